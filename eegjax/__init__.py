@@ -1,0 +1,1 @@
+"""Fast, leak-free cross-validation of EEG models with JAX."""

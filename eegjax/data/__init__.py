@@ -1,0 +1,1 @@
+"""From files to preprocessed trials and their windows."""

@@ -1,0 +1,72 @@
+"""The trial table: what every corpus becomes, whatever its files look like."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+ID_COLUMNS = ["dataset", "subject", "session", "trial"]
+UNLABELLED = -1
+
+SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Note:
+    """Something about the data that the user should know, and how often it occurred."""
+
+    kind: Literal["missing", "skipped", "repaired", "warning"]
+    message: str
+    count: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """Trials that share their channels. Signals stay on disk until they are read.
+
+    Attributes:
+        table: One row per trial, indexed from 0, with the columns
+
+            - `dataset`, `subject`, `session`, `trial`: text ids that together are unique.
+            - `stimulus`: text that is equal for trials that showed the same thing; empty if unknown.
+            - `label`: an index into `class_names`, or `UNLABELLED`.
+            - `valence`, `arousal`, `dominance`: raw ratings; NaN where there are none.
+            - `split`: the side of the fixed split: `train`, `validation`, `test`, or empty for neither.
+            - `sfreq`, `num_samples`: the rate and length of what the trial's reader returns.
+            - `start`, `stop`: the samples that belong to the stimulus, without the baseline around it.
+            - `key`: a digest that changes whenever the trial's samples could have changed.
+        readers: For each row, a picklable function that returns float32 microvolts.
+    """
+
+    table: pd.DataFrame
+    readers: Sequence[SignalReader]
+    ch_names: tuple[str, ...]
+    class_names: tuple[str, ...]
+    notes: tuple[Note, ...] = ()
+    simulated: bool = False
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def sfreq(self) -> float:
+        """The one sampling rate of preprocessed trials."""
+        (sfreq,) = self.table["sfreq"].unique()
+        return float(sfreq)
+
+    def select(self, rows: Sequence[int] | np.ndarray) -> Self:
+        """Returns the trials at these positions."""
+        table = self.table.iloc[list(rows)].reset_index(drop=True)
+        return dataclasses.replace(self, table=table, readers=[self.readers[row] for row in rows])
+
+    def with_notes(self, *notes: Note) -> Self:
+        """Returns the same trials with further notes."""
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+
+def describe_trial(row: pd.Series) -> str:
+    """Returns the words that name a row of the trial table in a message."""
+    return f"subject {row['subject']}, session {row['session']}, trial {row['trial']}"

@@ -1,0 +1,17 @@
+"""The error for mistakes that a user can mend."""
+
+import difflib
+from collections.abc import Collection
+
+
+class UserError(ValueError):
+    """A wrong path, key, value or file. The message names the cause and the way out."""
+
+
+def require_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Raises a `UserError` that lists the choices, unless `value` is one of them."""
+    if isinstance(value, str) and value in choices:
+        return
+    close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise UserError(f"Unknown {what} {value!r}.{hint} Choose one of: {', '.join(choices)}.")

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 2)
+
+hypothesis.settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with the reference vectors and real recordings, which the repository does not hold."""
+    folder = Path(os.environ.get("EEGJAX_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "reference").is_dir():
+        if "EEGJAX_SHARED" in os.environ:
+            pytest.fail(f"EEGJAX_SHARED is {folder}, which holds no reference folder.")
+        pytest.skip("Needs reference vectors or real recordings: set EEGJAX_SHARED to their folder.")
+    return folder.resolve()
