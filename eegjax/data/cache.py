@@ -1,0 +1,49 @@
+"""Where cached files live, how they are named, and how they are written."""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+
+def cache_root() -> Path:
+    """Returns the folder of all caches: `TFDS_DATA_DIR`, or else TFDS's default."""
+    return Path(os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser().absolute()
+
+
+def digest(*json_values: object) -> str:
+    """Returns 16 hex digits that depend on the values alone, in any process. NumPy values count as Python's."""
+    text = json.dumps(json_values, sort_keys=True, default=_as_python)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yields a temporary sibling of `path` to write, which replaces `path` if the block succeeds.
+
+    Readers never see half a file. Of several concurrent writers, the last to finish wins.
+    """
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # The suffix stays, because writers such as `np.save` append theirs when it is missing.
+    temporary = path.with_name(f".{path.stem}.{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        if temporary.is_dir():
+            shutil.rmtree(temporary)
+        else:
+            temporary.unlink(missing_ok=True)
+
+
+def _as_python(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"Cannot digest a {type(value).__name__}. Convert it to a JSON value first.")

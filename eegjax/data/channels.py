@@ -1,0 +1,99 @@
+"""Channel names: one spelling for each electrode, picking by name, and ordering by hemisphere."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from eegjax.data.cache import digest
+from eegjax.data.trials import SignalReader, Trials
+from eegjax.errors import UserError
+
+# The rows of the 10-05 system from front to back in MNE's spelling, then Neuroscan's cerebellar pair.
+_SCALP_REGIONS = (
+    *("N", "NFp", "Fp", "AFp", "AF", "AFF", "F", "FFC", "FFT", "FC", "FT", "FCC", "FTT", "C", "T"),
+    *("CCP", "TTP", "CP", "TP", "CPP", "TPP", "P", "PPO", "PO", "POO", "O", "OI", "I", "CB"),
+)
+_EAR_REGIONS = ("A", "M")
+_REGIONS = (*_SCALP_REGIONS, *_EAR_REGIONS)
+_PLACES = ("z", *(f"{number}{half}" for number in range(1, 11) for half in ("h", "")))
+
+_SPELLINGS = {f"{region}{place}".lower(): f"{region}{place}" for region in _REGIONS for place in _PLACES}
+_SPELLINGS |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
+
+_PREFIX = re.compile(r"^(EEG|RAW)[\s._:-]+(?=\w)", re.IGNORECASE)
+_COMMON_REFERENCE = re.compile(r"(?<=\w)\s*[-_:]\s*(REF|LE|RE|AR|AV|AVG|CAR)$", re.IGNORECASE)
+_EAR_REFERENCE = re.compile(r"\s*[-_:]\s*([AM][12]|A1\+?A2|M1\+?M2)$", re.IGNORECASE)
+_EAR = re.compile(r"[AM][12]", re.IGNORECASE)
+_NUMBERED = re.compile(r"([A-Za-z]+)([0-9]+)(h?)")
+
+
+def canonical_name(name: str) -> str:
+    """Returns MNE's spelling of an electrode: "EEG FP1-REF" is "Fp1", and "T3" is "T7".
+
+    Other names, bipolar pairs such as "Fp1-F7" among them, lose only their padding, prefix and common reference.
+    """
+    stripped = _COMMON_REFERENCE.sub("", _PREFIX.sub("", name.strip().rstrip(". ")))
+    electrode = _EAR_REFERENCE.sub("", stripped)
+    if electrode != stripped and _EAR.fullmatch(electrode):
+        return stripped  # One ear against the other is a bipolar pair.
+    return _SPELLINGS.get(electrode.lower(), stripped)
+
+
+def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
+    """Returns the trials with these channels, in this order, under their canonical names. No names keeps all."""
+    if not names:
+        return trials
+    names = [names] if isinstance(names, str) else names
+    indices = [_find_channel(name, trials.ch_names) for name in names]
+    ch_names = tuple(canonical_name(trials.ch_names[index]) for index in indices)
+    if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
+        raise UserError(f"The channels {', '.join(names)} name {', '.join(repeated)} more than once. List each once.")
+    if indices == list(range(len(trials.ch_names))):
+        return dataclasses.replace(trials, ch_names=ch_names)
+    return dataclasses.replace(
+        trials,
+        table=trials.table.assign(key=[digest(key, "channels", indices) for key in trials.table["key"]]),
+        readers=[functools.partial(_read_channels, reader, indices) for reader in trials.readers],
+        ch_names=ch_names,
+    )
+
+
+def hemisphere_order(ch_names: Sequence[str]) -> list[str]:
+    """Returns the left channels from front to back, then their mirror images, spelled as they were given.
+
+    Midline and unpaired channels are dropped, and so are those whose names do not tell their side.
+    """
+    given = {canonical_name(name): name for name in sorted(ch_names)}
+    numbered = [match for name in given if (match := _NUMBERED.fullmatch(name))]
+    # In BioSemi's A1-A32, B1-B32, C1-C32 a letter is a bank of sockets, and "C3" is not on the left.
+    banks = {match[1] for match in numbered if int(match[2]) > 10}
+    pairs = [
+        (given[left], given[right])
+        for region in _REGIONS
+        if region not in banks
+        for number in range(1, 10, 2)
+        for half in ("h", "")
+        if (left := f"{region}{number}{half}") in given and (right := f"{region}{number + 1}{half}") in given
+    ]
+    return [left for left, _ in pairs] + [right for _, right in pairs]
+
+
+def _find_channel(name: str, ch_names: Sequence[str]) -> int:
+    if ch_names.count(name) == 1:
+        return ch_names.index(name)
+    wanted = canonical_name(name).lower()
+    matches = [index for index, present in enumerate(ch_names) if canonical_name(present).lower() == wanted]
+    if not matches:
+        raise UserError(f"The data have no channel {name!r}. Choose from: {', '.join(ch_names)}.")
+    if len(matches) > 1:
+        candidates = " or ".join(repr(ch_names[index]) for index in matches)
+        raise UserError(f"Channel {name!r} could be {candidates}. Give its full name.")
+    return matches[0]
+
+
+def _read_channels(reader: SignalReader, indices: list[int]) -> Float[np.ndarray, "channel time"]:
+    return reader()[indices]
