@@ -1,0 +1,248 @@
+"""Cropping, filtering and resampling through MNE, one cached file per trial."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from pathlib import Path
+
+import joblib
+import mne
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from eegjax.data.cache import atomic_path, cache_root, digest
+from eegjax.data.trials import Note, Trials, describe_trial
+from eegjax.errors import UserError
+
+Signal = Float[np.ndarray, "channel time"]
+
+_VERSION = 1  # Raise this whenever the same settings would give other samples.
+_BUTTERWORTH_ORDER = 8
+_NOTCH_PAD_SECONDS = 3.5  # Over half of MNE's notch filter, which is 6.6 s long.
+_MAX_PAD_SECONDS = 120
+_MAX_THREADS = 8  # Each holds several float64 copies of a trial.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """Everything that decides one trial's preprocessed samples."""
+
+    source_key: str
+    source_sfreq: float
+    start: int
+    stop: int
+    l_freq: float | None
+    h_freq: float | None
+    notch_freq: float | None
+    sfreq: float
+
+    @property
+    def ratio(self) -> Fraction:
+        return Fraction(self.sfreq / self.source_sfreq).limit_denominator(100_000)
+
+    @property
+    def num_samples(self) -> int:
+        return round((self.stop - self.start) * self.ratio)
+
+    @property
+    def key(self) -> str:
+        return digest(_VERSION, mne.__version__, vars(self))
+
+
+def preprocess(
+    trials: Trials,
+    *,
+    sfreq: float | None,
+    l_freq: float | None,
+    h_freq: float | None,
+    notch_freq: float | None,
+    start_seconds: float = 0,
+    stop_seconds: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Trials:
+    """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
+
+    Each trial is treated alone, so nothing passes from one to another. `None` leaves a step out.
+
+    Args:
+        start_seconds: Counted from the start of the stimulus, as is `stop_seconds`. A shorter trial keeps its own end.
+        progress: Called with the number of trials done and the number to do, which leaves out those already cached.
+    """
+    _check_settings(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
+    _check_crop(start_seconds, stop_seconds)
+    sfreq = _only_rate(trials) if sfreq is None else sfreq
+    recipes = []
+    for _, row in trials.table.iterrows():
+        _check_edges(row, sfreq=sfreq, l_freq=l_freq, h_freq=h_freq)
+        start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
+        recipes.append(
+            _Recipe(
+                source_key=row["key"],
+                source_sfreq=float(row["sfreq"]),
+                start=start,
+                stop=stop,
+                # As floats, so that 45 and 45.0 share a cache.
+                l_freq=None if l_freq is None else float(l_freq),
+                h_freq=None if h_freq is None else float(h_freq),
+                notch_freq=float(notch_freq) if notch_freq and _notch_fits(notch_freq, row["sfreq"]) else None,
+                sfreq=float(sfreq),
+            )
+        )
+
+    keys = [recipe.key for recipe in recipes]
+    folder = cache_root() / "eegjax_preprocessed"
+    paths = [folder / f"{key}.npy" for key in keys]
+    _fill_cache(trials, recipes, paths, progress)
+
+    lengths = [recipe.num_samples for recipe in recipes]
+    table = trials.table.assign(sfreq=float(sfreq), num_samples=lengths, start=0, stop=lengths, key=keys)
+    readers = [functools.partial(np.load, path, mmap_mode="r") for path in paths]
+    trials = dataclasses.replace(trials, table=table, readers=readers)
+    if notch_freq and (count := sum(recipe.notch_freq is None for recipe in recipes)):
+        message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
+        trials = trials.with_notes(Note("skipped", message, count))
+    if h_freq and h_freq >= sfreq / 2:
+        message = f"Resampling to {sfreq:g} Hz ends the band at {sfreq / 2:g} Hz, before data.h_freq ({h_freq:g} Hz)."
+        trials = trials.with_notes(Note("warning", message, len(trials)))
+    return trials
+
+
+def _check_settings(**frequencies: float | None) -> None:
+    for name, value in frequencies.items():
+        lowest = 1 if name == "notch_freq" else 0  # A notch is about 1 Hz wide.
+        if value is not None and not lowest < value < math.inf:
+            raise UserError(f"data.{name} is {value}. Give a frequency above {lowest} Hz, or None to leave it out.")
+    l_freq, h_freq = frequencies["l_freq"], frequencies["h_freq"]
+    if l_freq is not None and h_freq is not None and l_freq >= h_freq:
+        raise UserError(f"data.l_freq ({l_freq:g} Hz) must be below data.h_freq ({h_freq:g} Hz).")
+
+
+def _check_crop(start_seconds: float, stop_seconds: float | None) -> None:
+    if not 0 <= start_seconds < math.inf:
+        raise UserError(f"data.start_seconds is {start_seconds}. Give 0 or more seconds from the stimulus's start.")
+    if stop_seconds is not None and not start_seconds < stop_seconds < math.inf:
+        raise UserError(
+            f"data.stop_seconds is {stop_seconds}. Give a time after data.start_seconds ({start_seconds:g}), "
+            "or None for the whole trial."
+        )
+
+
+def _only_rate(trials: Trials) -> float:
+    rates = sorted(trials.table["sfreq"].unique())
+    if len(rates) != 1:
+        listed = ", ".join(f"{rate:g}" for rate in rates)
+        raise UserError(f"The trials were recorded at different rates ({listed} Hz). Set data.sfreq to one for all.")
+    return float(rates[0])
+
+
+def _check_edges(row: pd.Series, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> None:
+    for name, edge, rate in [("l_freq", l_freq, min(row["sfreq"], sfreq)), ("h_freq", h_freq, row["sfreq"])]:
+        if edge is not None and edge >= rate / 2:
+            raise UserError(
+                f"data.{name} is {edge:g} Hz, but at {rate:g} Hz the Nyquist frequency of {describe_trial(row)} "
+                f"is {rate / 2:g} Hz. Set data.{name} below that, or to None."
+            )
+
+
+def _crop(row: pd.Series, *, sfreq: float, start_seconds: float, stop_seconds: float | None) -> tuple[int, int]:
+    onset, stop, rate = int(row["start"]), int(row["stop"]), float(row["sfreq"])
+    start = onset + round(start_seconds * rate)
+    if stop_seconds is not None:
+        stop = min(stop, onset + round(stop_seconds * rate))
+    if (stop - start) * min(1, sfreq / rate) < 2:
+        raise UserError(
+            f"Cropping leaves nothing of {describe_trial(row)}, which lasts {(row['stop'] - onset) / rate:g} s. "
+            f"Change data.start_seconds ({start_seconds:g}) or data.stop_seconds ({stop_seconds})."
+        )
+    return start, stop
+
+
+def _notch_fits(notch_freq: float, sfreq: float) -> bool:
+    # MNE's notch is 1/200 of its frequency wide, with a slope of 0.5 Hz on each side.
+    return notch_freq + notch_freq / 400 + 0.5 < sfreq / 2
+
+
+def _fill_cache(
+    trials: Trials, recipes: list[_Recipe], paths: list[Path], progress: Callable[[int, int], None] | None
+) -> None:
+    sizes = [len(trials.ch_names) * recipe.num_samples * np.float32().itemsize for recipe in recipes]
+    # A file can be cut short despite the atomic write: by a power cut, or by copying the cache.
+    missing = [row for row, path in enumerate(paths) if not path.is_file() or path.stat().st_size <= sizes[row]]
+    if not missing:
+        return
+    reading = threading.Lock()  # Readers need not be thread-safe.
+
+    def write(row: int) -> None:
+        with reading:
+            signal = _read_cropped(trials, row, recipes[row])
+        signal = _apply(recipes[row], signal)
+        try:
+            with atomic_path(paths[row]) as temporary:
+                np.save(temporary, np.ascontiguousarray(signal, dtype=np.float32))
+        except OSError as error:
+            raise UserError(
+                f"Cannot write the cache in {paths[row].parent}: {error}. Set TFDS_DATA_DIR to a folder with room."
+            ) from error
+
+    # SciPy's filters release the GIL, so threads are enough. MNE's log level is global: set it once, around them all.
+    with mne.use_log_level("error"), ThreadPoolExecutor(min(joblib.cpu_count(), _MAX_THREADS)) as pool:
+        for done, _ in enumerate(pool.map(write, missing), start=1):
+            if progress is not None:
+                progress(done, len(missing))
+
+
+def _read_cropped(trials: Trials, row: int, recipe: _Recipe) -> Signal:
+    signal = np.array(trials.readers[row]()[:, recipe.start : recipe.stop], dtype=np.float64, order="C")
+    trial = describe_trial(trials.table.iloc[row])
+    if signal.shape != (expected := (len(trials.ch_names), recipe.stop - recipe.start)):
+        raise UserError(f"The signal of {trial} has the shape {signal.shape}, not {expected}. Check its file.")
+    if broken := [trials.ch_names[index] for index in np.flatnonzero(~np.isfinite(signal).all(axis=-1))]:
+        raise UserError(
+            f"The signal of {trial} has NaN or infinite samples in {', '.join(broken)}. "
+            "Repair the file, or leave them out with data.channels or data.subjects."
+        )
+    return signal
+
+
+def _apply(recipe: _Recipe, signal: Signal) -> Signal:
+    # The resampler's ripple would turn an offset of thousands of microvolts into a tone.
+    offset = signal.mean(axis=-1, keepdims=True)
+    signal = signal - offset
+    if recipe.l_freq is not None or recipe.h_freq is not None:
+        signal = _band_pass(signal, sfreq=recipe.source_sfreq, l_freq=recipe.l_freq, h_freq=recipe.h_freq)
+    if recipe.notch_freq is not None:
+        signal = _notch(signal, sfreq=recipe.source_sfreq, notch_freq=recipe.notch_freq)
+    if recipe.ratio != 1:
+        signal = _resample(signal, ratio=recipe.ratio)[:, : recipe.num_samples]
+    return signal + offset if recipe.l_freq is None else signal
+
+
+def _band_pass(signal: Signal, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> Signal:
+    butterworth = {"order": _BUTTERWORTH_ORDER, "ftype": "butter", "output": "sos", "padlen": 0}
+    design = mne.filter.create_filter(None, sfreq, l_freq, h_freq, method="iir", iir_params=butterworth)
+    slowest_pole = max(np.abs(np.roots(section[3:])).max() for section in design["sos"])
+    pad = math.ceil(min(math.log(1e-3) / math.log(slowest_pole), _MAX_PAD_SECONDS * sfreq))
+    # MNE would pad by at most the trial's length, with a reflection about the end sample. That is a step of twice the
+    # sample's value, on which a high-pass rings for seconds. A mirror image makes no step.
+    padded = np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
+    filtered = mne.filter.filter_data(padded, sfreq, l_freq, h_freq, method="iir", iir_params=design, copy=False)
+    return filtered[:, pad:-pad]
+
+
+def _notch(signal: Signal, *, sfreq: float, notch_freq: float) -> Signal:
+    pad = math.ceil(_NOTCH_PAD_SECONDS * sfreq)
+    padded = np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
+    return mne.filter.notch_filter(padded, sfreq, notch_freq, copy=False)[:, pad:-pad]
+
+
+def _resample(signal: Signal, *, ratio: Fraction) -> Signal:
+    # MNE takes its ratio from the rounded output length. Only a whole number of periods keeps the rate exact and the
+    # filter short.
+    pad = -signal.shape[-1] % ratio.denominator
+    padded = np.pad(signal, [(0, 0), (0, pad)], mode="reflect", reflect_type="odd")
+    return mne.filter.resample(padded, ratio.numerator, ratio.denominator, method="polyphase", pad="antireflect")

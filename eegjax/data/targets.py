@@ -1,0 +1,75 @@
+"""Who is studied and what is predicted: choosing subjects, and turning ratings into classes."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from eegjax.data.trials import UNLABELLED, Note, Trials
+from eegjax.errors import UserError, require_choice
+
+RATINGS = ("valence", "arousal", "dominance")
+TARGETS = ("label", *RATINGS)
+
+
+def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
+    """Returns the trials of these subjects, in the table's order. No subjects keeps all."""
+    if len(subjects) == 0:
+        return trials
+    return trials.select(np.flatnonzero(is_subject(trials.table, subjects)))
+
+
+def is_subject(table: pd.DataFrame, subjects: Sequence[str | int]) -> np.ndarray:
+    """Returns, for each row, whether it belongs to one of the subjects. "07" and 7 both match "7"."""
+    present = sorted(table["subject"].unique(), key=natural_order)
+    subjects = [subjects] if isinstance(subjects, str) else subjects
+    return table["subject"].isin([_find_subject(subject, present) for subject in subjects]).to_numpy()
+
+
+def natural_order(text: str) -> tuple[list[str | int], str]:
+    """Returns a sort key that puts "subject 2" before "subject 10"."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text
+
+
+def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Trials:
+    """Returns the trials that have the target, with `label` and `class_names` set from it.
+
+    A rating is "low" up to and including `threshold`, and "high" above it. The target `label` needs no threshold.
+    """
+    require_choice("target", target, TARGETS)
+    known = {"label": trials.table["label"] != UNLABELLED} | {name: trials.table[name].notna() for name in RATINGS}
+    if not known[target].any():
+        available = ", ".join(name for name in TARGETS if known[name].any())
+        way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
+        raise UserError(f"These trials have no {target}. {way_out}")
+    if count := int((~known[target]).sum()):
+        trials = trials.select(np.flatnonzero(known[target]))
+        trials = trials.with_notes(Note("skipped", f"Trials with no {target} were left out.", count))
+    if target == "label":
+        return trials
+
+    ratings = trials.table[target]
+    lowest, highest = ratings.min(), ratings.max()
+    if threshold is None or not lowest <= threshold < highest:
+        raise UserError(
+            f"data.threshold is {threshold}, which does not divide the {target} ratings ({lowest:g} to {highest:g}) "
+            "into two classes. Set it to the highest rating that counts as low."
+        )
+    table = trials.table.assign(label=(ratings > threshold).astype(int))
+    return dataclasses.replace(trials, table=table, class_names=("low", "high"))
+
+
+def _find_subject(subject: str | int, present: Sequence[str]) -> str:
+    text = str(subject).strip()
+    if isinstance(subject, str) and text in present:
+        return text
+    matches = [name for name in present if text.isdecimal() and name.isdecimal() and int(name) == int(text)]
+    if not matches:
+        raise UserError(f"There is no subject {subject!r}. Choose from: {', '.join(present)}.")
+    if len(matches) > 1:
+        raise UserError(
+            f"Subject {subject!r} could be {' or '.join(map(repr, matches))}. Give the exact id, in quotes."
+        )
+    return matches[0]
