@@ -1,0 +1,1 @@
+"""Speed measurements and the PyTorch baselines that they compare against."""

@@ -1,0 +1,77 @@
+"""The process behind `TorchStepper`. It reads requests and writes replies as lines of JSON."""
+
+import json
+import os
+import sys
+import time
+
+import torch
+from torch.nn import functional as F
+
+from benchmarks.twins import TWINS, Twin
+
+SIGNAL_WINDOWS = 256
+
+
+class Trainer:
+    """Trains one twin on windows of a signal `(channel, time)` that stays in memory."""
+
+    def __init__(
+        self, twin: Twin, signal: torch.Tensor, *, batch: int, samples: int, num_classes: int, tuned: bool
+    ) -> None:
+        self.twin = twin
+        self.batch = batch
+        self.windows = signal.unfold(1, samples, 1).transpose(0, 1)
+        self.labels = torch.randint(num_classes, (len(self.windows),))
+        self.std, self.mean = torch.std_mean(signal, dim=1, keepdim=True)
+        self.optimizer = torch.optim.Adam(twin.parameters(), fused=True if tuned else None)
+
+    def step(self) -> None:
+        starts = torch.randint(len(self.windows), (self.batch,))
+        # Indexing keeps the signal's channel-major strides, which every first layer would have to undo.
+        eeg = self.windows[starts].contiguous().sub_(self.mean).div_(self.std)
+        self.optimizer.zero_grad()
+        F.cross_entropy(self.twin(eeg), self.labels[starts], label_smoothing=0.01).backward()
+        self.optimizer.step()
+        self.twin.constrain()
+
+
+def build_trainers(
+    model: str, *, batch: int, channels: int, samples: int, num_classes: int, tuned: bool
+) -> dict[str, Trainer]:
+    """Returns a trainer for each arrangement that is worth timing."""
+    signal = torch.randn(channels, SIGNAL_WINDOWS * samples)
+    trainers = {}
+    for arrangement in TWINS[model].arrangements if tuned else ["default"]:
+        twin = TWINS[model](num_classes, channels, samples, tuned=tuned)
+        if tuned:
+            twin.arrange(arrangement)
+        trainers[arrangement] = Trainer(
+            twin, signal, batch=batch, samples=samples, num_classes=num_classes, tuned=tuned
+        )
+    return trainers
+
+
+def main() -> None:
+    # Native libraries log to standard output, which would corrupt the replies.
+    replies = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    settings = json.loads(sys.argv[1])
+    if settings["model"] not in TWINS:
+        sys.exit(f"Unknown model {settings['model']!r}. Choose one of: {', '.join(TWINS)}.")
+    if settings["tuned"]:
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)
+    torch.manual_seed(0)
+    trainers = build_trainers(**settings)
+    print(json.dumps(list(trainers)), file=replies, flush=True)
+    for line in sys.stdin:
+        arrangement, steps = json.loads(line)
+        start = time.process_time()
+        for _ in range(steps):
+            trainers[arrangement].step()
+        print(json.dumps(time.process_time() - start), file=replies, flush=True)
+
+
+if __name__ == "__main__":
+    main()

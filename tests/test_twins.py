@@ -1,0 +1,120 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+torch = pytest.importorskip("torch")
+
+from benchmarks.torch_step import TorchStepper  # noqa: E402
+from benchmarks.twins import TWINS  # noqa: E402
+from benchmarks.twins.worker import build_trainers  # noqa: E402
+
+REFERENCES = {"tsception": "tsception", "tsception_odd": "tsception", "eegnet": "eegnet"}
+STATISTICS = {"mean": "running_mean", "var": "running_var"}
+SMALL = {"batch": 2, "channels": 4, "samples": 128, "num_classes": 3}
+
+
+def build(model, arrangement, *, channels, samples):
+    twin = TWINS[model](3, channels, samples, dropout_rate=0.0, tuned=arrangement != "default")
+    if arrangement != "default":
+        twin.arrange(arrangement)
+    return twin
+
+
+def tensors_by_key(twin):
+    """Returns the parameters and the running statistics, named as in the reference vectors."""
+    kinds = {torch.nn.Conv2d: "conv", torch.nn.BatchNorm2d: "norm", torch.nn.Linear: "dense"}
+    params, stats = {}, {}
+    for index, layer in enumerate(module for module in twin.modules() if type(module) in kinds):
+        prefix = f"{index:02}_{kinds[type(layer)]}"
+        params |= {f"{prefix}/{name}": value for name, value in layer.named_parameters()}
+        stats |= {f"{prefix}/{key}": getattr(layer, name) for key, name in STATISTICS.items() if hasattr(layer, name)}
+    return params, stats
+
+
+def assert_close(actual, expected, name):
+    np.testing.assert_allclose(actual.detach().numpy(), expected, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def test_every_twin_has_a_reference():
+    assert set(REFERENCES.values()) == set(TWINS)
+
+
+@pytest.mark.parametrize(
+    ("name", "arrangement"),
+    [(name, way) for name, model in REFERENCES.items() for way in ("default", *TWINS[model].arrangements)],
+)
+def test_twin_matches_reference(shared, name, arrangement):
+    with np.load(shared / "reference" / f"{name}.npz") as file:
+        reference = dict(file)
+    eeg, labels = torch.from_numpy(reference["x"]), torch.from_numpy(reference["labels"])
+    twin = build(REFERENCES[name], arrangement, channels=eeg.shape[1], samples=eeg.shape[2])
+    params, stats = tensors_by_key(twin)
+    state = {f"params/{key}": value for key, value in params.items()}
+    state |= {f"stats/{key}": value for key, value in stats.items()}
+    assert set(state) == {key for key in reference if key.startswith(("params/", "stats/"))}
+    with torch.no_grad():
+        for key, value in state.items():
+            assert value.shape == reference[key].shape, key
+            value.copy_(torch.from_numpy(reference[key]))
+        np.testing.assert_allclose(twin.eval()(eeg).numpy(), reference["logits_eval"], rtol=0, atol=1e-5)
+
+    logits = twin.train()(eeg)
+    loss = torch.nn.functional.cross_entropy(logits, labels)
+    loss.backward()
+    assert_close(logits, reference["logits_train"], "logits")
+    assert_close(loss, reference["loss"], "loss")
+    for key, value in params.items():
+        assert_close(value.grad, reference[f"grads/{key}"], key)
+    for key, value in stats.items():
+        assert_close(value, reference[f"stats_after/{key}"], key)
+
+
+@pytest.mark.parametrize("samples", [135, 187, 251])
+@pytest.mark.parametrize(("model", "arrangement"), [(name, way) for name in TWINS for way in TWINS[name].arrangements])
+def test_tuned_equals_default_at_odd_sizes(model, arrangement, samples):
+    torch.manual_seed(0)
+    default, tuned = (build(model, way, channels=5, samples=samples).double() for way in ("default", arrangement))
+    tuned.load_state_dict(default.state_dict())
+    eeg = torch.randn(5, 5, samples, dtype=torch.float64)
+    torch.testing.assert_close(tuned(eeg), default(eeg))
+
+
+@pytest.mark.parametrize("tuned", [False, True])
+def test_step_updates_weights_and_shrinks_only_large_filters(tuned):
+    torch.manual_seed(0)
+    for trainer in build_trainers("eegnet", **SMALL, tuned=tuned).values():
+        weight = trainer.twin.spatial.weight.detach()
+        weight[:8], weight[8:] = 2.0, 0.1
+        trainer.step()
+        norms = weight.flatten(1).norm(dim=1)
+        np.testing.assert_allclose(norms[:8], 1.0, atol=1e-5)
+        np.testing.assert_allclose(norms[8:], 0.2, atol=0.01)
+        assert (weight[8:] != 0.1).all()
+
+
+@pytest.mark.parametrize("tuned", [False, True])
+def test_stepper_runs_and_reports_a_dead_worker(tuned):
+    with TorchStepper("tsception", **SMALL, tuned=tuned) as stepper:
+        processes = [worker.process for worker in stepper._workers]
+        assert stepper.milliseconds_per_step(2) > 0
+        with pytest.raises(ValueError, match="at least one"):
+            stepper.milliseconds_per_step(0)
+        processes[-1].kill()
+        with pytest.raises(RuntimeError, match="exited with status"):
+            stepper.milliseconds_per_step(1)
+    assert all(process.poll() is not None for process in processes)
+    with pytest.raises(RuntimeError, match="not running"):
+        stepper.milliseconds_per_step(1)
+
+
+def test_stepper_lists_the_models():
+    with pytest.raises(RuntimeError, match="Choose one of: tsception"), TorchStepper("typo", **SMALL, tuned=False):
+        pass
+
+
+def test_stepper_does_not_import_torch():
+    code = "import sys, benchmarks.torch_step; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
