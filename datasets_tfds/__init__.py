@@ -1,0 +1,21 @@
+"""TFDS builders for EEG corpora. They need neither TensorFlow nor JAX, and make no connection."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from datasets_tfds.errors import CorpusError
+
+if TYPE_CHECKING:
+    from datasets_tfds.builder import CorpusBuilder
+
+__all__ = ["BUILDERS", "CorpusError", "builder_class"]
+
+# Class names rather than classes, because importing TFDS takes a second. Each lives in the module named by its key.
+BUILDERS = {"seed": "Seed", "eegmat": "Eegmat"}
+
+
+def builder_class(name: str) -> type["CorpusBuilder"]:
+    """Returns the builder of the corpus with this name."""
+    if name not in BUILDERS:
+        raise CorpusError(f"Unknown corpus {name!r}. Choose one of: {', '.join(BUILDERS)}.")
+    return getattr(importlib.import_module(f"{__name__}.{name}"), BUILDERS[name])

@@ -1,0 +1,89 @@
+"""Checks trials as they are built, and gathers the trial table and notes that are stored beside them."""
+
+import collections
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL, UNLABELLED, Description, Note, Shard, Trial
+from datasets_tfds.errors import CorpusError, bad_file
+
+
+class Contents:
+    """The table of contents of one build."""
+
+    def __init__(self, description: Description, notes: Iterable[Note]) -> None:
+        self.notes = list(notes)
+        self._description = description
+        self._rows: list[dict[str, Any]] = []
+        self._ch_names: tuple[str, ...] | None = None
+        self._origins: dict[tuple[str, str, str], Shard] = {}
+
+    def admit(self, trial: Trial, shard: Shard, *, shard_index: int, record_index: int) -> dict[str, Any] | None:
+        """Lists a trial and returns its TFDS example, or notes why it is skipped and returns None."""
+        self._check(trial, shard)
+        with np.errstate(over="ignore"):
+            signal = np.ascontiguousarray(trial.signal, dtype=np.float32)
+        if not np.isfinite(signal).all():
+            self.notes.append(
+                Note("skipped", f"Trials of subject {shard.subject} in {shard.path.name} hold NaN or infinite samples.")
+            )
+            return None
+        num_samples = signal.shape[1]
+        stop = num_samples if trial.stop is None else trial.stop
+        if not 0 <= trial.start < stop <= num_samples:
+            raise bad_file(shard.path, f"trial {trial.trial} has {num_samples} samples, too few for its stimulus")
+        fields = {
+            "subject": shard.subject,
+            "session": shard.session,
+            "trial": trial.trial,
+            "stimulus": trial.stimulus,
+            **{name: int(getattr(trial, name)) for name in ("label", "start")},
+            **{name: float(getattr(trial, name)) for name in ("valence", "arousal", "dominance", "sfreq")},
+            "stop": int(stop),
+        }
+        place = {"split": shard.split, "shard": shard_index, "record": record_index}
+        self._rows.append({**fields, **place, "num_samples": num_samples})
+        return {**fields, "signal": signal}
+
+    def to_metadata(self) -> dict[str, Any]:
+        """Returns the table, the names of channels and classes, and the notes, with equal notes counted together."""
+        if not self._rows:
+            reasons = " ".join(dict.fromkeys(note.message for note in self.notes))
+            raise CorpusError(f"No usable trial was found. {reasons} {self._description.how_to_obtain}")
+        counts: collections.Counter[Note] = collections.Counter()
+        for note in (*self._missing_subjects(), *self.notes):
+            counts[dataclasses.replace(note, count=1)] += note.count
+        return {
+            "trials": self._rows,
+            "ch_names": list(self._ch_names or ()),
+            "class_names": list(self._description.class_names),
+            "notes": [{"kind": note.kind, "message": note.message, "count": count} for note, count in counts.items()],
+        }
+
+    def _check(self, trial: Trial, shard: Shard) -> None:
+        self._ch_names = self._ch_names or trial.ch_names
+        if trial.ch_names != self._ch_names:
+            raise bad_file(shard.path, f"its channels ({', '.join(trial.ch_names)}) differ from the other files'")
+        shape = trial.signal.shape
+        if len(shape) != 2 or shape[0] != len(trial.ch_names) or trial.signal.size > MAX_VALUES_PER_TRIAL:
+            raise bad_file(shard.path, f"trial {trial.trial} has the shape {shape}, for {len(trial.ch_names)} channels")
+        if trial.signal.dtype.kind not in "fiu":
+            raise bad_file(shard.path, f"trial {trial.trial} holds {trial.signal.dtype}, not real numbers")
+        if not UNLABELLED <= trial.label < len(self._description.class_names):
+            raise bad_file(shard.path, f"trial {trial.trial} has the unknown label {trial.label}")
+        identity = (shard.subject, shard.session, trial.trial)
+        if identity in self._origins:
+            raise bad_file(shard.path, f"its trial {trial.trial} is also in {self._origins[identity].path.name}")
+        self._origins[identity] = shard
+
+    def _missing_subjects(self) -> list[Note]:
+        expected = self._description.subjects
+        present = {row["subject"] for row in self._rows}
+        missing = [subject for subject in expected if subject not in present]
+        if not missing:
+            return []
+        message = f"{self._description.title} has {len(expected)} subjects; these are missing: {', '.join(missing)}."
+        return [Note("missing", message, len(missing))]

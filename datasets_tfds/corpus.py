@@ -1,0 +1,111 @@
+"""The terms in which a corpus describes itself, its files and its trials."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+UNLABELLED = -1
+
+# 1 GiB of float32: half of what one record can hold, and 80 times SEED's longest trial.
+MAX_VALUES_PER_TRIAL = 2**28
+
+Side = Literal["train", "validation", "test", ""]
+
+
+def ids(numbers: Iterable[int]) -> tuple[str, ...]:
+    """Returns numbers as text ids."""
+    return tuple(str(number) for number in numbers)
+
+
+@dataclasses.dataclass(frozen=True)
+class SubjectSplit:
+    """A fixed split by people. Everyone who is not listed is trained on."""
+
+    test: tuple[str, ...] = ()
+    unassigned: tuple[str, ...] = ()
+
+    def side(self, subject: str) -> Side:
+        """Returns the side of the split that a person is on."""
+        if subject in self.unassigned:
+            return ""
+        return "test" if subject in self.test else "train"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Description:
+    """What is known about a corpus without its files.
+
+    Attributes:
+        how_to_obtain: A sentence that tells the user where to get the files.
+        folder_name: The corpus's folder under TFDS's manual directory.
+        class_names: The corpus's own classes; empty if it has only ratings.
+        default_threshold: The highest rating that counts as low; None if it has no ratings.
+        subjects: Everyone in a complete download.
+    """
+
+    title: str
+    homepage: str
+    citation: str
+    how_to_obtain: str
+    folder_name: str
+    class_names: tuple[str, ...] = ()
+    default_threshold: float | None = None
+    subjects: tuple[str, ...]
+    fixed_split: SubjectSplit
+
+
+@dataclasses.dataclass(frozen=True)
+class Note:
+    """Something that the user should know. It names files without their folder, which may move."""
+
+    kind: Literal["missing", "skipped", "repaired", "warning"]
+    message: str
+    count: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Shard:
+    """Trials of one person that are read together. Several shards may name the same file.
+
+    Attributes:
+        companions: Every other file that affects these trials, such as their labels. They are part of the cache key.
+        split: The side of the fixed split, for corpora that do not split by people.
+    """
+
+    path: Path
+    subject: str
+    session: str = "1"
+    companions: tuple[Path, ...] = ()
+    split: Side | None = None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the shard is made from."""
+        return (self.path, *self.companions)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trial:
+    """One whole, unfiltered trial.
+
+    Attributes:
+        signal: Microvolts as (channel, time), in any real type.
+        start: The first sample of the stimulus.
+        stop: The sample after its last; None for the end of the signal.
+    """
+
+    trial: str
+    signal: np.ndarray
+    sfreq: float
+    ch_names: tuple[str, ...]
+    stimulus: str = ""
+    label: int = UNLABELLED
+    valence: float = math.nan
+    arousal: float = math.nan
+    dominance: float = math.nan
+    start: int = 0
+    stop: int | None = None

@@ -1,0 +1,41 @@
+"""Finds a corpus's files, whether the source is the root of a download or a folder inside it."""
+
+import os
+import re
+from pathlib import Path
+
+from datasets_tfds.errors import CorpusError
+
+# The simulator leaves a file of this name in every folder that it writes data to.
+SIMULATION_MARKER = "SIMULATED.json"
+
+# Deeper than any download nests. The limit also ends loops of symbolic links.
+MAX_DEPTH = 4
+
+
+def is_litter(name: str) -> bool:
+    """Returns whether a file or folder is hidden, or was added by an archiver."""
+    return name.startswith(".") or name == "__MACOSX"
+
+
+def find_files(source: Path, pattern: re.Pattern[str]) -> list[Path]:
+    """Returns the files in or below `source` whose whole name matches."""
+    found = []
+    for parent, folders, names in os.walk(source, followlinks=True):
+        at_limit = len(Path(parent).relative_to(source).parts) >= MAX_DEPTH
+        folders[:] = [] if at_limit else [name for name in folders if not is_litter(name)]
+        found += [Path(parent, name) for name in names if not is_litter(name) and pattern.fullmatch(name)]
+    return sorted(found)
+
+
+def find_in_one_folder(source: Path, pattern: re.Pattern[str], *, prefer: str | None = None) -> list[Path]:
+    """Returns the matching files of the only folder that has any, or else of the one named `prefer`."""
+    files = find_files(source, pattern)
+    files = [path for path in files if path.parent.name == prefer] or files
+    folders = sorted({str(path.parent) for path in files})
+    if len(folders) > 1:
+        raise CorpusError(
+            f"Several folders hold files named like this corpus's: {', '.join(folders)}. "
+            "Give the one that you mean as the source."
+        )
+    return files

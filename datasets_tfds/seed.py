@@ -1,0 +1,111 @@
+"""SEED: 15 people watch the same 15 emotional film clips in each of three sessions."""
+
+import collections
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import tensorflow_datasets as tfds
+
+from datasets_tfds import matlab
+from datasets_tfds.builder import CorpusBuilder
+from datasets_tfds.corpus import Description, Note, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.errors import bad_file
+from datasets_tfds.search import find_in_one_folder
+
+SFREQ = 200.0
+NUM_SESSIONS = 3
+EEG_FOLDER = "Preprocessed_EEG"
+LABEL_FILE = "label.mat"
+CLIP_LABELS = (1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1)
+CH_NAMES = (
+    "FP1", "FPZ", "FP2", "AF3", "AF4",
+    "F7", "F5", "F3", "F1", "FZ", "F2", "F4", "F6", "F8",
+    "FT7", "FC5", "FC3", "FC1", "FCZ", "FC2", "FC4", "FC6", "FT8",
+    "T7", "C5", "C3", "C1", "CZ", "C2", "C4", "C6", "T8",
+    "TP7", "CP5", "CP3", "CP1", "CPZ", "CP2", "CP4", "CP6", "TP8",
+    "P7", "P5", "P3", "P1", "PZ", "P2", "P4", "P6", "P8",
+    "PO7", "PO5", "PO3", "POZ", "PO4", "PO6", "PO8",
+    "CB1", "O1", "OZ", "O2", "CB2",
+)  # fmt: skip
+
+_FILE_NAME = re.compile(r"\d+_\d{8}\.mat", re.IGNORECASE)
+_TRIAL_VARIABLE = re.compile(r"_eeg(\d+)$")
+
+
+class Seed(CorpusBuilder):
+    """Reads `Preprocessed_EEG/<subject>_<date>.mat`."""
+
+    VERSION = tfds.core.Version("1.0.0")
+    DESCRIPTION = Description(
+        title="SEED",
+        homepage="https://bcmi.sjtu.edu.cn/home/seed/",
+        citation=(
+            "Zheng and Lu, Investigating critical frequency bands and channels for EEG-based emotion recognition "
+            "with deep neural networks, IEEE TAMD 7(3):162-175, 2015."
+        ),
+        how_to_obtain=(
+            f"Apply for a licence at https://bcmi.sjtu.edu.cn/home/seed/ and download the folder {EEG_FOLDER}."
+        ),
+        folder_name="SEED",
+        class_names=("negative", "neutral", "positive"),
+        subjects=ids(range(1, 16)),
+        fixed_split=SubjectSplit(test=ids([4, 7, 11, 15])),  # The EEGain challenge's.
+    )
+
+    def find_shards(self, source: Path) -> Iterator[Shard | Note]:
+        # The download's feature folders repeat the file names of the recordings.
+        paths = find_in_one_folder(source, _FILE_NAME, prefer=EEG_FOLDER)
+        if not paths:
+            return
+        label_file = paths[0].with_name(LABEL_FILE)
+        companions = (label_file,) if label_file.exists() else ()
+        if not companions:
+            yield Note("repaired", f"{LABEL_FILE} is absent, so SEED's published labels are used.")
+        by_subject = collections.defaultdict(list)
+        for path in paths:  # As text, one person's file names are in order of date.
+            by_subject[int(path.name.split("_")[0])].append(path)
+        for subject, files in sorted(by_subject.items()):
+            yield from _notes_on_sessions(subject, len(files))
+            for session, path in enumerate(files, start=1):
+                yield Shard(path, str(subject), str(session), companions)
+
+    def read_trials(self, shard: Shard) -> Iterator[Trial]:
+        labels = _read_labels(shard.companions[0]) if shard.companions else CLIP_LABELS
+        variables = sorted(
+            (int(match[1]), name)
+            for name in matlab.list_variables(shard.path)
+            if (match := _TRIAL_VARIABLE.search(name))
+        )
+        if [clip for clip, _ in variables] != list(range(1, len(labels) + 1)):
+            raise bad_file(
+                shard.path,
+                f"a recording in SEED's {EEG_FOLDER} has the variables <name>_eeg1 to <name>_eeg{len(labels)}, "
+                f"but this file has {', '.join(name for _, name in variables) or 'none of them'}",
+            )
+        for clip, name in variables:
+            yield Trial(
+                trial=str(clip),
+                signal=matlab.read_variable(shard.path, name),
+                sfreq=SFREQ,
+                ch_names=CH_NAMES,
+                stimulus=str(clip),
+                label=labels[clip - 1] + 1,
+            )
+
+
+def _notes_on_sessions(subject: int, num_files: int) -> Iterator[Note]:
+    if num_files != NUM_SESSIONS:
+        message = (
+            f"Subject {subject} has {num_files} session files, not {NUM_SESSIONS}. Sessions are numbered by the "
+            "order of their dates, so the numbers may differ from those in a complete download."
+        )
+        yield Note("missing" if num_files < NUM_SESSIONS else "warning", message, abs(NUM_SESSIONS - num_files))
+
+
+def _read_labels(path: Path) -> tuple[int, ...]:
+    if "label" in matlab.list_variables(path):
+        labels = matlab.read_variable(path, "label").ravel()
+        if labels.dtype.kind in "fi" and len(labels) == len(CLIP_LABELS) and set(labels) <= {-1, 0, 1}:
+            return tuple(int(label) for label in labels)
+    raise bad_file(path, f"it should have a variable named label, with {len(CLIP_LABELS)} values of -1, 0 or 1")

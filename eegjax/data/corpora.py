@@ -1,0 +1,79 @@
+"""Opens a published corpus as a trial table, building its TFDS cache on first use."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+import datasets_tfds
+from eegjax.data.cache import cache_root, digest
+from eegjax.data.channels import canonical_name
+from eegjax.data.trials import ID_COLUMNS, Note, SignalReader, Trials
+from eegjax.errors import UserError, require_choice
+
+_COLUMNS = [
+    *ID_COLUMNS,
+    *("stimulus", "label", "valence", "arousal", "dominance", "split"),
+    *("sfreq", "num_samples", "start", "stop", "key"),
+]
+
+
+def open_corpus(name: str, source: str | Path | None, *, progress: Callable[[int, int], None] | None = None) -> Trials:
+    """Returns the raw trials of a corpus, in order of subject, session and trial.
+
+    Args:
+        source: The download or a folder inside it. If empty, the corpus's folder under TFDS's manual directory.
+        progress: Called with the shards done and the shards in all, if the corpus has to be built.
+    """
+    require_choice("dataset", name, datasets_tfds.BUILDERS)
+    root = cache_root()
+    try:
+        builder = datasets_tfds.builder_class(name)(source, data_dir=root)
+        builder.download_and_prepare(progress=progress)
+    except datasets_tfds.CorpusError as error:
+        raise UserError(str(error)) from error
+    except OSError as error:
+        raise UserError(
+            f"Cannot build {name} in {root}: {error}. Check that the source is readable, "
+            "and that TFDS_DATA_DIR names a writable folder with enough space."
+        ) from error
+
+    metadata = builder.info.metadata
+    ids = [(row["subject"], row["session"], row["trial"]) for row in metadata["trials"]]
+    table = pd.DataFrame(metadata["trials"]).assign(dataset=name, key=[digest(builder.key, *id_) for id_ in ids])
+    trials = Trials(
+        table=table[_COLUMNS],
+        readers=[_CorpusReader(reader) for reader in builder.signal_readers()],
+        ch_names=tuple(canonical_name(channel) for channel in metadata["ch_names"]),
+        class_names=tuple(metadata["class_names"]),
+        notes=tuple(Note(**note) for note in metadata["notes"]),
+        simulated=metadata["simulated"],
+    )
+    return trials.select(sorted(range(len(ids)), key=lambda row: [_natural_key(part) for part in ids[row]]))
+
+
+def default_threshold(name: str) -> float | None:
+    """Returns the highest rating that counts as low in a corpus, or None if it has no ratings."""
+    require_choice("dataset", name, datasets_tfds.BUILDERS)
+    return datasets_tfds.builder_class(name).DESCRIPTION.default_threshold
+
+
+@dataclasses.dataclass(frozen=True)
+class _CorpusReader:
+    """Reports a damaged cache as the user's to mend."""
+
+    read: SignalReader
+
+    def __call__(self) -> Float[np.ndarray, "channel time"]:
+        try:
+            return self.read()
+        except datasets_tfds.CorpusError as error:
+            raise UserError(str(error)) from error
+
+
+def _natural_key(text: str) -> list[str | int]:
+    return [int(part) if position % 2 else part for position, part in enumerate(re.split(r"(\d+)", text))]
