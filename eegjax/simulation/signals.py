@@ -11,7 +11,8 @@ from eegjax.data.channels import canonical_name
 
 BACKGROUND_MICROVOLTS = 12.0
 ALPHA_MICROVOLTS = 9.0
-CLASS_MICROVOLTS = 16.0
+# Large, because EEGNet does not learn a rhythm of a third of this size from a dozen short trials.
+CLASS_MICROVOLTS = 48.0
 
 # Site and centre frequency in Hz for each class: off the midline, clear of alpha, and on even a 14-channel headset.
 CLASS_RHYTHMS = (("FC5", 6.0), ("P8", 21.0), ("FC6", 15.0), ("P7", 28.0))

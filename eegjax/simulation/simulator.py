@@ -24,7 +24,7 @@ from eegjax.simulation.settings import (
 SIMULATORS = ("seed", "eegmat")
 
 # Raise this when the same settings would give other files, so that cached simulations are written anew.
-VERSION = 1
+VERSION = 2
 
 
 def simulate(
