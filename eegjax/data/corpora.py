@@ -1,7 +1,6 @@
 """Opens a published corpus as a trial table, building its TFDS cache on first use."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from jaxtyping import Float
 import datasets_tfds
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.channels import canonical_name
+from eegjax.data.targets import natural_order
 from eegjax.data.trials import ID_COLUMNS, Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 
@@ -53,7 +53,7 @@ def open_corpus(name: str, source: str | Path | None, *, progress: Callable[[int
         notes=tuple(Note(**note) for note in metadata["notes"]),
         simulated=metadata["simulated"],
     )
-    return trials.select(sorted(range(len(ids)), key=lambda row: [_natural_key(part) for part in ids[row]]))
+    return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 
 
 def default_threshold(name: str) -> float | None:
@@ -73,7 +73,3 @@ class _CorpusReader:
             return self.read()
         except datasets_tfds.CorpusError as error:
             raise UserError(str(error)) from error
-
-
-def _natural_key(text: str) -> list[str | int]:
-    return [int(part) if position % 2 else part for position, part in enumerate(re.split(r"(\d+)", text))]

@@ -1,6 +1,8 @@
 """The trial table: what every corpus becomes, whatever its files look like."""
 
 import dataclasses
+import functools
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Literal, Self
 
@@ -70,3 +72,24 @@ class Trials:
 def describe_trial(row: pd.Series) -> str:
     """Returns the words that name a row of the trial table in a message."""
     return f"subject {row['subject']}, session {row['session']}, trial {row['trial']}"
+
+
+def trials_from_arrays(
+    signals: Sequence[Float[np.ndarray, "channel time"]] | np.ndarray,
+    labels: Sequence[int] | np.ndarray,
+    *,
+    sfreq: float,
+) -> Trials:
+    """Returns signals in memory as the trials of one subject, with classes and channels named by their index."""
+    arrays = [np.asarray(signal, dtype=np.float32) for signal in signals]
+    lengths = [array.shape[1] for array in arrays]
+    table = pd.DataFrame(
+        {"dataset": "arrays", "subject": "1", "session": "1", "trial": [str(row + 1) for row in range(len(arrays))]}
+    ).assign(stimulus="", label=labels, valence=np.nan, arousal=np.nan, dominance=np.nan, split="")
+    keys = [hashlib.sha256(array.tobytes()).hexdigest()[:16] for array in arrays]
+    return Trials(
+        table=table.assign(sfreq=float(sfreq), num_samples=lengths, start=0, stop=lengths, key=keys),
+        readers=[functools.partial(np.asarray, array) for array in arrays],
+        ch_names=tuple(map(str, range(len(arrays[0])))),
+        class_names=tuple(map(str, range(max(labels) + 1))),
+    )

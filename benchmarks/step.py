@@ -1,0 +1,109 @@
+"""Times one training step per model against eager PyTorch, side by side.
+
+python benchmarks/step.py --model eegnet --shape seed [--json]
+"""
+
+import argparse
+import json
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.torch_step import TorchStepper
+from eegjax.cli.runtime import set_up_jax
+from eegjax.data.trials import trials_from_arrays
+from eegjax.data.windows import Windowing
+from eegjax.models.registry import NETWORKS, build_network
+from eegjax.splits import Fold
+from eegjax.training.cohort import Cohort
+from eegjax.training.group import Group
+from eegjax.training.member import Member
+from eegjax.training.program import Settings
+
+SHAPES = {"seed": (64, 62, 256), "dreamer": (32, 14, 512), "eremus": (16, 32, 1280), "smile": (32, 20, 60)}
+NUM_CLASSES = 3
+STEPS_PER_EPOCH = 8
+SECONDS_PER_TURN = 2.0
+
+
+class OurStepper:
+    """The trainer's own epoch, with the layout that it picks for a large cohort."""
+
+    def __init__(self, model: str, *, batch: int, channels: int, samples: int) -> None:
+        signals = np.random.default_rng(0).standard_normal((STEPS_PER_EPOCH + 1, channels, batch * samples), np.float32)
+        trials = trials_from_arrays(signals, np.arange(len(signals)) % NUM_CLASSES, sfreq=128)
+        rows = np.arange(len(signals))
+        members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
+        network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
+        settings = Settings(epochs=1, batch_size=batch)
+        cohort = Cohort(network, trials, members, windowing=Windowing(samples, samples), settings=settings)
+        self._members = cohort.layout.size
+        self._group = Group(cohort.program, cohort.groups[0])
+        self._state = self._group.initial_state()
+
+    def milliseconds_per_step(self, steps: int) -> float:
+        epochs = math.ceil(steps / STEPS_PER_EPOCH)
+        started = time.perf_counter()
+        for _ in range(epochs):
+            self._state = self._group.train_epoch(self._state, 1)
+        jax.block_until_ready(self._state)
+        return (time.perf_counter() - started) * 1000 / (epochs * STEPS_PER_EPOCH * self._members)
+
+
+def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[str, list[float]]:
+    """Times the sides in turn, so that a slow spell of the machine falls on all of them."""
+    steps = {side: math.ceil(SECONDS_PER_TURN * 1000 / jax.device_count() / timer(1)) for side, timer in timers.items()}
+    times: dict[str, list[float]] = {side: [] for side in timers}
+    for _ in range(rounds):
+        for side, timer in timers.items():
+            times[side].append(timer(steps[side]))
+    return times
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--model", required=True, choices=NETWORKS)
+    parser.add_argument("--shape", required=True, choices=SHAPES)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    arguments = parser.parse_args()
+    set_up_jax()
+    shape = dict(zip(("batch", "channels", "samples"), SHAPES[arguments.shape], strict=True))
+
+    started = time.perf_counter()
+    ours = OurStepper(arguments.model, **shape)
+    ours.milliseconds_per_step(1)
+    cold = time.perf_counter()
+    ours.milliseconds_per_step(1)
+    compile_seconds = (cold - started) - (time.perf_counter() - cold)
+
+    with (
+        TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=False) as default,
+        TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=True) as tuned,
+    ):
+        sides = {"ours": ours, "default": default, "tuned": tuned}
+        times = alternate({side: stepper.milliseconds_per_step for side, stepper in sides.items()}, arguments.rounds)
+    medians = {side: statistics.median(values) for side, values in times.items()}
+
+    if arguments.json:
+        result = {f"{side}_ms": median for side, median in medians.items()}
+        result |= {"ratio": medians["tuned"] / medians["ours"], "compile_seconds": compile_seconds}
+        print(json.dumps(result | {"range_ms": {side: [min(own), max(own)] for side, own in times.items()}}))
+        return
+    print(f"{arguments.model} at {arguments.shape}: ms per model step, median (range) of {arguments.rounds} rounds")
+    for side, values in times.items():
+        spread = f"({min(values):.1f}-{max(values):.1f})"
+        print(f"  {side:8}{medians[side]:8.1f} {spread:18}{medians[side] / medians['ours']:5.1f}x")
+    print(f"  Compiling took {compile_seconds:.1f} s. Tuned PyTorch chose: {tuned.arrangement}.")
+
+
+if __name__ == "__main__":
+    main()

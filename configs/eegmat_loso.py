@@ -1,0 +1,20 @@
+"""Rest against mental arithmetic, leave one subject out.
+
+python train.py --config configs/eegmat_loso.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "eegmat"
+    config.data.stop_seconds = 60.0  # Balances the classes, and leaves out the flat end of each file.
+    config.protocol.name = "loso"
+    config.model.name = "eegnet"
+    config.train.epochs = 30
+    config.train.batch_size = 32
+    config.train.select_by = "balanced_accuracy"
+    return config

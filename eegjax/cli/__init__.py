@@ -1,0 +1,5 @@
+"""The `eegjax` command."""
+
+from eegjax.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,33 @@
+"""Choosing a command, and turning a user's mistake into a short message and exit status 2."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from eegjax.cli import train
+from eegjax.errors import UserError
+
+# Each module imports what is slow inside its `run`, so that `--help` answers at once.
+_COMMANDS = {"train": train}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status."""
+    parser = argparse.ArgumentParser(prog="eegjax", description="Fast, leak-free cross-validation of EEG models.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").splitlines()[0]
+        module.add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and "config" not in arguments:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.overrides = rest
+    try:
+        _COMMANDS[arguments.command].run(arguments)
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0

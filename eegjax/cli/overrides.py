@@ -1,0 +1,64 @@
+"""Flags of the form `--config.section.key=value`."""
+
+import ast
+from collections.abc import Iterator, Sequence
+
+from ml_collections import ConfigDict
+
+from eegjax.config import assign, default_config, flatten
+from eegjax.errors import UserError, require_choice
+
+_PREFIX = "--config."
+_OPTIONS = "model.options."
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_KINDS = {int: "a whole number", float: "a number, with a point for decimals", bool: "True or False"}
+
+
+def apply_overrides(config: ConfigDict, flags: Sequence[str]) -> None:
+    """Sets each flag's key in the config."""
+    defaults = flatten(default_config())
+    for key, text in _pairs(flags):
+        if key.startswith(_OPTIONS):
+            value = _literal(text)
+        else:
+            require_choice("config key", key, defaults)
+            value = _parse(key, text, defaults[key])
+        with config.unlocked(), config.ignore_type():
+            assign(config, key, value)
+
+
+def _pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:
+    remaining = iter(flags)
+    for flag in remaining:
+        if not flag.startswith(_PREFIX):
+            raise UserError(f"Unknown argument {flag!r}. Set a key as in --config.train.epochs=5, or see --help.")
+        key, equals, attached = flag.removeprefix(_PREFIX).partition("=")
+        text = attached if equals else next(remaining, "--")
+        if not equals and text.startswith("--"):
+            raise UserError(f"{flag} needs a value: {flag}=VALUE.")
+        yield key, text
+
+
+def _parse(key: str, text: str, default: object) -> object:
+    if isinstance(default, tuple):
+        # Items stay text, because "07" and "7" can be two people.
+        return tuple(item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip())
+    if isinstance(default, str):
+        return text
+    if text.lower() == "none":
+        return None
+    if isinstance(default, dict):
+        return _literal(text)
+    section, _, name = key.rpartition(".")
+    kind = (default_config()[section] if section else default_config()).get_type(name)
+    try:
+        return _BOOLEANS[text.lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        raise UserError(f"{key} cannot be {text!r}. Give {_KINDS[kind]}.") from None
+
+
+def _literal(text: str) -> object:
+    try:
+        return ast.literal_eval(text.capitalize() if text.lower() in ("true", "false", "none") else text)
+    except (ValueError, SyntaxError):
+        return text

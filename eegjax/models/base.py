@@ -1,0 +1,69 @@
+"""What the models have in common."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+from jaxtyping import Array, Float
+
+from eegjax.errors import UserError
+
+Windows = Float[Array, "batch channel time"]
+Logits = Float[Array, "batch class"]
+
+_PUBLISHED_SFREQ = 128
+
+
+class EEGModel(nn.Module):
+    """A classifier of windows, called as `model(x, train=..., valid=...)` and returning logits.
+
+    `valid` marks the real examples of a padded batch: the others reach no batch statistic. The number of channels
+    and the window length are read from the input.
+
+    Attributes:
+        num_classes: The number of logits.
+        sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
+        fast: Whether to use the layers written for CPUs, which compute the same function from the same weights.
+            By default they are used on a CPU only.
+        max_norms: For each constrained layer, the largest norm that training allows each of its filters.
+        by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
+    """
+
+    num_classes: int
+    sfreq: float = _PUBLISHED_SFREQ
+    fast: bool | None = None
+
+    max_norms: ClassVar[Mapping[str, float]] = {}
+    by_hemisphere: ClassVar[bool] = False
+
+    @property
+    def _use_fast_layers(self) -> bool:
+        return jax.default_backend() == "cpu" if self.fast is None else self.fast
+
+    @nn.nowrap
+    def _samples(self, published: float) -> int:
+        """Converts a length in samples at 128 Hz to this model's rate."""
+        samples = int(published * self.sfreq / _PUBLISHED_SFREQ)
+        if samples < 1:
+            raise UserError(
+                f"{type(self).__name__} needs a rate of at least {_PUBLISHED_SFREQ / published:g} Hz, "
+                f"not {self.sfreq:g} Hz. Raise data.sfreq."
+            )
+        return samples
+
+    @nn.nowrap
+    def _require(self, x: Windows, *, channels: int = 1, samples: int = 1) -> None:
+        """Refuses an input that is too small for the architecture."""
+        name = type(self).__name__
+        if x.ndim != 3:
+            raise UserError(f"{name} takes an array of (batch, channel, time), not one of shape {x.shape}.")
+        if x.shape[1] < channels:
+            raise UserError(
+                f"{name} needs at least {channels} channels, not {x.shape[1]}. Add channels or choose another model."
+            )
+        if x.shape[2] < samples:
+            raise UserError(
+                f"{name} needs windows of at least {samples} samples ({samples / self.sfreq:g} s at "
+                f"{self.sfreq:g} Hz), not {x.shape[2]}. Raise data.window_seconds."
+            )

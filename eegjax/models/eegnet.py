@@ -1,0 +1,63 @@
+"""EEGNet."""
+
+import functools
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+
+from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.fast import eegnet as fast
+from eegjax.models.layers import BatchNorm, Conv, Dense, Mode, Valid, mean_pool
+
+_SECOND_POOL = 8
+
+
+class EEGNet(EEGModel):
+    """Temporal filters, a few spatial filters for each, then a separable convolution.
+
+    Lawhern, Solon, Waytowich, Gordon, Hung and Lance, "EEGNet: a compact convolutional neural network for EEG-based
+    brain-computer interfaces", Journal of Neural Engineering 15(5), 2018.
+
+    Follows EEGain's port in padding both sides equally and in a classifier without bias or max norm. Departures from
+    that port: it returns logits rather than a softmax, its classifier is trained, and the first filter and pool
+    scale with the rate.
+    """
+
+    dropout_rate: float = 0.5
+    temporal_filters: int = 8
+    depth: int = 2
+    separable_filters: int = 16
+
+    max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+        pool, length = self._samples(4), self._samples(64)
+        # An even filter that is padded by half its length on both sides adds one sample.
+        self._require(x, samples=pool * (_SECOND_POOL - 1) - (length + 1) % 2)
+        filters, maps = self.temporal_filters, self.temporal_filters * self.depth
+        conv = functools.partial(Conv, use_bias=False)
+        norm = functools.partial(BatchNorm, momentum=0.01, epsilon=1e-3)
+        dropout = nn.Dropout(self.dropout_rate, deterministic=not train)
+
+        temporal = conv(1, filters, (1, length), padding=(0, length // 2), name="temporal")
+        temporal_norm = norm(filters, name="temporal_norm")
+        spatial = conv(filters, maps, (x.shape[1], 1), groups=filters, name="spatial")
+        spatial_norm = norm(maps, name="spatial_norm")
+        depthwise = conv(maps, maps, (1, 16), padding=(0, 8), groups=maps, name="depthwise")
+        pointwise = conv(maps, self.separable_filters, (1, 1), name="pointwise")
+        separable_norm = norm(self.separable_filters, name="separable_norm")
+        mode: Mode = {"train": train, "valid": valid}
+
+        if self._use_fast_layers:
+            x = fast.temporal_then_spatial(x, temporal, temporal_norm, spatial, **mode)
+            x = dropout(fast.norm_elu_pool(x, spatial_norm, pool, **mode))
+            x = dropout(
+                fast.norm_elu_pool(fast.separable(x, depthwise, pointwise), separable_norm, _SECOND_POOL, **mode)
+            )
+        else:
+            x = spatial(temporal_norm(temporal(x[:, None]), **mode))
+            x = dropout(mean_pool(nn.elu(spatial_norm(x, **mode)), pool))
+            x = dropout(mean_pool(nn.elu(separable_norm(pointwise(depthwise(x)), **mode)), _SECOND_POOL))
+        return Dense(self.num_classes, use_bias=False, name="classifier")(x.reshape(len(x), -1))

@@ -1,0 +1,141 @@
+"""Plain layers with PyTorch's arithmetic, initialisation and weight layout.
+
+Flax's own differ in ways that change results (initial ranges, the running variance). Feature maps are
+`(batch, feature, channel, time)`. `Conv` and `BatchNorm` are told their sizes, so that a fast layer can read their
+weights without calling them.
+"""
+
+import math
+from typing import NamedTuple, TypedDict
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Maps = Float[Array, "batch feature channel time"]
+Valid = Bool[Array, " batch"] | None
+
+
+class Mode(TypedDict):
+    """The arguments that every layer with batch statistics takes."""
+
+    train: bool
+    valid: Valid
+
+
+def uniform_within(bound: float) -> nn.initializers.Initializer:
+    """Returns an initialiser that is uniform between `-bound` and `bound`."""
+    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(key, shape, dtype, -bound, bound)
+
+
+def per_feature(values: Float[Array, " feature"], like: Array) -> Array:
+    """Reshapes one value per feature to broadcast along axis 1 of `like`."""
+    return values.reshape(1, -1, *[1] * (like.ndim - 2))
+
+
+def zero_padding(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, "batch ..."]:
+    """Sets the examples that only fill up a batch to zero."""
+    return x if valid is None else jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0)
+
+
+def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
+    """Returns the number of real examples, and at least 1 so that it can divide."""
+    return jnp.asarray(len(x) if valid is None else jnp.maximum(valid.sum(), 1), x.dtype)
+
+
+def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
+    """Averages runs of `size` samples and drops the remainder."""
+    pools = x.shape[-1] // size
+    return x[..., : pools * size].reshape(*x.shape[:-1], pools, size).mean(-1)
+
+
+class Conv(nn.Module):
+    """Cross-correlation over `(channel, time)`, with weights `(out, in / groups, channel, time)`."""
+
+    in_features: int
+    features: int
+    size: tuple[int, int]
+    strides: tuple[int, int] = (1, 1)
+    padding: tuple[int, int] = (0, 0)
+    dilation: tuple[int, int] = (1, 1)
+    groups: int = 1
+    use_bias: bool = True
+
+    def setup(self) -> None:
+        shape = (self.features, self.in_features // self.groups, *self.size)
+        init = uniform_within(math.prod(shape[1:]) ** -0.5)
+        self.weight = self.param("weight", init, shape)
+        if self.use_bias:
+            self.bias = self.param("bias", init, (self.features,))
+
+    def __call__(self, x: Maps) -> Maps:
+        padding = [(side, side) for side in self.padding]
+        y = jax.lax.conv_general_dilated(
+            x, self.weight, self.strides, padding, rhs_dilation=self.dilation, feature_group_count=self.groups
+        )
+        return y + per_feature(self.bias, y) if self.use_bias else y
+
+
+class Dense(nn.Module):
+    """An affine map of the last axis, with weights `(out, in)`."""
+
+    features: int
+    use_bias: bool = True
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "... in"]) -> Float[Array, "... out"]:
+        init = uniform_within(x.shape[-1] ** -0.5)
+        y = x @ self.param("weight", init, (self.features, x.shape[-1])).T
+        if self.use_bias:
+            y += jnp.broadcast_to(self.param("bias", init, (self.features,)), y.shape)
+        return y
+
+
+class Moments(NamedTuple):
+    """The mean and biased variance of `size` values per feature."""
+
+    mean: Float[Array, " feature"]
+    var: Float[Array, " feature"]
+    size: Float[Array, ""]
+
+
+def batch_moments(x: Float[Array, "batch feature ..."], valid: Valid) -> Moments:
+    """Returns each feature's moments over the real examples."""
+    axes = (0, *range(2, x.ndim))
+    count = count_valid(x, valid) * math.prod(x.shape[2:])
+    mean = zero_padding(x, valid).sum(axes) / count
+    var = jnp.square(zero_padding(x - per_feature(mean, x), valid)).sum(axes) / count
+    return Moments(mean, var, count)
+
+
+class BatchNorm(nn.Module):
+    """Batch normalisation of axis 1. `momentum` is the weight of the new value, as in PyTorch."""
+
+    features: int
+    momentum: float = 0.1
+    epsilon: float = 1e-5
+
+    def setup(self) -> None:
+        self.weight = self.param("weight", nn.initializers.ones, (self.features,))
+        self.bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        self.mean = self.variable("batch_stats", "mean", jnp.zeros, (self.features,))
+        self.var = self.variable("batch_stats", "var", jnp.ones, (self.features,))
+
+    def __call__(self, x: Array, *, train: bool, valid: Valid = None) -> Array:
+        scale, shift = self.affine(batch_moments(x, valid) if train else None)
+        return x * per_feature(scale, x) + per_feature(shift, x)
+
+    def affine(self, moments: Moments | None) -> tuple[Float[Array, " feature"], Float[Array, " feature"]]:
+        """Returns the scale and shift that this layer applies.
+
+        Args:
+            moments: The batch's, which also update the running statistics; None to use the running ones.
+        """
+        mean, var = (self.mean.value, self.var.value) if moments is None else moments[:2]
+        if moments is not None and not self.is_initializing():
+            unbiased = var * moments.size / jnp.maximum(moments.size - 1, 1)
+            self.mean.value += self.momentum * (mean - self.mean.value)
+            self.var.value += self.momentum * (unbiased - self.var.value)
+        scale = self.weight * jax.lax.rsqrt(var + self.epsilon)
+        return scale, self.bias - mean * scale

@@ -1,0 +1,74 @@
+"""TSception."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.fast import tsception as fast
+from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
+
+_SLOPE = 0.01
+_TEMPORAL_POOL, _SPATIAL_POOL, _FUSION_POOL = 8, 2, 4
+
+
+def _activate(x: Maps, pool: int) -> Maps:
+    return mean_pool(nn.leaky_relu(x, _SLOPE), pool)
+
+
+class TSception(EEGModel):
+    """Temporal filters at three scales, then filters over the whole scalp and over each hemisphere.
+
+    Ding, Robinson, Zhang, Zeng and Guan, "TSception: capturing temporal dynamics and spatial asymmetry from EEG for
+    emotion recognition", IEEE Transactions on Affective Computing, 2022.
+
+    Departures from the authors' code: none; as there, the pools do not scale with the rate. Unlike EEGain, which
+    leaves channels in file order, an experiment orders them as the paper does and drops the midline.
+    """
+
+    dropout_rate: float = 0.5
+    temporal_filters: int = 15
+    spatial_filters: int = 15
+    hidden: int = 32
+    kernel_seconds: tuple[float, ...] = (0.5, 0.25, 0.125)
+
+    by_hemisphere: ClassVar[bool] = True
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+        lengths = [self._samples(seconds * 128) for seconds in self.kernel_seconds]
+        self._require(x, channels=2, samples=_shortest_window(lengths))
+        channels, half = x.shape[1], x.shape[1] // 2
+        num_t, num_s = self.temporal_filters, self.spatial_filters
+
+        temporal = [Conv(1, num_t, (1, length), name=f"temporal_{i}") for i, length in enumerate(lengths)]
+        temporal_norm = BatchNorm(num_t, name="temporal_norm")
+        spatial = [
+            Conv(num_t, num_s, (channels, 1), name="scalp"),
+            Conv(num_t, num_s, (half, 1), strides=(half, 1), name="hemisphere"),
+        ]
+        if self._use_fast_layers:
+            x = fast.temporal_then_spatial(
+                x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, train=train, valid=valid
+            )
+        else:
+            x = jnp.concatenate([_activate(conv(x[:, None]), _TEMPORAL_POOL) for conv in temporal], axis=3)
+            x = temporal_norm(x, train=train, valid=valid)
+            x = jnp.concatenate([spatial[0](x), spatial[1](x[:, :, : 2 * half])], axis=2)
+        x = BatchNorm(num_s, name="spatial_norm")(_activate(x, _SPATIAL_POOL), train=train, valid=valid)
+
+        x = _activate(Conv(num_s, num_s, (x.shape[2], 1), name="fusion")(x), _FUSION_POOL)
+        x = BatchNorm(num_s, name="fusion_norm")(x, train=train, valid=valid).mean((2, 3))
+
+        x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))
+        x = nn.Dropout(self.dropout_rate, deterministic=not train)(x)
+        return Dense(self.num_classes, name="classifier")(x)
+
+
+def _shortest_window(lengths: list[int]) -> int:
+    """Returns the fewest samples that give every scale one pool, and the fusion block one output."""
+    samples = max(lengths) + _TEMPORAL_POOL - 1
+    while sum((samples - length + 1) // _TEMPORAL_POOL for length in lengths) < _SPATIAL_POOL * _FUSION_POOL:
+        samples += 1
+    return samples

@@ -1,0 +1,48 @@
+"""The table of predictions: one row per test window."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.special
+from jaxtyping import Float
+
+from eegjax.data.trials import ID_COLUMNS, Trials
+from eegjax.data.windows import Windowing
+from eegjax.splits import Fold
+
+
+def probability_columns(num_classes: int) -> list[str]:
+    """Returns the names of the columns that hold each class's probability."""
+    return [f"probability_{index}" for index in range(num_classes)]
+
+
+def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"]:
+    """Returns the probability columns as an array."""
+    return predictions.filter(regex=r"^probability_\d+$").to_numpy()
+
+
+def window_predictions(
+    trials: Trials, folds: Sequence[Fold], logits: Sequence[Float[np.ndarray, "window class"]], windowing: Windowing
+) -> pd.DataFrame:
+    """Returns the table, with windows and folds counted from 1. A fold with logits that are not finite is left out."""
+    kept = [index for index, own in enumerate(logits) if np.isfinite(own).all()]
+    windows = windowing.cut(trials, np.concatenate([folds[index].test for index in kept]))
+    probabilities = scipy.special.softmax(np.concatenate([logits[index] for index in kept], dtype=float), axis=1)
+    table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
+    table["window"] = windows.starts // windowing.stride + 1
+    table["fold"] = np.repeat(np.add(kept, 1), [len(logits[index]) for index in kept])
+    table["label"] = trials.table["label"].to_numpy()[windows.rows]
+    table["prediction"] = probabilities.argmax(1)
+    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
+
+
+def trial_predictions(predictions: pd.DataFrame) -> pd.DataFrame:
+    """Returns one row per test trial, decided by the mean logits of its windows."""
+    keys = [*ID_COLUMNS, "fold", "label"]
+    # Log probabilities differ from logits by a constant per window, which neither argmax nor softmax sees.
+    logits = pd.DataFrame(np.log(np.maximum(probabilities_of(predictions), np.finfo(float).tiny)))
+    means = logits.groupby([predictions[key].to_numpy() for key in keys], sort=False).mean()
+    probabilities = scipy.special.softmax(means.to_numpy(), axis=1)
+    table = means.index.to_frame(index=False, name=keys).assign(prediction=probabilities.argmax(1))
+    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))

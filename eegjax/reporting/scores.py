@@ -1,0 +1,58 @@
+"""Scores per subject, their mean and SD over subjects, and scores over all rows pooled."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from eegjax import metrics
+from eegjax.reporting.predictions import probabilities_of
+
+Scores = dict[str, Any]
+
+_from_confusions = jax.jit(jax.vmap(metrics.from_confusion))
+
+
+def model_scores(predictions: pd.DataFrame) -> Scores:
+    """Returns the scores of a table of windows or of trials."""
+    probabilities = probabilities_of(predictions)
+    answers = np.eye(probabilities.shape[1], dtype=int)[predictions["prediction"].to_numpy()]
+    return _summarize(predictions, answers, probabilities)
+
+
+def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold class"]) -> Scores:
+    """Returns the scores of guessing each class as often as `guesses` says, on the same rows.
+
+    They come from the expected confusion matrix, so they carry no noise from a draw.
+    """
+    return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None)
+
+
+def _summarize(
+    predictions: pd.DataFrame, answers: Float[np.ndarray, "row class"], probabilities: np.ndarray | None
+) -> Scores:
+    labels = predictions["label"].to_numpy()
+    subjects, ids = pd.MultiIndex.from_frame(predictions[["dataset", "subject"]]).factorize()
+    matrices = np.zeros((len(ids), answers.shape[1], answers.shape[1]), answers.dtype)
+    np.add.at(matrices, (subjects, labels), answers)
+    pooled_matrix = matrices.sum(0)
+    table = pd.DataFrame(jax.device_get(_from_confusions(np.concatenate([matrices, pooled_matrix[None]]))))
+    table = table[list(metrics.CONFUSION_SCORES)].astype(float)
+    if probabilities is not None:
+        # Every call has the same shapes, and so shares one compilation.
+        masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
+        table["roc_auc"] = [float(metrics.roc_auc(labels, probabilities, where=mask)) for mask in masks]
+    per_subject = table.iloc[:-1]
+    return {
+        "per_subject": [
+            {"dataset": dataset, "subject": subject, "count": int(count), **scores}
+            for (dataset, subject), count, scores in zip(
+                ids, np.bincount(subjects), per_subject.to_dict("records"), strict=True
+            )
+        ],
+        "mean": per_subject.mean().to_dict(),
+        "sd": per_subject.std().to_dict(),
+        "pooled": {"count": len(labels), **table.iloc[-1].to_dict(), "confusion_matrix": pooled_matrix.tolist()},
+    }

@@ -1,0 +1,167 @@
+"""The training of one member, as pure functions. The cohort lifts them over members and devices."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from eegjax.training.selection import Targets, validation_score
+
+Signal = Float[Array, "time channel"]
+Variables = dict[str, Any]
+
+
+class Traits(NamedTuple):
+    """What is constant for a member."""
+
+    key_data: UInt32[Array, "2"]
+    mean: Float[Array, " channel"]
+    std: Float[Array, " channel"]
+    weight_decay: Float[Array, ""]
+
+
+class Batches(NamedTuple):
+    """Windows as start indices into the signal. Only the first `used` steps run; the rest keep shapes static."""
+
+    starts: Int[Array, "step batch"]
+    labels: Int[Array, "step batch"]
+    valid: Bool[Array, "step batch"]
+    used: Int[Array, ""]
+
+
+class Best(NamedTuple):
+    """The best epoch so far."""
+
+    variables: Variables
+    score: Float[Array, ""]
+    loss: Float[Array, ""]
+    epoch: Int[Array, ""]
+
+
+class State(NamedTuple):
+    """What training changes."""
+
+    variables: Variables
+    optimizer: optax.OptState
+    step: Int[Array, ""]
+    loss_sum: Float[Array, ""]
+    windows_seen: Float[Array, ""]
+    best: Best
+
+
+class EpochRecord(NamedTuple):
+    """How an epoch went. The training loss is NaN if anything has stopped being finite."""
+
+    train_loss: Float[Array, ""]
+    validation_loss: Float[Array, ""]
+    validation_score: Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Learner:
+    """The part of training that is compiled, and so is shared by all members of a cohort."""
+
+    model: nn.Module
+    window_samples: int
+    num_classes: int
+    label_smoothing: float
+    select_by: str
+
+    def init(self, traits: Traits) -> State:
+        """Returns the state before the first step."""
+        example = jnp.zeros((1, len(traits.mean), self.window_samples))
+        variables = dict(self.model.init(_keys(traits)[0], example, train=False))
+        variables["params"] = self._constrain(variables["params"])
+        zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
+        best = Best(variables, -worst, worst, jnp.int32(0))
+        return State(variables, _optimizer(traits).init(variables["params"]), jnp.int32(0), zero, zero, best)
+
+    def step(
+        self, signal: Signal, traits: Traits, state: State, batch: tuple[Array, Array, Array], learning_rate: Array
+    ) -> State:
+        """Returns the state after one batch of starts, labels and validity."""
+        starts, labels, valid = batch
+        x = self._gather(signal, traits, starts)
+        rngs = {"dropout": jax.random.fold_in(_keys(traits)[1], state.step)}
+        targets = optax.smooth_labels(jax.nn.one_hot(labels, self.num_classes), self.label_smoothing)
+
+        def loss_of(params: Variables) -> tuple[Array, Any]:
+            logits, statistics = self.model.apply(
+                {**state.variables, "params": params}, x, train=True, valid=valid, rngs=rngs, mutable=["batch_stats"]
+            )
+            return optax.softmax_cross_entropy(logits, targets).mean(where=valid), statistics
+
+        params = state.variables["params"]
+        (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
+        direction, optimizer = _optimizer(traits).update(gradients, state.optimizer, params)
+        params = self._constrain(optax.tree.add_scale(params, -learning_rate, direction))
+        return state._replace(
+            variables={**state.variables, **statistics, "params": params},
+            optimizer=optimizer,
+            step=state.step + 1,
+            loss_sum=state.loss_sum + loss * valid.sum(),
+            windows_seen=state.windows_seen + valid.sum(),
+        )
+
+    def train(self, signal: Signal, traits: Traits, state: State, batches: Batches, learning_rate: Array) -> State:
+        """Returns the state after the batches. Under `vmap`, a member that has no steps left is not updated."""
+
+        def step(index: Array, state: State) -> State:
+            batch = (batches.starts[index], batches.labels[index], batches.valid[index])
+            return self.step(signal, traits, state, batch, learning_rate)
+
+        return jax.lax.fori_loop(0, batches.used, step, state)
+
+    def predict(
+        self, signal: Signal, traits: Traits, variables: Variables, batches: Batches
+    ) -> Float[Array, "step batch class"]:
+        """Returns the logits of the batches, with running statistics and without dropout."""
+
+        def step(index: Array, logits: Array) -> Array:
+            x = self._gather(signal, traits, batches.starts[index])
+            return logits.at[index].set(self.model.apply(variables, x, train=False))
+
+        return jax.lax.fori_loop(0, batches.used, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
+
+    def end_epoch(
+        self, state: State, logits: Float[Array, "step batch class"], targets: Targets, epoch: Array
+    ) -> tuple[State, EpochRecord]:
+        """Keeps the variables if their validation score is the best yet; a lower loss breaks a tie.
+
+        Without validation windows, the latest epoch counts as the best.
+        """
+        score, loss = validation_score(logits.reshape(-1, self.num_classes), targets, select_by=self.select_by)
+        best, unvalidated = state.best, ~targets.valid.any()
+        finite = jnp.isfinite(state.loss_sum) & (unvalidated | jnp.isfinite(loss))
+        finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.variables)]).all()
+        better = unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss)
+        best = optax.tree.where(finite & better, Best(state.variables, score, loss, epoch), best)
+        record = EpochRecord(jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score)
+        return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), record
+
+    def _gather(self, signal: Signal, traits: Traits, starts: Array) -> Float[Array, "batch channel time"]:
+        windows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, self.window_samples))(starts)
+        return ((windows - traits.mean[None, None]) * (1 / traits.std)[None, None]).swapaxes(1, 2)
+
+    def _constrain(self, params: Variables) -> Variables:
+        """Shrinks each filter that exceeds its layer's max norm."""
+        params = dict(params)
+        for layer, limit in getattr(self.model, "max_norms", {}).items():
+            weight = params[layer]["weight"]
+            norms = jnp.sqrt(jnp.square(weight).sum(tuple(range(1, weight.ndim)), keepdims=True))
+            params[layer] = {**params[layer], "weight": weight * (limit / jnp.maximum(norms, limit))}
+        return params
+
+
+def _keys(traits: Traits) -> Array:
+    """Returns the keys for initialisation and for dropout."""
+    return jax.random.split(jax.random.wrap_key_data(traits.key_data, impl="threefry2x32"))
+
+
+def _optimizer(traits: Traits) -> optax.GradientTransformation:
+    # The decay joins the gradient before Adam scales it, as in PyTorch's Adam and so in EEGain. This is not AdamW.
+    return optax.chain(optax.add_decayed_weights(traits.weight_decay), optax.scale_by_adam())

@@ -1,0 +1,32 @@
+"""Models that see no signal, only how often each class occurs outside the test set."""
+
+import numpy as np
+from jaxtyping import Float
+
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing
+from eegjax.splits import Fold
+from eegjax.training.member import Member, Outcome
+
+TRIVIAL_MODELS = ("majority", "random")
+
+_NEVER = -30.0  # A finite logit, so that logits can be averaged.
+
+
+def guess_probabilities(name: str, trials: Trials, fold: Fold, windowing: Windowing) -> Float[np.ndarray, " class"]:
+    """Returns how often the model answers each class: always the commonest, or each as often as it occurs."""
+    rows = windowing.cut(trials, np.concatenate([fold.train, fold.validation])).rows
+    counts = np.bincount(trials.table["label"].to_numpy()[rows], minlength=len(trials.class_names))
+    return np.eye(len(counts))[counts.argmax()] if name == "majority" else counts / counts.sum()
+
+
+def guess(name: str, trials: Trials, member: Member, windowing: Windowing) -> Outcome:
+    """Returns the model's answers."""
+    probabilities = guess_probabilities(name, trials, member.fold, windowing)
+    generator = np.random.default_rng(member.key_data)
+
+    def draw(rows: np.ndarray) -> np.ndarray:
+        answers = generator.multinomial(1, probabilities, size=len(windowing.cut(trials, rows)))
+        return np.where(answers, 0, _NEVER).astype(np.float32)
+
+    return Outcome(draw(member.fold.validation), draw(member.fold.test))
