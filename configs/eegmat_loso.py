@@ -14,6 +14,7 @@ def get_config() -> ConfigDict:
     config.data.stop_seconds = 60.0  # Balances the classes, and leaves out the flat end of each file.
     config.protocol.name = "loso"
     config.model.name = "eegnet"
+    config.model.dropout_rate = 0.25  # What the EEGNet paper recommends across subjects.
     config.train.epochs = 30
     config.train.batch_size = 32
     config.train.select_by = "balanced_accuracy"

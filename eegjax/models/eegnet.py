@@ -51,11 +51,8 @@ class EEGNet(EEGModel):
         mode: Mode = {"train": train, "valid": valid}
 
         if self._use_fast_layers:
-            x = fast.temporal_then_spatial(x, temporal, temporal_norm, spatial, **mode)
-            x = dropout(fast.norm_elu_pool(x, spatial_norm, pool, **mode))
-            x = dropout(
-                fast.norm_elu_pool(fast.separable(x, depthwise, pointwise), separable_norm, _SECOND_POOL, **mode)
-            )
+            x = dropout(fast.first_block(x, temporal, temporal_norm, spatial, spatial_norm, pool, **mode))
+            x = dropout(fast.second_block(x, depthwise, pointwise, separable_norm, _SECOND_POOL, **mode))
         else:
             x = spatial(temporal_norm(temporal(x[:, None]), **mode))
             x = dropout(mean_pool(nn.elu(spatial_norm(x, **mode)), pool))

@@ -39,6 +39,11 @@ def zero_padding(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, "ba
     return x if valid is None else jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0)
 
 
+def example_weights(valid: Valid, batch: int) -> Float[Array, " batch"]:
+    """Returns 1 for each real example and 0 for padding."""
+    return jnp.ones(batch) if valid is None else valid.astype(jnp.float32)
+
+
 def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
     """Returns the number of real examples, and at least 1 so that it can divide."""
     return jnp.asarray(len(x) if valid is None else jnp.maximum(valid.sum(), 1), x.dtype)

@@ -8,7 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from eegjax.errors import require_choice
+from eegjax.errors import UserError, require_choice
 from eegjax.models.eegnet import EEGNet
 from eegjax.models.tsception import TSception
 
@@ -28,5 +28,10 @@ def build_network(
     # A module has to be hashable, and JSON and the command line make lists.
     hashable = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
     model = network(**given, **hashable)
-    jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, *window_shape)), train=False))
+    try:
+        jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, *window_shape)), train=False))
+    except (TypeError, ValueError, ZeroDivisionError) as error:
+        if isinstance(error, UserError) or not options:
+            raise
+        raise UserError(f"Model {name!r} fails with the options {hashable}: {error}. Check their values.") from error
     return model

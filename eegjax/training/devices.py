@@ -10,6 +10,8 @@ import numpy as np
 
 _AXIS = "member"
 _ACCELERATOR_WIDTH = 32
+# YNNPACK spreads each reduction over cores that the other devices already occupy, which can double a step's time.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Layout:
             return jax.tree.map(lambda array: array[None], result)
 
         mesh, spec = self._sharding.mesh, self._sharding.spec
-        return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+        spread = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.jit(spread, compiler_options=_CPU_OPTIONS if self.devices[0].platform == "cpu" else None)
 
     def stack(self, per_member: Sequence[Any]) -> Any:
         """Returns one tree on the devices from one tree for each member."""

@@ -1,6 +1,4 @@
-"""EEGNet's blocks."""
-
-import math
+"""EEGNet's two blocks, up to their dropout."""
 
 import jax
 import jax.numpy as jnp
@@ -8,44 +6,85 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.models.base import Windows
-from eegjax.models.fast import batch_last
-from eegjax.models.fast.batch_last import Rows
 from eegjax.models.fast.product import product
-from eegjax.models.fast.toeplitz import diagonal_sums, filter_maps, pad_axis, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, count_valid, zero_padding
+from eegjax.models.fast.toeplitz import (
+    Phases,
+    diagonal_sums,
+    filter_phases,
+    from_phases,
+    pad_axis,
+    to_phases,
+    toeplitz,
+)
+from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, count_valid, example_weights, zero_padding
+
+_POOLS_PER_BLOCK = 8
 
 
-def temporal_then_spatial(
-    x: Windows, temporal: Conv, norm: BatchNorm, spatial: Conv, *, train: bool, valid: Valid
-) -> Rows:
-    """Returns `spatial(norm(temporal(x)))` without filtering every channel.
+def first_block(
+    x: Windows,
+    temporal: Conv,
+    temporal_norm: BatchNorm,
+    spatial: Conv,
+    spatial_norm: BatchNorm,
+    pool: int,
+    *,
+    train: bool,
+    valid: Valid,
+) -> Maps:
+    """Filters in time and space without filtering every channel.
 
-    With a temporal filter w, the norm's scale a and shift b, and a spatial filter v, all three are linear:
+    With a temporal filter w, the first norm's scale a and shift b, and a spatial filter v, all three are linear:
 
         sum_c v[c] (a (w * x[c]) + b) = (a w) * (sum_c v[c] x[c]) + b sum_c v[c]
 
     So the channels are mixed first, and only the few mixtures are filtered.
     """
-    kernel, mixing, padding = temporal.weight[:, 0, 0], spatial.weight[:, 0, :, 0], temporal.padding[1]
-    depth = len(mixing) // len(kernel)
+    batch, channels, _ = x.shape
+    kernel, mixing, block = temporal.weight[:, 0, 0], spatial.weight[:, 0, :, 0], pool * _POOLS_PER_BLOCK
+    depth, outputs = len(mixing) // len(kernel), _outputs(x, temporal)
     signal = zero_padding(x, valid).transpose(2, 0, 1)
-    scale, shift = norm.affine(_filtered_moments(signal, kernel, padding, count_valid(x, valid)) if train else None)
-    mixed = (signal.reshape(-1, x.shape[1]) @ mixing.T).T.reshape(len(mixing), -1, len(x))
-    y = filter_maps(mixed, jnp.repeat(kernel * scale[:, None], depth, axis=0), padding=padding, block=32)
-    return y + (jnp.repeat(shift, depth) * mixing.sum(1))[:, None, None]
+
+    moments = _filtered_moments(signal, kernel, temporal.padding[1], count_valid(x, valid)) if train else None
+    scale, shift = temporal_norm.affine(moments)
+    mixed = (mixing @ signal.reshape(-1, channels).T).reshape(len(mixing), -1, batch)
+    phases = to_phases(mixed.transpose(2, 0, 1), block)
+    kernel = jnp.repeat(kernel * scale[:, None], depth, axis=0)
+    y = filter_phases(phases, kernel, padding=temporal.padding[1], outputs=outputs, batch=batch)
+    y += (jnp.repeat(shift, depth) * mixing.sum(1))[:, None, None]
+    return _norm_elu_pool(y, spatial_norm, pool, outputs, example_weights(valid, batch), train=train)
 
 
-def separable(x: Maps, depthwise: Conv, pointwise: Conv) -> Rows:
-    """Returns `pointwise(depthwise(x))` for maps of one row."""
-    y = filter_maps(batch_last.to_rows(x), depthwise.weight[:, 0, 0], padding=depthwise.padding[1], block=16)
-    return product(pointwise.weight[:, :, 0, 0], y.reshape(len(y), -1)).reshape(-1, *y.shape[1:])
+def second_block(
+    x: Maps, depthwise: Conv, pointwise: Conv, norm: BatchNorm, pool: int, *, train: bool, valid: Valid
+) -> Maps:
+    """Applies the separable convolution to maps of one row."""
+    batch, outputs = len(x), _outputs(x, depthwise)
+    phases, kernel = to_phases(x[:, :, 0], pool), depthwise.weight[:, 0, 0]
+    y = filter_phases(phases, kernel, padding=depthwise.padding[1], outputs=outputs, batch=batch)
+    y = product(pointwise.weight[:, :, 0, 0], y.reshape(len(y), -1)).reshape(-1, *y.shape[1:])
+    return _norm_elu_pool(y, norm, pool, outputs, example_weights(valid, batch), train=train)
 
 
-def norm_elu_pool(x: Rows, norm: BatchNorm, pool: int, *, train: bool, valid: Valid) -> Maps:
-    """Returns `mean_pool(elu(norm(x)), pool)`."""
-    scale, shift = norm.affine(batch_last.moments(x, valid) if train else None)
-    x = jax.nn.elu(x * scale[:, None, None] + shift[:, None, None])
-    return batch_last.to_maps(batch_last.pools(x, pool).mean(2))
+def _outputs(x: Array, conv: Conv) -> int:
+    return x.shape[-1] + 2 * conv.padding[1] - conv.size[1] + 1
+
+
+def _norm_elu_pool(y: Phases, norm: BatchNorm, pool: int, samples: int, examples: Array, *, train: bool) -> Maps:
+    """Returns `mean_pool(elu(norm(y)), pool)` of the first `samples` samples, given each example's weight."""
+    features, block, _ = y.shape
+    moments = None
+    if train:
+        weights = to_phases(jnp.broadcast_to(examples[:, None, None], (len(examples), 1, samples)), block).ravel()
+        flat, count = y.reshape(features, -1), jnp.maximum(examples.sum(), 1) * samples
+        mean = flat @ weights / count
+        moments = Moments(mean, jnp.square(flat - mean[:, None]) @ weights / count, count)
+    scale, shift = norm.affine(moments)
+    y = jax.nn.elu(y * scale[:, None, None] + shift[:, None, None])
+    # As a product, the pool keeps XLA from fusing the rearrangements after it into the ELU's gradient.
+    averages = np.repeat(np.eye(block // pool, dtype=np.float32), pool, axis=1) / pool
+    pooled = product(jnp.broadcast_to(averages, (features, *averages.shape)), y)
+    return from_phases(pooled, len(examples))[:, :, None, : samples // pool]
 
 
 def _filtered_moments(
@@ -65,19 +104,19 @@ def _filtered_moments(
     count = examples * signal.shape[2] * outputs
     rows = signal.reshape(samples, -1)
 
-    running_sum = jnp.cumsum(pad_axis(rows.sum(1), 0, padding + 1, padding))
+    running_sum = jnp.cumsum(pad_axis(rows @ jnp.ones(rows.shape[1]), 0, padding + 1, padding))
     mean = kernel @ (running_sum[outputs:] - running_sum[:taps]) / count
 
-    blocks = pad_axis(rows, 0, 0, -samples % taps).reshape(math.ceil(samples / taps), taps, -1)
-    same = jnp.einsum("nkr,nlr->nkl", blocks, blocks)
-    following = jnp.einsum("nkr,nlr->nkl", blocks[:-1], blocks[1:])
-    autocorrelation = diagonal_sums(jnp.concatenate([same.sum(0), following.sum(0)], axis=1), taps)
+    # The autocorrelation is the diagonals of the Gram matrices of each block with itself and with the next.
+    blocks = pad_axis(rows, 0, 0, -samples % taps).reshape(-1, taps, rows.shape[1])
+    grams = [(blocks @ blocks.mT).sum(0), (blocks[:-1] @ blocks[1:].mT).sum(0)]
+    autocorrelation = diagonal_sums(jnp.concatenate(grams, axis=1), taps)
     lags = np.abs(np.subtract.outer(np.arange(taps), np.arange(taps)))
     energy = ((kernel @ autocorrelation[lags]) * kernel).sum(1)
-    if cut:
-        band, reach = toeplitz(kernel, cut, cut + taps - 1), min(cut, samples)
-        head = band[:, :, taps - 1 : taps - 1 + reach], rows[:reach]
-        tail = band[:, :, cut - reach : cut], rows[samples - reach :]
-        for matrix, end in (head, tail):
-            energy -= (jnp.einsum("fik,kl->fil", matrix, end @ end.T) * matrix).sum((1, 2))
+
+    band, reach = toeplitz(kernel, cut, cut + taps - 1), min(cut, samples)
+    head = band[:, :, taps - 1 : taps - 1 + reach], rows[:reach]
+    tail = band[:, :, cut - reach : cut], rows[samples - reach :]
+    for matrix, end in (head, tail):
+        energy -= (jnp.einsum("fik,kl->fil", matrix, end @ end.T) * matrix).sum((1, 2))
     return Moments(mean, jnp.maximum(energy / count - mean**2, 0), count)

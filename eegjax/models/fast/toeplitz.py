@@ -3,7 +3,8 @@
 `block` consecutive outputs of a filter of length `k` depend on `block + k - 1` consecutive inputs, a patch. They are
 the product of that patch with a banded Toeplitz matrix whose row `i` is the filter, shifted right by `i`.
 
-The batch is the last axis throughout, so that every shift, pool and copy moves whole vectors.
+Signals are kept as *phases*: time is cut into blocks, the position within a block is one axis, and blocks and examples
+together are the last. Every shift, pool and copy then moves long runs of memory.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegjax.models.fast.batch_last import Rows
+Phases = Float[Array, "... phase block*batch"]
 
 
 def pad_axis(x: Array, axis: int, before: int, after: int) -> Array:
@@ -37,49 +38,59 @@ def diagonal_sums(matrix: Float[Array, "row column"], count: int) -> Float[Array
     return pad_axis(matrix.ravel(), 0, 0, rows).reshape(rows, columns + 1)[:, :count].sum(0)
 
 
-def to_phases(x: Float[Array, "... time batch"], block: int, blocks: int) -> Float[Array, "... block blocks batch"]:
-    """Cuts or pads time to whole blocks, and puts the position within a block before the block's number."""
-    x = pad_axis(x[..., : blocks * block, :], -2, 0, max(blocks * block - x.shape[-2], 0))
-    return x.reshape(*x.shape[:-2], blocks, block, x.shape[-1]).swapaxes(-3, -2)
-
-
 def patch_span(taps: int, block: int) -> int:
     """Returns the number of blocks that a patch touches."""
     return math.ceil((block + taps - 1) / block)
 
 
-def patches(
-    phases: Float[Array, "... block blocks batch"], span: int, count: int
-) -> Float[Array, "... width count*batch"]:
-    """Returns the first `count` patches, each made of `span` consecutive blocks."""
-    batch = phases.shape[-1]
-    flat = phases.reshape(*phases.shape[:-2], -1)
-    return jnp.concatenate([flat[..., first * batch : (first + count) * batch] for first in range(span)], axis=-2)
+def to_phases(x: Float[Array, "batch row time"], block: int) -> Float[Array, "row phase block*batch"]:
+    """Pads time with zeros to whole blocks and rearranges it."""
+    batch, rows, samples = x.shape
+    blocks = pad_axis(x, 2, 0, -samples % block).reshape(batch, rows, -1, block)
+    return blocks.transpose(1, 3, 2, 0).reshape(rows, block, -1)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def filter_maps(x: Rows, kernel: Float[Array, "feature tap"], padding: int, block: int) -> Rows:
-    """Cross-correlates each feature with its own filter, after padding both ends by less than its length."""
-    return _forward(x, kernel, padding, block)[0]
+def from_phases(phases: Float[Array, "row phase block*batch"], batch: int) -> Float[Array, "batch row time"]:
+    """Undoes `to_phases`, except for its padding."""
+    return phases.reshape(*phases.shape[:2], -1, batch).transpose(3, 0, 2, 1).reshape(batch, len(phases), -1)
 
 
-def _forward(x: Rows, kernel: Array, padding: int, block: int) -> tuple[Rows, tuple[Array, Array]]:
-    features, samples, batch = x.shape
-    outputs = samples + 2 * padding - kernel.shape[1] + 1
-    blocks, span = math.ceil(outputs / block), patch_span(kernel.shape[1], block)
-    columns = patches(to_phases(pad_axis(x, 1, padding, 0), block, blocks + span - 1), span, blocks)
-    y = toeplitz(kernel, block, span * block) @ columns
-    y = y.reshape(features, block, blocks, batch).swapaxes(1, 2).reshape(features, -1, batch)
-    return y[:, :outputs], (columns, kernel)
+def patches(phases: Phases, *, first: int, span: int, count: int, batch: int) -> Float[Array, "... width count*batch"]:
+    """Returns `count` patches of `span` blocks each. They begin at block `first`; beyond the signal are zeros."""
+    padded = pad_axis(phases, -1, -first * batch, max((first + span - 1 + count) * batch - phases.shape[-1], 0))
+    return jnp.concatenate([padded[..., shift * batch : (shift + count) * batch] for shift in range(span)], axis=-2)
 
 
-def _backward(padding: int, block: int, saved: tuple[Array, Array], d_y: Rows) -> tuple[Rows, Array]:
-    """The input's gradient is another filtering, with the reversed kernel: cheaper than adding up patches."""
-    columns, kernel = saved
-    taps = kernel.shape[1]
-    d_phases = to_phases(d_y, block, math.ceil(d_y.shape[1] / block)).reshape(len(d_y), block, -1)
-    d_kernel = jax.vmap(lambda d_band: diagonal_sums(d_band, taps))(d_phases @ columns.mT)
-    return filter_maps(d_y, kernel[:, ::-1], taps - 1 - padding, block), d_kernel
+def filter_phases(x: Phases, kernel: Float[Array, "feature tap"], *, padding: int, outputs: int, batch: int) -> Phases:
+    """Cross-correlates each feature with its own filter. The last block runs on beyond the `outputs` samples."""
+    block = x.shape[1]
+    # Padding comes in whole blocks, so the filter is delayed by the excess.
+    kernel = pad_axis(kernel, 1, -padding % block, 0)
+    band = toeplitz(kernel, block, patch_span(kernel.shape[1], block) * block)
+    return _banded(band, x, -math.ceil(padding / block), math.ceil(outputs / block), batch)
 
 
-filter_maps.defvjp(_forward, _backward)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3, 4))
+def _banded(band: Float[Array, "feature phase width"], x: Phases, first: int, count: int, batch: int) -> Phases:
+    return _forward(band, x, first, count, batch)[0]
+
+
+def _forward(band: Array, x: Phases, first: int, count: int, batch: int) -> tuple[Phases, tuple[Array, Array, Phases]]:
+    columns = patches(x, first=first, span=band.shape[2] // band.shape[1], count=count, batch=batch)
+    return band @ columns, (band, columns, x)
+
+
+def _backward(
+    first: int, count: int, batch: int, saved: tuple[Array, Array, Phases], d_y: Phases
+) -> tuple[Array, Phases]:
+    """The input's gradient is another filtering, with the band's blocks reversed and transposed.
+
+    That is cheaper than adding up the gradients of overlapping patches.
+    """
+    band, columns, x = saved
+    features, block, width = band.shape
+    reverse = band.reshape(features, block, -1, block)[:, :, ::-1].transpose(0, 3, 2, 1).reshape(band.shape)
+    return d_y @ columns.mT, _banded(reverse, d_y, 1 - first - width // block, x.shape[2] // batch, batch)
+
+
+_banded.defvjp(_forward, _backward)

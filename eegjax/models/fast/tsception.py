@@ -15,10 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
 from eegjax.models.base import Windows
-from eegjax.models.fast.batch_last import example_weights
 from eegjax.models.fast.product import product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, example_weights, zero_padding
 
 Phases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
@@ -41,7 +40,7 @@ def temporal_then_spatial(
     """Returns the rows of the scalp and hemisphere convolutions, before their activation. `pool` is at most 8."""
     batch, channels, samples = x.shape
     counts = tuple((samples - conv.size[1] + 1) // pool for conv in temporal)
-    phases = to_phases(zero_padding(x, valid).transpose(1, 2, 0), pool, samples // pool + 2)
+    phases = to_phases(zero_padding(x, valid), pool).reshape(channels, pool, -1, batch)
     pooled = _temporal_block(phases, [_band(conv, pool) for conv in temporal], counts, slope)
 
     moments = None
@@ -89,7 +88,8 @@ def _matrix(band: Band) -> Float[Array, "phase*filter width"]:
 
 def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) -> Float[Array, "width row"]:
     """Returns one channel's patches, with ones in the last row to meet the bias."""
-    return patches(phases, band.shape[2] // len(band), count).at[-1].set(1)
+    flat, span = phases.reshape(len(phases), -1), band.shape[2] // len(band)
+    return patches(flat, first=0, span=span, count=count, batch=phases.shape[2]).at[-1].set(1)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))

@@ -1,0 +1,30 @@
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+
+@pytest.fixture(scope="session")
+def train_pass():
+    """A compiled training pass: logits, loss, gradients of the weights and of the input, and new statistics."""
+
+    @jax.jit(static_argnums=0)
+    def run(model, variables, x, labels, valid=None):
+        def loss_of(params, x):
+            logits, statistics = model.apply(
+                {**variables, "params": params},
+                x,
+                train=True,
+                valid=valid,
+                mutable=["batch_stats"],
+                rngs={"dropout": jax.random.key(0)},
+            )
+            loss = optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(where=valid)
+            return loss, (logits, statistics.get("batch_stats", {}))
+
+        (loss, (logits, stats)), (grads, d_x) = jax.value_and_grad(loss_of, (0, 1), has_aux=True)(
+            variables["params"], jnp.asarray(x)
+        )
+        return {"logits": logits, "loss": loss, "grads": grads, "d_x": d_x, "stats": stats}
+
+    return run

@@ -1,0 +1,64 @@
+"""The fast layers against the plain ones, at sizes that the reference vectors do not cover."""
+
+import jax
+import numpy as np
+import pytest
+
+from eegjax.errors import UserError
+from eegjax.models import EEGNet, TSception
+
+
+def random_variables(model, x):
+    shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), x, train=False))
+    generator = np.random.default_rng(1)
+    return {
+        "params": jax.tree.map(lambda leaf: generator.uniform(-0.4, 0.4, leaf.shape).astype("f"), shapes["params"]),
+        "batch_stats": jax.tree.map(lambda leaf: np.ones(leaf.shape, "f"), shapes["batch_stats"]),
+    }
+
+
+def assert_same(actual, expected, tolerance=2e-4):
+    def check(path, got, want):
+        np.testing.assert_allclose(got, want, rtol=0, atol=tolerance * np.abs(want).max() + 2e-6, err_msg=str(path))
+
+    jax.tree.map_with_path(check, actual, expected)
+
+
+@pytest.mark.parametrize(
+    ("network", "sfreq", "channels", "samples"),
+    [
+        (EEGNet, 128, 1, 27),
+        (EEGNet, 250, 5, 301),  # A filter of odd length.
+        (TSception, 128, 3, 71),
+        (TSception, 100, 7, 133),
+    ],
+)
+def test_fast_equals_plain_with_padding(train_pass, network, sfreq, channels, samples):
+    x = np.random.default_rng(0).standard_normal((7, channels, samples), "f")
+    labels, valid = np.arange(7) % 3, np.arange(7) < 5
+    plain, fast = (network(num_classes=3, sfreq=sfreq, dropout_rate=0.0, fast=fast) for fast in (False, True))
+    variables = random_variables(plain, x)
+    expected = train_pass(plain, variables, x[:5], labels[:5])
+    x[5:] *= 1000
+    for model in (plain, fast):
+        actual = train_pass(model, variables, x, labels, valid)
+        assert not np.any(actual["d_x"][5:])
+        assert_same(actual | {"logits": actual["logits"][:5], "d_x": actual["d_x"][:5]}, expected)
+
+
+@pytest.mark.parametrize("network", [EEGNet, TSception])
+def test_statistics_survive_an_offset_of_thousands(network):
+    x = 4000 + 20 * np.random.default_rng(0).standard_normal((4, 6, 256), "f")
+    variables = random_variables(network(num_classes=3), x)
+
+    def statistics(fast):
+        model = network(num_classes=3, dropout_rate=0.0, fast=fast)
+        return jax.jit(lambda x: model.apply(variables, x, train=True, mutable=["batch_stats"])[1])(x)
+
+    assert_same(statistics(True), statistics(False))
+
+
+@pytest.mark.parametrize(("network", "samples"), [(EEGNet, 27), (TSception, 71)])
+def test_a_short_window_is_refused_with_the_minimum(network, samples):
+    with pytest.raises(UserError, match=f"at least {samples} samples"):
+        network(num_classes=2).init(jax.random.key(0), np.zeros((1, 4, samples - 1), "f"), train=False)
