@@ -43,11 +43,11 @@ def first_block(
     batch, channels, _ = x.shape
     kernel, mixing, block = temporal.weight[:, 0, 0], spatial.weight[:, 0, :, 0], pool * _POOLS_PER_BLOCK
     depth, outputs = len(mixing) // len(kernel), _outputs(x, temporal)
-    signal = zero_padding(x, valid).transpose(2, 0, 1)
+    signal = zero_padding(x, valid).transpose(2, 0, 1).reshape(-1, channels)
 
-    moments = _filtered_moments(signal, kernel, temporal.padding[1], count_valid(x, valid)) if train else None
+    moments = _filtered_moments(signal, batch, kernel, temporal.padding[1], count_valid(x, valid)) if train else None
     scale, shift = temporal_norm.affine(moments)
-    mixed = (mixing @ signal.reshape(-1, channels).T).reshape(len(mixing), -1, batch)
+    mixed = (mixing @ signal.T).reshape(len(mixing), -1, batch)
     phases = to_phases(mixed.transpose(2, 0, 1), block)
     kernel = jnp.repeat(kernel * scale[:, None], depth, axis=0)
     y = filter_phases(phases, kernel, padding=temporal.padding[1], outputs=outputs, batch=batch)
@@ -88,7 +88,8 @@ def _norm_elu_pool(y: Phases, norm: BatchNorm, pool: int, samples: int, examples
 
 
 def _filtered_moments(
-    signal: Float[Array, "time batch channel"],
+    signal: Float[Array, "time*batch channel"],
+    batch: int,
     kernel: Float[Array, "filter tap"],
     padding: int,
     examples: Float[Array, ""],
@@ -99,24 +100,39 @@ def _filtered_moments(
     sum_kl w[k] w[l] r[|k - l|], where r is the input's autocorrelation. Less padding cuts some outputs off each end;
     those are H e for the samples e at that end, so their energy is trace(H (sum e e') H').
     """
-    taps, samples = kernel.shape[1], len(signal)
+    taps, samples = kernel.shape[1], len(signal) // batch
     outputs, cut = samples + 2 * padding - taps + 1, taps - 1 - padding
-    count = examples * signal.shape[2] * outputs
-    rows = signal.reshape(samples, -1)
+    count = examples * signal.shape[1] * outputs
 
-    running_sum = jnp.cumsum(pad_axis(rows @ jnp.ones(rows.shape[1]), 0, padding + 1, padding))
+    sums = (signal @ jnp.ones(signal.shape[1])).reshape(samples, batch).sum(1)
+    running_sum = jnp.cumsum(pad_axis(sums, 0, padding + 1, padding))
     mean = kernel @ (running_sum[outputs:] - running_sum[:taps]) / count
 
-    # The autocorrelation is the diagonals of the Gram matrices of each block with itself and with the next.
-    blocks = pad_axis(rows, 0, 0, -samples % taps).reshape(-1, taps, rows.shape[1])
-    grams = [(blocks @ blocks.mT).sum(0), (blocks[:-1] @ blocks[1:].mT).sum(0)]
-    autocorrelation = diagonal_sums(jnp.concatenate(grams, axis=1), taps)
     lags = np.abs(np.subtract.outer(np.arange(taps), np.arange(taps)))
-    energy = ((kernel @ autocorrelation[lags]) * kernel).sum(1)
+    energy = ((kernel @ _autocorrelation(signal, batch, taps)[lags]) * kernel).sum(1)
 
     band, reach = toeplitz(kernel, cut, cut + taps - 1), min(cut, samples)
-    head = band[:, :, taps - 1 : taps - 1 + reach], rows[:reach]
-    tail = band[:, :, cut - reach : cut], rows[samples - reach :]
+    head = band[:, :, taps - 1 : taps - 1 + reach], signal[: reach * batch]
+    tail = band[:, :, cut - reach : cut], signal[(samples - reach) * batch :]
     for matrix, end in (head, tail):
+        end = end.reshape(reach, batch * signal.shape[1])
         energy -= (jnp.einsum("fik,kl->fil", matrix, end @ end.T) * matrix).sum((1, 2))
     return Moments(mean, jnp.maximum(energy / count - mean**2, 0), count)
+
+
+def _autocorrelation(signal: Float[Array, "time*batch channel"], batch: int, lags: int) -> Float[Array, " lag"]:
+    """Returns sum_t x[t] x[t + lag] over all rows: the diagonals of each block's Gram matrix with those after it."""
+    block = -(-lags // 2)
+    signal = pad_axis(signal, 0, 0, -len(signal) % (block * batch))
+
+    def read(number: Array) -> Float[Array, "block batch*channel"]:
+        return jax.lax.dynamic_slice_in_dim(signal, number * block * batch, block * batch).reshape(block, -1)
+
+    def gram(shift: int) -> Array:
+        # In a loop the blocks are read where they lie. For slices, XLA would gather and scale the input anew.
+        def add(first: Array, total: Array) -> Array:
+            return total + read(first) @ read(first + shift).T
+
+        return jax.lax.fori_loop(0, len(signal) // (block * batch) - shift, add, jnp.zeros((block, block)))
+
+    return diagonal_sums(jnp.concatenate([gram(shift) for shift in range(3)], axis=1), lags)

@@ -47,8 +47,9 @@ def temporal_then_spatial(
     if train:
         weights = jnp.tile(example_weights(valid, batch), sum(counts))
         count = jnp.maximum(weights.sum(), 1) * channels
-        mean = pooled.sum(0) @ weights / count
-        moments = Moments(mean, jnp.maximum((pooled * pooled).sum(0) @ weights / count - mean**2, 0), count)
+        rows = pooled.reshape(-1, len(weights))
+        mean, square = ((power @ weights).reshape(channels, -1).sum(0) / count for power in (rows, rows * rows))
+        moments = Moments(mean, jnp.maximum(square - mean**2, 0), count)
     y = _spatial_block(pooled, *norm.affine(moments), *spatial)
     return y.reshape(*y.shape[:2], -1, batch).transpose(3, 1, 0, 2)
 
