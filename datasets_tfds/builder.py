@@ -24,7 +24,7 @@ from datasets_tfds.errors import CorpusError
 from datasets_tfds.search import SIMULATION_MARKER
 
 # Raise this when a change to the shared code alters what is stored. A corpus's own reader has its `VERSION`.
-STORAGE_VERSION = 1
+STORAGE_VERSION = 2
 
 # The TFDS split of trials that are on no side of the fixed split.
 UNASSIGNED = "unassigned"
@@ -39,8 +39,8 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
     sides of its fixed split. `info.metadata` holds `trials`, `ch_names`, `class_names`, `notes` and `simulated`.
 
     Args:
-        source: The download or a folder inside it; by default the corpus's folder under TFDS's manual directory.
-        options: Settings of the corpus's reader, as JSON values.
+        source: The download, a folder inside it or a single file; by default the corpus's folder under TFDS's manual directory.
+        options: Settings of the corpus's reader, from those in `DESCRIPTION.options`.
     """
 
     DESCRIPTION: ClassVar[Description]
@@ -57,7 +57,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         self._root = Path(data_dir).expanduser().absolute()
         self.default_source = self._root / "downloads" / "manual" / self.DESCRIPTION.folder_name
         self.source = Path(source).expanduser().absolute() if source else self.default_source
-        self.options = dict(options or {})
+        self.options = self._complete_options(options or {})
         self._format = file_format or records.default_file_format()
         self._progress: Progress | None = None
         self._shards, self._search_notes = self._search()
@@ -103,6 +103,16 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             records.StoredSignal(Path(paths[row["split"] or UNASSIGNED][row["shard"]]), row["record"], self._format)
             for row in self.info.metadata["trials"]
         ]
+
+    def _complete_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        title, known = self.DESCRIPTION.title, self.DESCRIPTION.options
+        for name, value in given.items():
+            if name not in known:
+                way_out = f"Choose from: {', '.join(known)}." if known else "It takes none: leave it out."
+                raise CorpusError(f"{title} has no option {name!r}. {way_out}")
+            if value not in known[name]:
+                raise CorpusError(f"{title} has no {name} {value!r}. Choose one of: {', '.join(known[name])}.")
+        return {name: given.get(name, choices[0]) for name, choices in known.items()}
 
     def _search(self) -> tuple[list[Shard], list[Note]]:
         description = self.DESCRIPTION

@@ -26,7 +26,7 @@ class Contents:
         self._check(trial, shard)
         with np.errstate(over="ignore"):
             signal = np.ascontiguousarray(trial.signal, dtype=np.float32)
-        if not np.isfinite(signal).all():
+        if np.isinf(signal).any() or (np.isnan(signal).any() and not self._description.features):
             self.notes.append(
                 Note("skipped", f"Trials of subject {shard.subject} in {shard.path.name} hold NaN or infinite samples.")
             )
@@ -40,6 +40,7 @@ class Contents:
             "session": shard.session,
             "trial": trial.trial,
             "stimulus": trial.stimulus,
+            "subset": trial.subset,
             **{name: int(getattr(trial, name)) for name in ("label", "start")},
             **{name: float(getattr(trial, name)) for name in ("valence", "arousal", "dominance", "sfreq")},
             "stop": int(stop),

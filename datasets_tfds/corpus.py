@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -45,6 +45,8 @@ class Description:
         class_names: The corpus's own classes; empty if it has only ratings.
         default_threshold: The highest rating that counts as low; None if it has no ratings.
         subjects: Everyone in a complete download.
+        features: Whether channels are features rather than microvolts, with NaN for a missing value.
+        options: The values that each setting of the reader may take, with the default first.
     """
 
     title: str
@@ -56,6 +58,8 @@ class Description:
     default_threshold: float | None = None
     subjects: tuple[str, ...]
     fixed_split: SubjectSplit
+    features: bool = False
+    options: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +98,7 @@ class Trial:
 
     Attributes:
         signal: Microvolts as (channel, time), in any real type.
+        subset: The corpus's own name for the part that the trial is in, such as `val_subject`.
         start: The first sample of the stimulus.
         stop: The sample after its last; None for the end of the signal.
     """
@@ -103,6 +108,7 @@ class Trial:
     sfreq: float
     ch_names: tuple[str, ...]
     stimulus: str = ""
+    subset: str = ""
     label: int = UNLABELLED
     valence: float = math.nan
     arousal: float = math.nan

@@ -26,7 +26,7 @@ def trial_features() -> tfds.features.FeaturesDict:
     return tfds.features.FeaturesDict(
         {
             "signal": tfds.features.Tensor(shape=(None, None), dtype=np.float32, encoding="bytes"),
-            **{name: tfds.features.Text() for name in ("subject", "session", "trial", "stimulus")},
+            **{name: tfds.features.Text() for name in ("subject", "session", "trial", "stimulus", "subset")},
             **dict.fromkeys(("label", "start", "stop"), np.int64),
             **dict.fromkeys(("sfreq", "valence", "arousal", "dominance"), np.float32),
         }

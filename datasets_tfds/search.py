@@ -19,7 +19,9 @@ def is_litter(name: str) -> bool:
 
 
 def find_files(source: Path, pattern: re.Pattern[str]) -> list[Path]:
-    """Returns the files in or below `source` whose whole name matches."""
+    """Returns the files in or below `source` whose whole name matches. The source may itself be such a file."""
+    if source.is_file():
+        return [source] if pattern.fullmatch(source.name) else []
     found = []
     for parent, folders, names in os.walk(source, followlinks=True):
         at_limit = len(Path(parent).relative_to(source).parts) >= MAX_DEPTH
@@ -39,3 +41,14 @@ def find_in_one_folder(source: Path, pattern: re.Pattern[str], *, prefer: str | 
             "Give the one that you mean as the source."
         )
     return files
+
+
+def find_one_file(source: Path, pattern: re.Pattern[str]) -> Path | None:
+    """Returns `source` if it is a file, whatever its name, or else the only matching file below it."""
+    files = [source] if source.is_file() else find_files(source, pattern)
+    if len(files) > 1:
+        raise CorpusError(
+            f"Several files are named like this corpus's: {', '.join(map(str, files))}. "
+            "Keep one, or give a source that leads to only one."
+        )
+    return files[0] if files else None

@@ -1,8 +1,9 @@
 """Opens a published corpus as a trial table, building its TFDS cache on first use."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,22 +18,29 @@ from eegjax.errors import UserError, require_choice
 
 _COLUMNS = [
     *ID_COLUMNS,
-    *("stimulus", "label", "valence", "arousal", "dominance", "split"),
+    *("stimulus", "label", "valence", "arousal", "dominance", "split", "subset"),
     *("sfreq", "num_samples", "start", "stop", "key"),
 ]
 
 
-def open_corpus(name: str, source: str | Path | None, *, progress: Callable[[int, int], None] | None = None) -> Trials:
+def open_corpus(
+    name: str,
+    source: str | Path | None,
+    *,
+    options: Mapping[str, Any] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Trials:
     """Returns the raw trials of a corpus, in order of subject, session and trial.
 
     Args:
         source: The download or a folder inside it. If empty, the corpus's folder under TFDS's manual directory.
+        options: Settings of the corpus's reader, such as EREMUS's `variant` and `task`.
         progress: Called with the shards done and the shards in all, if the corpus has to be built.
     """
     require_choice("dataset", name, datasets_tfds.BUILDERS)
     root = cache_root()
     try:
-        builder = datasets_tfds.builder_class(name)(source, data_dir=root)
+        builder = datasets_tfds.builder_class(name)(source, data_dir=root, options=options)
         builder.download_and_prepare(progress=progress)
     except datasets_tfds.CorpusError as error:
         raise UserError(str(error)) from error
@@ -52,6 +60,7 @@ def open_corpus(name: str, source: str | Path | None, *, progress: Callable[[int
         class_names=tuple(metadata["class_names"]),
         notes=tuple(Note(**note) for note in metadata["notes"]),
         simulated=metadata["simulated"],
+        features=builder.DESCRIPTION.features,
     )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 

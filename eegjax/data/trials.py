@@ -32,15 +32,17 @@ class Trials:
     Attributes:
         table: One row per trial, indexed from 0, with the columns
 
-            - `dataset`, `subject`, `session`, `trial`: text ids that together are unique.
+            - `dataset`, `subject`, `session`, `trial`: text ids that together are unique. A hidden subject is empty.
             - `stimulus`: text that is equal for trials that showed the same thing; empty if unknown.
             - `label`: an index into `class_names`, or `UNLABELLED`.
             - `valence`, `arousal`, `dominance`: raw ratings; NaN where there are none.
             - `split`: the side of the fixed split: `train`, `validation`, `test`, or empty for neither.
+            - `subset`: the corpus's own name for that part, such as `val_subject`; empty if it has none.
             - `sfreq`, `num_samples`: the rate and length of what the trial's reader returns.
             - `start`, `stop`: the samples that belong to the stimulus, without the baseline around it.
             - `key`: a digest that changes whenever the trial's samples could have changed.
         readers: For each row, a picklable function that returns float32 microvolts.
+        features: Whether channels are features rather than microvolts, with NaN for a missing value.
     """
 
     table: pd.DataFrame
@@ -49,6 +51,7 @@ class Trials:
     class_names: tuple[str, ...]
     notes: tuple[Note, ...] = ()
     simulated: bool = False
+    features: bool = False
 
     def __len__(self) -> int:
         return len(self.table)
@@ -85,7 +88,7 @@ def trials_from_arrays(
     lengths = [array.shape[1] for array in arrays]
     table = pd.DataFrame(
         {"dataset": "arrays", "subject": "1", "session": "1", "trial": [str(row + 1) for row in range(len(arrays))]}
-    ).assign(stimulus="", label=labels, valence=np.nan, arousal=np.nan, dominance=np.nan, split="")
+    ).assign(stimulus="", label=labels, valence=np.nan, arousal=np.nan, dominance=np.nan, split="", subset="")
     keys = [hashlib.sha256(array.tobytes()).hexdigest()[:16] for array in arrays]
     return Trials(
         table=table.assign(sfreq=float(sfreq), num_samples=lengths, start=0, stop=lengths, key=keys),
