@@ -1,0 +1,110 @@
+"""Signal tables: one row per sample, one column per channel."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from eegjax.data.tables.decimals import parse_numbers
+from eegjax.data.tables.decoding import decode_text, read_bytes
+from eegjax.data.tables.delimited import find_separators, skip_lines, split_lines, split_rows
+from eegjax.data.tables.layout import Layout, find_layout, is_sample
+from eegjax.data.tables.rows import clean_cell, require_width, row_error
+
+_MAX_BYTES = 2 * 2**30
+_NEEDS_CLEANING = r"^\s|\s$|[^ -~]"
+
+
+def read_signal_table(path: Path, *, encoding: str | None = None) -> pd.DataFrame:
+    """Returns the columns of a CSV, TSV or TXT file: float64 if numeric, and text if they hold no number.
+
+    Without a header the columns are labelled 0, 1, .... A gap or a word among numbers is a `UserError`.
+    """
+    text, separators = find_separators(decode_text(path, read_bytes(path, max_bytes=_MAX_BYTES), encoding))
+    layout = find_layout(path, text, separators)
+    text = skip_lines(text, layout.first_row - 1).rstrip("\n")
+    if layout.separator == " ":
+        text = re.sub(r"(?m)^ +", "", text)
+
+    cells = _parse_quickly(text, layout, as_numbers=True) if layout.decimal_mark else None
+    if cells is None:
+        cells = _parse_quickly(text, layout, as_numbers=False)
+    if cells is None:
+        cells = _parse_row_by_row(path, text, layout)
+    _require_whole_last_line(path, text, layout)
+    cells = pd.DataFrame({position: _clean(cells[position]) for position in cells})
+    cells = cells[(cells.notna() & (cells != "")).any(axis=1)]
+    columns = {label: _convert(path, cells[index].rename(label), layout) for index, label in layout.labels.items()}
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
+def _parse_quickly(text: str, layout: Layout, *, as_numbers: bool) -> pd.DataFrame | None:
+    """Returns the cells by row number and position, or None if pandas' C parser cannot be trusted with them."""
+    numeric = layout.numeric if as_numbers else []
+    # The spare column takes a trailing separator.
+    n_columns = max(layout.width, len(split_lines(text, layout.separator, limit=1)[0].cells)) + 1
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            cells = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=layout.separator,
+                decimal=layout.decimal_mark if as_numbers and layout.decimal_mark else ".",
+                header=None,
+                names=range(n_columns),
+                index_col=False,
+                dtype={
+                    position: "float64" if position in numeric or position >= layout.width else "str"
+                    for position in range(n_columns)
+                },
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+    overflows = cells.iloc[:, layout.width :].notna().any(axis=None)
+    if overflows or len(cells) != text.count("\n") + 1 or any(np.isinf(cells[index]).any() for index in numeric):
+        return None
+    return cells.iloc[:, : layout.width].set_axis(cells.index + layout.first_row)
+
+
+def _parse_row_by_row(path: Path, text: str, layout: Layout) -> pd.DataFrame:
+    records = {}
+    for row in split_rows(path, text, layout.separator, first_row=layout.first_row):
+        require_width(path, row, layout.width)
+        records[row.number] = row.padded(layout.width)
+    return pd.DataFrame(list(records.values()), index=list(records), dtype="str")
+
+
+def _clean(cells: pd.Series) -> pd.Series:
+    if cells.dtype == np.float64:
+        return cells
+    cells = cells.fillna("")
+    if (untidy := cells.str.contains(_NEEDS_CLEANING)).any():
+        cells[untidy] = cells[untidy].map(clean_cell)
+    return cells
+
+
+def _require_whole_last_line(path: Path, text: str, layout: Layout) -> None:
+    rows = split_lines("\n".join(text.rsplit("\n", 2)[-2:]), layout.separator, limit=2)
+    if len(rows) == 2 and (length := len(rows[1].cells)) < min(rows[0].width, layout.width):
+        column = next(label for position, label in layout.labels.items() if position >= length)
+        problem = f"the last line ends before column {column!r}, so the file seems cut short. Complete or remove it."
+        raise row_error(path, layout.first_row + text.count("\n"), problem)
+
+
+def _convert(path: Path, cells: pd.Series, layout: Layout) -> pd.Series:
+    if cells.dtype != np.float64:
+        # The pattern spares time stamps and words the exact test, which is slow.
+        candidates = cells[cells.str.fullmatch("(?i)[+\u2212-]?(?:[0-9.,' \u2019]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)")]
+        if not any(map(is_sample, candidates)):
+            return cells
+        cells = parse_numbers(path, cells, mark=layout.decimal_mark)
+    if (gaps := cells.isna()).any():
+        problem = f"column {cells.name!r} is empty among numbers. Fill the cell, or remove the row or the column."
+        raise row_error(path, gaps.idxmax(), problem)
+    return cells
