@@ -1,0 +1,5 @@
+"""The user's own recordings, listed in a manifest or laid out as BIDS."""
+
+from eegjax.data.folder.opening import open_folder
+
+__all__ = ["open_folder"]

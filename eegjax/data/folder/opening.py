@@ -1,0 +1,133 @@
+"""Puts a manifest or a BIDS root together as a trial table."""
+
+import collections
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from eegjax.data.cache import digest
+from eegjax.data.folder.bids import is_bids_root, open_bids
+from eegjax.data.folder.eeg_channels import match_channels
+from eegjax.data.folder.manifest import Entry, find_manifest, read_manifest
+from eegjax.data.folder.mne_files import open_with_mne
+from eegjax.data.folder.naming import number_classes, unify_spellings
+from eegjax.data.folder.plain_files import MICROVOLTS_PER_UNIT, PLAIN_SUFFIXES, open_plain
+from eegjax.data.folder.recording import Recording, damaged
+from eegjax.data.folder.spans import Span, cut_trials
+from eegjax.data.targets import RATINGS, natural_order
+from eegjax.data.trials import Note, SignalReader, Trials
+from eegjax.errors import UserError, require_choice
+
+
+def open_folder(
+    source: str | Path,
+    *,
+    channels: Sequence[str] = (),
+    sfreq: float | None = None,
+    unit: str | None = None,
+    events: Sequence[str] = (),
+    encoding: str | None = None,
+) -> Trials:
+    """Returns the raw trials of the user's own recordings, in order of subject, session and trial.
+
+    Args:
+        source: A manifest, a folder that holds exactly one, or a BIDS root.
+        channels: If empty, the EEG channels that all files share.
+        sfreq: The rate of files for which neither they nor the manifest state one.
+        unit: V, mV or uV (the default), for signal tables and arrays.
+        events: The annotations that are trials. If empty, all that have a duration.
+        encoding: Of the manifest and the signal tables. If `None`, it is detected.
+    """
+    if not source:
+        raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
+    if sfreq is not None and not 0 < sfreq < math.inf:
+        raise UserError(f"data.recorded_sfreq is {sfreq}. Give a rate above 0 Hz, or None.")
+    unit = (unit or "uV").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+    require_choice("unit", unit, MICROVOLTS_PER_UNIT)
+    try:
+        entries, recordings, listing_notes = _open_source(Path(source).expanduser().absolute(), unit, encoding)
+    except OSError as error:
+        raise UserError(f"Cannot read {source}: {error}. Check the paths and their permissions.") from error
+
+    spans, span_notes = cut_trials(entries, recordings, sfreq=sfreq, events=_as_names(events))
+    used = {span.entry.path: recordings[span.entry.path] for span in spans}
+    ch_names, indices, channel_notes = match_channels(list(used.values()), _as_names(channels))
+    picks = dict(zip(used, indices, strict=True))
+    ids, id_notes = _identify(spans)
+    labels, class_names, label_notes = number_classes([span.entry.label for span in spans])
+
+    rows = []
+    readers: list[SignalReader] = []
+    for span, (subject, session, trial), label in zip(spans, ids, labels, strict=True):
+        entry, length = span.entry, span.stop - span.start
+        if length * len(ch_names) > MAX_VALUES_PER_TRIAL:
+            raise UserError(
+                f"A trial of {entry.path} has more than {MAX_VALUES_PER_TRIAL:,} values. "
+                "Divide it with the manifest's onset and duration columns."
+            )
+        part = (picks[entry.path], span.start, span.stop)
+        readers.append(functools.partial(used[entry.path].read, *part))
+        rows.append(
+            {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "stimulus": entry.stimulus}
+            | {"label": label, **dict.fromkeys(RATINGS, np.nan), "split": entry.split, "subset": ""}
+            | {"sfreq": float(span.sfreq), "num_samples": length, "start": 0, "stop": length}
+            | {"key": digest(used[entry.path].key, float(span.sfreq), *part)}
+        )
+    file_notes = [note for recording in used.values() for note in recording.notes]
+    notes = _add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes])
+    trials = Trials(pd.DataFrame(rows), readers, ch_names=ch_names, class_names=class_names, notes=notes)
+    return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _as_names(names: Sequence[str]) -> list[str]:
+    return [str(name) for name in ([names] if isinstance(names, str) else names) if name != ""]
+
+
+def _open_source(
+    source: Path, unit: str, encoding: str | None
+) -> tuple[list[Entry], dict[Path, Recording], list[Note]]:
+    if not source.exists():
+        raise UserError(f"There is no {source}. Set data.source to a manifest, its folder, or a BIDS root.")
+    if is_bids_root(source):
+        return *open_bids(source), []
+    manifest = find_manifest(source, encoding=encoding) if source.is_dir() else source
+    entries, notes = read_manifest(manifest, encoding=encoding)
+    paths = dict.fromkeys(entry.path for entry in entries)
+    return entries, {path: _open_recording(path, unit, encoding) for path in paths}, notes
+
+
+def _open_recording(path: Path, unit: str, encoding: str | None) -> Recording:
+    if not path.is_dir() and path.stat().st_size == 0:
+        raise damaged(path, "it is empty")
+    if path.suffix.lower() in PLAIN_SUFFIXES:
+        return open_plain(path, unit=unit, encoding=encoding)
+    return open_with_mne(path)
+
+
+def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:
+    subjects, subject_notes = unify_spellings([span.entry.subject for span in spans], what="subject")
+    sessions, session_notes = unify_spellings([span.entry.session or "1" for span in spans], what="session")
+    counts: collections.Counter[tuple[str, str]] = collections.Counter()
+    origins: dict[tuple[str, str, str], str] = {}
+    for span, subject, session in zip(spans, subjects, sessions, strict=True):
+        counts[subject, session] += 1
+        trial = span.entry.trial or str(counts[subject, session])
+        if (subject, session, trial) in origins:
+            raise UserError(
+                f"Both {origins[subject, session, trial]} and {span.entry.origin} are subject {subject}, "
+                f"session {session}, trial {trial}. Give them different sessions or trials."
+            )
+        origins[subject, session, trial] = span.entry.origin
+    return list(origins), subject_notes + session_notes
+
+
+def _add_up(notes: Sequence[Note]) -> tuple[Note, ...]:
+    totals: dict[Note, int] = collections.Counter()
+    for note in notes:
+        totals[Note(note.kind, note.message)] += note.count
+    return tuple(Note(note.kind, note.message, count) for note, count in totals.items())
