@@ -39,7 +39,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
     sides of its fixed split. `info.metadata` holds `trials`, `ch_names`, `class_names`, `notes` and `simulated`.
 
     Args:
-        source: The download, a folder inside it or a single file; by default the corpus's folder under TFDS's manual directory.
+        source: The download, or a folder or file in it; by default the corpus's folder under TFDS's manual directory.
         options: Settings of the corpus's reader, from those in `DESCRIPTION.options`.
     """
 

@@ -10,6 +10,9 @@ MIN_TRIAL_SECONDS = 1.0
 MAX_TRIAL_SECONDS = 3600.0
 MAX_EFFECT = 100.0
 
+# Where a corpus hides its test labels, its simulation leaves them in a table of this name.
+TRUE_LABELS_FILE = "true_labels.csv"
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:

@@ -111,14 +111,15 @@ def test_changed_file_with_the_same_size_and_mtime_is_noticed(seed_folder, write
 def test_key_follows_content_names_options_version_and_marker(seed_folder, tmp_path, monkeypatch):
     keys = [Seed(seed_folder).key]
     assert Seed(shutil.copytree(seed_folder, tmp_path / "copy")).key == keys[0]
-    keys.append(Seed(seed_folder, options={"variant": "raw"}).key)
+    monkeypatch.setitem(Seed.DESCRIPTION.options, "variant", ("pruned", "raw"))
+    keys += [Seed(seed_folder).key, Seed(seed_folder, options={"variant": "raw"}).key]
     (seed_folder / "2_20131231.mat").rename(seed_folder / "2_20151231.mat")
     keys.append(Seed(seed_folder).key)
     (seed_folder / "SIMULATED.json").write_text("{}")
     keys.append(Seed(seed_folder).key)
     monkeypatch.setattr(Seed, "VERSION", tfds.core.Version("99.0.0"))
     keys.append(Seed(seed_folder).key)
-    assert len(set(keys)) == 5
+    assert len(set(keys)) == 6
 
 
 def test_file_that_changes_during_a_build_is_not_cached(seed_folder, cache, write_session):

@@ -1,0 +1,20 @@
+"""MAHNOB-HCI, valence, leave one trial out, with the EEGain challenge's settings.
+
+python train.py --config configs/mahnob_loto.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "mahnob"
+    config.data.target = "valence"
+    config.protocol.name = "loto"
+    config.model.options.kernel_seconds = (0.25, 0.125, 0.0625)
+    config.train.batch_size = 32
+    config.train.learning_rate = 1e-4
+    config.train.weight_decay = 0.01
+    return config
