@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
 from eegjax.data.tables import read_table
 from eegjax.data.trials import Note
@@ -60,7 +61,9 @@ def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], lis
         for column in _REQUIRED:
             if not cells[column]:
                 raise table.error(row, f"its {column} is empty. Fill it in on every row.")
-        given = {column: values[row] for column, values in numbers.items() if not math.isnan(values[row])}
+        given: dict[str, Any] = {
+            column: values[row] for column, values in numbers.items() if not math.isnan(values[row])
+        }
         for column, value in given.items():
             if not 0 <= value < math.inf or (value == 0 and column != "onset"):
                 raise table.error(row, f"its {column} is {value:g}. Give a positive number, or leave it empty.")
