@@ -8,19 +8,39 @@ import scipy.io
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.matlab_headers import Header, walk
+
+# No corpus has more than 23 in one array.
+MAX_CELLS = 2**16
 
 
 def list_variables(path: Path) -> list[str]:
-    """Returns the names of a file's variables, refusing absurd sizes before any memory is spent on them."""
+    """Returns the names of a file's variables."""
     with parsing(path, "MATLAB"), path.open("rb") as file:
-        variables = scipy.io.whosmat(file)
-    for name, shape, _ in variables:
-        if math.prod(shape) > MAX_VALUES_PER_TRIAL:
-            raise bad_file(path, f"it claims the size {shape} for {name}, above {MAX_VALUES_PER_TRIAL:,} values")
-    return [name for name, _, _ in variables]
+        return [name for name, _, _ in scipy.io.whosmat(file)]
+
+
+def read_header(path: Path, name: str) -> Header:
+    """Returns the header of a variable or of a field such as `DREAMER.Data`, reading no further."""
+    with parsing(path, "MATLAB"), path.open("rb") as file:
+        for header in walk(file, name.partition(".")[0]):
+            _check_size(path, header)
+            if header.name == name:
+                return header
+    raise bad_file(path, f"it has no variable named {name}")
 
 
 def read_variable(path: Path, name: str) -> np.ndarray:
-    """Returns one variable that `list_variables` found."""
+    """Returns one variable, refusing absurd sizes before any memory is spent on them."""
     with parsing(path, "MATLAB"), path.open("rb") as file:
+        if read_header(path, name).is_container:
+            for header in walk(file, name):
+                _check_size(path, header)
+            file.seek(0)
         return np.asarray(scipy.io.loadmat(file, variable_names=[name])[name])
+
+
+def _check_size(path: Path, header: Header) -> None:
+    limit = MAX_CELLS if header.is_container else MAX_VALUES_PER_TRIAL
+    if math.prod(header.shape) > limit:
+        raise bad_file(path, f"it claims the size {header.shape} for {header.name}, above {limit:,} values")

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import tensorflow_datasets as tfds
 
 from datasets_tfds import matlab
@@ -29,7 +30,7 @@ CH_NAMES = (
     "CB1", "O1", "OZ", "O2", "CB2",
 )  # fmt: skip
 
-_FILE_NAME = re.compile(r"\d+_\d{8}\.mat", re.IGNORECASE)
+FILE_NAME = re.compile(r"\d+_\d{8}\.mat", re.IGNORECASE)
 _TRIAL_VARIABLE = re.compile(r"_eeg(\d+)$")
 
 
@@ -55,7 +56,7 @@ class Seed(CorpusBuilder):
 
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
         # The download's feature folders repeat the file names of the recordings.
-        paths = find_in_one_folder(source, _FILE_NAME, prefer=EEG_FOLDER)
+        paths = find_in_one_folder(source, FILE_NAME, prefer=EEG_FOLDER)
         if not paths:
             return
         label_file = paths[0].with_name(LABEL_FILE)
@@ -72,26 +73,30 @@ class Seed(CorpusBuilder):
 
     def read_trials(self, shard: Shard) -> Iterator[Trial]:
         labels = _read_labels(shard.companions[0]) if shard.companions else CLIP_LABELS
-        variables = sorted(
-            (int(match[1]), name)
-            for name in matlab.list_variables(shard.path)
-            if (match := _TRIAL_VARIABLE.search(name))
-        )
-        if [clip for clip, _ in variables] != list(range(1, len(labels) + 1)):
-            raise bad_file(
-                shard.path,
-                f"a recording in SEED's {EEG_FOLDER} has the variables <name>_eeg1 to <name>_eeg{len(labels)}, "
-                f"but this file has {', '.join(name for _, name in variables) or 'none of them'}",
-            )
-        for clip, name in variables:
+        for clip, signal in read_clips(shard.path, count=len(labels), folder=f"SEED's {EEG_FOLDER}"):
             yield Trial(
                 trial=str(clip),
-                signal=matlab.read_variable(shard.path, name),
+                signal=signal,
                 sfreq=SFREQ,
                 ch_names=CH_NAMES,
                 stimulus=str(clip),
                 label=labels[clip - 1] + 1,
             )
+
+
+def read_clips(path: Path, *, count: int, folder: str) -> Iterator[tuple[int, np.ndarray]]:
+    """Yields the number and signal of each clip in a session of SEED or SEED-IV, in order of number."""
+    variables = sorted(
+        (int(match[1]), name) for name in matlab.list_variables(path) if (match := _TRIAL_VARIABLE.search(name))
+    )
+    if [clip for clip, _ in variables] != list(range(1, count + 1)):
+        raise bad_file(
+            path,
+            f"a recording in {folder} has the variables <name>_eeg1 to <name>_eeg{count}, "
+            f"but this file has {', '.join(name for _, name in variables) or 'none of them'}",
+        )
+    for clip, name in variables:
+        yield clip, matlab.read_variable(path, name)
 
 
 def _notes_on_sessions(subject: int, num_files: int) -> Iterator[Note]:

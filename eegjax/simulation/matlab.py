@@ -6,10 +6,24 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import scipy.io
+
+# An amplifier's resolution. Without one the files would barely compress.
+STEPS_PER_MICROVOLT = 32
 
 _HEADER = b"MATLAB 5.0 MAT-file, simulated by eegjax".ljust(124) + struct.pack("=HH", 0x0100, 0x4D49)
 _COMPRESSED_ELEMENT = 15
+
+
+def quantize(microvolts: np.ndarray) -> np.ndarray:
+    """Returns a signal as float64, in an amplifier's steps."""
+    return np.round(microvolts * STEPS_PER_MICROVOLT).astype(float) / STEPS_PER_MICROVOLT
+
+
+def cell_row(items: Iterable[object]) -> np.ndarray:
+    """Returns what is saved as a 1 x n cell array."""
+    return np.fromiter(items, object)[None]
 
 
 def write_mat(path: Path, variables: Iterable[tuple[str, object]]) -> None:

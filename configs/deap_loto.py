@@ -1,0 +1,17 @@
+"""DEAP, leave one trial out, with EEGain's settings.
+
+python train.py --config configs/deap_loto.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "deap"
+    config.data.target = "valence"
+    config.data.l_freq = config.data.h_freq = None  # The download is already filtered.
+    config.protocol.name = "loto"
+    return config

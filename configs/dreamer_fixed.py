@@ -1,0 +1,18 @@
+"""DREAMER, the EEGain challenge's fixed split of people, with its settings.
+
+python train.py --config configs/dreamer_fixed.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "dreamer"
+    config.data.target = "valence"
+    config.data.window_seconds = 4.0
+    config.train.batch_size = 32
+    config.protocol.name = "fixed"
+    return config

@@ -1,0 +1,15 @@
+"""SEED-IV, the EEGain challenge's fixed split of people, with its settings.
+
+python train.py --config configs/seed_iv_fixed.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "seed_iv"
+    config.protocol.name = "fixed"
+    return config

@@ -1,0 +1,115 @@
+"""DEAP: 32 people watch 40 one-minute music videos and rate each from 1 to 9."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tensorflow_datasets as tfds
+
+from datasets_tfds import matlab
+from datasets_tfds.builder import CorpusBuilder
+from datasets_tfds.corpus import Description, Note, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.errors import bad_file
+from datasets_tfds.pickles import load_pickle
+from datasets_tfds.search import find_in_one_folder
+
+SFREQ = 128.0
+NUM_CLIPS = 40
+NUM_CHANNELS = 40  # EEG, then eight peripheral signals.
+BASELINE_SAMPLES = 384
+CLIP_SAMPLES = 7680
+FOLDERS = {"mat": "data_preprocessed_matlab", "dat": "data_preprocessed_python"}
+CH_NAMES = (
+    "Fp1", "AF3", "F3", "F7", "FC5", "FC1", "C3", "T7", "CP5", "CP1", "P3", "P7", "PO3", "O1", "Oz", "Pz",
+    "Fp2", "AF4", "Fz", "F4", "F8", "FC6", "FC2", "Cz", "C4", "T8", "CP6", "CP2", "P4", "P8", "PO4", "O2",
+)  # fmt: skip
+
+# In the original, a third of the trials are above 5 in both valence and arousal. The altered copy flips those.
+_MIN_SHARE_HIGH_ON_BOTH = 0.02
+_ALTERED_COPY = (
+    "This may be the widely shared copy of DEAP with altered valence and arousal. "
+    "Compare its labels with participant_ratings.csv, or use the official download."
+)
+
+
+class Deap(CorpusBuilder):
+    """Reads the preprocessed `s<NN>.dat` (a Python 2 pickle) or, where that is absent, `s<NN>.mat`."""
+
+    VERSION = tfds.core.Version("1.0.0")
+    DESCRIPTION = Description(
+        title="DEAP",
+        homepage="https://www.eecs.qmul.ac.uk/mmv/datasets/deap/",
+        citation=(
+            "Koelstra et al., DEAP: a database for emotion analysis using physiological signals, "
+            "IEEE Transactions on Affective Computing 3(1):18-31, 2012."
+        ),
+        how_to_obtain=(
+            "Sign the licence at https://www.eecs.qmul.ac.uk/mmv/datasets/deap/ and download "
+            f"{FOLDERS['dat']} or {FOLDERS['mat']}."
+        ),
+        folder_name="DEAP",
+        default_threshold=4.5,
+        subjects=ids(range(1, 33)),
+        fixed_split=SubjectSplit(test=ids([2, 7, 9, 12, 15, 16, 21, 32])),  # EEGain's.
+    )
+
+    def find_shards(self, source: Path) -> Iterator[Shard]:
+        paths = {
+            int(path.stem[1:]): path
+            for suffix, folder in FOLDERS.items()
+            for path in find_in_one_folder(source, re.compile(rf"s\d\d\.{suffix}", re.IGNORECASE), prefer=folder)
+        }
+        self._ratings: dict[str, np.ndarray] = {}
+        for subject, path in sorted(paths.items()):
+            yield Shard(path, str(subject))
+
+    def read_trials(self, shard: Shard) -> Iterator[Trial | Note]:
+        data, ratings = _read_arrays(shard.path)
+        if data.shape[2] != BASELINE_SAMPLES + CLIP_SAMPLES and not self._simulated:
+            yield Note(
+                "warning",
+                f"Trials have {data.shape[2]} samples, not DEAP's {BASELINE_SAMPLES + CLIP_SAMPLES}. "
+                f"The first {BASELINE_SAMPLES} are still taken as the baseline.",
+                NUM_CLIPS,
+            )
+        self._ratings[shard.subject] = ratings[:, :2]
+        if len(self._ratings) == len(self._shards):  # One person's ratings would say too little.
+            yield from _notes_on_alteration(np.concatenate(list(self._ratings.values())))
+        for clip, (signal, (valence, arousal, dominance, _)) in enumerate(zip(data, ratings, strict=True), start=1):
+            yield Trial(
+                trial=str(clip),
+                signal=signal[: len(CH_NAMES)],
+                sfreq=SFREQ,
+                ch_names=CH_NAMES,
+                stimulus=str(clip),
+                valence=valence,
+                arousal=arousal,
+                dominance=dominance,
+                start=BASELINE_SAMPLES,
+            )
+
+
+def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    names = ("data", "labels")
+    is_matlab = path.suffix.lower() == ".mat"
+    content = {name: matlab.read_variable(path, name) for name in names} if is_matlab else load_pickle(path)
+    data, ratings = (content.get(name) if isinstance(content, dict) else None for name in names)
+    if not isinstance(data, np.ndarray) or not isinstance(ratings, np.ndarray):
+        raise bad_file(path, "it should hold two arrays, named data and labels")
+    if data.shape[:-1] != (NUM_CLIPS, NUM_CHANNELS) or ratings.shape != (NUM_CLIPS, 4):
+        raise bad_file(
+            path,
+            f"its data and labels have the shapes {data.shape} and {ratings.shape}, not (40, 40, 8064) and (40, 4)",
+        )
+    # From 0, because the altered copy has 9 minus the rating.
+    if ratings.dtype.kind not in "fiu" or not ((ratings >= 0) & (ratings <= 9)).all():
+        raise bad_file(path, "its labels are not ratings from 1 to 9")
+    return data, ratings
+
+
+def _notes_on_alteration(ratings: np.ndarray) -> Iterator[Note]:
+    if below_scale := int((ratings < 1).any(axis=1).sum()):
+        yield Note("warning", f"Some ratings are below 1, the end of the scale. {_ALTERED_COPY}", below_scale)
+    elif (ratings > 5).all(axis=1).mean() < _MIN_SHARE_HIGH_ON_BOTH:
+        yield Note("warning", f"Hardly any trial is rated above 5 on both scales. {_ALTERED_COPY}")

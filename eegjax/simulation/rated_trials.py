@@ -1,0 +1,54 @@
+"""Trials that have a baseline and ratings, as in DREAMER, DEAP and AMIGOS."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from eegjax.simulation.matlab import quantize
+from eegjax.simulation.settings import Settings
+from eegjax.simulation.signals import SignalGenerator
+
+
+class RatedTrials:
+    """Makes ratings, and signals whose class rhythm follows valence.
+
+    Args:
+        low: The range of ratings in the low class.
+        high: The range of ratings in the high class.
+    """
+
+    def __init__(
+        self,
+        ch_names: Sequence[str],
+        settings: Settings,
+        *,
+        sfreq: float,
+        low: tuple[float, float] = (1, 4),
+        high: tuple[float, float] = (5.5, 9),
+    ) -> None:
+        self._settings, self._sfreq, self._ranges = settings, sfreq, np.array([low, high])
+        self._watching = SignalGenerator(ch_names, sfreq=sfreq, effect=settings.effect, seed=settings.seed)
+        self._resting = SignalGenerator(ch_names, sfreq=sfreq, effect=0, seed=settings.seed)
+
+    def ratings(self, subject: int, clip: int) -> Float[np.ndarray, "3"]:
+        """Returns valence, arousal and dominance."""
+        rng = np.random.default_rng([self._settings.seed, 2, subject, clip])
+        return rng.uniform(*self._ranges[_classes(subject, clip)].T).round(2)
+
+    def baseline(self, subject: int, clip: int, num_samples: int) -> Float[np.ndarray, "channel time"]:
+        """Returns the microvolts before a clip, which tell nothing about it."""
+        return quantize(self._resting.trial(subject=subject, session=0, trial=clip, label=0, num_samples=num_samples))
+
+    def stimulus(self, subject: int, clip: int, real_seconds: float) -> Float[np.ndarray, "channel time"]:
+        """Returns the microvolts during a clip."""
+        num_samples = round((self._settings.trial_seconds or real_seconds) * self._sfreq)
+        label = _classes(subject, clip)[0]
+        return quantize(
+            self._watching.trial(subject=subject, session=1, trial=clip, label=label, num_samples=num_samples)
+        )
+
+
+def _classes(subject: int, clip: int) -> list[int]:
+    """Counts in binary, so that any eight clips in a row have every mix of low and high on the three scales."""
+    return [(subject + clip) >> scale & 1 for scale in range(3)]
