@@ -70,8 +70,13 @@ def _unicode_encoding(content: bytes) -> str | None:
 
 
 def _require_text(path: Path, text: str) -> None:
-    if "\0" in text or _CONTROL.search(text, 0, _SNIFFED_BYTES):
-        raise UserError(f"{path} holds binary data, not a text table. Save it as CSV, or copy it again if damaged.")
+    control = _CONTROL.search(text, 0, _SNIFFED_BYTES)
+    if (offset := control.start() if control else text.find("\0")) >= 0:
+        problem = (
+            f"the control character {text[offset]!r} marks the file as binary or damaged, not a text table. "
+            "Save it as CSV, or copy it again."
+        )
+        raise row_error(path, text.count("\n", 0, offset) + 1, problem)
 
 
 def _row_at(content: bytes, offset: int, encoding: str = "latin-1") -> int:

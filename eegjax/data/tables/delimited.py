@@ -16,6 +16,8 @@ _QUOTE_PROBLEM = "a quotation mark opens a value but does not close it. Close or
 
 def find_separators(text: str) -> tuple[str, tuple[str, ...]]:
     """Returns the text with Excel's `sep=;` line left blank, and the separators that it may use."""
+    if text.startswith("```"):  # Pasted from Markdown. The opening fence passes for a title.
+        text = text.rstrip().removesuffix("```")
     if declared := _DECLARATION.match(text):
         return text[declared.end() - 1 :], (declared[1],)
     return text, _SEPARATORS

@@ -14,6 +14,7 @@ _SAMPLE_ROWS = 200
 _TYPICAL_ROWS = 10
 _MAX_COLUMNS = 4096
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_MISSING = re.compile(r"#?n/?a|null|none|[-?.]", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?([mnu\xb5\u03bc]?[vs]|sec|(micro|milli)?(volts?|seconds?))[)\]]?", re.IGNORECASE)
 
 
@@ -95,14 +96,16 @@ def _split_header(
     start = next((index for index, row in enumerate(rows) if 2 * n_samples(row) > len(numeric)), len(rows) - 1)
     if rows[start + 1 :] and _numbers_channels(values(rows[start]), values(rows[start + 1])):
         return rows[start], rows[start + 1 :]
+    # Damaged first samples must stay in the body, to be reported rather than skipped as a title.
     for index in reversed(range(start)):
         row = _uncommented(rows[index], separator)
         filled = [cell for cell in values(row) if cell]
-        is_units = index > 0 and rows[index - 1].width >= width and all(map(_UNIT.fullmatch, filled))
-        if n_samples(row) and row.width >= width:
-            start = index  # A damaged first sample, which must be reported rather than skipped.
-        elif not is_units and not n_samples(row) and 2 * len(filled) >= len(numeric) and row.width >= min(width, 2):
-            return row, rows[start:]
+        is_units = index > 0 and rows[index - 1].width >= width and _holds_units(filled)
+        if any(is_sample(cell) or _MISSING.fullmatch(cell) for cell in filled):
+            start = index if row.width >= width else start
+        elif 2 * len(filled) >= len(numeric) and row.width >= min(width, 2) and not is_units:
+            below = rows[index + 1 :]
+            return row, below[1:] if below[1:] and _holds_units(values(below[0])) else below
     could_be_decimals = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in rows[start:])
     if separator == "," and start and rows[start - 1].width == 1 and could_be_decimals:
         problem = (
@@ -111,6 +114,10 @@ def _split_header(
         )
         raise row_error(path, rows[start - 1].number, problem)
     return None, rows[start:]
+
+
+def _holds_units(cells: list[str]) -> bool:
+    return any(cells) and all(_UNIT.fullmatch(cell) for cell in cells if cell)
 
 
 def _numbers_channels(cells: list[str], next_cells: list[str]) -> bool:

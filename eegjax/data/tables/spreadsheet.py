@@ -55,6 +55,8 @@ def _read_sheet(path: Path, values: Any, formulas: Any) -> list[Row]:
         n_cells += len(cells)
         if number > _MAX_ROWS or n_cells > _MAX_CELLS:
             raise _too_large(path, f"over {_MAX_ROWS:,} rows or {_MAX_CELLS:,} cells")
+        if not cells:
+            continue
         for cell, source in zip(cells, sources, strict=True):
             if source.data_type == "f" and cell.value is None and cell.data_type == "n":
                 problem = f"the formula in {source.coordinate} has no saved result. Open and save the file in Excel."
