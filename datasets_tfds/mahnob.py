@@ -15,6 +15,7 @@ import tensorflow_datasets as tfds
 from datasets_tfds import edf
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import UNLABELLED, Description, Note, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.deap import CH_NAMES  # Recorded with the same cap.
 from datasets_tfds.errors import bad_file, parsing
 from datasets_tfds.search import find_files
 
@@ -27,10 +28,6 @@ EMOTIONS = {
     0: "neutral", 1: "anger", 2: "disgust", 3: "fear", 4: "joy", 5: "sadness", 6: "surprise",
     11: "amusement", 12: "anxiety",
 }  # fmt: skip
-CH_NAMES = (
-    "Fp1", "AF3", "F3", "F7", "FC5", "FC1", "C3", "T7", "CP5", "CP1", "P3", "P7", "PO3", "O1", "Oz", "Pz",
-    "Fp2", "AF4", "Fz", "F4", "F8", "FC6", "FC2", "Cz", "C4", "T8", "CP6", "CP2", "P4", "P8", "PO4", "O2",
-)  # fmt: skip
 
 _LABELS = {str(code): label for label, code in enumerate(EMOTIONS)}
 _FILE_NAME = re.compile(r"session\.xml|(?i:.*\.bdf)")

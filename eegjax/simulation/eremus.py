@@ -21,7 +21,7 @@ SFREQ = 128
 TRIAL_SECONDS = (80, 90, 85)
 NUM_HELD_OUT_SUBJECTS = 8
 # A person's trials, as the identity task divides them. Only that task uses the last.
-SUBSETS = ("train",) * 8 + ("val_trial",) * 2 + ("test_trial",) * 5
+SUBSETS: tuple[str, ...] = ("train",) * 8 + ("val_trial",) * 2 + ("test_trial",) * 5
 HELD_OUT_SUBSETS = ("test_subject",) * 8
 EMOTIONS = ("Joy", "Relief", "Sadness", "Anger")
 RAW_NAMES = (
