@@ -37,6 +37,7 @@ FORMS = {
     "late trailing": CLEAN.replace("4.5", "4.5,,,"),
     "title": "Recorded Monday, room 2\nRate,250,\n\n" + CLEAN,
     "units": CLEAN.replace("Cz\n", "Cz\n,µV,µV\n").encode("cp1252"),
+    "some units": CLEAN.replace("Cz\n", "Cz\n-,-,[uV]\n"),
     "numpy header": "# " + CLEAN,
     "cr": CLEAN.replace("\n", "\r"),
     "index": pd.DataFrame(EXPECTED).to_csv(),

@@ -117,7 +117,7 @@ def _split_header(
 
 
 def _holds_units(cells: list[str]) -> bool:
-    return any(cells) and all(_UNIT.fullmatch(cell) for cell in cells if cell)
+    return {bool(_UNIT.fullmatch(cell)) for cell in cells if cell not in ("", "-")} == {True}
 
 
 def _numbers_channels(cells: list[str], next_cells: list[str]) -> bool:

@@ -29,9 +29,10 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> pd.DataFram
     if layout.separator == " ":
         text = re.sub(r"(?m)^ +", "", text)
 
-    cells = _parse_quickly(text, layout, as_numbers=True) if layout.decimal_mark else None
-    if cells is None:
-        cells = _parse_quickly(text, layout, as_numbers=False)
+    # Each attempt is slower than the last, and keeps more of the cells as text for a closer look.
+    for number_type in ("float64", None, "str") if layout.decimal_mark else ("str",):
+        if (cells := _parse_quickly(text, layout, number_type)) is not None:
+            break
     if cells is None:
         cells = _parse_row_by_row(path, text, layout)
     _require_whole_last_line(path, text, layout)
@@ -41,24 +42,26 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> pd.DataFram
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _parse_quickly(text: str, layout: Layout, *, as_numbers: bool) -> pd.DataFrame | None:
-    """Returns the cells by row number and position, or None if pandas' C parser cannot be trusted with them."""
-    numeric = layout.numeric if as_numbers else []
+def _parse_quickly(text: str, layout: Layout, number_type: str | None) -> pd.DataFrame | None:
+    """Returns the cells by row number and position, or None if pandas' C parser cannot be trusted with them.
+
+    Without a `number_type`, only those numeric columns that hold something else come back as text.
+    """
     # The spare column takes a trailing separator.
     n_columns = max(layout.width, len(split_lines(text, layout.separator, limit=1)[0].cells)) + 1
+    types: dict[int, str | None] = {index: "str" if index < layout.width else "float64" for index in range(n_columns)}
+    types |= dict.fromkeys(layout.numeric, number_type)
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             cells = pd.read_csv(
                 io.BytesIO(text.encode()),
                 sep=layout.separator,
-                decimal=layout.decimal_mark if as_numbers and layout.decimal_mark else ".",
+                decimal=layout.decimal_mark or ".",
                 header=None,
                 names=range(n_columns),
                 index_col=False,
-                dtype={
-                    position: "float64" if position in numeric or position >= layout.width else "str"
-                    for position in range(n_columns)
-                },
+                dtype={position: dtype for position, dtype in types.items() if dtype},
+                low_memory=number_type is not None,
                 keep_default_na=False,
                 na_values=[""],
                 skip_blank_lines=False,
@@ -67,7 +70,7 @@ def _parse_quickly(text: str, layout: Layout, *, as_numbers: bool) -> pd.DataFra
     except (ValueError, pd.errors.ParserWarning):
         return None
     overflows = cells.iloc[:, layout.width :].notna().any(axis=None)
-    if overflows or len(cells) != text.count("\n") + 1 or any(np.isinf(cells[index]).any() for index in numeric):
+    if overflows or len(cells) != text.count("\n") + 1 or np.isinf(cells.select_dtypes("number")).any(axis=None):
         return None
     return cells.iloc[:, : layout.width].set_axis(cells.index + layout.first_row)
 
@@ -81,9 +84,9 @@ def _parse_row_by_row(path: Path, text: str, layout: Layout) -> pd.DataFrame:
 
 
 def _clean(cells: pd.Series) -> pd.Series:
-    if cells.dtype == np.float64:
-        return cells
-    cells = cells.fillna("")
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.astype("float64")
+    cells = cells.astype("str").fillna("")
     if (untidy := cells.str.contains(_NEEDS_CLEANING)).any():
         cells[untidy] = cells[untidy].map(clean_cell)
     return cells
