@@ -11,7 +11,17 @@ if TYPE_CHECKING:
 __all__ = ["BUILDERS", "CorpusError", "builder_class"]
 
 # Class names rather than classes, because importing TFDS takes a second. Each lives in the module named by its key.
-BUILDERS = {"seed": "Seed", "eegmat": "Eegmat"}
+BUILDERS = {
+    "seed": "Seed",
+    "seed_iv": "SeedIv",
+    "dreamer": "Dreamer",
+    "mahnob": "Mahnob",
+    "deap": "Deap",
+    "amigos": "Amigos",
+    "eremus": "Eremus",
+    "smile": "Smile",
+    "eegmat": "Eegmat",
+}
 
 
 def builder_class(name: str) -> type["CorpusBuilder"]:

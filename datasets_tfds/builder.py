@@ -55,7 +55,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
     ) -> None:
         data_dir = data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets"
         self._root = Path(data_dir).expanduser().absolute()
-        self.default_source = self._root / "downloads" / "manual" / self.DESCRIPTION.folder_name
+        self.default_source = self.DESCRIPTION.default_source(self._root)
         self.source = Path(source).expanduser().absolute() if source else self.default_source
         self.options = self._complete_options(options or {})
         self._format = file_format or records.default_file_format()

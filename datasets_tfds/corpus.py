@@ -61,6 +61,10 @@ class Description:
     features: bool = False
     options: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
+    def default_source(self, data_dir: Path) -> Path:
+        """Returns the corpus's folder under TFDS's manual directory."""
+        return data_dir / "downloads" / "manual" / self.folder_name
+
 
 @dataclasses.dataclass(frozen=True)
 class Note:

@@ -4,7 +4,7 @@ import pytest
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
-from eegjax.splits import PROTOCOLS, Fold, check_fold, fold_notes, make_folds
+from eegjax.splits import Fold, check_fold, fold_notes, make_folds
 
 
 def table_of(*people, dataset="seed"):
@@ -59,7 +59,7 @@ def test_a_trait_of_the_person_is_validated_on_each_class():
     assert all(set(table["label"][fold.validation]) == {0, 1} for fold in make_folds(table, "loso", seed=0))
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ["loto", "loso", "fixed", "trial_kfold", "subject_kfold"])
 def test_validation_never_takes_the_last_of_a_class(protocol):
     table = table_of([0, 0, 1, 2], [0, 0, 1], [0, 1, 1], [0, 1])
     for seed in range(5):
@@ -67,7 +67,7 @@ def test_validation_never_takes_the_last_of_a_class(protocol):
             assert set(table["label"][fold.validation]) <= set(table["label"][fold.train])
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ["loto", "loso", "fixed", "trial_kfold", "subject_kfold"])
 def test_validation_follows_the_seed_but_not_row_order_or_test_labels(protocol):
     table = table_of(*[[0, 1] * 4] * 9)
     expected = validation_ids(table, protocol)
@@ -85,7 +85,7 @@ def test_loto_does_not_depend_on_who_else_is_loaded():
     assert alone.items() <= validation_ids(table, "loto").items()
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ["loto", "loso", "fixed", "trial_kfold", "subject_kfold"])
 def test_a_fraction_of_zero_leaves_no_validation(protocol):
     table = table_of(*[[0, 1] * 3] * 4)
     folds = make_folds(table, protocol, validation_fraction=0, seed=0)
@@ -159,3 +159,57 @@ def test_check_fold_refuses(sides, message):
     table = table_of([0, 1, 0, 1]).assign(trial=["1", "2", "3", "1"])
     with pytest.raises(UserError, match=message):
         check_fold(table, Fold("fold", *(np.array(rows, dtype=int) for rows in sides)))
+
+
+def held_out(table, folds, column):
+    return [sorted(set(table[column].iloc[fold.test])) for fold in folds]
+
+
+def test_trial_kfold_stays_within_a_person_and_keeps_neighbours_together():
+    table = table_of([0, 1] * 6, [0, 0, 1, 1])
+    folds = make_folds(table, "trial_kfold", seed=0, num_folds=3)
+    assert [fold.test.tolist() for fold in folds] == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11], [12, 14], [13, 15]]
+    assert [subjects(table, fold.train) for fold in folds] == [{"1"}] * 3 + [{"2"}] * 2
+
+
+def test_subject_kfold_balances_a_trait_over_folds():
+    table = table_of(*[[0, 0]] * 3, *[[1, 1]] * 3)
+    folds = make_folds(table, "subject_kfold", seed=0, num_folds=3)
+    assert held_out(table, folds, "subject") == [["1", "4"], ["2", "5"], ["3", "6"]]
+    assert all(subjects(table, fold.train).isdisjoint(subjects(table, fold.validation)) for fold in folds)
+
+
+@pytest.mark.parametrize(("protocol", "column"), [("cross_session", "session"), ("cross_stimulus", "stimulus")])
+def test_a_session_or_stimulus_is_left_out_whole(protocol, column):
+    table = table_of([0, 0, 1, 1] * 3).assign(session=list("111122223333"), stimulus=list("abcd" * 3))
+    folds = make_folds(table, protocol, seed=0)
+    assert held_out(table, folds, column) == [[value] for value in table[column].unique()]
+    for fold in folds:
+        assert table[column][fold.test[0]] not in set(table[column].iloc[[*fold.train, *fold.validation]])
+
+
+@pytest.mark.parametrize(
+    ("protocol", "columns", "reason"),
+    [
+        ("cross_session", {}, "more than one session"),
+        ("cross_session", {"session": list("1122")}, "leaves one class"),
+        ("cross_stimulus", {}, "stimulus of some trials is unknown"),
+    ],
+)
+def test_sessions_and_stimuli_that_cannot_be_left_out_are_refused(protocol, columns, reason):
+    with pytest.raises(UserError, match=reason):
+        make_folds(table_of([0, 0, 1, 1]).assign(**columns), protocol, seed=0)
+
+
+def test_identification_trains_on_everyone_and_tests_on_other_trials():
+    table = table_of([0, 0], [1, 1], [2, 2])
+    folds = make_folds(table, "trial_kfold", seed=0, identification=True)
+    assert [(fold.train.tolist(), fold.test.tolist()) for fold in folds] == [
+        ([1, 3, 5], [0, 2, 4]),
+        ([0, 2, 4], [1, 3, 5]),
+    ]
+    for protocol in ("loso", "subject_kfold", "fixed"):
+        with pytest.raises(UserError, match="trial_kfold"):
+            make_folds(table, protocol, seed=0, identification=True)
+    with pytest.raises(UserError, match="one trial per person"):
+        make_folds(table_of([0], [1]), "trial_kfold", seed=0, identification=True)

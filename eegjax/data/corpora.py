@@ -65,6 +65,11 @@ def open_corpus(
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 
 
+def default_source(name: str) -> Path:
+    """Returns the folder in which a corpus is looked for when no source is given."""
+    return datasets_tfds.builder_class(name).DESCRIPTION.default_source(cache_root())
+
+
 def default_threshold(name: str) -> float | None:
     """Returns the highest rating that counts as low in a corpus, or None if it has no ratings."""
     require_choice("dataset", name, datasets_tfds.BUILDERS)

@@ -11,7 +11,7 @@ from eegjax.data.trials import UNLABELLED, Note, Trials
 from eegjax.errors import UserError, require_choice
 
 RATINGS = ("valence", "arousal", "dominance")
-TARGETS = ("label", *RATINGS)
+TARGETS = ("label", *RATINGS, "subject")
 
 
 def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
@@ -36,10 +36,11 @@ def natural_order(text: str) -> tuple[list[str | int], str]:
 def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Trials:
     """Returns the trials that have the target, with `label` and `class_names` set from it.
 
-    A rating is "low" up to and including `threshold`, and "high" above it. The target `label` needs no threshold.
+    A rating is "low" up to and including `threshold`, and "high" above it. Other targets need no threshold.
     """
     require_choice("target", target, TARGETS)
     known = {"label": trials.table["label"] != UNLABELLED} | {name: trials.table[name].notna() for name in RATINGS}
+    known["subject"] = trials.table["subject"] != ""
     if not known[target].any():
         available = ", ".join(name for name in TARGETS if known[name].any())
         way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
@@ -49,6 +50,12 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Tr
         trials = trials.with_notes(Note("skipped", f"Trials with no {target} were left out.", count))
     if target == "label":
         return trials
+    if target == "subject":
+        people = sorted(trials.table["subject"].unique(), key=natural_order)
+        if len(people) < 2:
+            raise UserError(f"Identification needs at least two people, but only subject {people[0]} is loaded.")
+        table = trials.table.assign(label=trials.table["subject"].map(people.index).astype(int))
+        return dataclasses.replace(trials, table=table, class_names=tuple(people))
 
     ratings = trials.table[target]
     lowest, highest = ratings.min(), ratings.max()

@@ -27,6 +27,8 @@ class EEGModel(nn.Module):
         fast: Whether to use the layers written for CPUs, which compute the same function from the same weights.
             By default they are used on a CPU only.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
+        cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
+            which Adam would scale up to whole steps, so the trainer sets it to zero.
         by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
     """
 
@@ -35,6 +37,7 @@ class EEGModel(nn.Module):
     fast: bool | None = None
 
     max_norms: ClassVar[Mapping[str, float]] = {}
+    cancelled_biases: ClassVar[tuple[str, ...]] = ()
     by_hemisphere: ClassVar[bool] = False
 
     @property

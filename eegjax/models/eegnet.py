@@ -30,6 +30,7 @@ class EEGNet(EEGModel):
     separable_filters: int = 16
 
     max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}
+    cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
 
     @nn.compact
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:

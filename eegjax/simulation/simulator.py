@@ -21,7 +21,7 @@ from eegjax.simulation.settings import (
 )
 
 # Each names a module of this package that has `MAX_SUBJECTS`, `MAX_SESSIONS` and `write(folder, settings)`.
-SIMULATORS = ("seed", "eegmat")
+SIMULATORS = ("seed", "seed_iv", "dreamer", "mahnob", "deap", "amigos", "eremus", "smile", "eegmat")
 
 # Raise this when the same settings would give other files, so that cached simulations are written anew.
 VERSION = 2

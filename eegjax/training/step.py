@@ -97,6 +97,8 @@ class Learner:
 
         params = state.variables["params"]
         (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
+        for layer in getattr(self.model, "cancelled_biases", ()):
+            gradients[layer]["bias"] = jnp.zeros_like(gradients[layer]["bias"])
         direction, optimizer = _optimizer(traits).update(gradients, state.optimizer, params)
         params = self._constrain(optax.tree.add_scale(params, -learning_rate, direction))
         return state._replace(

@@ -1,0 +1,19 @@
+"""Your own recordings: leave one subject out.
+
+python train.py --config configs/folder_loso.py --config.data.source=trials.csv
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "folder"
+    config.protocol.name = "loso"
+    config.model.name = "eegnet"
+    config.train.epochs = 30
+    config.train.batch_size = 32
+    config.train.select_by = "balanced_accuracy"
+    return config

@@ -1,0 +1,18 @@
+"""Print a dataset's subjects, trials, durations, classes, channels and warnings."""
+
+import argparse
+
+from eegjax.cli.data_flags import add_data_arguments, data_config
+
+add_arguments = add_data_arguments
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Prints the inventory."""
+    from rich.console import Console
+
+    from eegjax.experiment.loading import open_trials, threshold_of, with_health_notes
+    from eegjax.reporting.inventory import inventory_view
+
+    config = data_config(arguments)
+    Console().print(inventory_view(with_health_notes(open_trials(config)), threshold=threshold_of(config)))

@@ -1,0 +1,111 @@
+"""Warnings about signals that would make a result wrong: copies, dead or clipped channels, and the wrong unit."""
+
+import collections
+import contextlib
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from eegjax.data.cache import atomic_path, cache_root, digest
+from eegjax.data.trials import Note, SignalReader, Trials, describe_trial
+
+_VERSION = 1  # Raise this whenever `_examine` changes.
+_FLAT_SHARE = 0.9  # Of samples that equal the one before.
+_SATURATED_SHARE = 0.05  # Of samples that lie at the channel's lowest or highest value.
+_FEWEST_SATURATED = 20
+# Scalp EEG varies by 5-100 µV. Millivolts or nanovolts would be a factor of 1000 away.
+_PLAUSIBLE_MICROVOLTS = (0.3, 3000.0)
+_EXAMPLES = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class _Findings:
+    """What one trial's samples show. Channels are indices; `amplitude` is the median channel's SD."""
+
+    samples_digest: str
+    flat: list[int]
+    saturated: list[int]
+    amplitude: float
+
+
+def health_notes(trials: Trials, *, progress: Callable[[int, int], None] | None = None) -> list[Note]:
+    """Returns warnings about unfiltered trials. Each trial is read once, and its findings are cached."""
+    if trials.features:
+        return []
+    findings, names = [], []
+    for (_, row), reader in zip(trials.table.iterrows(), trials.readers, strict=True):
+        findings.append(_remembered_findings(row, reader))
+        names.append(describe_trial(row))
+        if progress is not None:
+            progress(len(findings), len(trials))
+    return [
+        *_copies(findings, names),
+        *_bad_channels("flat", [own.flat for own in findings], names, trials.ch_names),
+        *_bad_channels("saturated", [own.saturated for own in findings], names, trials.ch_names),
+        *_wrong_unit(findings, names),
+    ]
+
+
+def _remembered_findings(row: pd.Series, reader: SignalReader) -> _Findings:
+    path = cache_root() / "eegjax_health" / f"{digest(_VERSION, row['key'], row['start'], row['stop'])}.json"
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return _Findings(**json.loads(path.read_text()))
+    findings = _examine(reader()[:, row["start"] : row["stop"]])
+    with contextlib.suppress(OSError), atomic_path(path) as temporary:  # Without room, they are found anew next time.
+        temporary.write_text(json.dumps(dataclasses.asdict(findings)))
+    return findings
+
+
+def _examine(signal: Float[np.ndarray, "channel time"]) -> _Findings:
+    signal = np.ascontiguousarray(signal, dtype=np.float32)
+    samples = signal.shape[1]
+    flat = (signal[:, 1:] == signal[:, :-1]).sum(1) >= _FLAT_SHARE * (samples - 1)
+    at_limits = ((signal == signal.min(1, keepdims=True)) | (signal == signal.max(1, keepdims=True))).sum(1)
+    saturated = ~flat & (at_limits >= max(_SATURATED_SHARE * samples, _FEWEST_SATURATED))
+    live = signal[~flat & np.isfinite(signal).all(1)]
+    return _Findings(
+        samples_digest=hashlib.sha256(signal).hexdigest(),
+        flat=np.flatnonzero(flat).tolist(),
+        saturated=np.flatnonzero(saturated).tolist(),
+        amplitude=float(np.median(live.std(1, dtype=float))) if len(live) else float("nan"),
+    )
+
+
+def _copies(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator[Note]:
+    by_samples = collections.defaultdict(list)
+    for own, name in zip(findings, names, strict=True):
+        by_samples[own.samples_digest].append(name)
+    for copies in by_samples.values():
+        if len(copies) > 1:
+            message = f"These trials have identical samples, which leaks across folds; keep one: {_some(copies)}."
+            yield Note("warning", message, len(copies))
+
+
+def _bad_channels(
+    fault: str, channels: Sequence[list[int]], names: Sequence[str], ch_names: Sequence[str]
+) -> Iterator[Note]:
+    if affected := [name for name, own in zip(names, channels, strict=True) if own]:
+        listed = ", ".join(ch_names[index] for index in sorted({index for own in channels for index in own}))
+        message = f"Trials have {fault} channels ({listed}), which data.channels can leave out: {_some(affected)}."
+        yield Note("warning", message, len(affected))
+
+
+def _wrong_unit(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator[Note]:
+    amplitudes, (lowest, highest) = np.array([own.amplitude for own in findings]), _PLAUSIBLE_MICROVOLTS
+    for size, suspect in [("small", amplitudes < lowest), ("large", amplitudes > highest)]:
+        if suspect.any():
+            message = (
+                f"Trials vary by about {np.median(amplitudes[suspect]):.2g} microvolts, too {size} for EEG. Check the "
+                f"files' unit (data.unit sets it for CSV and NumPy): {_some(np.array(names)[suspect].tolist())}."
+            )
+            yield Note("warning", message, int(suspect.sum()))
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f"; and {len(names) - _EXAMPLES} more" if len(names) > _EXAMPLES else ""
+    return "; ".join(names[:_EXAMPLES]) + more

@@ -1,0 +1,22 @@
+"""Telling the user what was missing, skipped, repaired or suspicious."""
+
+from collections.abc import Iterable
+
+from rich.console import Console
+from rich.text import Text
+
+from eegjax.data.trials import Note
+
+SIMULATED = Text("The data are SIMULATED, and say nothing about real EEG.", style="bold yellow")
+
+
+def note_view(note: Note) -> Text:
+    """Returns the note as one line, in which names from the data stay text."""
+    return Text.assemble((f"{note.kind.capitalize()} ({note.count}): ", "yellow"), note.message)
+
+
+def show_notes(notes: Iterable[Note]) -> None:
+    """Prints the notes to standard error."""
+    console = Console(stderr=True, soft_wrap=True)
+    for note in notes:
+        console.print(note_view(note))

@@ -1,0 +1,45 @@
+"""The trial table as protocols see it."""
+
+import collections
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+
+Rows = Int[np.ndarray, " row"]
+
+
+class Columns:
+    """What protocols need of the trial table, as arrays: indexing pandas once per fold is slow.
+
+    A `pool` is the trials that share models within a protocol: one person's, or everyone's when people are the classes.
+    """
+
+    def __init__(self, table: pd.DataFrame, *, identification: bool = False) -> None:
+        ids = table[ID_COLUMNS].to_numpy()
+        self.dataset = table["dataset"].to_numpy()
+        self.person = np.array(["{}/subject {}".format(*row[:2]) for row in ids], dtype=object)
+        self.trial = np.array(["{}/subject {}/session {}/trial {}".format(*row) for row in ids], dtype=object)
+        self.corpus = "+".join(sorted(set(self.dataset)))
+        self.identification = identification
+        self.pool = np.full(len(table), self.corpus, dtype=object) if identification else self.person
+        self.session = ids[:, 2]
+        self.stimulus = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "", dtype=object)
+        self.label = table["label"].to_numpy()
+        self.split = table["split"].to_numpy()
+        self.rows = np.arange(len(table))
+
+    def labelled(self, rows: Rows) -> Rows:
+        return rows[self.label[rows] != UNLABELLED]
+
+    def classes(self, rows: Rows) -> set[int]:
+        return set(self.label[rows].tolist()) - {UNLABELLED}
+
+
+def group_rows(keys: np.ndarray, rows: Rows) -> dict[str, Rows]:
+    groups = collections.defaultdict(list)
+    for row in rows:
+        groups[keys[row]].append(row)
+    return {key: np.array(members) for key, members in groups.items()}

@@ -1,0 +1,124 @@
+"""Making folds, and refusing those that leak."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from eegjax.data.cache import digest
+from eegjax.data.targets import is_subject, natural_order
+from eegjax.data.trials import Note
+from eegjax.errors import UserError, require_choice
+from eegjax.splits.columns import Columns, Rows
+from eegjax.splits.protocols import PROTOCOLS
+from eegjax.splits.validation import STRATA, draw_validation
+
+
+@dataclasses.dataclass(frozen=True)
+class Fold:
+    """The rows of the trial table that one model is trained, selected and tested on.
+
+    Attributes:
+        name: Made from ids and never from positions, so that seeds can derive from it.
+    """
+
+    name: str
+    train: Rows
+    validation: Rows
+    test: Rows
+
+
+def make_folds(
+    table: pd.DataFrame,
+    protocol: str,
+    *,
+    validation_fraction: float = 0.2,
+    seed: int,
+    test_subjects: Sequence[str] = (),
+    num_folds: int = 5,
+    identification: bool = False,
+) -> list[Fold]:
+    """Returns the protocol's folds in the order of their names, each checked for leaks.
+
+    A fold's validation rows depend only on the seed, its name and its own rows outside the test set. Unlabelled trials
+    may be tested on, but are never trained or validated on.
+
+    Args:
+        test_subjects: For `fixed`, the subjects to test on, in place of the table's `split` column.
+        num_folds: For the k-fold protocols. Fewer are made where no class has that many trials or people.
+        identification: Whether the classes are the people, so that every model must see all of them.
+
+    Raises:
+        UserError: If the data cannot support the protocol.
+    """
+    require_choice("protocol", protocol, PROTOCOLS)
+    if not 0 <= validation_fraction < 1:
+        raise UserError(f"protocol.validation_fraction is {validation_fraction}. Give at least 0 and less than 1.")
+    if num_folds < 2:
+        raise UserError(f"protocol.num_folds is {num_folds}. Give at least 2.")
+    if len(test_subjects):
+        if protocol != "fixed":
+            raise UserError(f"Protocol {protocol!r} tests every subject. Use 'fixed', or empty protocol.test_subjects.")
+        table = table.assign(split=np.where(is_subject(table, test_subjects), "test", "train"))
+    columns = Columns(table, identification=identification)
+    if repeated := [trial for trial, count in collections.Counter(columns.trial).items() if count > 1]:
+        raise UserError(f"{repeated[0]} is listed twice, so it could be on both sides. Give each trial its own id.")
+
+    folds = []
+    for partition in PROTOCOLS[protocol](columns, num_folds):
+        train = columns.labelled(partition.train)
+        if isinstance(partition.validation, str):
+            strata = STRATA[partition.validation](columns, train)
+            salt = digest(seed, partition.name)
+            validation = draw_validation(strata, columns.label, fraction=validation_fraction, salt=salt)
+        else:
+            validation = columns.labelled(partition.validation)
+        fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test)
+        _check_fold(columns, fold)
+        folds.append(fold)
+    return sorted(folds, key=lambda fold: natural_order(fold.name))
+
+
+def check_fold(table: pd.DataFrame, fold: Fold) -> None:
+    """Raises a `UserError` if the fold uses a trial twice, by row or by id, or has nothing to train or test on."""
+    _check_fold(Columns(table), fold)
+
+
+def fold_notes(table: pd.DataFrame, folds: Sequence[Fold]) -> list[Note]:
+    """Returns what a reader of the scores should know about these folds."""
+    columns = Columns(table)
+    used = {row for fold in folds for rows in (fold.train, fold.validation, fold.test) for row in rows.tolist()}
+    notes = [
+        Note(
+            "warning",
+            "Folds are tested on a class that their training trials lack.",
+            sum(not columns.classes(fold.test) <= columns.classes(fold.train) for fold in folds),
+        ),
+        Note(
+            "warning",
+            "Folds have no validation trials to choose an epoch on.",
+            sum(not len(fold.validation) for fold in folds),
+        ),
+        Note("skipped", "Trials are in no fold of this protocol.", len(table) - len(used)),
+    ]
+    return [note for note in notes if note.count]
+
+
+def _check_fold(columns: Columns, fold: Fold) -> None:
+    side_of: dict[str, str] = {}
+    for side, rows in [("training", fold.train), ("validation", fold.validation), ("test", fold.test)]:
+        if not len(rows):
+            if side == "validation":
+                continue
+            raise UserError(f"Fold {fold.name!r} has no {side} trials.")
+        if np.min(rows) < 0 or np.max(rows) >= len(columns.rows):
+            raise UserError(f"Fold {fold.name!r} has {side} rows outside the table of {len(columns.rows)} trials.")
+        for trial in columns.trial[rows]:
+            if trial in side_of:
+                raise UserError(
+                    f"Fold {fold.name!r} has {trial} in its {side_of[trial]} set and again in its {side} set. "
+                    "Use each trial once, under an id of its own."
+                )
+            side_of[trial] = side

@@ -1,0 +1,159 @@
+"""Each protocol's choice of test trials, and the data that it needs."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Literal
+
+import numpy as np
+from sklearn.model_selection import StratifiedKFold
+
+from eegjax.data.targets import natural_order
+from eegjax.errors import UserError
+from eegjax.splits.columns import Columns, Rows, group_rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Partition:
+    """A protocol's choice of test rows, and either the validation rows or the unit in which to draw them."""
+
+    name: str
+    train: Rows
+    test: Rows
+    validation: Rows | Literal["trials", "people"]
+
+
+def _leave_one_trial_out(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    _refuse("loto", _loto_obstacle(columns), columns)
+    return _leave_out(columns, columns.trial)
+
+
+def _trial_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    _refuse("trial_kfold", _loto_obstacle(columns), columns)
+    names = np.empty(len(columns.rows), object)
+    for pool, rows in group_rows(columns.pool, columns.rows).items():
+        rows = np.array(sorted(rows, key=lambda row: natural_order(columns.trial[row])))
+        names[rows] = [f"{pool}/fold {number}" for number in _deal(columns.label[rows], num_folds)]
+    return _leave_out(columns, names)
+
+
+def _cross_session(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    return _leave_out_values(columns, "cross_session", "session", columns.session)
+
+
+def _cross_stimulus(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    if (columns.stimulus == "").any():
+        _refuse("cross_stimulus", "the stimulus of some trials is unknown", columns)
+    return _leave_out_values(columns, "cross_stimulus", "stimulus", columns.stimulus)
+
+
+def _leave_out_values(columns: Columns, protocol: str, what: str, values: np.ndarray) -> Iterator[Partition]:
+    partitions = list(_leave_out(columns, columns.pool + f"/{what} " + values))
+    if not partitions:
+        _refuse(protocol, f"nobody has more than one {what}", columns)
+    if not any(
+        len(columns.classes(own.train)) > 1 and columns.classes(own.train) & columns.classes(own.test)
+        for own in partitions
+    ):
+        _refuse(protocol, f"leaving out a {what} leaves one class, or none of the classes to be tested", columns)
+    return iter(partitions)
+
+
+def _leave_out(columns: Columns, names: np.ndarray) -> Iterator[Partition]:
+    """Tests on each set of equally named rows, and trains on the rest of their pool."""
+    for rows in group_rows(columns.pool, columns.rows).values():
+        for name, test in group_rows(names, rows).items():
+            if len(train := columns.labelled(np.setdiff1d(rows, test))):
+                yield Partition(name, train, test, validation="trials")
+
+
+def _leave_one_subject_out(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    _refuse("loso", _loso_obstacle(columns), columns)
+    for person, rows in group_rows(columns.person, columns.rows).items():
+        yield Partition(person, train=np.setdiff1d(columns.rows, rows), test=rows, validation="people")
+
+
+def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    _refuse("subject_kfold", _loso_obstacle(columns), columns)
+    by_person = group_rows(columns.person, columns.rows)
+    people = [by_person[person] for person in sorted(by_person, key=natural_order)]
+    by_class = all(len(columns.classes(rows)) == 1 for rows in people)
+    numbers = _deal(np.array([columns.label[rows].max() if by_class else 0 for rows in people]), num_folds)
+    for number in np.unique(numbers):
+        test = np.sort(np.concatenate([people[index] for index in np.flatnonzero(numbers == number)]))
+        yield Partition(f"{columns.corpus}/fold {number}", np.setdiff1d(columns.rows, test), test, "people")
+
+
+def _deal(classes: np.ndarray, num_folds: int) -> np.ndarray:
+    """Returns each item's fold, from 1. Neighbours stay together, because trials close in time are alike."""
+    num_folds = min(num_folds, np.unique(classes, return_counts=True)[1].max())
+    if num_folds < 2:
+        return np.arange(len(classes)) + 1
+    numbers = np.zeros(len(classes), int)
+    with warnings.catch_warnings():
+        # A class with fewer members than folds is reported by `fold_notes` where it matters.
+        warnings.simplefilter("ignore", UserWarning)
+        for number, (_, test) in enumerate(StratifiedKFold(num_folds).split(classes, classes), start=1):
+            numbers[test] = number
+    return numbers
+
+
+def _fixed(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    train, validation, test = (np.flatnonzero(columns.split == side) for side in ("train", "validation", "test"))
+    for side, rows in [("test", test), ("training", columns.labelled(train))]:
+        if not len(rows):
+            raise UserError(
+                f"Protocol 'fixed' finds no {side} subject among those loaded. Load more with data.subjects, "
+                f"or name some but not all of them in protocol.test_subjects. {_way_out(columns)}"
+            )
+    if columns.identification and not columns.classes(test) <= columns.classes(train):
+        _refuse("fixed", "its test people are not trained on, so they cannot be identified", columns)
+    name = f"{columns.corpus}/fixed"
+    if len(validation):
+        yield Partition(name, train, test, validation)
+    else:
+        unseen = set(columns.person[test]).isdisjoint(columns.person[train])
+        yield Partition(name, train, test, "people" if unseen else "trials")
+
+
+PROTOCOLS: dict[str, Callable[[Columns, int], Iterable[Partition]]] = {
+    "loto": _leave_one_trial_out,
+    "loso": _leave_one_subject_out,
+    "fixed": _fixed,
+    "trial_kfold": _trial_kfold,
+    "subject_kfold": _subject_kfold,
+    "cross_session": _cross_session,
+    "cross_stimulus": _cross_stimulus,
+}
+
+
+def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:
+    if obstacle:
+        raise UserError(f"Protocol {protocol!r} does not suit these data: {obstacle}. {_way_out(columns)}")
+
+
+def _loto_obstacle(columns: Columns) -> str | None:
+    pools = group_rows(columns.pool, columns.labelled(columns.rows)).values()
+    mixed = [rows for rows in pools if len(columns.classes(rows)) > 1]
+    if not mixed:
+        return "nobody has trials of two classes"
+    if all(len(rows) == len(columns.classes(rows)) for rows in mixed):
+        return "each class has one trial per person, so the class left out would never be trained on"
+    return None
+
+
+def _loso_obstacle(columns: Columns) -> str | None:
+    classes = [columns.classes(rows) for rows in group_rows(columns.person, columns.labelled(columns.rows)).values()]
+    if len(classes) < 2:
+        return "it needs labelled trials of at least two people"
+    if sum(map(len, classes)) == len(columns.classes(columns.rows)):
+        return "no two people share a class, so the class left out would never be trained on"
+    return None
+
+
+def _way_out(columns: Columns) -> str:
+    if not _loso_obstacle(columns):
+        return "These data suit protocol.name='loso'."
+    if not _loto_obstacle(columns):
+        return "These data suit protocol.name='loto' or 'trial_kfold'."
+    return "Load more people for 'loso', or more trials of each class for 'loto'."

@@ -1,0 +1,52 @@
+"""Drawing validation data from a fold's training data, in whole trials or whole people."""
+
+import collections
+from collections.abc import Hashable
+
+import numpy as np
+
+from eegjax.data.cache import digest
+from eegjax.splits.columns import Columns, Rows, group_rows
+
+# Validation takes a share of each stratum, in whole units: stratum -> the unit's name -> its rows.
+_Strata = dict[Hashable, dict[str, Rows]]
+
+
+def _trials_by_person_and_class(columns: Columns, rows: Rows) -> _Strata:
+    strata: _Strata = collections.defaultdict(dict)
+    for row in rows:
+        strata[columns.person[row], columns.label[row]][columns.trial[row]] = np.array([row])
+    return strata
+
+
+def _people_by_dataset(columns: Columns, rows: Rows) -> _Strata:
+    people = group_rows(columns.person, rows)
+    # Where the class is a trait of the person, such as a diagnosis, validation needs people of each class.
+    by_class = all(len(columns.classes(own)) == 1 for own in people.values())
+    strata: _Strata = collections.defaultdict(dict)
+    for person, own in people.items():
+        strata[columns.dataset[own[0]], columns.label[own[0]] if by_class else None][person] = own
+    return strata
+
+
+STRATA = {"trials": _trials_by_person_and_class, "people": _people_by_dataset}
+
+
+def draw_validation(strata: _Strata, labels: np.ndarray, *, fraction: float, salt: str) -> Rows:
+    """Returns the rows of a fraction of each stratum's units: at least one, never all, and never a class's last."""
+    chosen: list[int] = []
+    remaining = collections.Counter(
+        label for units in strata.values() for rows in units.values() for label in labels[rows].tolist()
+    )
+    for units in sorted(strata.values(), key=min):
+        wanted = min(max(round(fraction * len(units)), 1), len(units) - 1) if fraction else 0
+        # Ranking by a digest is a shuffle that no order of the rows can change.
+        for name in sorted(units, key=lambda name: digest(salt, name)):
+            if not wanted:
+                break
+            taken = collections.Counter(labels[units[name]].tolist())
+            if all(count < remaining[label] for label, count in taken.items()):
+                chosen.extend(units[name])
+                remaining -= taken
+                wanted -= 1
+    return np.array(sorted(chosen), dtype=int)
