@@ -1,6 +1,8 @@
-"""Measures the time and peak memory of building a simulated SEED, at full size by default.
+"""Measures the time and peak memory of building a simulated SEED at full size.
 
-python benchmarks/build.py [--subjects 15] [--scratch DIR]
+python benchmarks/build.py [--scratch DIR]
+
+One person is simulated, and their files stand for all 15: the build does the same work, and simulating takes longer.
 """
 
 import argparse
@@ -30,12 +32,14 @@ def measure(name: str, *arguments: str, cache: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--subjects", default="15")
-    parser.add_argument("--scratch", help="a folder with 12 GB free (default: the system's temporary folder)")
+    parser.add_argument("--scratch", help="a folder with 8 GB free (default: the system's temporary folder)")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
         source, cache = str(Path(scratch, "SEED")), Path(scratch, "cache")
-        measure("simulate", "seed", source, "--subjects", arguments.subjects, "--trial-seconds", "0", cache=cache)
+        measure("simulate", "seed", source, "--subjects", "1", "--trial-seconds", "0", cache=cache)
+        for path in sorted(Path(source).rglob("1_*.mat")):
+            for subject in range(2, 16):
+                path.with_name(f"{subject}{path.name[1:]}").hardlink_to(path)
         if measure("prepare", "seed", "--source", source, cache=cache) >= LIMIT_MEGABYTES:
             sys.exit(f"The build needed {LIMIT_MEGABYTES} MB or more.")
 

@@ -67,7 +67,8 @@ def test_validation_never_takes_the_last_of_a_class(protocol):
             assert set(table["label"][fold.validation]) <= set(table["label"][fold.train])
 
 
-@pytest.mark.parametrize("protocol", ["loto", "loso", "fixed", "trial_kfold", "subject_kfold"])
+# Not trial_kfold, whose test sets are stratified, so that other labels make other folds.
+@pytest.mark.parametrize("protocol", ["loto", "loso", "fixed", "subject_kfold"])
 def test_validation_follows_the_seed_but_not_row_order_or_test_labels(protocol):
     table = table_of(*[[0, 1] * 4] * 9)
     expected = validation_ids(table, protocol)
