@@ -21,7 +21,7 @@ from benchmarks.torch_step import TorchStepper
 from eegjax.cli.runtime import set_up_jax
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
-from eegjax.models.registry import NETWORKS, build_network
+from eegjax.models.registry import build_network
 from eegjax.splits import Fold
 from eegjax.training.cohort import Cohort
 from eegjax.training.group import Group
@@ -70,7 +70,7 @@ def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--model", required=True, choices=NETWORKS)
+    parser.add_argument("--model", required=True, help="a model that has a twin in benchmarks/twins")
     parser.add_argument("--shape", required=True, choices=SHAPES)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -65,7 +65,7 @@ def default_config() -> ConfigDict:
                 "seed": 0,
             },
             "protocol": {"name": "loto", "validation_fraction": 0.2, "num_folds": 5, "test_subjects": _any(())},
-            "model": {"name": "tsception", "dropout_rate": placeholder(float), "options": {}},
+            "model": {"name": _any("tsception"), "dropout_rate": placeholder(float), "options": {}},
             "train": {
                 "epochs": 500,
                 "batch_size": 64,
@@ -127,6 +127,8 @@ def resolve(config: ConfigDict) -> ConfigDict:
         require_choice("config key", key, defaults)
         if value is None and defaults[key] is not None and key not in _OPTIONAL:
             raise UserError(f"{key} cannot be None. Its default is {defaults[key]!r}.")
+        if key == "model.name" and not isinstance(value, str):
+            value = _register_class(value)
         if isinstance(defaults[key], tuple):
             value = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else value
             value = tuple(item.item() if hasattr(item, "item") else item for item in value)
@@ -143,6 +145,17 @@ def assign(config: ConfigDict, key: str, value: object) -> None:
     """Sets the value of a dotted key."""
     *sections, name = key.split(".")
     functools.reduce(operator.getitem, sections, config)[name] = value
+
+
+def _register_class(network: Any) -> str:
+    """Returns a name for a model that the config gives as a class, because a stored config can hold only text."""
+    from eegjax.models import registry  # Here, because only this case needs JAX.
+
+    if name := next((name for name, known in registry.NETWORKS.items() if known is network), None):
+        return name
+    name = getattr(network, "__qualname__", "")
+    registry.register(name, network)
+    return name
 
 
 def _check_range(key: str, value: Any) -> None:

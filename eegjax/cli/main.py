@@ -4,11 +4,18 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from eegjax.cli import datasets, inspect, prepare, simulate, train
+from eegjax.cli import datasets, inspect, models, prepare, simulate, train
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
-_COMMANDS = {"train": train, "datasets": datasets, "prepare": prepare, "inspect": inspect, "simulate": simulate}
+_COMMANDS = {
+    "train": train,
+    "datasets": datasets,
+    "prepare": prepare,
+    "inspect": inspect,
+    "simulate": simulate,
+    "models": models,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -16,9 +16,9 @@ class ChannelStatistics:
         self._moments: dict[int, Float[np.ndarray, "3 channel"]] = {}
 
     def mean_and_std(self, rows: Int[np.ndarray, " trial"]) -> tuple[PerChannel, PerChannel]:
-        """Returns the statistics of these trials' samples, and no others. A flat channel gets a deviation of 1."""
+        """Returns the statistics of these trials' samples, without gaps. A flat channel gets a deviation of 1."""
         counts, means, variances = np.stack([self._of_trial(row) for row in rows.tolist()], axis=1)
-        weights = counts / counts.sum(0)
+        weights = counts / np.maximum(counts.sum(0), 1)
         mean = (weights * means).sum(0)
         std = np.sqrt((weights * (variances + (means - mean) ** 2)).sum(0))
         flat = std <= np.finfo(np.float32).eps * np.abs(mean)
@@ -27,5 +27,9 @@ class ChannelStatistics:
     def _of_trial(self, row: int) -> Float[np.ndarray, "3 channel"]:
         if row not in self._moments:
             signal = np.asarray(self._trials.readers[row](), dtype=np.float64)
-            self._moments[row] = np.stack([np.full(len(signal), signal.shape[1]), signal.mean(1), signal.var(1)])
+            present = np.isfinite(signal)
+            count = present.sum(1)
+            mean = signal.sum(1, where=present) / np.maximum(count, 1)
+            variance = np.square(signal - mean[:, None]).sum(1, where=present) / np.maximum(count, 1)
+            self._moments[row] = np.stack([count, mean, variance])
         return self._moments[row]

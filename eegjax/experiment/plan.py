@@ -12,11 +12,12 @@ from eegjax.data.targets import assign_labels
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
+from eegjax.experiment.fitting import with_features
 from eegjax.experiment.loading import open_trials, threshold_of, with_health_notes
-from eegjax.models.registry import NETWORKS, build_network
+from eegjax.models.convex import ConvexModel
+from eegjax.models.registry import build_network, find_network
 from eegjax.progress import progress_bar
 from eegjax.splits import PROTOCOLS, Fold, fold_notes, make_folds
-from eegjax.training import trivial
 from eegjax.training.selection import CRITERIA
 
 
@@ -32,7 +33,7 @@ class Plan:
 
 def make_plan(config: ConfigDict) -> Plan:
     """Returns the plan of a resolved config."""
-    require_choice("model", config.model.name, [*NETWORKS, *trivial.TRIVIAL_MODELS])
+    kind = find_network(config.model.name)
     require_choice("protocol", config.protocol.name, PROTOCOLS)
     require_choice("value of train.select_by", config.train.select_by, CRITERIA)
 
@@ -44,9 +45,14 @@ def make_plan(config: ConfigDict) -> Plan:
     )
     trials = drop_short_trials(trials, windowing)
     folds = _make_folds(config, trials)
-    trials = trials.with_notes(*fold_notes(trials.table, folds))
-    network = None if config.model.name in trivial.TRIVIAL_MODELS else _build_network(config, trials, windowing)
+    trials = trials.with_notes(*fold_notes(trials.table, folds, has_epochs=_has_epochs(kind)))
+    network = None if kind is None else _build_network(config, trials, windowing)
+    network, trials, windowing = with_features(network, trials, windowing)
     return Plan(trials, windowing, folds, network)
+
+
+def _has_epochs(kind: type[nn.Module] | None) -> bool:
+    return kind is not None and not issubclass(kind, ConvexModel)
 
 
 def _preprocess(config: ConfigDict, trials: Trials) -> Trials:
@@ -57,7 +63,7 @@ def _preprocess(config: ConfigDict, trials: Trials) -> Trials:
 
 def _fit_channels(config: ConfigDict, trials: Trials) -> Trials:
     """Orders the channels as the model needs them. It follows preprocessing so that all models share one cache."""
-    if not getattr(NETWORKS.get(config.model.name), "by_hemisphere", False):
+    if not getattr(find_network(config.model.name), "by_hemisphere", False):
         return trials
     if not (order := hemisphere_order(trials.ch_names)):
         raise UserError(
@@ -68,10 +74,13 @@ def _fit_channels(config: ConfigDict, trials: Trials) -> Trials:
 
 
 def _make_folds(config: ConfigDict, trials: Trials) -> list[Fold]:
+    kind = find_network(config.model.name)
+    # A convex model has nothing to choose, so it fits the trials that would be held out for validation as well.
+    convex = kind is not None and not _has_epochs(kind)
     return make_folds(
         trials.table,
         config.protocol.name,
-        validation_fraction=config.protocol.validation_fraction,
+        validation_fraction=0 if convex else config.protocol.validation_fraction,
         test_subjects=config.protocol.test_subjects,
         num_folds=config.protocol.num_folds,
         identification=config.data.target == "subject",

@@ -13,8 +13,9 @@ from rich.console import Console
 from eegjax.config import resolve
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
-from eegjax.experiment.plan import Plan, make_plan
-from eegjax.progress import progress_bar
+from eegjax.experiment.fitting import fit_folds
+from eegjax.experiment.plan import make_plan
+from eegjax.models.registry import TRIVIAL_MODELS
 from eegjax.reporting import results, scores
 from eegjax.reporting.folds import fold_records, fold_table
 from eegjax.reporting.notes import SIMULATED, show_notes
@@ -22,10 +23,7 @@ from eegjax.reporting.predictions import trial_predictions, window_predictions
 from eegjax.reporting.summary import summary_html
 from eegjax.splits import Fold
 from eegjax.training import trivial
-from eegjax.training.cohort import Cohort
-from eegjax.training.devices import choose_layout
-from eegjax.training.member import Member, Outcome, divergence_notes
-from eegjax.training.program import Settings
+from eegjax.training.member import Outcome, divergence_notes
 from eegjax.workdir import claim_workdir
 
 
@@ -46,7 +44,7 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
         if trials.simulated:
             Console(stderr=True).print(SIMULATED)
         show_notes(trials.notes)
-        outcomes = _train(config, plan)
+        outcomes = fit_folds(config, plan.network, trials, folds, plan.windowing)
         diverged = divergence_notes(folds, outcomes)
         show_notes(diverged)
         found = _evaluate(config, trials.with_notes(*diverged), folds, outcomes, plan.windowing, started)
@@ -55,19 +53,6 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
         results.write_text(summary_html(found.summary), folder / "report.html")
         results.write_json(found.summary, folder / "results.json")
     return found
-
-
-def _train(config: ConfigDict, plan: Plan) -> list[Outcome]:
-    network, trials, folds, windowing = plan.network, plan.trials, plan.folds, plan.windowing
-    train = config.train
-    members = [Member(fold, config.seed, train.learning_rate, train.weight_decay) for fold in folds]
-    if network is None:
-        return [trivial.guess(config.model.name, trials, member, windowing) for member in members]
-    settings = Settings(**{field.name: train[field.name] for field in dataclasses.fields(Settings)})
-    layout = choose_layout(len(members), width=config.cohort.width)
-    cohort = Cohort(network, trials, members, windowing=windowing, settings=settings, layout=layout)
-    with progress_bar(f"Training {len(members)} models") as progress:
-        return [dataclasses.replace(outcome, fitted={}) for outcome in cohort.run(progress)]
 
 
 def _evaluate(
@@ -81,7 +66,7 @@ def _evaluate(
     predictions = window_predictions(trials, folds, [outcome.test_logits for outcome in outcomes], windowing)
     levels = {"window": predictions, "trial": trial_predictions(predictions)}
     baselines = {}
-    for name in trivial.TRIVIAL_MODELS:
+    for name in TRIVIAL_MODELS:
         guesses = np.stack([trivial.guess_probabilities(name, trials, fold, windowing) for fold in folds])
         baselines[name] = {level: scores.baseline_scores(table, guesses) for level, table in levels.items()}
     summary: dict[str, Any] = {

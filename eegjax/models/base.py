@@ -1,16 +1,19 @@
 """What the models have in common."""
 
+import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
 
 Windows = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
+Params = dict[str, Any]
 
 _PUBLISHED_SFREQ = 128
 
@@ -26,6 +29,8 @@ class EEGModel(nn.Module):
         sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
         fast: Whether to use the layers written for CPUs, which compute the same function from the same weights.
             By default they are used on a CPU only.
+        paper: A short citation.
+        accepts_gaps: Whether the input may be a sequence of features, with NaN where one is missing.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
             which Adam would scale up to whole steps, so the trainer sets it to zero.
@@ -36,9 +41,21 @@ class EEGModel(nn.Module):
     sfreq: float = _PUBLISHED_SFREQ
     fast: bool | None = None
 
+    paper: ClassVar[str] = ""
+    accepts_gaps: ClassVar[bool] = False
     max_norms: ClassVar[Mapping[str, float]] = {}
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
     by_hemisphere: ClassVar[bool] = False
+
+    @nn.nowrap
+    def constrain(self, params: Params) -> Params:
+        """Returns the parameters with each filter shrunk to its layer's max norm. Training calls it after each step."""
+        params = dict(params)
+        for layer, limit in self.max_norms.items():
+            weight = params[layer]["weight"]
+            norms = jnp.sqrt(jnp.square(weight).sum(tuple(range(1, weight.ndim)), keepdims=True))
+            params[layer] = {**params[layer], "weight": weight * (limit / jnp.maximum(norms, limit))}
+        return params
 
     @property
     def _use_fast_layers(self) -> bool:
@@ -50,7 +67,7 @@ class EEGModel(nn.Module):
         samples = int(published * self.sfreq / _PUBLISHED_SFREQ)
         if samples < 1:
             raise UserError(
-                f"{type(self).__name__} needs a rate of at least {_PUBLISHED_SFREQ / published:g} Hz, "
+                f"{type(self).__name__} needs a rate of at least {math.ceil(_PUBLISHED_SFREQ / published)} Hz, "
                 f"not {self.sfreq:g} Hz. Raise data.sfreq."
             )
         return samples

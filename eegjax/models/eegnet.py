@@ -29,6 +29,7 @@ class EEGNet(EEGModel):
     depth: int = 2
     separable_filters: int = 16
 
+    paper: ClassVar[str] = "Lawhern et al., J. Neural Eng., 2018"
     max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
 

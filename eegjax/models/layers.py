@@ -51,8 +51,17 @@ def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
 
 def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
     """Averages runs of `size` samples and drops the remainder."""
+    return _runs(x, size).mean(-1)
+
+
+def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
+    """Takes the largest of each run of `size` samples and drops the remainder."""
+    return _runs(x, size).max(-1)
+
+
+def _runs(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled size"]:
     pools = x.shape[-1] // size
-    return x[..., : pools * size].reshape(*x.shape[:-1], pools, size).mean(-1)
+    return x[..., : pools * size].reshape(*x.shape[:-1], pools, size)
 
 
 class Conv(nn.Module):

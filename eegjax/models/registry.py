@@ -1,6 +1,7 @@
 """The models by name."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,29 +10,93 @@ import jax
 import jax.numpy as jnp
 
 from eegjax.errors import UserError, require_choice
+from eegjax.models import calling
+from eegjax.models.channelnet import ChannelNet
+from eegjax.models.convex import BandPower, Tangent
+from eegjax.models.deepconvnet import DeepConvNet
+from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
+from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
+from eegjax.models.shallowconvnet import ShallowConvNet
+from eegjax.models.syncnet import SyncNet
 from eegjax.models.tsception import TSception
 
-NETWORKS: dict[str, type[nn.Module]] = {"tsception": TSception, "eegnet": EEGNet}
+TRIVIAL_MODELS = ("majority", "random")
+NETWORKS: dict[str, type[nn.Module]] = {
+    "tsception": TSception,
+    "eegnet": EEGNet,
+    "channelnet": ChannelNet,
+    "syncnet": SyncNet,
+    "deepconvnet": DeepConvNet,
+    "shallowconvnet": ShallowConvNet,
+    "lstm": LSTM,
+    "cnn1d": CNN1D,
+    "dense": DenseNetwork,
+    "dgcnn": DGCNN,
+    "bandpower": BandPower,
+    "tangent": Tangent,
+}
+
+_RESERVED = (*NETWORKS, *TRIVIAL_MODELS)
+_NOT_OPTIONS = ("num_classes", "sfreq", "precomputed", "parent", "name")
+
+
+def register(name: str, network: type[nn.Module]) -> None:
+    """Makes a Linen module of your own available as `model.name`. A later call with the same name replaces it.
+
+    The module maps `(batch, channel, time)` to logits. It is given `num_classes` and `sfreq` if it has those fields,
+    and `train` if its `__call__` takes it.
+    """
+    if name in _RESERVED:
+        raise UserError(f"{name!r} is one of eegjax's own models. Register yours under another name.")
+    NETWORKS[name] = _checked_class(network)
+
+
+def find_network(name: str) -> type[nn.Module] | None:
+    """Returns the class of a registered name or of "package.module:Class", or None for a trivial model."""
+    if name not in NETWORKS and ":" in name:
+        try:
+            return _checked_class(pkgutil.resolve_name(name))
+        except (ImportError, AttributeError, ValueError) as error:
+            raise UserError(f"Cannot use the model {name!r}: {error}. Its module must be on Python's path.") from error
+    require_choice("model", name, [*NETWORKS, *TRIVIAL_MODELS])
+    return NETWORKS.get(name)
 
 
 def build_network(
     name: str, *, num_classes: int, sfreq: float, window_shape: tuple[int, int], options: Mapping[str, Any]
 ) -> nn.Module:
     """Returns the named network, with `options` as further arguments of its constructor, checked against a window."""
-    require_choice("model", name, NETWORKS)
-    network = NETWORKS[name]
-    given = {"num_classes": num_classes, "sfreq": sfreq}
-    settable = [field.name for field in dataclasses.fields(network) if field.name not in {*given, "parent", "name"}]
+    network = _checked_class(find_network(name))
+    fields = [field.name for field in dataclasses.fields(network)]
     for option in options:
-        require_choice(f"option of model {name!r}:", option, settable)
+        require_choice(f"option of model {name!r}:", option, [field for field in fields if field not in _NOT_OPTIONS])
     # A module has to be hashable, and JSON and the command line make lists.
-    hashable = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
-    model = network(**given, **hashable)
+    arguments = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
+    arguments |= {key: value for key, value in {"num_classes": num_classes, "sfreq": sfreq}.items() if key in fields}
     try:
-        jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, *window_shape)), train=False))
-    except (TypeError, ValueError, ZeroDivisionError) as error:
-        if isinstance(error, UserError) or not options:
-            raise
-        raise UserError(f"Model {name!r} fails with the options {hashable}: {error}. Check their values.") from error
+        model = network(**arguments)
+        variables = variable_shapes(model, window_shape)
+        x, valid = jnp.zeros((2, *window_shape)), jnp.ones(2, bool)
+        logits, _ = jax.eval_shape(lambda own: calling.forward(model, own, x, valid, jax.random.key(0)), variables)
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(
+            f"Model {name!r}, built with {arguments}, fails on windows of (channel, time) = {window_shape} with "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    if (shape := getattr(logits, "shape", None)) != (2, num_classes):
+        raise UserError(f"Model {name!r} must return (batch, {num_classes}) logits, but for 2 windows it gave {shape}.")
     return model
+
+
+def variable_shapes(model: nn.Module, window_shape: tuple[int, int]) -> calling.Variables:
+    """Returns the shapes of the model's variables, without computing anything."""
+    return jax.eval_shape(lambda: calling.initialize(model, jax.random.key(0), window_shape))
+
+
+def _checked_class(network: object) -> type[nn.Module]:
+    if not (isinstance(network, type) and issubclass(network, nn.Module)):
+        raise UserError("A model must be a subclass of flax.linen.Module: the class itself, not an instance")
+    return network

@@ -33,10 +33,12 @@ class TSception(EEGModel):
     hidden: int = 32
     kernel_seconds: tuple[float, ...] = (0.5, 0.25, 0.125)
 
+    paper: ClassVar[str] = "Ding et al., IEEE Trans. Affect. Comput., 2022"
     by_hemisphere: ClassVar[bool] = True
 
     @nn.compact
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+        self._samples(min(self.kernel_seconds) * 128)  # The shortest filter decides the lowest rate.
         lengths = [self._samples(seconds * 128) for seconds in self.kernel_seconds]
         self._require(x, channels=2, samples=_shortest_window(lengths))
         channels, half = x.shape[1], x.shape[1] // 2

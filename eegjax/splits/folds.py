@@ -86,7 +86,7 @@ def check_fold(table: pd.DataFrame, fold: Fold) -> None:
     _check_fold(Columns(table), fold)
 
 
-def fold_notes(table: pd.DataFrame, folds: Sequence[Fold]) -> list[Note]:
+def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:
     """Returns what a reader of the scores should know about these folds."""
     columns = Columns(table)
     used = {row for fold in folds for rows in (fold.train, fold.validation, fold.test) for row in rows.tolist()}
@@ -99,7 +99,7 @@ def fold_notes(table: pd.DataFrame, folds: Sequence[Fold]) -> list[Note]:
         Note(
             "warning",
             "Folds have no validation trials to choose an epoch on.",
-            sum(not len(fold.validation) for fold in folds),
+            sum(has_epochs and not len(fold.validation) for fold in folds),
         ),
         Note("skipped", "Trials are in no fold of this protocol.", len(table) - len(used)),
     ]

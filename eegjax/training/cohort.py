@@ -28,7 +28,7 @@ class Cohort:
         layout: Layout | None = None,
     ) -> None:
         self.layout = layout = layout or choose_layout(len(members))
-        self.groups = [members[first : first + layout.size] for first in range(0, len(members), layout.size)]
+        self.groups = layout.split(members)
         self.program = Program(model, trials, self.groups, windowing=windowing, settings=settings, layout=layout)
 
     def run(self, progress: Report | None = None) -> Iterator[Outcome]:

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 _AXIS = "member"
 _ACCELERATOR_WIDTH = 32
@@ -30,10 +32,13 @@ class Layout:
         # `jax.make_mesh` would give explicit axes, with which convolutions under `vmap` fail.
         return jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (_AXIS,)), jax.P(_AXIS))
 
+    def split(self, members: Sequence[T]) -> list[Sequence[T]]:
+        """Returns the members in groups that fill the devices."""
+        return [members[first : first + self.size] for first in range(0, len(members), self.size)]
+
     def lift(self, function: Callable[..., Any], *, shared: int = 0) -> Callable[..., Any]:
         """Returns the compiled function of all members. The members on a device share the first `shared` arguments."""
 
-        @functools.wraps(function)
         def on_device(*arguments: Any) -> Any:
             of_member = functools.partial(function, *arguments[:shared])
             if self.width > 1:

@@ -11,8 +11,16 @@ from eegjax.training.devices import Layout
 from eegjax.training.member import Member
 from eegjax.training.step import Batches
 
+_NO_WINDOWS = Windows(np.empty(0, int), np.empty(0, int))
 
-def rows_per_device(members: Sequence[Member], layout: Layout) -> list[Int[np.ndarray, " trial"]]:
+
+def signal_capacity(trials: Trials, groups: Sequence[Sequence[Member]], layout: Layout) -> int:
+    """Returns the most samples that a device needs for any group."""
+    lengths = trials.table["num_samples"].to_numpy()
+    return max(lengths[rows].sum() for group in groups for rows in _rows_per_device(group, layout))
+
+
+def _rows_per_device(members: Sequence[Member], layout: Layout) -> list[Int[np.ndarray, " trial"]]:
     """Returns the trials that each device needs for a group of members."""
     needed = [np.concatenate([member.fold.train, member.fold.validation, member.fold.test]) for member in members]
     return [
@@ -30,7 +38,7 @@ class Feed:
         lengths = trials.table["num_samples"].to_numpy()
         self._offsets = np.zeros((len(layout.devices), len(trials)), int)
         signals: dict[bytes, np.ndarray] = {}
-        needed = rows_per_device(members, layout)
+        needed = _rows_per_device(members, layout)
         for offsets, rows in zip(self._offsets, needed, strict=True):
             offsets[rows] = np.cumsum(lengths[rows]) - lengths[rows]
             if rows.tobytes() not in signals:
@@ -40,7 +48,7 @@ class Feed:
     def batches(self, windows: Sequence[Windows], *, steps: int, batch_size: int, labelled: bool) -> Batches:
         """Returns each member's windows, in order, as `steps` batches. Labels are read only if `labelled`."""
         per_member = []
-        for slot, own in enumerate(windows):
+        for slot, own in enumerate([*windows, *[_NO_WINDOWS] * (self._layout.size - len(windows))]):
             # A short batch is filled with the member's own windows, so that even masked values are its own.
             starts = np.resize(self._offsets[slot // self._layout.width, own.rows] + own.starts, (steps, batch_size))
             labels = np.resize(self._labels[own.rows] if labelled else 0, starts.shape)

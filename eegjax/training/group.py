@@ -14,8 +14,6 @@ from eegjax.training.program import Program
 from eegjax.training.selection import Targets
 from eegjax.training.step import Batches, EpochRecord, State, Traits
 
-_NO_WINDOWS = Windows(np.empty(0, int), np.empty(0, int))
-
 
 class Group:
     """Members with their data on the devices. Spare places repeat the last member, and get no windows."""
@@ -27,7 +25,7 @@ class Group:
             [program.windowing.cut(program.trials, getattr(member.fold, side)) for member in members]
             for side in ("train", "validation", "test")
         )
-        scalings = [program.statistics.mean_and_std(member.fold.train) for member in members]
+        scalings = [program.scaling(member.fold.train) for member in members]
         traits = [
             (member.key_data, mean, std, np.float32(member.weight_decay))
             for member, (mean, std) in zip(members, scalings, strict=True)
@@ -81,7 +79,6 @@ class Group:
             )
 
     def _batches(self, windows: list[Windows], steps: int, *, labelled: bool) -> Batches:
-        windows = windows + [_NO_WINDOWS] * (self._program.layout.size - len(windows))
         return self._feed.batches(windows, steps=steps, batch_size=self._program.settings.batch_size, labelled=labelled)
 
     def _stack(self, per_member: list[Any]) -> Any:

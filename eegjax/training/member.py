@@ -37,6 +37,7 @@ class Outcome:
         history: `train_loss`, `validation_loss` and `validation_score`, per epoch.
         best_epoch: Counted from 1. It is 0 for a model without epochs.
         diverged_epoch: The first epoch with a loss or a weight that is not finite; 0 if there was none.
+        converged: False if a convex model's solver stopped before its tolerance.
     """
 
     validation_logits: Float[np.ndarray, "window class"]
@@ -45,6 +46,7 @@ class Outcome:
     history: dict[str, Float[np.ndarray, " epoch"]] = dataclasses.field(default_factory=dict)
     best_epoch: int = 0
     diverged_epoch: int = 0
+    converged: bool = True
 
     @property
     def usable(self) -> bool:
@@ -67,4 +69,6 @@ def divergence_notes(folds: Sequence[Fold], outcomes: Sequence[Outcome]) -> list
         elif outcome.diverged_epoch:
             message = f"The model of {fold.name} diverged in epoch {outcome.diverged_epoch}."
             notes.append(Note("warning", f"{message} It was tested as it was after epoch {outcome.best_epoch}."))
+        elif not outcome.converged:
+            notes.append(Note("warning", f"The solver of {fold.name} stopped before it converged."))
     return notes

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 
 import flax.linen as nn
+import numpy as np
 
-from eegjax.data.scaling import ChannelStatistics
+from eegjax.data.scaling import ChannelStatistics, PerChannel
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.training.devices import Layout
-from eegjax.training.feed import rows_per_device
+from eegjax.training.feed import signal_capacity
 from eegjax.training.member import Member
 from eegjax.training.step import Learner
 
@@ -46,12 +47,13 @@ class Program:
         layout: Layout,
     ) -> None:
         self.trials, self.windowing, self.settings, self.layout = trials, windowing, settings, layout
-        self.statistics = ChannelStatistics(trials)
+        # A model of precomputed features normalises them itself, as it would from a raw window.
+        self._statistics = None if getattr(model, "precomputed", False) else ChannelStatistics(trials)
 
         lengths = trials.table["num_samples"].to_numpy()
         counts = windowing.counts(lengths)
         folds = [member.fold for group in groups for member in group]
-        self.capacity = max(lengths[rows].sum() for group in groups for rows in rows_per_device(group, layout))
+        self.capacity = signal_capacity(trials, groups, layout)
         self.train_steps = math.ceil(max(counts[fold.train].sum() for fold in folds) / settings.batch_size)
         most_held_out = max(counts[rows].sum() for fold in folds for rows in (fold.validation, fold.test))
         self.predict_steps = math.ceil(most_held_out / settings.batch_size)
@@ -63,3 +65,10 @@ class Program:
         self.train = layout.lift(learner.train, shared=1)
         self.predict = layout.lift(learner.predict, shared=1)
         self.end_epoch = layout.lift(learner.end_epoch)
+
+    def scaling(self, train_rows: np.ndarray) -> tuple[PerChannel, PerChannel]:
+        """Returns the mean and standard deviation by which a member's windows are scaled."""
+        if self._statistics is None:
+            ones = np.ones(len(self.trials.ch_names), np.float32)
+            return 0 * ones, ones
+        return self._statistics.mean_and_std(train_rows)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from eegjax.models import calling
+from eegjax.models.calling import Variables
 from eegjax.training.selection import Targets, validation_score
 
 Signal = Float[Array, "time channel"]
-Variables = dict[str, Any]
 
 
 class Traits(NamedTuple):
@@ -73,9 +74,7 @@ class Learner:
 
     def init(self, traits: Traits) -> State:
         """Returns the state before the first step."""
-        example = jnp.zeros((1, len(traits.mean), self.window_samples))
-        variables = dict(self.model.init(_keys(traits)[0], example, train=False))
-        variables["params"] = self._constrain(variables["params"])
+        variables = calling.initialize(self.model, _keys(traits)[0], (len(traits.mean), self.window_samples))
         zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
         best = Best(variables, -worst, worst, jnp.int32(0))
         return State(variables, _optimizer(traits).init(variables["params"]), jnp.int32(0), zero, zero, best)
@@ -86,13 +85,11 @@ class Learner:
         """Returns the state after one batch of starts, labels and validity."""
         starts, labels, valid = batch
         x = self._gather(signal, traits, starts)
-        rngs = {"dropout": jax.random.fold_in(_keys(traits)[1], state.step)}
+        key = jax.random.fold_in(_keys(traits)[1], state.step)
         targets = optax.smooth_labels(jax.nn.one_hot(labels, self.num_classes), self.label_smoothing)
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
-            logits, statistics = self.model.apply(
-                {**state.variables, "params": params}, x, train=True, valid=valid, rngs=rngs, mutable=["batch_stats"]
-            )
+            logits, statistics = calling.forward(self.model, {**state.variables, "params": params}, x, valid, key)
             return optax.softmax_cross_entropy(logits, targets).mean(where=valid), statistics
 
         params = state.variables["params"]
@@ -100,7 +97,7 @@ class Learner:
         for layer in getattr(self.model, "cancelled_biases", ()):
             gradients[layer]["bias"] = jnp.zeros_like(gradients[layer]["bias"])
         direction, optimizer = _optimizer(traits).update(gradients, state.optimizer, params)
-        params = self._constrain(optax.tree.add_scale(params, -learning_rate, direction))
+        params = calling.constrain(self.model, optax.tree.add_scale(params, -learning_rate, direction))
         return state._replace(
             variables={**state.variables, **statistics, "params": params},
             optimizer=optimizer,
@@ -125,7 +122,7 @@ class Learner:
 
         def step(index: Array, logits: Array) -> Array:
             x = self._gather(signal, traits, batches.starts[index])
-            return logits.at[index].set(self.model.apply(variables, x, train=False))
+            return logits.at[index].set(calling.infer(self.model, variables, x))
 
         return jax.lax.fori_loop(0, batches.used, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
 
@@ -146,17 +143,13 @@ class Learner:
         return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), record
 
     def _gather(self, signal: Signal, traits: Traits, starts: Array) -> Float[Array, "batch channel time"]:
-        windows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, self.window_samples))(starts)
+        windows = gather_windows(signal, starts, self.window_samples)
         return ((windows - traits.mean[None, None]) * (1 / traits.std)[None, None]).swapaxes(1, 2)
 
-    def _constrain(self, params: Variables) -> Variables:
-        """Shrinks each filter that exceeds its layer's max norm."""
-        params = dict(params)
-        for layer, limit in getattr(self.model, "max_norms", {}).items():
-            weight = params[layer]["weight"]
-            norms = jnp.sqrt(jnp.square(weight).sum(tuple(range(1, weight.ndim)), keepdims=True))
-            params[layer] = {**params[layer], "weight": weight * (limit / jnp.maximum(norms, limit))}
-        return params
+
+def gather_windows(signal: Signal, starts: Int[Array, " batch"], length: int) -> Float[Array, "batch time channel"]:
+    """Returns the windows that begin at these samples."""
+    return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, length))(starts)
 
 
 def _keys(traits: Traits) -> Array:

@@ -8,8 +8,6 @@ from eegjax.data.windows import Windowing
 from eegjax.splits import Fold
 from eegjax.training.member import Member, Outcome
 
-TRIVIAL_MODELS = ("majority", "random")
-
 _NEVER = -30.0  # A finite logit, so that logits can be averaged.
 
 

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from eegjax.errors import UserError
-from eegjax.models import EEGNet, TSception
+from eegjax.models import CNN1D, DeepConvNet, EEGNet, ShallowConvNet, TSception
 
 
 def random_variables(model, x):
@@ -13,7 +12,7 @@ def random_variables(model, x):
     generator = np.random.default_rng(1)
     return {
         "params": jax.tree.map(lambda leaf: generator.uniform(-0.4, 0.4, leaf.shape).astype("f"), shapes["params"]),
-        "batch_stats": jax.tree.map(lambda leaf: np.ones(leaf.shape, "f"), shapes["batch_stats"]),
+        "batch_stats": jax.tree.map(lambda leaf: np.ones(leaf.shape, "f"), shapes.get("batch_stats", {})),
     }
 
 
@@ -31,6 +30,9 @@ def assert_same(actual, expected, tolerance=2e-4):
         (EEGNet, 250, 5, 301),  # A filter of odd length.
         (TSception, 128, 3, 71),
         (TSception, 100, 7, 133),
+        (ShallowConvNet, 100, 3, 101),
+        (DeepConvNet, 100, 3, 251),
+        (CNN1D, 128, 70, 11),
     ],
 )
 def test_fast_equals_plain_with_padding(train_pass, network, sfreq, channels, samples):
@@ -56,9 +58,3 @@ def test_statistics_survive_an_offset_of_thousands(network):
         return jax.jit(lambda x: model.apply(variables, x, train=True, mutable=["batch_stats"])[1])(x)
 
     assert_same(statistics(True), statistics(False))
-
-
-@pytest.mark.parametrize(("network", "samples"), [(EEGNet, 27), (TSception, 71)])
-def test_a_short_window_is_refused_with_the_minimum(network, samples):
-    with pytest.raises(UserError, match=f"at least {samples} samples"):
-        network(num_classes=2).init(jax.random.key(0), np.zeros((1, 4, samples - 1), "f"), train=False)

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import scipy.special
 
+from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
 from eegjax.training.program import Settings
 from eegjax.training.step import Batches, Learner, Traits
 
 
-class Linear(nn.Module):
+class Linear(EEGModel):
     @nn.compact
     def __call__(self, x, *, train, valid=None):
         return Dense(3, use_bias=False, name="layer")(x.reshape(len(x), -1))
@@ -19,7 +20,7 @@ class Constrained(Linear):
     max_norms = {"layer": 0.5}  # noqa: RUF012
 
 
-@pytest.mark.parametrize("model", [Linear(), Constrained()])
+@pytest.mark.parametrize("model", [Linear(3), Constrained(3)])
 def test_steps_equal_adam_by_hand(model):
     generator = np.random.default_rng(0)
     signal = generator.standard_normal((40, 2), "f")

@@ -1,0 +1,53 @@
+"""Calling any Linen module as the trainer needs, including one that knows nothing about padded batches."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from eegjax.models.base import Logits, Windows
+
+Variables = dict[str, Any]
+
+
+def initialize(model: nn.Module, key: Array, window_shape: tuple[int, int]) -> Variables:
+    """Returns the model's variables before training, within their constraints."""
+    variables = dict(model.init(key, jnp.zeros((1, *window_shape), jnp.float32), **_accepted(model, train=False)))
+    return {**variables, "params": constrain(model, variables["params"])}
+
+
+def constrain(model: nn.Module, params: Variables) -> Variables:
+    """Returns the parameters within the model's constraints, if it has any."""
+    return model.constrain(params) if hasattr(model, "constrain") else params
+
+
+def infer(model: nn.Module, variables: Variables, x: Windows) -> Logits:
+    """Returns the logits, with running statistics and without dropout."""
+    return model.apply(variables, x, **_accepted(model, train=False))  # type: ignore[return-value]
+
+
+def forward(model: nn.Module, variables: Variables, x: Windows, valid: Array, key: Array) -> tuple[Logits, Variables]:
+    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms."""
+
+    def mask_batch_norm(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
+        if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__" and "mask" not in kwargs:
+            inputs = args[0] if args else kwargs["x"]
+            # Examples come first, possibly merged with the axes after them.
+            if len(inputs) % len(valid) == 0:
+                rows = jnp.repeat(valid, len(inputs) // len(valid)).reshape(-1, *[1] * (inputs.ndim - 1))
+                kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
+        return method(*args, **kwargs)
+
+    arguments = _accepted(model, train=True, valid=valid)
+    with nn.intercept_methods(mask_batch_norm):
+        logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
+    return logits, dict(updates)
+
+
+def _accepted(model: nn.Module, **arguments: Any) -> dict[str, Any]:
+    parameters = inspect.signature(type(model).__call__).parameters
+    arguments |= {"training": arguments["train"], "deterministic": not arguments["train"]}
+    return {name: value for name, value in arguments.items() if name in parameters}

@@ -1,0 +1,144 @@
+"""Logistic regression on band power or on tangent vectors. Both are solved to convergence, not trained by epochs."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eegjax.errors import UserError
+from eegjax.models.base import Logits, Windows
+from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
+from eegjax.models.spectral import SpectralModel
+
+Matrices = Float[Array, "... channel channel"]
+Vectors = Float[Array, "batch feature"]
+
+_MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
+
+
+class ConvexModel(SpectralModel):
+    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to.
+
+    Attributes:
+        inverse_regularization: scikit-learn's `C`, for a multinomial loss.
+    """
+
+    inverse_regularization: float = 1.0
+
+    def setup(self) -> None:
+        if not 0 < self.inverse_regularization < math.inf:
+            raise UserError(f"inverse_regularization is {self.inverse_regularization}. Give a number above 0.")
+        self.classifier = Dense(self.num_classes)
+
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+        return self.classifier(self.embed(x, train=train, valid=valid))
+
+    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
+        """Returns the vectors to classify."""
+        raise NotImplementedError
+
+    @nn.nowrap
+    def _fitted(self, name: str, default: Array, fit: Callable[[], Array], train: bool) -> Array:
+        variable = self.variable("batch_stats", name, lambda: default)
+        if train and not self.is_initializing():
+            variable.value = jax.lax.stop_gradient(fit())
+        return variable.value
+
+
+class BandPower(ConvexModel):
+    """Logistic regression on each channel's standardised differential entropy in five bands.
+
+    Duan, Zhu and Lu, "Differential entropy feature for EEG-based emotion classification", IEEE EMBS NER, 2013.
+
+    Departures from the paper: logistic regression instead of a support vector machine, and no smoothing over time.
+    """
+
+    paper: ClassVar[str] = "Duan et al., IEEE EMBS NER, 2013"
+
+    @nn.compact
+    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
+        x = self._features(x).reshape(len(x), -1)
+        moments = batch_moments(x, valid)
+        mean = self._fitted("mean", jnp.zeros_like(x[0]), lambda: moments.mean, train)
+        var = self._fitted("var", jnp.ones_like(x[0]), lambda: jnp.where(moments.var > 1e-10, moments.var, 1), train)
+        return (x - mean[None]) * jax.lax.rsqrt(var)[None]
+
+
+class Tangent(ConvexModel):
+    """Logistic regression on each band's covariance, mapped to the tangent space at the training mean.
+
+    Barachant, Bonnet, Congedo and Jutten, "Multiclass brain-computer interface classification by Riemannian
+    geometry", IEEE Transactions on Biomedical Engineering 59(4), 2012. The mean and the map are pyRiemann's.
+
+    Departures from the paper: five bands instead of one; covariances from the window's cross-spectrum, shrunk towards
+    a multiple of the identity because a band has few degrees of freedom; logistic regression instead of LDA.
+    """
+
+    shrinkage: float = 0.1
+
+    paper: ClassVar[str] = "Barachant et al., IEEE Trans. Biomed. Eng., 2012"
+
+    @property
+    def feature_identity(self) -> tuple[object, ...]:
+        return *super().feature_identity, self.shrinkage
+
+    @nn.nowrap
+    def extract(self, x: Windows) -> Float[Array, "batch channel band*channel"]:
+        """Returns the bands' covariance matrices, side by side."""
+        if not 0 < self.shrinkage <= 1:
+            raise UserError(f"shrinkage is {self.shrinkage}. Give more than 0 and at most 1.")
+        covariances = []
+        for band in self._band_spectra(x):
+            covariance = (band @ band.conj().mT).real
+            power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / x.shape[1], 1e-30)
+            sphere = power[:, None, None] * jnp.eye(x.shape[1])[None]
+            covariances.append((1 - self.shrinkage) * covariance + self.shrinkage * sphere)
+        return jnp.concatenate(covariances, axis=2)
+
+    @nn.compact
+    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
+        batch, channels, _ = x.shape
+        covariances = self._features(x).reshape(batch, channels, -1, channels).swapaxes(1, 2)
+        identity = jnp.broadcast_to(jnp.eye(channels, dtype=covariances.dtype), covariances.shape[1:])
+        weights = example_weights(valid, batch).astype(covariances.dtype)
+        point = self._fitted("point", identity, lambda: _riemannian_mean(covariances, weights / weights.sum()), train)
+        rows, columns = np.triu_indices(channels)
+        # Each entry off the diagonal stands for two, so the vector has the matrix's norm.
+        scale = np.where(rows == columns, 1, math.sqrt(2)).astype(covariances.dtype)
+        return (_logarithms_at(point, covariances)[:, :, rows, columns] * scale[None, None]).reshape(batch, -1)
+
+
+def _of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
+    values, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+
+def _logarithms_at(point: Matrices, covariances: Matrices) -> Matrices:
+    whitener = _of_eigenvalues(jax.lax.rsqrt, point)[None]
+    return _of_eigenvalues(jnp.log, whitener @ covariances @ whitener)
+
+
+def _riemannian_mean(covariances: Matrices, weights: Float[Array, " batch"]) -> Matrices:
+    """Returns the point at which the tangent vectors average to zero, by descent from the log-Euclidean mean."""
+    covariances = jax.lax.stop_gradient(covariances)
+
+    def descend(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        point, last_length, step, iteration = state
+        direction = jnp.tensordot(weights, _logarithms_at(point, covariances), 1)
+        length = jnp.linalg.norm(direction, axis=(1, 2))
+        step = jnp.where(length < last_length, step, step / 2)  # Widely spread matrices make a full step overshoot.
+        root = _of_eigenvalues(jnp.sqrt, point)
+        return root @ _of_eigenvalues(jnp.exp, step[:, None, None] * direction) @ root, length, step, iteration + 1
+
+    start = _of_eigenvalues(jnp.exp, jnp.tensordot(weights, _of_eigenvalues(jnp.log, covariances), 1))
+    ones = jnp.ones(len(start), start.dtype)
+    return jax.lax.while_loop(
+        lambda state: (state[1].max() > _MEAN_TOLERANCE) & (state[3] < _MEAN_ITERATIONS),
+        descend,
+        (start, jnp.inf * ones, ones, jnp.int32(0)),
+    )[0]

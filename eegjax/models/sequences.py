@@ -1,0 +1,132 @@
+"""Three general sequence classifiers, for raw EEG and for sequences of features with gaps.
+
+They are the baselines that the SMILE challenge names (Yu and Sano, arXiv:2202.12935, 2022, describe its data). Their
+sizes are unpublished, so these are our own.
+"""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.fast import convolution as fast
+from eegjax.models.layers import Conv, Dense, Valid, uniform_within
+
+Mask = Bool[Array, "batch time"] | Bool[Array, "batch channel time"] | None
+Steps = Bool[Array, "batch time"]
+
+
+class _SequenceModel(EEGModel):
+    """A value is missing where `mask` is False or the value is not finite, and then counts as 0, the training mean."""
+
+    dropout_rate: float = 0.5
+
+    accepts_gaps: ClassVar[bool] = True
+
+    @nn.nowrap
+    def _fill_gaps(self, x: Windows, mask: Mask) -> tuple[Windows, Steps]:
+        """Returns the filled input, and the steps at which any channel is present."""
+        self._require(x)
+        present = jnp.isfinite(x)
+        if mask is not None:
+            present &= jnp.asarray(mask, bool).reshape(len(x), -1, x.shape[2])
+        return jnp.where(present, x, 0), present.any(1)
+
+    @nn.nowrap
+    def _classify(self, x: Float[Array, "batch feature"], train: bool) -> Logits:
+        return Dense(self.num_classes, name="classifier")(nn.Dropout(self.dropout_rate, deterministic=not train)(x))
+
+
+def _mean_over_steps(x: Float[Array, "batch feature time"], steps: Steps) -> Float[Array, "batch feature"]:
+    return jnp.where(steps[:, None], x, 0).sum(2) / jnp.maximum(steps.sum(1, keepdims=True), 1)
+
+
+class DenseNetwork(_SequenceModel):
+    """Two hidden layers with ReLU over the flattened window.
+
+    Rumelhart, Hinton and Williams, "Learning representations by back-propagating errors", Nature 323, 1986.
+
+    Departures: there is no original to follow. It is not invariant to shifts in time, so it suits raw EEG poorly.
+    """
+
+    hidden: tuple[int, ...] = (128, 64)
+
+    paper: ClassVar[str] = "Rumelhart et al., Nature, 1986"
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+        x = self._fill_gaps(x, mask)[0].reshape(len(x), -1)
+        for index, features in enumerate(self.hidden):
+            x = nn.relu(Dense(features, name=f"hidden_{index}")(x))
+        return self._classify(x, train)
+
+
+class CNN1D(_SequenceModel):
+    """Padded convolutions in time with ReLU, then the mean over the steps that are present.
+
+    After the fully convolutional network of Wang, Yan and Oates, "Time series classification from scratch with deep
+    neural networks", IJCNN, 2017.
+
+    Departures: it is smaller, has dropout instead of batch norm, and zeroes missing steps after every layer. Its
+    lengths are in steps, at any rate.
+    """
+
+    filters: tuple[int, ...] = (32, 32)
+    length: int = 5
+
+    paper: ClassVar[str] = "Wang et al., IJCNN, 2017"
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+        x, steps = self._fill_gaps(x, mask)
+        x = x[:, :, None]
+        for index, filters in enumerate(self.filters):
+            conv = Conv(x.shape[1], filters, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
+            x = (fast.in_time(x, conv) if self._use_fast_layers else conv(x))[..., : steps.shape[1]]
+            x = jnp.where(steps[:, None, None], nn.relu(x), 0)
+        return self._classify(_mean_over_steps(x[:, :, 0], steps), train)
+
+
+class _Recurrence(nn.Module):
+    """One LSTM layer, with the parameters of `torch.nn.LSTM`. A missing step leaves the state as it is."""
+
+    hidden: int
+
+    @nn.compact
+    def __call__(self, x: Windows, steps: Steps) -> Float[Array, "batch hidden time"]:
+        init, gates = uniform_within(self.hidden**-0.5), 4 * self.hidden
+        from_input = self.param("weight_ih_l0", init, (gates, x.shape[1]))
+        from_state = self.param("weight_hh_l0", init, (gates, self.hidden)).T
+        bias = self.param("bias_ih_l0", init, (gates,)) + self.param("bias_hh_l0", init, (gates,))
+
+        def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (output, cell), (drive, present) = state, given
+            write, keep, candidate, read = jnp.split(drive + output @ from_state, 4, axis=1)
+            new_cell = nn.sigmoid(keep) * cell + nn.sigmoid(write) * jnp.tanh(candidate)
+            output = jnp.where(present[:, None], nn.sigmoid(read) * jnp.tanh(new_cell), output)
+            return (output, jnp.where(present[:, None], new_cell, cell)), output
+
+        zeros = jnp.zeros((len(x), self.hidden))
+        drives = x.transpose(2, 0, 1) @ from_input.T + bias[None, None]
+        return jax.lax.scan(step, (zeros, zeros), (drives, steps.T))[1].transpose(1, 2, 0)
+
+
+class LSTM(_SequenceModel):
+    """One LSTM layer, then the mean of its outputs over the steps that are present.
+
+    Hochreiter and Schmidhuber, "Long short-term memory", Neural Computation 9(8), 1997.
+
+    Departures: it has the forget gate and the two biases of `torch.nn.LSTM`, and skips missing steps.
+    """
+
+    hidden: int = 32
+
+    paper: ClassVar[str] = "Hochreiter and Schmidhuber, Neural Comput., 1997"
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+        x, steps = self._fill_gaps(x, mask)
+        return self._classify(_mean_over_steps(_Recurrence(self.hidden, name="lstm")(x, steps), steps), train)

@@ -1,0 +1,50 @@
+"""ShallowConvNet."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+
+from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.fast import convolution as fast
+from eegjax.models.layers import BatchNorm, Conv, Dense, Valid
+
+_SMALLEST_POWER = 1e-6
+
+
+class ShallowConvNet(EEGModel):
+    """Learned band-pass and spatial filters, then the logarithm of their power.
+
+    Schirrmeister et al., "Deep learning with convolutional neural networks for EEG decoding and visualization", Human
+    Brain Mapping 38(11), 2017, with EEGain's sizes and max norms.
+
+    Departures from EEGain's code: the power is clipped before the logarithm, the classifier is trained, and the filter
+    and pool scale with the rate.
+    """
+
+    dropout_rate: float = 0.5
+    filters: int = 40
+
+    paper: ClassVar[str] = "Schirrmeister et al., Hum. Brain Mapp., 2017"
+    max_norms: ClassVar[Mapping[str, float]] = {"temporal": 2.0, "spatial": 2.0}
+    cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal",)
+
+    @nn.compact
+    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+        stride, length, pool = self._samples(15), self._samples(25), self._samples(75)
+        self._require(x, samples=length + pool - 1)
+        temporal = Conv(1, self.filters, (1, length), name="temporal")
+        spatial = Conv(self.filters, self.filters, (x.shape[1], 1), use_bias=False, name="spatial")
+        x = fast.temporal_then_spatial(x, temporal, spatial) if self._use_fast_layers else spatial(temporal(x[:, None]))
+        x = BatchNorm(self.filters, name="norm")(x, train=train, valid=valid)
+        x = jnp.square(x) @ _overlapping_means(x.shape[-1], pool, stride)
+        x = nn.Dropout(self.dropout_rate, deterministic=not train)(jnp.log(jnp.maximum(x, _SMALLEST_POWER)))
+        return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
+
+
+def _overlapping_means(samples: int, pool: int, stride: int) -> np.ndarray:
+    """Returns the matrix of a mean pool, with a column for each pool."""
+    offsets = np.subtract.outer(np.arange(samples), np.arange(0, samples - pool + 1, stride))
+    return ((offsets >= 0) & (offsets < pool)).astype(np.float32) / pool

@@ -1,0 +1,57 @@
+"""What the models of band features share: the features, which have no parameters and so are computed only once."""
+
+import math
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+import scipy.signal
+from jaxtyping import Array, Complex, Float
+
+from eegjax.errors import UserError
+from eegjax.models.base import EEGModel, Windows
+
+BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
+
+_SMALLEST_POWER = 1e-30  # Keeps a flat channel's logarithm finite.
+
+
+class SpectralModel(EEGModel):
+    """A model that classifies `extract(x)`.
+
+    Attributes:
+        precomputed: Whether the input is already `extract(x)`, as it is in an experiment.
+    """
+
+    precomputed: bool = False
+
+    @property
+    def feature_identity(self) -> tuple[object, ...]:
+        """Everything but the input that decides what `extract` returns. It is part of the cache's key."""
+        return self.extract.__module__, self.extract.__qualname__, self.sfreq, BANDS
+
+    @nn.nowrap
+    def extract(self, x: Windows) -> Float[Array, "batch channel feature"]:
+        """Returns each band's differential entropy, which for a Gaussian signal is log(2 pi e power) / 2."""
+        power = jnp.stack([jnp.square(jnp.abs(band)).sum(2) for band in self._band_spectra(x)], axis=2)
+        return jnp.log(2 * math.pi * math.e * jnp.maximum(power, _SMALLEST_POWER)) / 2
+
+    @nn.nowrap
+    def _features(self, x: Windows) -> Float[Array, "batch channel feature"]:
+        return x if self.precomputed else self.extract(x)
+
+    @nn.nowrap
+    def _band_spectra(self, x: Windows) -> list[Complex[Array, "batch channel bin"]]:
+        """Returns each band's Fourier coefficients, scaled so that their squares add up to its power."""
+        if self.sfreq < (lowest := 2 * BANDS[-1][1]):
+            raise UserError(
+                f"{type(self).__name__} needs a rate of at least {lowest} Hz, not {self.sfreq:g} Hz. Raise data.sfreq."
+            )
+        self._require(x, samples=math.ceil(self.sfreq / min(high - low for low, high in BANDS)))
+        samples = x.shape[2]
+        # A Tukey taper keeps slow drifts out of the fast bands, and wastes fewer samples than a Hann taper.
+        taper = scipy.signal.get_window(("tukey", 0.25), samples)
+        taper *= math.sqrt(2 / (samples * np.sum(taper**2)))
+        spectrum = jnp.fft.rfft((x - x.mean(2, keepdims=True)) * taper.astype(np.float32)[None, None])
+        edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, BANDS)
+        return [spectrum[:, :, first:last] for first, last in edges]

@@ -1,0 +1,157 @@
+"""The same checks for every registered model, so that none can be left out."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import eegjax
+from eegjax.cli import main
+from eegjax.data.trials import trials_from_arrays
+from eegjax.data.windows import Windowing
+from eegjax.errors import UserError
+from eegjax.experiment.fitting import fit_folds, with_features
+from eegjax.models import calling
+from eegjax.models.registry import NETWORKS, build_network, variable_shapes
+from eegjax.simulation.signals import SignalGenerator
+from eegjax.splits import Fold
+
+NAMES = list(NETWORKS)
+CHANNELS = ("FC5", "P7", "FC6", "P8")
+SMALL = {"channelnet": {"temporal_filters": 2, "spatial_filters": 2, "stages": 1, "hidden": 16}}
+
+every_model = pytest.mark.parametrize("name", NAMES)
+
+
+def window_samples(name):
+    return 256 if name == "deepconvnet" else 128
+
+
+def build(name, *, channels=4, samples=None, sfreq=128, **options):
+    shape = (channels, samples or window_samples(name))
+    return build_network(name, num_classes=2, sfreq=sfreq, window_shape=shape, options=SMALL.get(name, {}) | options)
+
+
+def test_every_exported_model_is_registered():
+    exported = {getattr(eegjax.models, name) for name in eegjax.models.__all__ if name[0].isupper()}
+    assert exported == {NETWORKS[name] for name in NAMES}
+
+
+@every_model
+def test_docstring_cites_and_lists_departures(name):
+    network = NETWORKS[name]
+    assert network.paper.split()[0] in network.__doc__
+    assert network.paper[-4:] in network.__doc__
+    assert "Departures" in network.__doc__
+
+
+@every_model
+def test_under_jit_and_vmap_gradients_are_finite_and_padding_has_no_effect(name):
+    model, generator = build(name), np.random.default_rng(0)
+    x = np.stack([generator.standard_normal((6, 4, window_samples(name)), "f")] * 3)
+    x[1, 4:] = 100 * x[1, :2] + 5  # Other padding.
+    x[2, 0] *= 3  # Another real window.
+    valid = np.arange(6) < 4
+    variables = jax.tree.map(
+        lambda leaf: generator.uniform(-0.3, 0.3, leaf.shape).astype("f"), variable_shapes(model, x.shape[2:])
+    )
+
+    def training_pass(params, x):
+        logits, statistics = calling.forward(model, {**variables, "params": params}, x, valid, jax.random.key(0))
+        return jax.nn.log_softmax(logits)[:4, 0].mean(), (logits[:4], statistics)
+
+    found = jax.jit(jax.vmap(jax.grad(training_pass, has_aux=True), (None, 0)))(variables["params"], x)
+    logits = found[1][0]
+    assert logits.shape == (3, 4, 2)
+    assert not np.array_equal(logits[0], logits[2])
+    assert any(leaf.any() for leaf in jax.tree.leaves(found[0]))
+    for leaf in jax.tree.leaves(found):
+        assert np.isfinite(leaf).all()
+        np.testing.assert_allclose(leaf[1], leaf[0], rtol=1e-4, atol=1e-5)
+
+
+@every_model
+def test_learns_the_simulated_effect_alone_as_in_a_cohort(name):
+    simulator = SignalGenerator(CHANNELS, sfreq=128, effect=1.0, seed=0)
+    labels = np.arange(16) % 2
+    signals = [
+        simulator.trial(subject=1, session=1, trial=i, label=labels[i], num_samples=640 + 9 * i) for i in range(16)
+    ]
+    model, trials, windowing = with_features(
+        build(name), trials_from_arrays(signals, labels, sfreq=128), Windowing(window_samples(name), 25)
+    )
+    rows = np.arange(16)
+    folds = [Fold("other", rows[2:12], rows[:2], rows[12:]), Fold("checked", rows[:10], rows[10:12], rows[12:])]
+    config = eegjax.default_config()
+    config.train.update(epochs=10, batch_size=16, learning_rate=3e-2 if name == "syncnet" else 3e-3, select_by="loss")
+
+    together = fit_folds(config, model, trials, folds, windowing)[1]
+    (alone,) = fit_folds(config, model, trials, folds[1:], windowing)
+    np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
+    assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("lstm", "cnn1d", "dense", "syncnet")])
+@pytest.mark.parametrize("sfreq", [128, 250])
+def test_a_short_window_is_refused_with_a_minimum_that_works(name, sfreq):
+    with pytest.raises(UserError, match="needs windows of at least") as error:
+        build(name, samples=1, sfreq=sfreq)
+    minimum = int(re.search(r"(\d+) samples", str(error.value))[1])
+    build(name, samples=minimum, sfreq=sfreq)
+    with pytest.raises(UserError, match=f"at least {minimum} samples"):
+        build(name, samples=minimum - 1, sfreq=sfreq)
+
+
+@pytest.mark.parametrize(
+    ("name", "lowest"),
+    [
+        ("tsception", 8),
+        ("eegnet", 32),
+        ("channelnet", 8),
+        ("syncnet", 7),
+        ("deepconvnet", 43),
+        ("shallowconvnet", 9),
+        ("dgcnn", 90),
+        ("tangent", 90),
+    ],
+)
+def test_a_low_rate_is_refused_with_a_minimum_that_works(name, lowest):
+    with pytest.raises(UserError, match=f"a rate of at least {lowest} Hz"):
+        build(name, sfreq=1)
+    build(name, sfreq=lowest)
+
+
+@pytest.mark.parametrize(("name", "fewest"), [("tsception", 2), ("channelnet", 4)])
+def test_too_few_channels_are_refused(name, fewest):
+    with pytest.raises(UserError, match=f"at least {fewest} channels"):
+        build(name, channels=fewest - 1)
+
+
+@pytest.mark.parametrize("channels", [14, 19])
+def test_channelnet_takes_small_headsets(channels):
+    model, x = eegjax.models.ChannelNet(3), np.zeros((2, channels, 256), "f")
+    assert jax.eval_shape(lambda: model.init_with_output(jax.random.key(0), x, train=False)[0]).shape == (2, 3)
+
+
+def test_the_models_command_counts_parameters(capsys):
+    assert main(["models", "--samples=1280", "--classes=26"]) == 0
+    lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()}
+    assert {*NAMES, "majority", "random"} <= set(lines)
+    assert "10,264,164  Palazzo" in lines["channelnet"]
+
+
+@pytest.mark.parametrize("name", ["eegnet", "deepconvnet", "shallowconvnet"])
+def test_max_norms_hold(name):
+    model = build(name)
+    ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, "f"), variable_shapes(model, (4, 256))["params"])
+    norms = {
+        key: np.linalg.norm(layer["weight"][0]) for key, layer in model.constrain(ones).items() if "weight" in layer
+    }
+    assert norms["spatial"] == pytest.approx(1 if name == "eegnet" else 2, rel=1e-5)
+    assert (norms["classifier"] == pytest.approx(0.5, rel=1e-5)) == (name == "deepconvnet")
+
+
+def test_syncnet_keeps_beta_non_negative():
+    params = build("syncnet").constrain({"gabor": {"beta": np.array([-1.0, 0.5])}})
+    assert params["gabor"]["beta"].tolist() == [0, 0.5]
