@@ -1,4 +1,4 @@
-"""Rest against mental arithmetic, leave one subject out.
+"""Rest against mental arithmetic, leave one subject out. docs/models.md has the measured scores.
 
 python train.py --config configs/eegmat_loso.py --config.data.source=DIR
 """

@@ -47,6 +47,7 @@ def test_train_py_runs_a_folder_in_seeds_format(tmp_path):
         ("--config quickstart --config.data.window_seconds=0.1", "at least 27 samples"),
         ("--config quickstart --config.model.name=tsception --config.data.channels=Cz,F3", "mirrored pair"),
         ("--config quickstart --config.data.dataset=eegmat", "one trial per person"),
+        ("--config quickstart --config.data.dataset=smile", "holds features"),
     ],
 )
 def test_a_mistake_ends_with_status_2_and_no_files(flags, message, tmp_path, capsys):

@@ -38,6 +38,11 @@ def make_plan(config: ConfigDict) -> Plan:
     require_choice("value of train.select_by", config.train.select_by, CRITERIA)
 
     trials = assign_labels(open_trials(config), target=config.data.target, threshold=threshold_of(config))
+    if trials.features:
+        raise UserError(
+            f"{config.data.dataset} holds features without subject ids, which no protocol here can divide safely. "
+            "`eegjax prepare` and `eegjax inspect` read it; to train, choose a corpus of EEG."
+        )
     _make_folds(config, trials)  # An unsuitable protocol is refused before the slow preprocessing.
     trials = _fit_channels(config, _preprocess(config, with_health_notes(trials)))
     windowing = Windowing.from_seconds(
@@ -90,8 +95,9 @@ def _make_folds(config: ConfigDict, trials: Trials) -> list[Fold]:
 
 def _build_network(config: ConfigDict, trials: Trials, windowing: Windowing) -> nn.Module:
     options = config.model.options.to_dict()
-    if config.model.dropout_rate is not None:
-        options["dropout_rate"] = config.model.dropout_rate
+    # Like the keys under `train`, it applies to the models that have such a thing, so that one config suits all.
+    if config.model.dropout_rate is not None and hasattr(find_network(config.model.name), "dropout_rate"):
+        options.setdefault("dropout_rate", config.model.dropout_rate)
     return build_network(
         config.model.name,
         num_classes=len(trials.class_names),

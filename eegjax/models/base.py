@@ -30,7 +30,6 @@ class EEGModel(nn.Module):
         fast: Whether to use the layers written for CPUs, which compute the same function from the same weights.
             By default they are used on a CPU only.
         paper: A short citation.
-        accepts_gaps: Whether the input may be a sequence of features, with NaN where one is missing.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
             which Adam would scale up to whole steps, so the trainer sets it to zero.
@@ -42,7 +41,6 @@ class EEGModel(nn.Module):
     fast: bool | None = None
 
     paper: ClassVar[str] = ""
-    accepts_gaps: ClassVar[bool] = False
     max_norms: ClassVar[Mapping[str, float]] = {}
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
     by_hemisphere: ClassVar[bool] = False

@@ -114,7 +114,10 @@ class Tangent(ConvexModel):
 
 
 def _of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
-    values, vectors = jnp.linalg.eigh(matrices)
+    # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
+    # once as there are cores wait for each other for ever.
+    values, vectors = jax.lax.map(jnp.linalg.eigh, matrices.reshape(-1, *matrices.shape[-2:]))
+    values, vectors = values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 

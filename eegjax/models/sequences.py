@@ -24,8 +24,6 @@ class _SequenceModel(EEGModel):
 
     dropout_rate: float = 0.5
 
-    accepts_gaps: ClassVar[bool] = True
-
     @nn.nowrap
     def _fill_gaps(self, x: Windows, mask: Mask) -> tuple[Windows, Steps]:
         """Returns the filled input, and the steps at which any channel is present."""

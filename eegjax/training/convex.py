@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.models import calling
-from eegjax.models.convex import ConvexModel
+from eegjax.models.convex import ConvexModel, Tangent
 from eegjax.progress import Report
 from eegjax.training.devices import choose_layout
 from eegjax.training.feed import Feed, signal_capacity
@@ -34,6 +34,8 @@ def solve_folds(
     progress: Report | None = None,
 ) -> Iterator[Outcome]:
     """Yields each member's outcome, in order, from trials of the model's features."""
+    if isinstance(model, Tangent):
+        width = 1  # `vmap` would batch its eigendecompositions, which can deadlock.
     # A line search stalls in float32, and not every accelerator has float64.
     layout = choose_layout(len(members), width=width, devices=jax.local_devices(backend="cpu"))
     groups = layout.split(members)

@@ -45,3 +45,8 @@ def test_statistics_are_those_of_the_given_trials():
 def test_a_flat_channel_is_not_amplified():
     trials = trials_from_arrays([np.full((1, 7), 0.1), np.full((1, 3), 0.1)], [0, 0], sfreq=10)
     assert ChannelStatistics(trials).mean_and_std(np.arange(2))[1] == 1
+
+
+def test_gaps_are_left_out_of_the_statistics():
+    trials = trials_from_arrays([[[1, np.nan, 5]], [[np.nan] * 2]], [0, 0], sfreq=1)
+    np.testing.assert_allclose(ChannelStatistics(trials).mean_and_std(np.arange(2)), [[3], [2]])

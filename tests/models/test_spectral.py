@@ -1,5 +1,8 @@
 """Band features against SciPy, and the convex models against scikit-learn and pyRiemann."""
 
+import re
+
+import jax
 import numpy as np
 import pytest
 import scipy.signal
@@ -82,3 +85,10 @@ def test_features_follow_the_windows_and_are_computed_once():
     assert windowing == Windowing(5, 5)
     expected = entropies(np.stack([signal[:, start : start + 128] for start in range(0, 37 * 64, 64)]))
     np.testing.assert_allclose(features.readers[0]().reshape(2, 37, 5).swapaxes(0, 1), expected, atol=1e-4)
+
+
+def test_no_eigendecomposition_is_batched():
+    """Batched ones deadlock when every core runs one, which small test data never show."""
+    x = np.zeros((8, 3, 128), "f")
+    embed = jax.make_jaxpr(lambda: Tangent(2).apply({}, x, train=True, method="embed", mutable=True))
+    assert set(re.findall(r"f32\[([\d,]*)\] \w+:f32\[[\d,]*\] = eigh", str(embed()))) == {"3,3"}
