@@ -69,7 +69,7 @@ def _examine(signal: Float[np.ndarray, "channel time"]) -> _Findings:
     saturated = ~flat & (at_limits >= max(_SATURATED_SHARE * samples, _FEWEST_SATURATED))
     live = signal[~flat & np.isfinite(signal).all(1)]
     return _Findings(
-        samples_digest=hashlib.sha256(signal).hexdigest(),
+        samples_digest=hashlib.sha256(signal.data).hexdigest(),
         flat=np.flatnonzero(flat).tolist(),
         saturated=np.flatnonzero(saturated).tolist(),
         amplitude=float(np.median(live.std(1, dtype=float))) if len(live) else float("nan"),
