@@ -23,10 +23,11 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
-from eegjax.training.cohort import Cohort
+from eegjax.training.fitting import Job, Resources
 from eegjax.training.group import Group
+from eegjax.training.inputs import Inputs
 from eegjax.training.member import Member
-from eegjax.training.program import Settings
+from eegjax.training.program import Program, Settings
 
 SHAPES = {"seed": (64, 62, 256), "dreamer": (32, 14, 512), "eremus": (16, 32, 1280), "smile": (32, 20, 60)}
 NUM_CLASSES = 3
@@ -44,18 +45,17 @@ class OurStepper:
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
         network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
         settings = Settings(epochs=1, batch_size=batch)
-        cohort = Cohort(network, trials, members, windowing=Windowing(samples, samples), settings=settings)
-        self._members = cohort.layout.size
-        self._group = Group(cohort.program, cohort.groups[0])
-        self._state = self._group.initial_state()
+        cohort = Job(model, Inputs(network, trials, Windowing(samples, samples)), settings, members).cohort(Resources())
+        self._task, self._members = cohort.task, members[: cohort.layout.size]
+        self._group = Group(Program(cohort.task, self._members, cohort.layout), self._members)
 
     def milliseconds_per_step(self, steps: int) -> float:
         epochs = math.ceil(steps / STEPS_PER_EPOCH)
         started = time.perf_counter()
         for _ in range(epochs):
-            self._state = self._group.train_epoch(self._state, 1)
-        jax.block_until_ready(self._state)
-        return (time.perf_counter() - started) * 1000 / (epochs * STEPS_PER_EPOCH * self._members)
+            self._group.train([self._task.epoch_windows(member, 1) for member in self._members], 1)
+        jax.block_until_ready(self._group.state)
+        return (time.perf_counter() - started) * 1000 / (epochs * STEPS_PER_EPOCH * len(self._members))
 
 
 def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[str, list[float]]:

@@ -13,7 +13,7 @@ def get_config() -> ConfigDict:
     config.data.dataset = "mahnob"
     config.data.target = "valence"
     config.protocol.name = "loto"
-    config.model.options.kernel_seconds = (0.25, 0.125, 0.0625)
+    config.model.options.tsception = {"kernel_seconds": (0.25, 0.125, 0.0625)}
     config.train.batch_size = 32
     config.train.learning_rate = 1e-4
     config.train.weight_decay = 0.01

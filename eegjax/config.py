@@ -1,18 +1,29 @@
 """The keys of a config, their defaults, and loading one. It imports nothing heavy, so mistakes show at once."""
 
-import functools
 import math
-import operator
+import numbers
 import runpy
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict, FieldReference
 from ml_collections.config_dict import placeholder
 
 from eegjax.errors import UserError, require_choice
+
+# A list of values for one of these keys is a search, in which each fold chooses on its validation data.
+SEARCHABLE: dict[str, type] = {
+    "model.name": str,
+    "model.dropout_rate": float,
+    "train.learning_rate": float,
+    "train.weight_decay": float,
+    "train.batch_size": int,
+}
+# The keys below these are a model's own, and are checked against its constructor.
+OPEN_ENDED = ("model.options", "model.search")
 
 _AT_LEAST = {
     "seed": 0,
@@ -23,7 +34,10 @@ _AT_LEAST = {
     "train.label_smoothing": 0,
     "train.cosine_half_period": 1,
     "model.dropout_rate": 0,
+    "train.crops_per_trial": 1,
     "cohort.width": 1,
+    "cohort.memory_gb": 0,
+    "cohort.checkpoint_seconds": 0,
 }
 _BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1}
 # Keys that have a default, but may be switched off with None.
@@ -38,11 +52,14 @@ def default_config() -> ConfigDict:
             "data": {
                 "dataset": "seed",
                 "source": _any(""),
+                "corpora": _any(("mahnob", "dreamer", "seed", "seed_iv")),
+                "sources": _any(()),
                 "target": "label",
                 "threshold": placeholder(float),
                 "subjects": _any(()),
                 "channels": _any(()),
                 "variant": "",
+                "features": "both",
                 "recorded_sfreq": placeholder(float),
                 "unit": "",
                 "events": _any(()),
@@ -55,6 +72,7 @@ def default_config() -> ConfigDict:
                 "sfreq": 128.0,
                 "window_seconds": 2.0,
                 "overlap_seconds": 0.0,
+                "scaling": "training",
             },
             "simulation": {
                 "enabled": False,
@@ -64,21 +82,36 @@ def default_config() -> ConfigDict:
                 "effect": 1.0,
                 "seed": 0,
             },
-            "protocol": {"name": "loto", "validation_fraction": 0.2, "num_folds": 5, "test_subjects": _any(())},
-            "model": {"name": _any("tsception"), "dropout_rate": placeholder(float), "options": {}},
+            "protocol": {
+                "name": "loto",
+                "validation_fraction": 0.2,
+                "num_folds": 5,
+                "test_subjects": _any(()),
+                "vote": "mean_logits",
+            },
+            "model": {"name": _any("tsception"), "dropout_rate": _any(None), "options": {}, "search": {}},
             "train": {
                 "epochs": 500,
-                "batch_size": 64,
-                "learning_rate": 1e-3,
-                "weight_decay": 0.0,
+                "batch_size": _any(64),
+                "learning_rate": _any(1e-3),
+                "weight_decay": _any(0.0),
                 "label_smoothing": 0.01,
                 "cosine_half_period": 100,
+                "crops_per_trial": placeholder(int),
                 "select_by": "accuracy",
+                "select_per": "window",
+                "precision": "float32",
             },
-            "cohort": {"width": placeholder(int)},
+            "cohort": {
+                "width": placeholder(int),
+                "memory_gb": placeholder(float),
+                "parallel": "shard_map",
+                "checkpoint_seconds": 60.0,
+            },
         }
     ).lock()
-    config.model.options.unlock()  # Its keys are the model's own, and are checked against its constructor.
+    config.model.options.unlock()
+    config.model.search.unlock()
     return config
 
 
@@ -127,24 +160,63 @@ def resolve(config: ConfigDict) -> ConfigDict:
         require_choice("config key", key, defaults)
         if value is None and defaults[key] is not None and key not in _OPTIONAL:
             raise UserError(f"{key} cannot be None. Its default is {defaults[key]!r}.")
-        if key == "model.name" and not isinstance(value, str):
-            value = _register_class(value)
-        if isinstance(defaults[key], tuple):
-            value = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else value
-            value = tuple(item.item() if hasattr(item, "item") else item for item in value)
+        if key in SEARCHABLE and value is not None:
+            value = _search_values(key, value)
+        elif isinstance(defaults[key], tuple):
+            value = as_tuple(value)
+        elif key in OPEN_ENDED and isinstance(value, dict):
+            value = _as_plain(key, value)
         try:
             assign(resolved, key, str(value) if isinstance(value, Path) else value)
         except TypeError as error:
             raise UserError(f"{key} cannot be {value!r}. Its default is {defaults[key]!r}.") from error
         if key in _AT_LEAST and value is not None:
-            _check_range(key, value)
+            for item in as_tuple(value):
+                _check_range(key, item)
     return resolved
+
+
+def as_tuple(value: Any) -> tuple:
+    """Returns the items of a list, or a single value alone, with Python's numbers and text for NumPy's and paths."""
+    items = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else value
+    return tuple(_as_python(item) for item in items)
 
 
 def assign(config: ConfigDict, key: str, value: object) -> None:
     """Sets the value of a dotted key."""
     *sections, name = key.split(".")
-    functools.reduce(operator.getitem, sections, config)[name] = value
+    for section in sections:
+        if section not in config and key.startswith(OPEN_ENDED):
+            config[section] = {}
+        config = config[section]
+    config[name] = value
+
+
+def _as_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value) if isinstance(value, Path) else value
+
+
+def _as_plain(key: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_plain(f"{key}.{name}", item) for name, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return tuple(_as_plain(key, item) for item in value)
+    if not isinstance(value := _as_python(value), str | int | float | None):
+        raise UserError(f"{key} is {value!r}, which cannot be stored with the results. Give numbers, text or lists.")
+    return value
+
+
+def _search_values(key: str, value: Any) -> Any:
+    """Returns one value as it is, and several as a tuple."""
+    kind, items = SEARCHABLE[key], as_tuple(value)
+    if kind is str:
+        items = tuple(item if isinstance(item, str) else _register_class(item) for item in items)
+    accepted = {str: str, int: numbers.Integral, float: numbers.Real}[kind]
+    if not items or any(isinstance(item, bool) or not isinstance(item, accepted) for item in items):
+        one = {str: "a name", int: "a whole number", float: "a number"}[kind]
+        raise UserError(f"{key} cannot be {value!r}. Give {one}, or a list to choose from.")
+    items = tuple(dict.fromkeys(map(kind, items)))
+    return items if len(items) > 1 else items[0]
 
 
 def _register_class(network: Any) -> str:

@@ -8,6 +8,14 @@ class UserError(ValueError):
     """A wrong path, key, value or file. The message names the cause and the way out."""
 
 
+def require_known_format(path: object, version: int, newest: int) -> None:
+    """Raises a `UserError` if a stored file is newer than this release."""
+    if version > newest:
+        raise UserError(
+            f"{path} has format version {version}, and this release of eegjax reads up to {newest}. Upgrade eegjax."
+        )
+
+
 def require_choice(what: str, value: object, choices: Collection[str]) -> None:
     """Raises a `UserError` that lists the choices, unless `value` is one of them."""
     if isinstance(value, str) and value in choices:

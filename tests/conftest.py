@@ -16,8 +16,14 @@ hypothesis.settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    # Workers, and the processes that tests start, share what they compile.
+    shared_base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    compiled = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared_base / "compiled"))
     with pytest.MonkeyPatch.context() as patch:
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled)
+        patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+        jax.config.update("jax_compilation_cache_dir", compiled)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
         yield

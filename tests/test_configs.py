@@ -11,6 +11,7 @@ from eegjax.config import default_config, flatten, shipped_configs
 
 ROOT = Path(__file__).parents[1]
 FEWEST_SUBJECTS = {"seed": 4, "dreamer": 8}  # To include a test subject of the fixed split.
+CHALLENGES = ("eremus_emotion", "eremus_identity", "smile", "joint_fixed")  # They run in tests/challenges.
 
 
 def write_folder(folder):
@@ -22,7 +23,7 @@ def write_folder(folder):
     return folder / "trials.csv"
 
 
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", [name for name in shipped_configs() if name not in CHALLENGES])
 def test_config_runs(name, tmp_path):
     config = eegjax.load_config(name)
     config.train.update(epochs=1, batch_size=8)

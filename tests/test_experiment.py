@@ -6,7 +6,9 @@ import pytest
 from sklearn import metrics
 
 import eegjax
+from eegjax.cli import main
 from eegjax.errors import UserError
+from eegjax.simulation import simulate
 
 
 def small_config(model="eegnet", protocol="loso", effect=1.0):
@@ -89,3 +91,28 @@ def test_another_run_is_not_overwritten(tmp_path):
     assert (tmp_path / "results.json").read_bytes() == before
     eegjax.train_and_evaluate(small_config("random"), tmp_path, overwrite=True)
     assert (tmp_path / "results.json").read_bytes() != before
+
+
+def test_a_finished_run_is_read_back(workdir, summary, capsys):
+    config = small_config()
+    config.cohort.width = 2
+    assert eegjax.train_and_evaluate(config, workdir).summary == summary
+    assert "nothing is trained" in capsys.readouterr().err
+
+
+def test_other_data_are_refused_by_subject(tmp_path):
+    config = small_config("majority")
+    config.simulation.enabled = False
+    config.data.source = simulate("seed", tmp_path / "SEED", subjects=2, sessions=1, trial_seconds=2)
+    eegjax.train_and_evaluate(config, tmp_path / "run")
+    simulate("seed", tmp_path / "SEED", subjects=2, sessions=1, trial_seconds=2, seed=1)
+    with pytest.raises(UserError, match=r"different data.*seed/subject 1, seed/subject 2"):
+        eegjax.train_and_evaluate(config, tmp_path / "run")
+
+
+def test_a_dry_run_estimates_and_writes_nothing(tmp_path, capsys):
+    flags = ["--config.simulation.subjects=4", "--config.simulation.trial_seconds=8", "--config.protocol.name=loso"]
+    assert main(["train", "--config=quickstart", f"--workdir={tmp_path / 'run'}", "--dry-run", *flags]) == 0
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("4 folds", "30 (120)", "width 1 on 2 cpu", "GB of signal", "training time"))
+    assert not (tmp_path / "run").exists()

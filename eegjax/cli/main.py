@@ -4,12 +4,14 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from eegjax.cli import datasets, inspect, models, prepare, simulate, train
+from eegjax.cli import datasets, inspect, models, prepare, score, simulate, track, train
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
 _COMMANDS = {
     "train": train,
+    "track": track,
+    "score": score,
     "datasets": datasets,
     "prepare": prepare,
     "inspect": inspect,
@@ -35,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        resumable = arguments.command in ("train", "track")
+        print(f"Interrupted.{' The same command goes on from the last checkpoint.' * resumable}", file=sys.stderr)
         return 130
     return 0

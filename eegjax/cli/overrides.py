@@ -1,17 +1,25 @@
 """Flags of the form `--config.section.key=value`."""
 
 import ast
+import re
 from collections.abc import Iterator, Sequence
 
 from ml_collections import ConfigDict
 
-from eegjax.config import assign, default_config, flatten
+from eegjax.config import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, load_config, resolve
 from eegjax.errors import UserError, require_choice
 
 _PREFIX = "--config."
-_OPTIONS = "model.options."
+_OPTIONS = tuple(f"{key}." for key in OPEN_ENDED)
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _KINDS = {int: "a whole number", float: "a number, with a point for decimals", bool: "True or False"}
+
+
+def config_from_flags(name: str, flags: Sequence[str]) -> ConfigDict:
+    """Returns the resolved config of a name or file, with the flags applied."""
+    config = load_config(name)
+    apply_overrides(config, flags)
+    return resolve(config)
 
 
 def apply_overrides(config: ConfigDict, flags: Sequence[str]) -> None:
@@ -24,7 +32,10 @@ def apply_overrides(config: ConfigDict, flags: Sequence[str]) -> None:
             require_choice("config key", key, defaults)
             value = _parse(key, text, defaults[key])
         with config.unlocked(), config.ignore_type():
-            assign(config, key, value)
+            try:
+                assign(config, key, value)
+            except (KeyError, TypeError):
+                raise UserError(f"There is no key {key!r}: what leads to it is a value, not a section.") from None
 
 
 def _pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:
@@ -41,8 +52,13 @@ def _pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:
 
 def _parse(key: str, text: str, default: object) -> object:
     if isinstance(default, tuple):
-        # Items stay text, because "07" and "7" can be two people.
-        return tuple(item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip())
+        return _items(text)  # They stay text, because "07" and "7" can be two people.
+    if key in SEARCHABLE and text.lower() != "none":
+        if SEARCHABLE[key] is float and re.fullmatch(r"\d+,\d+([eE]-?\d+)?", text):
+            raise UserError(
+                f"{key} cannot be {text!r}. Write {text.replace(',', '.')} for one number, or [{text}] to search two."
+            )
+        return tuple(_convert(key, item, SEARCHABLE[key]) for item in _items(text))
     if isinstance(default, str):
         return text
     if text.lower() == "none":
@@ -50,7 +66,14 @@ def _parse(key: str, text: str, default: object) -> object:
     if isinstance(default, dict):
         return _literal(text)
     section, _, name = key.rpartition(".")
-    kind = (default_config()[section] if section else default_config()).get_type(name)
+    return _convert(key, text, (default_config()[section] if section else default_config()).get_type(name))
+
+
+def _items(text: str) -> tuple[str, ...]:
+    return tuple(item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip())
+
+
+def _convert(key: str, text: str, kind: type) -> object:
     try:
         return _BOOLEANS[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):

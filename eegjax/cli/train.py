@@ -1,35 +1,64 @@
 """Train and evaluate the experiment that a config describes."""
 
 import argparse
+import shlex
 from pathlib import Path
+
+from eegjax.cli import eegain, runtime
+from eegjax.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds this command's flags."""
-    parser.add_argument("--config", required=True, help="a config file, or a shipped config's name such as quickstart")
+    parser.add_argument("--config", help="a config file, or a shipped config's name such as quickstart")
     parser.add_argument("--workdir", help="where the results go (default: runs/CONFIG-DIGEST, one for each setting)")
-    parser.add_argument("--overwrite", action="store_true", help="replace a different run in the work directory")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="discard the run in the work directory and start again"
+    )
+    parser.add_argument("--dry-run", action="store_true", help="print the folds, memory and estimated time, and stop")
+    runtime.add_host_arguments(parser)
+    eegain.add_arguments(parser)
+    parser.usage = "%(prog)s --config CONFIG [--workdir DIR] [--config.KEY=VALUE ...]"
     parser.epilog = "Change any key with --config.KEY=VALUE, as in --config.data.source=DIR --config.train.epochs=5."
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Runs the experiment and prints its scores."""
-    from eegjax.cli.overrides import apply_overrides
-    from eegjax.cli.runtime import set_up_jax
-    from eegjax.config import load_config, resolve
+    from eegjax.cli.overrides import config_from_flags
 
-    config = load_config(arguments.config)
-    apply_overrides(config, arguments.overrides)
-    config = resolve(config)
-    set_up_jax()
+    foreign = eegain.given_flags(arguments)
+    if foreign and arguments.config:
+        raise UserError(
+            f"{foreign[0]} is one of EEGain's flags, which replace --config. Use --config.KEY=VALUE with it."
+        )
+    if not (foreign or arguments.config):
+        raise UserError("Say what to run, as in --config quickstart. --help lists the flags.")
+    name, flags = eegain.translate(arguments) if foreign else (arguments.config, [])
+    config = config_from_flags(name, [*flags, *arguments.overrides])
+    command = ["eegjax", "train", "--config", name, *flags, *arguments.overrides]
+    runtime.set_up_jax()
 
-    from rich.console import Console
+    with runtime.joined_hosts(arguments) as leading:
+        from rich.console import Console
 
-    from eegjax.data.cache import digest
-    from eegjax.experiment import train_and_evaluate
-    from eegjax.reporting.summary import summary_view
+        from eegjax.data.cache import digest
+        from eegjax.experiment import train_and_evaluate
+        from eegjax.experiment.estimate import estimate_view
+        from eegjax.experiment.workdir import essential_keys
+        from eegjax.reporting.summary import summary_view
 
-    workdir = arguments.workdir or Path("runs", f"{Path(arguments.config).stem}-{digest(config.to_dict())[:8]}")
-    results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)
-    Console().print(summary_view(results.summary))
-    print(f"Finished in {results.summary['seconds']:g} s. The results are in {workdir}")
+        console = Console(quiet=not leading)
+        if foreign:
+            console.out(f"These flags are the config: {shlex.join(command)}", highlight=False)
+            eegain.check(arguments, config)
+        if arguments.dry_run:
+            console.print(estimate_view(config))
+            return
+        # The source is part of the name, so that two folders of recordings do not meet in one work directory.
+        setting = digest(essential_keys(config.to_dict(), changed_only=True), config.data.source, config.data.sources)
+        workdir = arguments.workdir or Path("runs", f"{Path(name).stem}-{setting[:8]}")
+        results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)
+        console.print(summary_view(results.summary))
+        console.out(f"Finished in {results.summary['seconds']:g} s. The results are in {workdir}", highlight=False)
+        if foreign and leading:
+            eegain.write_logs(arguments, results, command)

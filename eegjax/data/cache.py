@@ -43,6 +43,14 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
 
 
+def discard(path: Path) -> None:
+    """Removes a file or folder if it exists. A folder is renamed first, so that nobody ever finds half of it."""
+    if path.is_dir():
+        shutil.rmtree(path.rename(path.with_name(f".{path.name}.{uuid.uuid4().hex}")))
+    else:
+        path.unlink(missing_ok=True)
+
+
 def _as_python(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()

@@ -3,9 +3,22 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegjax.data.derived import derive
 from eegjax.data.trials import Trials
 
 PerChannel = Float[np.ndarray, " channel"]
+
+
+def scale_each_trial(trials: Trials) -> Trials:
+    """Returns the trials with each channel scaled by its mean and standard deviation within the trial."""
+    statistics = ChannelStatistics(trials)
+
+    def scale(row: int) -> np.ndarray:
+        mean, std = statistics.mean_and_std(np.array([row]))
+        return (trials.readers[row]() - mean[:, None]) / std[:, None]
+
+    lengths = trials.table["num_samples"].to_numpy()
+    return derive(trials, scale, identities=["scaled per trial"] * len(trials), lengths=lengths)
 
 
 class ChannelStatistics:

@@ -15,17 +15,23 @@ TARGETS = ("label", *RATINGS, "subject")
 
 
 def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
-    """Returns the trials of these subjects, in the table's order. No subjects keeps all."""
+    """Returns the trials of these subjects, in the table's order, and those of hidden people. No subjects keeps all."""
     if len(subjects) == 0:
         return trials
-    return trials.select(np.flatnonzero(is_subject(trials.table, subjects)))
+    return trials.select(np.flatnonzero(is_subject(trials.table, subjects) | (trials.table["subject"] == "")))
 
 
 def is_subject(table: pd.DataFrame, subjects: Sequence[str | int]) -> np.ndarray:
     """Returns, for each row, whether it belongs to one of the subjects. "07" and 7 both match "7"."""
-    present = sorted(table["subject"].unique(), key=natural_order)
+    people = people_of(table)
+    present = sorted(set(people) - {""}, key=natural_order)
     subjects = [subjects] if isinstance(subjects, str) else subjects
-    return table["subject"].isin([_find_subject(subject, present) for subject in subjects]).to_numpy()
+    return people.isin([_find_subject(subject, present) for subject in subjects]).to_numpy()
+
+
+def people_of(table: pd.DataFrame) -> pd.Series:
+    """Returns each row's person: the subject, or "dataset/subject" where the table joins several corpora."""
+    return table["subject"] if table["dataset"].nunique() == 1 else table["dataset"] + "/" + table["subject"]
 
 
 def natural_order(text: str) -> tuple[list[str | int], str]:
@@ -33,10 +39,13 @@ def natural_order(text: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text
 
 
-def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Trials:
+def assign_labels(trials: Trials, *, target: str, threshold: float | None, keep_hidden_test: bool = False) -> Trials:
     """Returns the trials that have the target, with `label` and `class_names` set from it.
 
     A rating is "low" up to and including `threshold`, and "high" above it. Other targets need no threshold.
+
+    Args:
+        keep_hidden_test: If no test trial of the fixed split has the target, whether to keep them as `UNLABELLED`.
     """
     require_choice("target", target, TARGETS)
     known = {"label": trials.table["label"] != UNLABELLED} | {name: trials.table[name].notna() for name in RATINGS}
@@ -45,16 +54,19 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Tr
         available = ", ".join(name for name in TARGETS if known[name].any())
         way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
         raise UserError(f"These trials have no {target}. {way_out}")
-    if count := int((~known[target]).sum()):
-        trials = trials.select(np.flatnonzero(known[target]))
+    test = trials.table["split"] == "test"
+    kept = known[target] | test if keep_hidden_test and not (known[target] & test).any() else known[target]
+    if count := int((~kept).sum()):
+        trials = trials.select(np.flatnonzero(kept))
         trials = trials.with_notes(Note("skipped", f"Trials with no {target} were left out.", count))
     if target == "label":
         return trials
     if target == "subject":
-        people = sorted(trials.table["subject"].unique(), key=natural_order)
+        people = sorted(set(people_of(trials.table)) - {""}, key=natural_order)
         if len(people) < 2:
             raise UserError(f"Identification needs at least two people, but only subject {people[0]} is loaded.")
-        table = trials.table.assign(label=trials.table["subject"].map(people.index).astype(int))
+        labels = people_of(trials.table).map({person: index for index, person in enumerate(people)})
+        table = trials.table.assign(label=labels.fillna(UNLABELLED).astype(int))
         return dataclasses.replace(trials, table=table, class_names=tuple(people))
 
     ratings = trials.table[target]
@@ -64,7 +76,7 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None) -> Tr
             f"data.threshold is {threshold}, which does not divide the {target} ratings ({lowest:g} to {highest:g}) "
             "into two classes. Set it to the highest rating that counts as low."
         )
-    table = trials.table.assign(label=(ratings > threshold).astype(int))
+    table = trials.table.assign(label=(ratings > threshold).astype(int).mask(ratings.isna(), UNLABELLED))
     return dataclasses.replace(trials, table=table, class_names=("low", "high"))
 
 

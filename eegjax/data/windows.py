@@ -21,6 +21,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def select(self, which: slice | np.ndarray) -> "Windows":
+        """Returns some of the windows."""
+        return Windows(self.rows[which], self.starts[which])
+
 
 @dataclasses.dataclass(frozen=True)
 class Windowing:
@@ -51,6 +55,14 @@ class Windowing:
         counts = self.counts(trials.table["num_samples"].to_numpy()[rows])
         numbers = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         return Windows(np.repeat(rows, counts), numbers * self.stride)
+
+    def crop(
+        self, trials: Trials, rows: Int[np.ndarray, " crop"], generator: np.random.Generator, *, on_grid: bool = False
+    ) -> Windows:
+        """Returns a random window of each row: anywhere in its trial, or `on_grid` one of those that `cut` gives."""
+        step = self.stride if on_grid else 1
+        places = (trials.table["num_samples"].to_numpy()[rows] - self.length) // step + 1
+        return Windows(rows, generator.integers(places) * step)
 
 
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:

@@ -1,6 +1,7 @@
 """From a config to the trials that it names, as recorded."""
 
 import dataclasses
+from pathlib import Path
 
 from ml_collections import ConfigDict
 
@@ -9,13 +10,16 @@ from eegjax.data.channels import pick_channels
 from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.data.folder import open_folder
 from eegjax.data.health import health_notes
+from eegjax.data.joint import JOINABLE, THRESHOLD, join_corpora
 from eegjax.data.targets import select_subjects
 from eegjax.data.trials import Trials
 from eegjax.errors import UserError, require_choice
+from eegjax.experiment.sources import find_sources, missing_message
 from eegjax.progress import progress_bar
 from eegjax.simulation import cached_simulation
 
-DATASETS = (*datasets_tfds.BUILDERS, "folder")
+DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
+FEATURES = ("both", "hand_crafted", "deep")
 
 _FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding")
 
@@ -24,7 +28,18 @@ def open_trials(config: ConfigDict) -> Trials:
     """Returns the chosen subjects' trials and channels, before any target is assigned."""
     data = config.data
     require_choice("dataset", data.dataset, DATASETS)
-    trials = _open_folder(config) if data.dataset == "folder" else _open_corpus(config)
+    require_choice("value of data.features", data.features, FEATURES)
+    if data.sources and data.dataset != "joint":
+        raise UserError("data.sources is for several corpora. Give this one's download as data.source.")
+    if data.dataset == "folder":
+        trials = _open_folder(config)
+    else:
+        trials = _open_joint(config) if data.dataset == "joint" else _open_corpus(config, data.dataset, data.source)
+    if data.features != "both":
+        if not trials.features:
+            raise UserError(f"data.features chooses among SMILE's features, and {data.dataset} has none. Unset it.")
+        deep = data.features == "deep"
+        trials = pick_channels(trials, [name for name in trials.ch_names if name.startswith("deep_") == deep])
     return pick_channels(select_subjects(trials, data.subjects), data.channels)
 
 
@@ -37,6 +52,8 @@ def with_health_notes(trials: Trials) -> Trials:
 def threshold_of(config: ConfigDict) -> float | None:
     """Returns the highest rating that counts as low."""
     data = config.data
+    if data.dataset == "joint":
+        return THRESHOLD
     return default_threshold(data.dataset) if data.threshold is None and data.dataset != "folder" else data.threshold
 
 
@@ -59,10 +76,24 @@ def _open_folder(config: ConfigDict) -> Trials:
     )
 
 
-def _open_corpus(config: ConfigDict) -> Trials:
-    data, source = config.data, config.data.source
+def _open_joint(config: ConfigDict) -> Trials:
+    data = config.data
+    for name in data.corpora:
+        require_choice("corpus to join", name, JOINABLE)
+    if len(set(data.corpora)) < 2:
+        raise UserError(f"data.corpora needs at least two of: {', '.join(JOINABLE)}.")
+    if data.threshold is not None:
+        raise UserError("The corpora rate on different scales, so each keeps its own threshold. Unset data.threshold.")
+    sources = find_sources(config, data.corpora)
+    if missing := [name for name in data.corpora if name not in sources]:
+        raise UserError(f"{missing_message(config, missing)} Or leave them out of data.corpora.")
+    return join_corpora({name: _open_corpus(config, name, sources[name]) for name in JOINABLE if name in sources})
+
+
+def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
+    data = config.data
     if unused := [key for key in _FOLDER_KEYS if data[key]]:
-        raise UserError(f"data.{unused[0]} describes your own files, and {data.dataset} would ignore it. Unset it.")
+        raise UserError(f"data.{unused[0]} describes your own files, and {name} would ignore it. Unset it.")
     if config.simulation.enabled:
         if source:
             raise UserError(
@@ -70,12 +101,12 @@ def _open_corpus(config: ConfigDict) -> Trials:
                 "Choose a config for real data, or set simulation.enabled=False."
             )
         settings = {key: value for key, value in config.simulation.items() if key != "enabled"}
-        source = cached_simulation(data.dataset, **settings)
+        source = cached_simulation(name, **settings)
     options = {"variant": data.variant} if data.variant else {}
-    if data.dataset == "eremus" and data.target == "subject":
+    if name == "eremus" and data.target == "subject":
         options["task"] = "identity"
-    with progress_bar(f"Reading {data.dataset}") as progress:
-        trials = open_corpus(data.dataset, source, options=options, progress=progress)
+    with progress_bar(f"Reading {name}") as progress:
+        trials = open_corpus(name, source, options=options, progress=progress)
     if config.simulation.enabled:  # Nobody is missing from a copy that was asked to be small.
         trials = dataclasses.replace(trials, notes=tuple(note for note in trials.notes if note.kind != "missing"))
     return trials

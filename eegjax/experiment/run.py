@@ -6,80 +6,102 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
-from rich.console import Console
 
 from eegjax.config import resolve
-from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing
-from eegjax.experiment.fitting import fit_folds
-from eegjax.experiment.plan import make_plan
-from eegjax.models.registry import TRIVIAL_MODELS
-from eegjax.reporting import results, scores
-from eegjax.reporting.folds import fold_records, fold_table
-from eegjax.reporting.notes import SIMULATED, show_notes
-from eegjax.reporting.predictions import trial_predictions, window_predictions
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.experiment.choice import Choice, choose
+from eegjax.experiment.evaluation import by_level, predictions_of, score_levels
+from eegjax.experiment.jobs import list_jobs, resources_of
+from eegjax.experiment.plan import Plan, make_plan
+from eegjax.experiment.workdir import CHECKPOINTS, claim_workdir, describe_run
+from eegjax.hosts import on_leader
+from eegjax.reporting import files, results
+from eegjax.reporting.folds import fold_table
+from eegjax.reporting.notes import SIMULATED, show, show_notes
+from eegjax.reporting.submissions import write_submissions
 from eegjax.reporting.summary import summary_html
-from eegjax.splits import Fold
-from eegjax.training import trivial
-from eegjax.training.member import Outcome, divergence_notes
-from eegjax.workdir import claim_workdir
+from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.member import divergence_notes
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> results.Results:
     """Runs the experiment that a config describes, and writes its files to `workdir`.
 
+    An interrupted run goes on from its checkpoints, and a finished one is read back.
+
     Args:
-        overwrite: Whether to replace a different run that `workdir` holds.
+        overwrite: Whether to discard the run that `workdir` holds, and start again.
 
     Raises:
         UserError: For a wrong key, value, path or file, before training starts.
     """
     started = time.perf_counter()
     config = resolve(config)
-    plan = make_plan(config)
-    trials, folds = plan.trials, plan.folds
-    with claim_workdir(workdir, config=config.to_dict(), trials=trials, overwrite=overwrite) as folder:
-        if trials.simulated:
-            Console(stderr=True).print(SIMULATED)
-        show_notes(trials.notes)
-        outcomes = fit_folds(config, plan.network, trials, folds, plan.windowing)
-        diverged = divergence_notes(folds, outcomes)
-        show_notes(diverged)
-        found = _evaluate(config, trials.with_notes(*diverged), folds, outcomes, plan.windowing, started)
-        results.write_table(found.predictions, folder / "predictions.csv")
-        results.write_table(fold_table(trials, folds), folder / "folds.csv")
-        results.write_text(summary_html(found.summary), folder / "report.html")
-        results.write_json(found.summary, folder / "results.json")
-    return found
+    return run_plan(config, make_plan(config), workdir, overwrite=overwrite, started=started)
 
 
-def _evaluate(
-    config: ConfigDict,
-    trials: Trials,
-    folds: Sequence[Fold],
-    outcomes: Sequence[Outcome],
-    windowing: Windowing,
-    started: float,
+def run_plan(
+    config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float
 ) -> results.Results:
-    predictions = window_predictions(trials, folds, [outcome.test_logits for outcome in outcomes], windowing)
-    levels = {"window": predictions, "trial": trial_predictions(predictions)}
-    baselines = {}
-    for name in TRIVIAL_MODELS:
-        guesses = np.stack([trivial.guess_probabilities(name, trials, fold, windowing) for fold in folds])
-        baselines[name] = {level: scores.baseline_scores(table, guesses) for level, table in levels.items()}
-    summary: dict[str, Any] = {
+    """Does the part of `train_and_evaluate` that follows its checks. `started` is from `time.perf_counter`."""
+    with claim_workdir(workdir, describe_run(config, plan), overwrite=overwrite) as folder:
+        if not on_leader((folder / "results.json").exists):
+            show(*[SIMULATED] * plan.trials.simulated)
+            show_notes(plan.trials.notes)
+            checkpoints = Checkpoints(folder / CHECKPOINTS, every_seconds=config.cohort.checkpoint_seconds)
+            choices, notes = _train(config, plan, checkpoints)
+            on_leader(lambda: _write(config, plan, choices, notes, folder, started))
+        else:
+            show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
+        return on_leader(lambda: results.load_results(folder))
+
+
+def _train(config: ConfigDict, plan: Plan, checkpoints: Checkpoints) -> tuple[list[Choice], list[Note]]:
+    if not checkpoints.is_empty:
+        show("Going on from the checkpoints.")
+    members, outcomes, notes = [], [], []
+    for job in list_jobs(config, plan):
+        found, remarks = job.run(resources_of(config), checkpoints)
+        members += job.members
+        outcomes += found
+        notes += remarks
+    notes += divergence_notes(members, outcomes)
+    show_notes(notes)
+    choices = choose(config, plan, {member.name: outcome for member, outcome in zip(members, outcomes, strict=True)})
+    if not any(choice.outcome.usable for choice in choices):
+        raise UserError("Every model diverged, so there is nothing to score. Lower train.learning_rate.")
+    return choices, notes
+
+
+def _write(
+    config: ConfigDict, plan: Plan, choices: Sequence[Choice], notes: Sequence[Note], folder: Path, started: float
+) -> None:
+    trials, predictions = plan.trials, predictions_of(plan, choices, "test")
+    levels = by_level(config, plan, predictions)
+    files.write_predictions(predictions, folder / "predictions.csv")
+    files.write_table(fold_table(trials, plan.folds), folder / "folds.csv")
+    scores: dict[str, Any] = {"scores": None, "baselines": None}
+    if not plan.test_is_hidden:
+        scores = score_levels(plan, levels)
+    elif len(validation := predictions_of(plan, choices, "validation")):
+        files.write_predictions(validation, folder / "validation.csv")
+        scores["validation"] = score_levels(plan, by_level(config, plan, validation))
+    official = config.protocol.name == "fixed" and not config.protocol.test_subjects
+    challenge = {"dataset": config.data.dataset, "target": config.data.target, "class_names": trials.class_names}
+    summary = {
         "format_version": results.FORMAT_VERSION,
         "config": config.to_dict(),
         **results.environment(),
         "simulated": trials.simulated,
         "class_names": trials.class_names,
-        "ch_names": trials.ch_names,
-        "notes": [dataclasses.asdict(note) for note in trials.notes],
-        "scores": {level: scores.model_scores(table) for level, table in levels.items()},
-        "baselines": baselines,
-        "folds": fold_records(folds, outcomes),
+        "ch_names": plan.inputs[0].trials.ch_names if len(plan.inputs) == 1 else trials.ch_names,
+        "notes": [dataclasses.asdict(note) for note in (*trials.notes, *notes)],
+        **scores,
+        "submissions": write_submissions(levels["trial"], folder, **challenge) if official else [],
+        "folds": [choice.record for choice in choices],
         "seconds": round(time.perf_counter() - started, 1),
     }
-    return results.Results(results.as_json(summary), predictions)
+    files.write_text(summary_html(files.as_json(summary)), folder / "report.html")
+    files.write_json(summary, folder / "results.json")  # Last, because it marks the run as finished.

@@ -15,7 +15,8 @@ Variables = dict[str, Any]
 
 def initialize(model: nn.Module, key: Array, window_shape: tuple[int, int]) -> Variables:
     """Returns the model's variables before training, within their constraints."""
-    variables = dict(model.init(key, jnp.zeros((1, *window_shape), jnp.float32), **_accepted(model, train=False)))
+    x = jnp.zeros((1, *window_shape), jnp.float32)
+    variables = dict(model.init(key, x, **_accepted(model, x, train=False)))
     return {**variables, "params": constrain(model, variables["params"])}
 
 
@@ -24,12 +25,14 @@ def constrain(model: nn.Module, params: Variables) -> Variables:
     return model.constrain(params) if hasattr(model, "constrain") else params
 
 
-def infer(model: nn.Module, variables: Variables, x: Windows) -> Logits:
+def infer(model: nn.Module, variables: Variables, x: Windows, *, mask: Array | None = None) -> Logits:
     """Returns the logits, with running statistics and without dropout."""
-    return model.apply(variables, x, **_accepted(model, train=False))  # type: ignore[return-value]
+    return model.apply(variables, x, **_accepted(model, x, train=False, mask=mask))  # type: ignore[return-value]
 
 
-def forward(model: nn.Module, variables: Variables, x: Windows, valid: Array, key: Array) -> tuple[Logits, Variables]:
+def forward(
+    model: nn.Module, variables: Variables, x: Windows, valid: Array, key: Array, *, mask: Array | None = None
+) -> tuple[Logits, Variables]:
     """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms."""
 
     def mask_batch_norm(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
@@ -41,13 +44,19 @@ def forward(model: nn.Module, variables: Variables, x: Windows, valid: Array, ke
                 kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
         return method(*args, **kwargs)
 
-    arguments = _accepted(model, train=True, valid=valid)
+    arguments = _accepted(model, x, train=True, valid=valid, mask=mask)
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)
 
 
-def _accepted(model: nn.Module, **arguments: Any) -> dict[str, Any]:
+def takes_mask(network: type[nn.Module]) -> bool:
+    """Returns whether a model can be told which of its input values are present."""
+    return "mask" in inspect.signature(network.__call__).parameters
+
+
+def _accepted(model: nn.Module, x: Windows, *, mask: Array | None = None, **arguments: Any) -> dict[str, Any]:
     parameters = inspect.signature(type(model).__call__).parameters
     arguments |= {"training": arguments["train"], "deterministic": not arguments["train"]}
+    arguments["mask"] = jnp.ones(x.shape, bool) if mask is None else mask
     return {name: value for name, value in arguments.items() if name in parameters}

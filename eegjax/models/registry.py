@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from eegjax.errors import UserError, require_choice
 from eegjax.models import calling
 from eegjax.models.channelnet import ChannelNet
-from eegjax.models.convex import BandPower, Tangent
+from eegjax.models.convex import BandPower, ConvexModel, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
@@ -61,6 +61,16 @@ def find_network(name: str) -> type[nn.Module] | None:
             raise UserError(f"Cannot use the model {name!r}: {error}. Its module must be on Python's path.") from error
     require_choice("model", name, [*NETWORKS, *TRIVIAL_MODELS])
     return NETWORKS.get(name)
+
+
+def has_epochs(network: type[nn.Module] | None) -> bool:
+    """Returns whether a model trains by epochs: it is neither trivial nor convex."""
+    return network is not None and not issubclass(network, ConvexModel)
+
+
+def is_shipped(network: type[nn.Module]) -> bool:
+    """Returns whether a model is one of eegjax's own."""
+    return network.__module__.startswith("eegjax.models.")
 
 
 def build_network(

@@ -1,14 +1,12 @@
-"""What each fold trained on, and how that went."""
+"""What each fold trained on."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.splits import Fold
-from eegjax.training.member import Outcome
 
 
 def fold_table(trials: Trials, folds: Sequence[Fold]) -> pd.DataFrame:
@@ -22,17 +20,3 @@ def fold_table(trials: Trials, folds: Sequence[Fold]) -> pd.DataFrame:
     sizes = [len(own) for own in rows]
     ids = trials.table[ID_COLUMNS].iloc[np.concatenate(rows)].reset_index(drop=True)
     return pd.DataFrame({"fold": np.repeat(numbers, sizes), "side": np.repeat(sides, sizes)}).join(ids)
-
-
-def fold_records(folds: Sequence[Fold], outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
-    """Returns each fold's entry in `results.json`."""
-    return [
-        {
-            "fold": number,
-            "name": fold.name,
-            "best_epoch": outcome.best_epoch or None,
-            "diverged_epoch": outcome.diverged_epoch or None,
-            "scored": outcome.usable,
-        }
-        for number, (fold, outcome) in enumerate(zip(folds, outcomes, strict=True), start=1)
-    ]

@@ -6,6 +6,7 @@ from rich.console import Console
 from rich.text import Text
 
 from eegjax.data.trials import Note
+from eegjax.hosts import is_leader
 
 SIMULATED = Text("The data are SIMULATED, and say nothing about real EEG.", style="bold yellow")
 
@@ -17,6 +18,10 @@ def note_view(note: Note) -> Text:
 
 def show_notes(notes: Iterable[Note]) -> None:
     """Prints the notes to standard error."""
-    console = Console(stderr=True, soft_wrap=True)
-    for note in notes:
-        console.print(note_view(note))
+    show(*map(note_view, notes))
+
+
+def show(*lines: str | Text) -> None:
+    """Prints to standard error, on the first host only."""
+    for line in lines if is_leader() else ():
+        Console(stderr=True, soft_wrap=True).print(Text(line) if isinstance(line, str) else line)

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing
-from eegjax.splits import Fold
 
 
 def probability_columns(num_classes: int) -> list[str]:
@@ -23,11 +22,17 @@ def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"
 
 
 def window_predictions(
-    trials: Trials, folds: Sequence[Fold], logits: Sequence[Float[np.ndarray, "window class"]], windowing: Windowing
+    trials: Trials,
+    rows: Sequence[np.ndarray],
+    logits: Sequence[Float[np.ndarray, "window class"]],
+    windowing: Windowing,
 ) -> pd.DataFrame:
-    """Returns the table, with windows and folds counted from 1. A fold with logits that are not finite is left out."""
+    """Returns the table of each fold's rows, with windows and folds counted from 1.
+
+    A fold with logits that are not finite is left out.
+    """
     kept = [index for index, own in enumerate(logits) if np.isfinite(own).all()]
-    windows = windowing.cut(trials, np.concatenate([folds[index].test for index in kept]))
+    windows = windowing.cut(trials, np.concatenate([rows[index] for index in kept]))
     probabilities = scipy.special.softmax(np.concatenate([logits[index] for index in kept], dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
     table["window"] = windows.starts // windowing.stride + 1
@@ -37,12 +42,18 @@ def window_predictions(
     return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
 
 
-def trial_predictions(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Returns one row per test trial, decided by the mean logits of its windows."""
+def trial_predictions(predictions: pd.DataFrame, *, vote: str = "mean_logits") -> pd.DataFrame:
+    """Returns one row per trial, decided by the mean logits of its windows or by their majority.
+
+    A tied majority goes to the first class. Probabilities come from the mean logits under either rule.
+    """
     keys = [*ID_COLUMNS, "fold", "label"]
     # Log probabilities differ from logits by a constant per window, which neither argmax nor softmax sees.
     logits = pd.DataFrame(np.log(np.maximum(probabilities_of(predictions), np.finfo(float).tiny)))
-    means = logits.groupby([predictions[key].to_numpy() for key in keys], sort=False).mean()
+    groups = [predictions[key].to_numpy() for key in keys]
+    means = logits.groupby(groups, sort=False).mean()
     probabilities = scipy.special.softmax(means.to_numpy(), axis=1)
-    table = means.index.to_frame(index=False, name=keys).assign(prediction=probabilities.argmax(1))
+    answers = pd.DataFrame(np.eye(logits.shape[1])[predictions["prediction"].to_numpy()])
+    support = answers.groupby(groups, sort=False).sum().to_numpy() if vote == "majority" else probabilities
+    table = means.index.to_frame(index=False, name=keys).assign(prediction=support.argmax(1))
     return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))

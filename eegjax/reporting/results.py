@@ -1,9 +1,9 @@
-"""A run's results, and their files."""
+"""A run's results, and reading them from a work directory."""
 
 import dataclasses
+import html
 import importlib.metadata
 import json
-import math
 import platform
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,17 @@ from typing import Any
 import jax
 import pandas as pd
 
-from eegjax.data.cache import atomic_path
+from eegjax.errors import UserError, require_known_format
+from eegjax.reporting.files import read_own_table
+from eegjax.reporting.scores import SCORES
+from eegjax.reporting.summary import summary_text
 
 FORMAT_VERSION = 1
 
 _PACKAGES = ("eegjax", "jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
     """What a run found.
 
@@ -29,6 +32,60 @@ class Results:
 
     summary: dict[str, Any]
     predictions: pd.DataFrame
+    workdir: Path
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Every score, indexed by level, by model or baseline, and by `mean`, `sd` or `pooled`."""
+        models = {"model": self._test_scores(), **self.summary["baselines"]}
+        rows = {
+            (level, name, over): {key: value for key, value in levels[level][over].items() if key in SCORES}
+            for level in models["model"]
+            for name, levels in models.items()
+            for over in ("mean", "sd", "pooled")
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis(["level", "model", "over"])
+
+    @property
+    def per_subject(self) -> pd.DataFrame:
+        """Each subject's scores per window."""
+        return (
+            pd.DataFrame(self._test_scores()["window"]["per_subject"]).set_index(["dataset", "subject"]).astype(float)
+        )
+
+    def __repr__(self) -> str:
+        return summary_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def _test_scores(self) -> dict[str, Any]:
+        if self.summary["scores"] is None:
+            raise UserError("The test labels are hidden, so there are no test scores. See summary['validation'].")
+        return self.summary["scores"]
+
+
+def load_results(workdir: str | Path) -> Results:
+    """Returns the results of the finished run in a work directory."""
+    folder = Path(workdir).expanduser()
+    return Results(read_summary(folder), read_own_table(folder / "predictions.csv"), folder)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Returns the contents of a work directory's `results.json`."""
+    path = folder / "results.json"
+    if not path.is_file():
+        way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
+        raise UserError(f"{folder} holds no finished run. {way_out}.")
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        version = int(summary["format_version"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(
+            f"{path} is damaged ({error}). Delete it and repeat the run's command to write it again."
+        ) from error
+    require_known_format(path, version, FORMAT_VERSION)
+    return summary
 
 
 def environment() -> dict[str, Any]:
@@ -39,29 +96,3 @@ def environment() -> dict[str, Any]:
         | {name: importlib.metadata.version(name) for name in _PACKAGES},
         "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
     }
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Writes a CSV file whole or not at all."""
-    with atomic_path(path) as temporary:
-        table.to_csv(temporary, index=False, float_format="%.9g", lineterminator="\n")
-
-
-def write_text(text: str, path: Path) -> None:
-    """Writes a text file whole or not at all."""
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-
-
-def write_json(value: Any, path: Path) -> None:
-    """Writes a JSON file whole or not at all."""
-    write_text(json.dumps(as_json(value), indent=1, ensure_ascii=False, allow_nan=False) + "\n", path)
-
-
-def as_json(value: Any) -> Any:
-    """Returns the value as JSON would give it back. A score that is undefined becomes None."""
-    if isinstance(value, dict):
-        return {key: as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

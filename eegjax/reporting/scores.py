@@ -12,6 +12,8 @@ from eegjax.reporting.predictions import probabilities_of
 
 Scores = dict[str, Any]
 
+SCORES = (*metrics.CONFUSION_SCORES, "roc_auc")
+
 _from_confusions = jax.jit(jax.vmap(metrics.from_confusion))
 
 
@@ -30,16 +32,29 @@ def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold 
     return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None)
 
 
+def confusion_matrices(
+    groups: np.ndarray, labels: np.ndarray, answers: Float[np.ndarray, "row class"]
+) -> Float[np.ndarray, "group class class"]:
+    """Returns the matrix of each group's rows. An answer is one-hot, or how often each class is answered."""
+    matrices = np.zeros((groups.max() + 1, answers.shape[1], answers.shape[1]), answers.dtype)
+    np.add.at(matrices, (groups, labels), answers)
+    return matrices
+
+
+def score_matrices(matrices: Float[np.ndarray, "group class class"]) -> pd.DataFrame:
+    """Returns a row of scores for each confusion matrix."""
+    table = pd.DataFrame(jax.device_get(_from_confusions(matrices.astype(np.float32))))
+    return table[list(metrics.CONFUSION_SCORES)].astype(float)
+
+
 def _summarize(
     predictions: pd.DataFrame, answers: Float[np.ndarray, "row class"], probabilities: np.ndarray | None
 ) -> Scores:
     labels = predictions["label"].to_numpy()
     subjects, ids = pd.MultiIndex.from_frame(predictions[["dataset", "subject"]]).factorize()
-    matrices = np.zeros((len(ids), answers.shape[1], answers.shape[1]), answers.dtype)
-    np.add.at(matrices, (subjects, labels), answers)
+    matrices = confusion_matrices(subjects, labels, answers)
     pooled_matrix = matrices.sum(0)
-    table = pd.DataFrame(jax.device_get(_from_confusions(np.concatenate([matrices, pooled_matrix[None]]))))
-    table = table[list(metrics.CONFUSION_SCORES)].astype(float)
+    table = score_matrices(np.concatenate([matrices, pooled_matrix[None]]))
     if probabilities is not None:
         # Every call has the same shapes, and so shares one compilation.
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
@@ -55,4 +70,19 @@ def _summarize(
         "mean": per_subject.mean().to_dict(),
         "sd": per_subject.std().to_dict(),
         "pooled": {"count": len(labels), **table.iloc[-1].to_dict(), "confusion_matrix": pooled_matrix.tolist()},
+        **{
+            f"per_{column}": _pooled_within(predictions[column], labels, answers)
+            for column in ("dataset", "subset")
+            if column in predictions and predictions[column].nunique() > 1
+        },
+    }
+
+
+def _pooled_within(groups: pd.Series, labels: np.ndarray, answers: np.ndarray) -> dict[str, Scores]:
+    indices, names = groups.factorize()
+    matrices = confusion_matrices(indices, labels, answers)
+    rows = zip(names, np.bincount(indices), score_matrices(matrices).to_dict("records"), matrices, strict=True)
+    return {
+        name: {"count": int(count), **scores, "confusion_matrix": matrix.tolist()}
+        for name, count, scores, matrix in rows
     }

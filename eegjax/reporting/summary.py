@@ -1,6 +1,8 @@
 """The summary of a run that people read."""
 
+import collections
 import io
+import statistics
 from typing import Any
 
 from rich import box
@@ -17,24 +19,68 @@ _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weigh
 def summary_view(summary: dict[str, Any]) -> Group:
     """Returns the scores beside the trivial baselines. Names from the data stay text, never markup."""
     config = summary["config"]
-    subjects = len(summary["scores"]["window"]["per_subject"])
-    title = (
-        f"{config['model']['name']} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
-        f"{len(summary['folds'])} folds, {subjects} test subjects, classes {', '.join(summary['class_names'])}"
-    )
+    lines: list[Any] = [
+        f"{model_name(config)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
+        f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
+    ]
+    if summary["scores"] is None:
+        lines.append("The test labels are hidden, so there is no test score.")
+        if "validation" in summary:
+            lines.append("These VALIDATION scores also chose the model, so they are optimistic.")
+    if scored := summary if summary["scores"] else summary.get("validation"):
+        lines += _score_lines(config, scored)
+    choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)
+    lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
+    if summary["submissions"]:
+        lines.append(f"To hand in: {', '.join(summary['submissions'])}")
+    lines += [SIMULATED] if summary["simulated"] else []
+    return Group(*(Text(line) if isinstance(line, str) else line for line in lines))
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    """Returns the same as plain text."""
+    text = io.StringIO()
+    Console(file=text, width=120, color_system=None, force_jupyter=False).print(summary_view(summary))
+    return text.getvalue()
+
+
+def model_name(config: dict[str, Any]) -> str:
+    """Returns the words that stand for a run's model."""
+    names = config["model"]["name"]
+    return names if isinstance(names, str) else " / ".join(names)
+
+
+def _settings(chosen: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in chosen.items())
+
+
+def _score_lines(config: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
     table = Table("Per", "Model", "Over", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
+    subjects = len(scored["scores"]["window"]["per_subject"])
     # In identification a subject's rows hold one class, so that their F1 would miss every false alarm.
-    over = "pooled" if config["data"]["target"] == "subject" else "subjects"
-    for level, scores in summary["scores"].items():
-        name = Text(config["model"]["name"], style="bold")
-        table.add_row(level, name, over, *_cells(scores, over))
+    over = "pooled" if config["data"]["target"] == "subject" or subjects == 1 else "subjects"
+    for level, scores in scored["scores"].items():
+        table.add_row(level, Text(model_name(config), style="bold"), over, *_cells(scores, over))
         if over != "pooled":
             table.add_row("", "", "pooled", *_cells(scores, "pooled"))
-        for baseline, levels in summary["baselines"].items():
+        for name, part in (scores.get("per_dataset", {}) | scores.get("per_subset", {})).items():
+            table.add_row("", "", Text(name), *_cells({"pooled": part}, "pooled"))
+        for baseline, levels in scored["baselines"].items():
             table.add_row("", baseline, over, *_cells(levels[level], over), style="dim")
         table.add_section()
-    warnings = [SIMULATED] if summary["simulated"] else []
-    return Group(Text(title), table, Text("Over subjects: the mean, with the SD in brackets.", style="dim"), *warnings)
+    lines: list[Any] = [table]
+    if over != "pooled":
+        lines.append(Text(f"Over subjects: the mean of {subjects}, with the SD in brackets.", style="dim"))
+    trials = scored["scores"]["trial"]
+    if config["data"]["dataset"] == "eremus" and config["protocol"]["name"] == "fixed":
+        sets = trials.get("per_subset", {"all": trials["pooled"]}).values()
+        mean = statistics.mean(own["balanced_accuracy"] for own in sets)
+        lines.append(f"The challenge's measure: balanced accuracy per trial {mean:.3f}, the mean of {len(sets)} sets.")
+    elif config["data"]["dataset"] == "smile":
+        lines.append(
+            f"The challenge's measures: accuracy {trials['pooled']['accuracy']:.3f}, F1 {trials['pooled']['f1']:.3f}."
+        )
+    return lines
 
 
 def summary_html(summary: dict[str, Any]) -> str:

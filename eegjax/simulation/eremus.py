@@ -50,12 +50,15 @@ def write(folder: Path, settings: Settings) -> None:
     validated = {5, 24} if settings.subjects > 24 else {settings.subjects - 1} - {0}
     for task, name in SPLIT_FILES.items():
         splits: dict[str, list[dict[str, Any]]] = {subset: [] for subset in SIDES}
+        hidden = []
         for song in songs:
             if subset := _subset(song, task, validated):
                 splits[subset].append(_record(song))
+                if SIDES[subset] == "test":
+                    hidden.append((song.id, subset, song.subject if task == "identity" else song.label))
         (folder / name).write_text(json.dumps(splits, indent=4))
-    hidden = [(song.id, song.subset, song.subject, song.label) for song in songs if SIDES[song.subset] == "test"]
-    pd.DataFrame(hidden, columns=["id", "subset", "subject", "label"]).to_csv(folder / TRUE_LABELS_FILE, index=False)
+        truth = pd.DataFrame(hidden, columns=["id", "subset", "label"])
+        truth.to_csv(folder / f"{task}_{TRUE_LABELS_FILE}", index=False)
 
 
 def _songs(settings: Settings) -> Iterator[_Song]:

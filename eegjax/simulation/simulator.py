@@ -24,7 +24,7 @@ from eegjax.simulation.settings import (
 SIMULATORS = ("seed", "seed_iv", "dreamer", "mahnob", "deap", "amigos", "eremus", "smile", "eegmat")
 
 # Raise this when the same settings would give other files, so that cached simulations are written anew.
-VERSION = 2
+VERSION = 3
 
 
 def simulate(

@@ -29,6 +29,8 @@ class Columns:
         self.stimulus = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "", dtype=object)
         self.label = table["label"].to_numpy()
         self.split = table["split"].to_numpy()
+        self.anonymous = ids[:, 1] == ""
+        self.subset = table["subset"].to_numpy() if "subset" in table else np.full(len(table), "", dtype=object)
         self.rows = np.arange(len(table))
 
     def labelled(self, rows: Rows) -> Rows:

@@ -13,7 +13,7 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
 from eegjax.splits.columns import Columns, Rows
 from eegjax.splits.protocols import PROTOCOLS
-from eegjax.splits.validation import STRATA, draw_validation
+from eegjax.splits.validation import draw_validation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +66,15 @@ def make_folds(
     if repeated := [trial for trial, count in collections.Counter(columns.trial).items() if count > 1]:
         raise UserError(f"{repeated[0]} is listed twice, so it could be on both sides. Give each trial its own id.")
 
+    if protocol != "fixed" and columns.anonymous[columns.labelled(columns.rows)].any():
+        raise UserError(f"Protocol {protocol!r} needs subject ids, and these trials have none. Use 'fixed'.")
+
     folds = []
     for partition in PROTOCOLS[protocol](columns, num_folds):
         train = columns.labelled(partition.train)
         if isinstance(partition.validation, str):
-            strata = STRATA[partition.validation](columns, train)
             salt = digest(seed, partition.name)
-            validation = draw_validation(strata, columns.label, fraction=validation_fraction, salt=salt)
+            validation = draw_validation(columns, train, partition.validation, fraction=validation_fraction, salt=salt)
         else:
             validation = columns.labelled(partition.validation)
         fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test)
@@ -84,6 +86,13 @@ def make_folds(
 def check_fold(table: pd.DataFrame, fold: Fold) -> None:
     """Raises a `UserError` if the fold uses a trial twice, by row or by id, or has nothing to train or test on."""
     _check_fold(Columns(table), fold)
+
+
+def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
+    """Returns, for each of the rows, whether its person has no training trial in the fold."""
+    datasets, subjects = table["dataset"].to_numpy(), table["subject"].to_numpy()
+    seen = set(zip(datasets[fold.train], subjects[fold.train], strict=True))
+    return np.array([person not in seen for person in zip(datasets[rows], subjects[rows], strict=True)], bool)
 
 
 def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:

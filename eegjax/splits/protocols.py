@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Literal
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
@@ -11,6 +10,7 @@ from sklearn.model_selection import StratifiedKFold
 from eegjax.data.targets import natural_order
 from eegjax.errors import UserError
 from eegjax.splits.columns import Columns, Rows, group_rows
+from eegjax.splits.validation import Unit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Partition:
     name: str
     train: Rows
     test: Rows
-    validation: Rows | Literal["trials", "people"]
+    validation: Rows | Unit
 
 
 def _leave_one_trial_out(columns: Columns, num_folds: int) -> Iterator[Partition]:
@@ -108,12 +108,19 @@ def _fixed(columns: Columns, num_folds: int) -> Iterator[Partition]:
             )
     if columns.identification and not columns.classes(test) <= columns.classes(train):
         _refuse("fixed", "its test people are not trained on, so they cannot be identified", columns)
-    name = f"{columns.corpus}/fixed"
-    if len(validation):
-        yield Partition(name, train, test, validation)
-    else:
-        unseen = set(columns.person[test]).isdisjoint(columns.person[train])
-        yield Partition(name, train, test, "people" if unseen else "trials")
+    unit = _validation_unit(columns, train, test)
+    yield Partition(f"{columns.corpus}/fixed", train, test, validation if len(validation) else unit)
+
+
+def _validation_unit(columns: Columns, train: Rows, test: Rows) -> Unit:
+    """Returns the unit that makes validation most like the test."""
+    if columns.anonymous[train].any():
+        return "blocks"
+    if columns.identification:
+        return "trials"
+    if {"test_trial", "test_subject"} <= set(columns.subset[test]):
+        return "people and trials"
+    return "people" if set(columns.person[test]).isdisjoint(columns.person[train]) else "trials"
 
 
 PROTOCOLS: dict[str, Callable[[Columns, int], Iterable[Partition]]] = {

@@ -1,12 +1,17 @@
-"""Drawing validation data from a fold's training data, in whole trials or whole people."""
+"""Drawing validation data from a fold's training data, in whole trials, whole people or contiguous blocks."""
 
 import collections
 from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 
 from eegjax.data.cache import digest
 from eegjax.splits.columns import Columns, Rows, group_rows
+
+Unit = Literal["trials", "people", "blocks", "people and trials"]
+
+_NUM_BLOCKS = 10
 
 # Validation takes a share of each stratum, in whole units: stratum -> the unit's name -> its rows.
 _Strata = dict[Hashable, dict[str, Rows]]
@@ -29,10 +34,28 @@ def _people_by_dataset(columns: Columns, rows: Rows) -> _Strata:
     return strata
 
 
-STRATA = {"trials": _trials_by_person_and_class, "people": _people_by_dataset}
+def _trials_by_person(columns: Columns, rows: Rows) -> _Strata:
+    return {person: group_rows(columns.trial, own) for person, own in group_rows(columns.person, rows).items()}
 
 
-def draw_validation(strata: _Strata, labels: np.ndarray, *, fraction: float, salt: str) -> Rows:
+def _blocks(columns: Columns, rows: Rows) -> _Strata:
+    """Without ids, neighbouring rows are probably one person's, so they stay together."""
+    return {None: {f"block {n}": block for n, block in enumerate(np.array_split(rows, _NUM_BLOCKS)) if len(block)}}
+
+
+_STRATA = {"trials": _trials_by_person_and_class, "people": _people_by_dataset, "blocks": _blocks}
+
+
+def draw_validation(columns: Columns, rows: Rows, unit: Unit, *, fraction: float, salt: str) -> Rows:
+    """Returns about `fraction` of the rows. "people and trials" takes half as large a share of the people on top."""
+    if unit != "people and trials":
+        return _draw(_STRATA[unit](columns, rows), columns.label, fraction=fraction, salt=salt)
+    people = draw_validation(columns, rows, "people", fraction=fraction / 2, salt=salt)
+    others = _trials_by_person(columns, np.setdiff1d(rows, people))
+    return np.union1d(people, _draw(others, columns.label, fraction=fraction, salt=salt))
+
+
+def _draw(strata: _Strata, labels: np.ndarray, *, fraction: float, salt: str) -> Rows:
     """Returns the rows of a fraction of each stratum's units: at least one, never all, and never a class's last."""
     chosen: list[int] = []
     remaining = collections.Counter(

@@ -1,6 +1,8 @@
 """Solving the convex models: the folds side by side on the devices, each to convergence."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +17,7 @@ from eegjax.data.windows import Windowing
 from eegjax.models import calling
 from eegjax.models.convex import ConvexModel, Tangent
 from eegjax.progress import Report
+from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import choose_layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member, Outcome
@@ -32,32 +35,49 @@ def solve_folds(
     windowing: Windowing,
     width: int | None = None,
     progress: Report | None = None,
-) -> Iterator[Outcome]:
-    """Yields each member's outcome, in order, from trials of the model's features."""
+    checkpoints: Checkpoints | None = None,
+) -> list[Outcome]:
+    """Returns each member's outcome, from trials of the model's features. With checkpoints, the weights stay there."""
     if isinstance(model, Tangent):
         width = 1  # `vmap` would batch its eigendecompositions, which can deadlock.
     # A line search stalls in float32, and not every accelerator has float64.
     layout = choose_layout(len(members), width=width, devices=jax.local_devices(backend="cpu"))
-    groups = layout.split(members)
-    capacity = signal_capacity(trials, groups, layout)
+    feed = Feed(trials, layout, length=windowing.length, capacity=signal_capacity(trials, members, layout.width))
     counts = windowing.counts(trials.table["num_samples"].to_numpy())
     sizes = {side: max(1, *(counts[getattr(member.fold, side)].sum() for member in members)) for side in _SIDES}
     solve = layout.lift(functools.partial(_fit_and_predict, model, windowing.length), shared=1)
-    for number, group in enumerate(groups):
-        if progress is not None:
-            progress(number, len(groups))
-        feed = Feed(trials, group, layout, capacity=capacity)
+
+    def solve_group(group: Sequence[Member]) -> Iterator[Outcome]:
+        feed.load(group)
         windows = {side: [windowing.cut(trials, getattr(member.fold, side)) for member in group] for side in _SIDES}
-        batches = [feed.batches(windows[s], steps=1, batch_size=sizes[s], labelled=s == "train") for s in _SIDES]
+        signals, batches = zip(
+            *(next(feed.chunks(windows[s], steps=1, batch_size=sizes[s], labelled=s == "train")) for s in _SIDES),
+            strict=True,
+        )
         with jax.enable_x64(True):
-            variables, converged, validation, test = jax.device_get(solve(feed.signal, *batches))
+            variables, converged, validation, test = layout.fetch(solve(signals[0], *batches))
         for slot in range(len(group)):
             yield Outcome(
                 validation_logits=validation[slot, : len(windows["validation"][slot])].astype(np.float32),
                 test_logits=test[slot, : len(windows["test"][slot])].astype(np.float32),
-                fitted={"variables": jax.tree.map(functools.partial(np.take, indices=slot, axis=0), variables)},
+                fitted={"variables": jax.tree.map(operator.itemgetter(slot), variables)},
                 converged=bool(converged[slot]),
             )
+
+    outcomes = checkpoints.outcomes(members) if checkpoints else {}
+    groups = [own for group in layout.split(members) if (own := [m for m in group if m.name not in outcomes])]
+    unsaved: list[Member] = []
+    for number, group in enumerate(groups, start=1):
+        outcomes.update(zip((member.name for member in group), solve_group(group), strict=True))
+        unsaved += group
+        # Solving a group can take less time than saving it, so several are saved together.
+        if checkpoints and (number == len(groups) or checkpoints.is_due()):
+            checkpoints.save_outcomes(unsaved, [outcomes[member.name] for member in unsaved])
+            outcomes |= {member.name: dataclasses.replace(outcomes[member.name], fitted={}) for member in unsaved}
+            unsaved = []
+        if progress is not None:
+            progress(number, len(groups))
+    return [outcomes[member.name] for member in members]
 
 
 def _fit_and_predict(model: ConvexModel, length: int, signal: Signal, train: Batches, *held_out: Batches) -> tuple:

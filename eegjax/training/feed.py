@@ -1,6 +1,6 @@
-"""Getting windows to the devices: the signal once, and then only indices into it."""
+"""Getting windows to the devices: the signal once and then indices into it, or a few steps' windows at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,63 +9,116 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windows
 from eegjax.training.devices import Layout
 from eegjax.training.member import Member
-from eegjax.training.step import Batches
+from eegjax.training.step import Batches, Signal
+
+Chunk = tuple[Signal, Batches]
+Rows = Int[np.ndarray, " trial"]
+
+STREAMED_STEPS = 4
 
 _NO_WINDOWS = Windows(np.empty(0, int), np.empty(0, int))
 
 
-def signal_capacity(trials: Trials, groups: Sequence[Sequence[Member]], layout: Layout) -> int:
-    """Returns the most samples that a device needs for any group."""
+def rows_needed(members: Sequence[Member]) -> Rows:
+    """Returns the trials that a device needs for these members."""
+    sides = [rows for member in members for rows in (member.fold.train, member.fold.validation, member.fold.test)]
+    return np.unique(np.concatenate([np.empty(0, int), *sides]))
+
+
+def signal_capacity(trials: Trials, members: Sequence[Member], width: int) -> int:
+    """Returns the most samples that a device needs for any `width` neighbours, wherever a resumed run begins."""
     lengths = trials.table["num_samples"].to_numpy()
-    return max(lengths[rows].sum() for group in groups for rows in _rows_per_device(group, layout))
-
-
-def _rows_per_device(members: Sequence[Member], layout: Layout) -> list[Int[np.ndarray, " trial"]]:
-    """Returns the trials that each device needs for a group of members."""
-    needed = [np.concatenate([member.fold.train, member.fold.validation, member.fold.test]) for member in members]
-    return [
-        np.unique(np.concatenate([np.empty(0, int), *needed[first : first + layout.width]]))
-        for first in range(0, layout.size, layout.width)
-    ]
+    needed = [rows_needed([member]) for member in members]
+    users, most = np.zeros(len(trials), int), 0
+    for index, rows in enumerate(needed):
+        users[rows] += 1
+        if index >= width:
+            users[needed[index - width]] -= 1
+        most = max(most, int(lengths[users > 0].sum()))
+    return most
 
 
 class Feed:
-    """The trials of a group of members, end to end on their devices, padded to `capacity` samples."""
+    """The windows of one group of members at a time.
 
-    def __init__(self, trials: Trials, members: Sequence[Member], layout: Layout, *, capacity: int) -> None:
-        self._layout = layout
+    Args:
+        length: The samples in a window.
+        capacity: The samples to which a device's trials are padded, unless the layout is streamed.
+    """
+
+    def __init__(self, trials: Trials, layout: Layout, *, length: int, capacity: int) -> None:
+        self._trials, self._layout, self._length, self._capacity = trials, layout, length, capacity
         self._labels = trials.table["label"].to_numpy()
-        lengths = trials.table["num_samples"].to_numpy()
-        self._offsets = np.zeros((len(layout.devices), len(trials)), int)
-        signals: dict[bytes, np.ndarray] = {}
-        needed = _rows_per_device(members, layout)
+        self._lengths = trials.table["num_samples"].to_numpy()
+        self._loaded: list[bytes] = []
+        self._signal: Signal | None = None
+        self._offsets = np.zeros((layout.size // layout.width, len(trials)), int)
+
+    def load(self, members: Sequence[Member]) -> None:
+        """Puts the members' trials end to end on their devices, unless the group before needed the same."""
+        width = self._layout.width
+        needed = [rows_needed(members[first : first + width]) for first in range(0, self._layout.size, width)]
+        needed = [rows if len(rows) else needed[0] for rows in needed]
+        if self._layout.streamed or self._loaded == [rows.tobytes() for rows in needed]:
+            return
+        self._signal, self._loaded = None, []  # Or two groups' signals would be in memory at once.
         for offsets, rows in zip(self._offsets, needed, strict=True):
-            offsets[rows] = np.cumsum(lengths[rows]) - lengths[rows]
-            if rows.tobytes() not in signals:
-                signals[rows.tobytes()] = _concatenate(trials, rows, capacity)
-        self.signal = layout.join([signals[rows.tobytes()] for rows in needed])
+            offsets[rows] = np.cumsum(self._lengths[rows]) - self._lengths[rows]
+        rows_of = {device: needed[slots.start // width] for device, slots in self._layout.local_slots().items()}
+        distinct = {rows.tobytes(): rows for rows in rows_of.values()}
+        signals = {key: self._concatenate(rows) for key, rows in distinct.items()}
+        self._signal = self._layout.join({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
+        self._loaded = [rows.tobytes() for rows in needed]
 
-    def batches(self, windows: Sequence[Windows], *, steps: int, batch_size: int, labelled: bool) -> Batches:
-        """Returns each member's windows, in order, as `steps` batches. Labels are read only if `labelled`."""
-        per_member = []
-        for slot, own in enumerate([*windows, *[_NO_WINDOWS] * (self._layout.size - len(windows))]):
-            # A short batch is filled with the member's own windows, so that even masked values are its own.
-            starts = np.resize(self._offsets[slot // self._layout.width, own.rows] + own.starts, (steps, batch_size))
-            labels = np.resize(self._labels[own.rows] if labelled else 0, starts.shape)
-            valid = np.arange(starts.size).reshape(starts.shape) < len(own)
-            used = np.int32(-(-len(own) // batch_size))
-            per_member.append((starts.astype(np.int32), labels.astype(np.int32), valid, used))
-        return Batches(*self._layout.stack(per_member))
+    def chunks(self, windows: Sequence[Windows], *, steps: int, batch_size: int, labelled: bool) -> Iterator[Chunk]:
+        """Yields each member's windows, in order, as at least `steps` batches. Labels are read only if `labelled`."""
+        layout = self._layout
+        windows = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))]
+        if self._signal is not None:
+            starts = [self._offsets[slot // layout.width, own.rows] + own.starts for slot, own in enumerate(windows)]
+            yield self._signal, self._batches(windows, starts, (steps, batch_size), labelled)
+            return
+        size = STREAMED_STEPS * batch_size
+        for first in range(0, steps * batch_size, size):
+            parts = [own.select(slice(first, first + size)) for own in windows]
+            starts = [
+                (slot % layout.width * size + np.arange(len(own))) * self._length for slot, own in enumerate(parts)
+            ]
+            signal = {device: self._gather(parts[slots], size) for device, slots in layout.local_slots().items()}
+            yield layout.join(signal), self._batches(parts, starts, (STREAMED_STEPS, batch_size), labelled)
 
+    def _batches(
+        self, windows: Sequence[Windows], starts: Sequence[np.ndarray], shape: tuple[int, int], labelled: bool
+    ) -> Batches:
+        per_member = [
+            Batches(
+                # A short batch is filled with the member's own windows, so that even masked values are its own.
+                starts=np.resize(own_starts, shape).astype(np.int32),
+                labels=np.resize(self._labels[own.rows] if labelled else 0, shape).astype(np.int32),
+                valid=np.arange(shape[0] * shape[1]).reshape(shape) < len(own),
+                used=np.int32(-(-len(own) // shape[1])),
+            )
+            for own, own_starts in zip(windows, starts, strict=True)
+        ]
+        return self._layout.stack(per_member)
 
-def _concatenate(trials: Trials, rows: Int[np.ndarray, " trial"], capacity: int) -> Float[np.ndarray, "time channel"]:
-    signal = _aligned_zeros((capacity, len(trials.ch_names)))
-    position = 0
-    for row in rows:
-        trial = trials.readers[row]()
-        signal[position : position + trial.shape[1]] = trial.T
-        position += trial.shape[1]
-    return signal
+    def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:
+        signal, position = _aligned_zeros((self._capacity, len(self._trials.ch_names))), 0
+        for row in rows:
+            trial = self._trials.readers[row]()
+            signal[position : position + trial.shape[1]] = trial.T
+            position += trial.shape[1]
+        return signal
+
+    def _gather(self, members: Sequence[Windows], size: int) -> Float[np.ndarray, "time channel"]:
+        """Returns the windows themselves end to end, with room for `size` of each member's."""
+        signal = _aligned_zeros((len(members) * size * self._length, len(self._trials.ch_names)))
+        for places, windows in zip(signal.reshape(len(members), size, self._length, -1), members, strict=True):
+            for row in np.unique(windows.rows):
+                trial = self._trials.readers[row]()
+                for place in np.flatnonzero(windows.rows == row):
+                    places[place] = trial[:, windows.starts[place] : windows.starts[place] + self._length].T
+        return signal
 
 
 def _aligned_zeros(shape: tuple[int, int]) -> np.ndarray:

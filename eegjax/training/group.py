@@ -2,84 +2,137 @@
 
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from eegjax.data.windows import Windows
-from eegjax.training.feed import Feed
-from eegjax.training.member import Member, Outcome
+from eegjax.models.calling import Variables
+from eegjax.training.feed import Chunk
+from eegjax.training.member import Member, Outcome, Snapshot
 from eegjax.training.program import Program
-from eegjax.training.selection import Targets
-from eegjax.training.step import Batches, EpochRecord, State, Traits
+from eegjax.training.step import EpochRecord, State, Traits
 
 
 class Group:
-    """Members with their data on the devices. Spare places repeat the last member, and get no windows."""
+    """Members with their data on the devices, and how far they have come. Spare places get no windows.
 
-    def __init__(self, program: Program, members: Sequence[Member]) -> None:
+    Args:
+        snapshots: Where to go on from, for each member and all after the same epoch. Without them, training begins.
+    """
+
+    def __init__(self, program: Program, members: Sequence[Member], snapshots: Sequence[Snapshot] = ()) -> None:
         self._program, self._members = program, members
-        self._feed = Feed(program.trials, members, program.layout, capacity=program.capacity)
-        self._train, self._validation, self._test = (
-            [program.windowing.cut(program.trials, getattr(member.fold, side)) for member in members]
-            for side in ("train", "validation", "test")
+        task, layout = program.task, program.layout
+        program.feed.load(members)
+        self._validation = [task.windowing.cut(task.trials, member.fold.validation) for member in members]
+        self._traits = layout.stack(
+            [Traits(own.key_data, *program.scaling(own.fold.train), np.float32(own.weight_decay)) for own in members]
         )
-        scalings = [program.scaling(member.fold.train) for member in members]
-        traits = [
-            (member.key_data, mean, std, np.float32(member.weight_decay))
-            for member, (mean, std) in zip(members, scalings, strict=True)
+        size = program.predict_steps * task.settings.batch_size
+        self._targets = layout.stack(
+            [
+                task.settings.criterion.targets(task.trials, member.fold, windows, size=size)
+                for member, windows in zip(members, self._validation, strict=True)
+            ]
+        )
+        self._resident_validation = None if layout.streamed else list(self._held_out(self._validation))
+
+        self.state: State = program.init(self._traits)
+        self._records: list[EpochRecord] = []
+        if snapshots:
+            paths, structure = jax.tree.flatten_with_path(self.state)
+            self.state = layout.stack([structure.unflatten(own.state[_name(p)] for p, _ in paths) for own in snapshots])
+            history = [np.stack([own.history[field] for own in snapshots], axis=1) for field in EpochRecord._fields]
+            self._records = [EpochRecord(*epoch) for epoch in zip(*history, strict=True)]
+
+    @property
+    def epochs_done(self) -> int:
+        return len(self._records)
+
+    def run_epoch(self) -> None:
+        """Starts the next epoch and its validation, and waits for the one before: the host works one epoch ahead."""
+        program, epoch = self._program, self.epochs_done + 1
+        self.train([program.task.epoch_windows(member, epoch) for member in self._members], epoch)
+        logits = self._predict(self.state.variables, self._resident_validation or self._held_out(self._validation))
+        self.state, record = program.end_epoch(
+            self.state, logits, self._targets, program.layout.stack([np.int32(epoch)])
+        )
+        self._fetch_last_record()
+        self._records.append(record)
+
+    def train(self, windows: Sequence[Windows], epoch: int) -> None:
+        """Starts one pass of each member over its windows, at that epoch's learning rate."""
+        program, settings = self._program, self._program.task.settings
+        rates = program.layout.stack(
+            [np.float32(own.learning_rate * settings.rate_factor(epoch)) for own in self._members]
+        )
+        chunks = program.feed.chunks(windows, steps=program.train_steps, batch_size=settings.batch_size, labelled=True)
+        for signal, batches in chunks:
+            self._pace(self.state.step)
+            self.state = program.train(signal, self._traits, self.state, batches, rates)
+
+    def logits(self, windows: Sequence[Windows]) -> list[np.ndarray]:
+        """Returns each member's logits for its windows, from its best epoch. No label is read."""
+        chunks = self._program.layout.fetch(self._predict(self.state.best.variables, self._held_out(windows)))
+        logits = np.concatenate(chunks, axis=1)
+        return [np.concatenate(logits[slot])[: len(own)] for slot, own in enumerate(windows)]
+
+    def snapshots(self) -> list[Snapshot]:
+        """Returns everything from which each member can go on."""
+        paths = jax.tree.leaves_with_path(self._program.layout.fetch(self.state))
+        return [
+            Snapshot({_name(path): leaf[slot] for path, leaf in paths}, history)
+            for slot, history in enumerate(self._histories())
         ]
-        self._traits = Traits(*self._stack(traits))
-        self._validation_batches = self._batches(self._validation, program.predict_steps, labelled=True)
-        labels, valid = jax.device_get((self._validation_batches.labels, self._validation_batches.valid))
-        self._targets = Targets(*self._stack(list(zip(map(np.ravel, labels), map(np.ravel, valid), strict=True))))
 
-    def initial_state(self) -> State:
-        """Returns the state before the first epoch."""
-        return self._program.init(self._traits)
-
-    def train_epoch(self, state: State, epoch: int) -> State:
-        """Returns the state after each member has seen its training windows once, in an order of its own."""
-        shuffled = []
-        for member, windows in zip(self._members, self._train, strict=True):
-            order = np.random.default_rng([*member.key_data, epoch]).permutation(len(windows))
-            shuffled.append(Windows(windows.rows[order], windows.starts[order]))
-        batches = self._batches(shuffled, self._program.train_steps, labelled=True)
-        factor = self._program.settings.rate_factor(epoch)
-        rates = self._stack([np.float32(member.learning_rate * factor) for member in self._members])
-        return self._program.train(self._feed.signal, self._traits, state, batches, rates)
-
-    def validate(self, state: State, epoch: int) -> tuple[State, EpochRecord]:
-        """Returns the state with its best epoch brought up to date, and the epoch's record."""
-        logits = self._program.predict(self._feed.signal, self._traits, state.variables, self._validation_batches)
-        return self._program.end_epoch(state, logits, self._targets, self._stack([np.int32(epoch)]))
-
-    def finish(self, state: State, records: Sequence[EpochRecord]) -> Iterator[Outcome]:
+    def outcomes(self) -> Iterator[Outcome]:
         """Yields the outcomes. This is the only time that test windows are read, and their labels never are."""
-        test_batches = self._batches(self._test, self._program.predict_steps, labelled=False)
-        logits = [
-            self._program.predict(self._feed.signal, self._traits, state.best.variables, batches)
-            for batches in (self._validation_batches, test_batches)
-        ]
-        history = jax.tree.map(lambda *epochs: np.stack(epochs, axis=1), *records)
-        everything = jax.device_get((state.best, self._traits, history, *logits))
-        for slot in range(len(self._members)):
-            best, traits, own, validation, test = jax.tree.map(operator.itemgetter(slot), everything)
-            diverged = np.isnan(own.train_loss)
-            if not best.epoch:  # No epoch was finite, and the initial weights must not pass for a result.
-                validation, test = np.full_like(validation, np.nan), np.full_like(test, np.nan)
+        task = self._program.task
+        tests = self.logits([task.windowing.cut(task.trials, member.fold.test) for member in self._members])
+        validations = self.logits(self._validation)
+        fetched = self._program.layout.fetch((self.state.best, self._traits))
+        for slot, history in enumerate(self._histories()):
+            best, traits = jax.tree.map(operator.itemgetter(slot), fetched)
+            diverged = np.isnan(history["train_loss"])
+            # If no epoch was finite, the initial weights must not pass for a result.
+            factor = np.float32(1 if best.epoch else np.nan)
             yield Outcome(
-                validation_logits=np.concatenate(validation)[: len(self._validation[slot])],
-                test_logits=np.concatenate(test)[: len(self._test[slot])],
+                validation_logits=validations[slot] * factor,
+                test_logits=tests[slot] * factor,
                 fitted={"variables": best.variables, "mean": traits.mean, "std": traits.std},
-                history=own._asdict(),
+                history=history,
                 best_epoch=int(best.epoch),
                 diverged_epoch=int(diverged.argmax()) + 1 if diverged.any() else 0,
             )
 
-    def _batches(self, windows: list[Windows], steps: int, *, labelled: bool) -> Batches:
-        return self._feed.batches(windows, steps=steps, batch_size=self._program.settings.batch_size, labelled=labelled)
+    def _held_out(self, windows: Sequence[Windows]) -> Iterator[Chunk]:
+        steps, batch_size = self._program.predict_steps, self._program.task.settings.batch_size
+        return self._program.feed.chunks(windows, steps=steps, batch_size=batch_size, labelled=False)
 
-    def _stack(self, per_member: list[Any]) -> Any:
-        return self._program.layout.stack(per_member + per_member[-1:] * (self._program.layout.size - len(per_member)))
+    def _predict(self, variables: Variables, chunks: Iterator[Chunk] | list[Chunk]) -> list[Array]:
+        logits: list[Array] = []
+        for signal, batches in chunks:
+            self._pace(logits[-1:])
+            logits.append(self._program.predict(signal, self._traits, variables, batches))
+        return logits
+
+    def _pace(self, previous: object) -> None:
+        """Waits for the chunk before, or a streaming host would queue the whole corpus on the devices."""
+        if self._program.layout.streamed:
+            jax.block_until_ready(previous)
+
+    def _fetch_last_record(self) -> None:
+        if self._records and isinstance(self._records[-1].train_loss, jax.Array):
+            record = self._program.layout.fetch(self._records[-1])
+            self._records[-1] = EpochRecord(*(values[: len(self._members)] for values in record))
+
+    def _histories(self) -> list[dict[str, np.ndarray]]:
+        self._fetch_last_record()
+        fields = np.array(self._records).transpose(2, 1, 0)
+        return [dict(zip(EpochRecord._fields, own, strict=True)) for own in fields]
+
+
+def _name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

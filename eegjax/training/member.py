@@ -2,30 +2,46 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt32
 
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
-from eegjax.errors import UserError
 from eegjax.splits import Fold
 
 
 @dataclasses.dataclass(frozen=True)
 class Member:
-    """A fold, and the settings that may differ between models that train side by side."""
+    """A fold, and the settings that may differ between models that train side by side.
+
+    Attributes:
+        variant: What tells it apart from other members of its fold, such as its learning rate.
+    """
 
     fold: Fold
     seed: int
     learning_rate: float = 1e-3
     weight_decay: float = 0.0
+    variant: str = ""
+
+    @property
+    def name(self) -> str:
+        """Unique within a run."""
+        return f"{self.fold.name} ({self.variant})" if self.variant else self.fold.name
 
     @property
     def key_data(self) -> UInt32[np.ndarray, "2"]:
         """The source of all the member's randomness: its identity, and never its position in a cohort."""
         return np.frombuffer(bytes.fromhex(digest(self.seed, self.fold.name)), ">u4").astype(np.uint32)
+
+
+class Snapshot(NamedTuple):
+    """A member between two epochs: the leaves of its state by their paths, and its history as in `Outcome`."""
+
+    state: dict[str, np.ndarray]
+    history: dict[str, Float[np.ndarray, " epoch"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,21 +70,15 @@ class Outcome:
         return bool(np.isfinite(self.test_logits).all())
 
 
-def divergence_notes(folds: Sequence[Fold], outcomes: Sequence[Outcome]) -> list[Note]:
-    """Returns a note that names each fold whose model diverged.
-
-    Raises:
-        UserError: If no fold is left to score.
-    """
-    if not any(outcome.usable for outcome in outcomes):
-        raise UserError("Every model diverged, so there is nothing to score. Lower train.learning_rate.")
+def divergence_notes(members: Sequence[Member], outcomes: Sequence[Outcome]) -> list[Note]:
+    """Returns a note that names each member that diverged."""
     notes = []
-    for fold, outcome in zip(folds, outcomes, strict=True):
+    for member, outcome in zip(members, outcomes, strict=True):
         if not outcome.usable:
-            notes.append(Note("skipped", f"The model of {fold.name} diverged. Its test windows are in no score."))
+            notes.append(Note("skipped", f"The model of {member.name} diverged. Its predictions are in no score."))
         elif outcome.diverged_epoch:
-            message = f"The model of {fold.name} diverged in epoch {outcome.diverged_epoch}."
-            notes.append(Note("warning", f"{message} It was tested as it was after epoch {outcome.best_epoch}."))
+            message = f"The model of {member.name} diverged in epoch {outcome.diverged_epoch}."
+            notes.append(Note("warning", f"{message} It counts as it was after epoch {outcome.best_epoch}."))
         elif not outcome.converged:
-            notes.append(Note("warning", f"The solver of {fold.name} stopped before it converged."))
+            notes.append(Note("warning", f"The solver of {member.name} stopped before it converged."))
     return notes

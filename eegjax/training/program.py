@@ -9,22 +9,31 @@ import numpy as np
 
 from eegjax.data.scaling import ChannelStatistics, PerChannel
 from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing
+from eegjax.data.windows import Windowing, Windows
 from eegjax.training.devices import Layout
-from eegjax.training.feed import signal_capacity
+from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
+from eegjax.training.selection import Criterion
 from eegjax.training.step import Learner
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """How all members of a cohort train. The defaults are EEGain's."""
+    """How all members of a cohort train. The defaults are EEGain's.
+
+    Attributes:
+        crops_per_trial: If given, an epoch is this many random crops of each trial instead of all its windows.
+        rescale_crops: Whether each training window is scaled by its own statistics, in place of the training set's.
+    """
 
     epochs: int
     batch_size: int
     label_smoothing: float = 0.01
     cosine_half_period: int | None = 100
-    select_by: str = "accuracy"
+    criterion: Criterion = dataclasses.field(default_factory=Criterion)
+    crops_per_trial: int | None = None
+    rescale_crops: bool = False
+    precision: str = "float32"
 
     def rate_factor(self, epoch: int) -> float:
         """Returns the share of the learning rate in an epoch counted from 1. After a half period it rises again."""
@@ -33,34 +42,62 @@ class Settings:
         return (1 + math.cos(math.pi * (epoch - 1) / self.cosine_half_period)) / 2
 
 
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A model, its data and how it trains, wherever that happens."""
+
+    model: nn.Module
+    trials: Trials
+    windowing: Windowing
+    settings: Settings
+
+    @property
+    def precomputed(self) -> bool:
+        """Whether the trials are the model's features. It normalises those itself, as it would from a raw window."""
+        return getattr(self.model, "precomputed", False)
+
+    @property
+    def learner(self) -> Learner:
+        return Learner(
+            self.model,
+            self.windowing.length,
+            len(self.trials.class_names),
+            self.settings.label_smoothing,
+            self.settings.criterion,
+            rescale_crops=self.settings.rescale_crops and not self.precomputed,
+            has_gaps=self.trials.features,
+            precision=self.settings.precision,
+        )
+
+    def epoch_windows(self, member: Member, epoch: int) -> Windows:
+        """Returns what a member trains on in an epoch, in an order of its own."""
+        generator, crops = np.random.default_rng([*member.key_data, epoch]), self.settings.crops_per_trial
+        if crops is None:
+            windows = self.windowing.cut(self.trials, member.fold.train)
+        else:
+            rows = member.fold.train.repeat(crops)
+            windows = self.windowing.crop(self.trials, rows, generator, on_grid=self.precomputed)
+        return windows.select(generator.permutation(len(windows)))
+
+    def steps(self, member: Member, side: str) -> int:
+        """Returns the batches in one pass over a side of the member's fold."""
+        rows, crops = getattr(member.fold, side), self.settings.crops_per_trial
+        counts = self.windowing.counts(self.trials.table["num_samples"].to_numpy()[rows])
+        return math.ceil((len(rows) * crops if crops and side == "train" else counts.sum()) / self.settings.batch_size)
+
+
 class Program:
     """Shapes are padded to the largest member's, so that one compilation serves all subjects and folds."""
 
-    def __init__(
-        self,
-        model: nn.Module,
-        trials: Trials,
-        groups: Sequence[Sequence[Member]],
-        *,
-        windowing: Windowing,
-        settings: Settings,
-        layout: Layout,
-    ) -> None:
-        self.trials, self.windowing, self.settings, self.layout = trials, windowing, settings, layout
-        # A model of precomputed features normalises them itself, as it would from a raw window.
-        self._statistics = None if getattr(model, "precomputed", False) else ChannelStatistics(trials)
+    def __init__(self, task: Task, members: Sequence[Member], layout: Layout) -> None:
+        self.task, self.layout = task, layout
+        self._statistics = ChannelStatistics(task.trials)
+        capacity = signal_capacity(task.trials, members, layout.width)
+        self.feed = Feed(task.trials, layout, length=task.windowing.length, capacity=capacity)
+        self.train_steps = max(task.steps(member, "train") for member in members)
+        self.predict_steps = max(task.steps(member, side) for member in members for side in ("validation", "test"))
 
-        lengths = trials.table["num_samples"].to_numpy()
-        counts = windowing.counts(lengths)
-        folds = [member.fold for group in groups for member in group]
-        self.capacity = signal_capacity(trials, groups, layout)
-        self.train_steps = math.ceil(max(counts[fold.train].sum() for fold in folds) / settings.batch_size)
-        most_held_out = max(counts[rows].sum() for fold in folds for rows in (fold.validation, fold.test))
-        self.predict_steps = math.ceil(most_held_out / settings.batch_size)
-
-        learner = Learner(
-            model, windowing.length, len(trials.class_names), settings.label_smoothing, settings.select_by
-        )
+        learner = dataclasses.replace(task.learner, sharing=layout.sharing)
         self.init = layout.lift(learner.init)
         self.train = layout.lift(learner.train, shared=1)
         self.predict = layout.lift(learner.predict, shared=1)
@@ -68,7 +105,7 @@ class Program:
 
     def scaling(self, train_rows: np.ndarray) -> tuple[PerChannel, PerChannel]:
         """Returns the mean and standard deviation by which a member's windows are scaled."""
-        if self._statistics is None:
-            ones = np.ones(len(self.trials.ch_names), np.float32)
+        if self.task.precomputed:
+            ones = np.ones(len(self.task.trials.ch_names), np.float32)
             return 0 * ones, ones
         return self._statistics.mean_and_std(train_rows)

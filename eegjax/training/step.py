@@ -11,9 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from eegjax.models import calling
 from eegjax.models.calling import Variables
-from eegjax.training.selection import Targets, validation_score
+from eegjax.training.selection import Criterion, Targets
+from eegjax.training.sharing import Sharing
 
 Signal = Float[Array, "time channel"]
+
+PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
+
+_FLAT = 1e-5  # In standard deviations of the trial. Below this, a crop holds only rounding.
 
 
 class Traits(NamedTuple):
@@ -64,13 +69,22 @@ class EpochRecord(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Learner:
-    """The part of training that is compiled, and so is shared by all members of a cohort."""
+    """The part of training that is compiled, and so is shared by all members of a cohort.
+
+    Attributes:
+        has_gaps: Whether the signal holds NaN for missing values, which the model is then given as a mask.
+        precision: Of matrix products on an accelerator, which by itself would choose a lower one than float32.
+    """
 
     model: nn.Module
     window_samples: int
     num_classes: int
     label_smoothing: float
-    select_by: str
+    criterion: Criterion = dataclasses.field(default_factory=Criterion)
+    rescale_crops: bool = False
+    has_gaps: bool = False
+    precision: str = "float32"
+    sharing: Sharing = dataclasses.field(default_factory=Sharing)
 
     def init(self, traits: Traits) -> State:
         """Returns the state before the first step."""
@@ -83,17 +97,22 @@ class Learner:
         self, signal: Signal, traits: Traits, state: State, batch: tuple[Array, Array, Array], learning_rate: Array
     ) -> State:
         """Returns the state after one batch of starts, labels and validity."""
-        starts, labels, valid = batch
+        count = batch[2].sum()
+        starts, labels, valid = map(self.sharing.own, batch)
         x = self._gather(signal, traits, starts)
+        x, mask = self._fill_gaps(_standardize(x) if self.rescale_crops else x)
         key = jax.random.fold_in(_keys(traits)[1], state.step)
         targets = optax.smooth_labels(jax.nn.one_hot(labels, self.num_classes), self.label_smoothing)
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
-            logits, statistics = calling.forward(self.model, {**state.variables, "params": params}, x, valid, key)
-            return optax.softmax_cross_entropy(logits, targets).mean(where=valid), statistics
+            variables = {**state.variables, "params": params}
+            logits, statistics = calling.forward(self.model, variables, x, valid, key, mask=mask)
+            return optax.softmax_cross_entropy(logits, targets).sum(where=valid) / count, statistics
 
         params = state.variables["params"]
-        (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
+        with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(valid):
+            (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
+        loss, gradients = self.sharing.total((loss, gradients))
         for layer in getattr(self.model, "cancelled_biases", ()):
             gradients[layer]["bias"] = jnp.zeros_like(gradients[layer]["bias"])
         direction, optimizer = _optimizer(traits).update(gradients, state.optimizer, params)
@@ -102,8 +121,8 @@ class Learner:
             variables={**state.variables, **statistics, "params": params},
             optimizer=optimizer,
             step=state.step + 1,
-            loss_sum=state.loss_sum + loss * valid.sum(),
-            windows_seen=state.windows_seen + valid.sum(),
+            loss_sum=state.loss_sum + loss * count,
+            windows_seen=state.windows_seen + count,
         )
 
     def train(self, signal: Signal, traits: Traits, state: State, batches: Batches, learning_rate: Array) -> State:
@@ -121,20 +140,22 @@ class Learner:
         """Returns the logits of the batches, with running statistics and without dropout."""
 
         def step(index: Array, logits: Array) -> Array:
-            x = self._gather(signal, traits, batches.starts[index])
-            return logits.at[index].set(calling.infer(self.model, variables, x))
+            x, mask = self._fill_gaps(self._gather(signal, traits, self.sharing.own(batches.starts[index])))
+            with jax.default_matmul_precision(self.precision):
+                return logits.at[index].set(self.sharing.whole(calling.infer(self.model, variables, x, mask=mask)))
 
         return jax.lax.fori_loop(0, batches.used, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
 
     def end_epoch(
-        self, state: State, logits: Float[Array, "step batch class"], targets: Targets, epoch: Array
+        self, state: State, logits: list[Float[Array, "step batch class"]], targets: Targets, epoch: Array
     ) -> tuple[State, EpochRecord]:
         """Keeps the variables if their validation score is the best yet; a lower loss breaks a tie.
 
         Without validation windows, the latest epoch counts as the best.
         """
-        score, loss = validation_score(logits.reshape(-1, self.num_classes), targets, select_by=self.select_by)
-        best, unvalidated = state.best, ~targets.valid.any()
+        joined = jnp.concatenate(logits).reshape(-1, self.num_classes)
+        score, loss = self.criterion.score(joined[: len(targets.units)], targets)
+        best, unvalidated = state.best, ~targets.sets.any()
         finite = jnp.isfinite(state.loss_sum) & (unvalidated | jnp.isfinite(loss))
         finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.variables)]).all()
         better = unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss)
@@ -146,10 +167,21 @@ class Learner:
         windows = gather_windows(signal, starts, self.window_samples)
         return ((windows - traits.mean[None, None]) * (1 / traits.std)[None, None]).swapaxes(1, 2)
 
+    def _fill_gaps(self, x: Array) -> tuple[Array, Array | None]:
+        if not self.has_gaps:
+            return x, None
+        return jnp.where(jnp.isfinite(x), x, 0), jnp.isfinite(x)
+
 
 def gather_windows(signal: Signal, starts: Int[Array, " batch"], length: int) -> Float[Array, "batch time channel"]:
     """Returns the windows that begin at these samples."""
     return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, length))(starts)
+
+
+def _standardize(x: Float[Array, "batch channel time"]) -> Float[Array, "batch channel time"]:
+    centred = x - x.mean(2, keepdims=True)
+    std = jnp.sqrt(jnp.square(centred).mean(2, keepdims=True))
+    return centred / jnp.where(std > _FLAT, std, 1)
 
 
 def _keys(traits: Traits) -> Array:

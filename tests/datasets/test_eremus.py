@@ -55,7 +55,8 @@ def test_trials_follow_the_split_file(download, options, split_file, sizes, eeg)
     assert trials.table["trial"].str.len().eq(10).all()
     hidden = trials.table.query("split == 'test'")
     assert (set(hidden["subject"]), set(hidden["label"])) == ({""}, {-1})
-    assert set(hidden["trial"]) <= set(pd.read_csv(download / "true_labels.csv", dtype=str)["id"])
+    truth = download / f"{options.get('task', 'emotion')}_true_labels.csv"
+    assert set(hidden["trial"]) == set(pd.read_csv(truth, dtype=str)["id"])
     row = hidden.query("subset == 'test_trial'").iloc[0]
     path = download / options.get("variant", "pruned") / "test_trial" / f"{row['trial']}_eeg.fif"
     volts = mne.io.read_raw_fif(path, verbose="error").get_data()

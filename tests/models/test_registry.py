@@ -11,11 +11,16 @@ from eegjax.cli import main
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
-from eegjax.experiment.fitting import fit_folds, with_features
 from eegjax.models import calling
-from eegjax.models.registry import NETWORKS, build_network, variable_shapes
+from eegjax.models.registry import NETWORKS, build_network, has_epochs, variable_shapes
 from eegjax.simulation.signals import SignalGenerator
 from eegjax.splits import Fold
+from eegjax.training.fitting import Job, Resources
+from eegjax.training.inputs import with_features
+from eegjax.training.member import Member
+from eegjax.training.program import Settings
+from eegjax.training.selection import Criterion
+from eegjax.training.step import Batches, Learner, Traits
 
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")
@@ -78,16 +83,17 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name):
     signals = [
         simulator.trial(subject=1, session=1, trial=i, label=labels[i], num_samples=640 + 9 * i) for i in range(16)
     ]
-    model, trials, windowing = with_features(
+    _, trials, windowing = inputs = with_features(
         build(name), trials_from_arrays(signals, labels, sfreq=128), Windowing(window_samples(name), 25)
     )
     rows = np.arange(16)
     folds = [Fold("other", rows[2:12], rows[:2], rows[12:]), Fold("checked", rows[:10], rows[10:12], rows[12:])]
-    config = eegjax.default_config()
-    config.train.update(epochs=10, batch_size=16, learning_rate=3e-2 if name == "syncnet" else 3e-3, select_by="loss")
+    members = [Member(fold, 2025, 3e-2 if name == "syncnet" else 3e-3) for fold in folds]
+    settings = Settings(epochs=10, batch_size=16, criterion=Criterion("loss"))
 
-    together = fit_folds(config, model, trials, folds, windowing)[1]
-    (alone,) = fit_folds(config, model, trials, folds[1:], windowing)
+    (_, together), _ = Job(name, inputs, settings, members).run(Resources())
+    # Alone, its batches are split over the two devices.
+    (alone,), _ = Job(name, inputs, settings, members[1:]).run(Resources())
     np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
 
@@ -155,3 +161,24 @@ def test_max_norms_hold(name):
 def test_syncnet_keeps_beta_non_negative():
     params = build("syncnet").constrain({"gabor": {"beta": np.array([-1.0, 0.5])}})
     assert params["gabor"]["beta"].tolist() == [0, 0.5]
+
+
+@every_model
+def test_the_training_step_lowers_for_tpu_and_cuda(name):
+    """Nothing runs on an accelerator here. The convex models are solved on the CPU, after their features."""
+    model, samples = build(name, fast=False), window_samples(name)
+
+    def array(*shape, dtype="f"):
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    if has_epochs(type(model)):
+        learner = Learner(model, samples, num_classes=2, label_smoothing=0.1)
+        traits = Traits(array(3, 2, dtype="uint32"), array(3, 4), array(3, 4), array(3))
+        batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in ("i", "i", "?")), array(3, dtype="i"))
+        state = jax.eval_shape(jax.vmap(learner.init), traits)
+        step, arguments = jax.vmap(learner.train, (None, 0, 0, 0, 0)), (array(999, 4), traits, state, batches, array(3))
+    else:
+        step, arguments = lambda x: model.extract(x), (array(8, 4, samples),)
+    exported = jax.export.export(jax.jit(step), platforms=("tpu", "cuda"))(*arguments)
+    assert exported.platforms == ("tpu", "cuda")
+    assert ("HIGHEST" in exported.mlir_module()) == has_epochs(type(model))

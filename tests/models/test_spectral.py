@@ -15,10 +15,10 @@ from sklearn.preprocessing import StandardScaler
 from eegjax.data.features import extract_features
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
-from eegjax.experiment.fitting import with_features
 from eegjax.models import BandPower, Tangent
 from eegjax.splits import Fold
 from eegjax.training.convex import solve_folds
+from eegjax.training.inputs import with_features
 from eegjax.training.member import Member
 
 BANDS = [(1, 4), (4, 8), (8, 14), (14, 31), (31, 45)]

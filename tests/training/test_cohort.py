@@ -11,16 +11,15 @@ from eegjax.models import EEGNet
 from eegjax.training.cohort import Cohort
 from eegjax.training.devices import choose_layout
 from eegjax.training.member import divergence_notes
-from eegjax.training.program import Settings
+from eegjax.training.program import Settings, Task
 
 WINDOWING = Windowing(72, 48)
 
 
 def train(trials, members, *, model=None, width=1, devices=2, epochs=4):
     layout = choose_layout(len(members), width=width, devices=jax.devices()[:devices])
-    settings = Settings(epochs=epochs, batch_size=8)
-    model = model or EEGNet(num_classes=2)
-    return list(Cohort(model, trials, members, windowing=WINDOWING, settings=settings, layout=layout).run())
+    task = Task(model or EEGNet(num_classes=2), trials, WINDOWING, Settings(epochs=epochs, batch_size=8))
+    return Cohort(task, members, layout).run()
 
 
 @pytest.fixture(scope="module")
@@ -75,5 +74,5 @@ def test_a_diverged_member_is_named_and_harms_no_other(ragged, members, together
     sound, diverged = train(ragged, reckless, width=2, devices=1)
     assert_same_outcome(sound, together[0])
     assert (diverged.diverged_epoch, diverged.usable) == (1, False)
-    (note,) = divergence_notes([member.fold for member in reckless], [sound, diverged])
+    (note,) = divergence_notes(reckless, [sound, diverged])
     assert "fold 1 diverged" in note.message

@@ -27,7 +27,7 @@ def test_steps_equal_adam_by_hand(model):
     traits = Traits(np.array([1, 2], np.uint32), np.array([0.5, -1], "f"), np.array([2, 3], "f"), np.float32(0.3))
     valid = np.arange(16).reshape(4, 4) < 10
     batches = Batches(generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), valid, 3)
-    learner = Learner(model, window_samples=5, num_classes=3, label_smoothing=0.1, select_by="loss")
+    learner = Learner(model, window_samples=5, num_classes=3, label_smoothing=0.1)
     state = learner.init(traits)
 
     weight, first, second = np.array(state.variables["params"]["layer"]["weight"], float), 0, 0

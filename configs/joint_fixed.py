@@ -1,0 +1,16 @@
+"""Valence on the EEGain challenge's four corpora at once, on their 14 shared channels and fixed splits of people.
+
+python train.py --config configs/joint_fixed.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "joint"
+    config.data.target = "valence"
+    config.protocol.name = "fixed"
+    return config

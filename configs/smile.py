@@ -1,0 +1,21 @@
+"""The SMILE challenge: stress from an hour of heart and skin features. It writes answer.zip.
+
+python train.py --config configs/smile.py --config.data.source=DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.dataset = "smile"
+    config.data.features = "hand_crafted"
+    config.data.update(sfreq=None, l_freq=None, h_freq=None, notch_freq=None)
+    config.data.window_seconds = 3600.0
+    config.protocol.name = "fixed"
+    config.model.name = ("dense", "cnn1d", "lstm")
+    config.train.epochs = 50
+    config.train.batch_size = 32
+    return config

@@ -1,0 +1,40 @@
+"""Scoring what the folds chose. This is the only place that reads test labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from eegjax.data.trials import ID_COLUMNS
+from eegjax.experiment.choice import Choice
+from eegjax.experiment.plan import Plan
+from eegjax.models.registry import TRIVIAL_MODELS
+from eegjax.reporting import scores
+from eegjax.reporting.predictions import trial_predictions, window_predictions
+from eegjax.training import trivial
+
+
+def predictions_of(plan: Plan, choices: Sequence[Choice], side: str) -> pd.DataFrame:
+    """Returns one row for each window of the folds' `test` or `validation` trials."""
+    logits = [getattr(choice.outcome, f"{side}_logits") for choice in choices]
+    return window_predictions(plan.trials, [getattr(fold, side) for fold in plan.folds], logits, plan.windowing)
+
+
+def by_level(config: ConfigDict, plan: Plan, predictions: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Returns the tables of windows and of trials, with the corpus's own name for the set that each row is in."""
+    levels = {"window": predictions, "trial": trial_predictions(predictions, vote=config.protocol.vote)}
+    subsets = plan.trials.table[[*ID_COLUMNS, "subset"]]
+    return {level: table.merge(subsets, on=ID_COLUMNS, how="left") for level, table in levels.items()}
+
+
+def score_levels(plan: Plan, levels: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Returns the entries `scores` and `baselines` of `results.json`."""
+    baselines = {}
+    for name in TRIVIAL_MODELS:
+        guesses = np.stack(
+            [trivial.guess_probabilities(name, plan.trials, fold, plan.windowing) for fold in plan.folds]
+        )
+        baselines[name] = {level: scores.baseline_scores(table, guesses) for level, table in levels.items()}
+    return {"scores": {level: scores.model_scores(table) for level, table in levels.items()}, "baselines": baselines}

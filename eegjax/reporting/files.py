@@ -1,0 +1,84 @@
+"""Writing files whole or not at all, and reading our own tables back."""
+
+import contextlib
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from eegjax.data.cache import atomic_path
+from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.errors import UserError
+
+# A spreadsheet would run such a cell. An apostrophe keeps it text, and is doubled where the text has one of its own.
+_FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Yields a temporary file that replaces `path` if the block succeeds."""
+    try:
+        with atomic_path(path) as temporary:
+            yield temporary
+    except OSError as error:
+        raise UserError(
+            f"Cannot write {path}: {error.strerror}. If the disk is full, make room. Then repeat the command."
+        ) from error
+
+
+def write_text(text: str, path: Path) -> None:
+    """Writes a text file."""
+    with writing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(value: Any, path: Path) -> None:
+    """Writes a JSON file."""
+    write_text(json.dumps(as_json(value), indent=1, ensure_ascii=False, allow_nan=False) + "\n", path)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Writes a CSV file in which no text is a formula."""
+    texts = {name: table[name].map(_protect) for name in table.select_dtypes(exclude=["number", "bool"])}
+    table = table.assign(**texts).rename(columns=_protect)
+    with writing(path) as temporary:
+        table.to_csv(temporary, index=False, float_format="%.9g", lineterminator="\n")
+
+
+def write_predictions(predictions: pd.DataFrame, path: Path) -> None:
+    """Writes a table of windows, with an empty cell for a hidden label."""
+    labels = predictions["label"].astype("Int64")
+    write_table(predictions.assign(label=labels.mask(labels == UNLABELLED)), path)
+
+
+def read_own_table(path: Path) -> pd.DataFrame:
+    """Returns a table that `write_table` wrote, with ids as text."""
+    try:
+        table = pd.read_csv(
+            path, dtype=dict.fromkeys(ID_COLUMNS, "str"), keep_default_na=False, na_values={"label": ""}
+        )
+        return table.assign(**{name: table[name].map(unprotect).astype("str") for name in ID_COLUMNS})
+    except (OSError, ValueError, KeyError) as error:
+        raise UserError(f"Cannot read {path}: {error}. Restore it, or train again with --overwrite.") from error
+
+
+def unprotect(text: str) -> str:
+    """Returns a cell of ours without the apostrophe that kept it from being a formula."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def as_json(value: Any) -> Any:
+    """Returns the value as JSON would give it back. A score that is undefined becomes None."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _protect(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
