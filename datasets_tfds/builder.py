@@ -8,6 +8,7 @@ import hashlib
 import json
 import logging
 import os
+import pickle
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -22,12 +23,16 @@ from datasets_tfds.corpus import Description, Note, Shard, Trial
 from datasets_tfds.digests import remembered_digest
 from datasets_tfds.errors import CorpusError
 from datasets_tfds.search import SIMULATION_MARKER
+from datasets_tfds.workers import in_threads, worker_processes
 
 # Raise this when a change to the shared code alters what is stored. A corpus's own reader has its `VERSION`.
 STORAGE_VERSION = 2
 
 # The TFDS split of trials that are on no side of the fixed split.
 UNASSIGNED = "unassigned"
+
+# Starting further processes takes seconds, which a smaller download would not win back.
+PARALLEL_BYTES = 200e6
 
 Progress = Callable[[int, int], None]
 
@@ -134,7 +139,8 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         )
 
     def _compute_key(self) -> str:
-        digests = {path: remembered_digest(path, memo_dir=self._root / "digests") for path in self._files}
+        digest = functools.partial(remembered_digest, memo_dir=self._root / "digests")
+        digests = dict(zip(self._files, in_threads(digest, self._files), strict=True))
         # File names count because ids derive from them. Folders do not, so that a copy keeps its key.
         shards = [
             [shard.subject, shard.session, shard.split, [(path.name, digests[path]) for path in shard.files]]
@@ -171,46 +177,83 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         )
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any = None) -> None:
-        self._contents = Contents(self.DESCRIPTION, self._search_notes)
-        self._shards_done = 0
-        self._report_progress()
-        super()._download_and_prepare(dl_manager, download_config)
+        """Writes the shards on all cores, which TFDS's own method can only do through Apache Beam."""
+        contents, report = Contents(self.DESCRIPTION, self._search_notes), self._progress or (lambda done, total: None)
+        report(0, len(self._shards))
+        splits = self._shards_per_split()
+        templates = {name: self._get_filename_template(split_name=name) for name in splits}
+        paths = {name: templates[name].sharded_filepaths(len(shards)) for name, shards in splits.items()}
+        places = [(name, index) for name, shards in splits.items() for index in range(len(shards))]
+        lengths: dict[str, list[int]] = {name: [] for name in splits}
+        with self._writer() as write_all:
+            written = write_all(
+                [splits[name][index] for name, index in places], [paths[name][index] for name, index in places]
+            )
+            for done, ((name, index), part) in enumerate(zip(places, written, strict=True), start=1):
+                contents.extend(part, shard_index=index)
+                lengths[name].append(len(part))
+                report(done, len(places))
+        self.info.set_splits(
+            tfds.core.SplitDict(
+                tfds.core.SplitInfo(
+                    name, lengths[name], sum(path.stat().length for path in paths[name]), templates[name]
+                )
+                for name in splits
+            )
+        )
         if self._compute_key() != self.key:
             raise CorpusError(f"Files in {self.source} changed while they were read. Run again once they are complete.")
-        self.info.metadata.update(self._contents.to_metadata(), simulated=self._simulated)
+        self.info.metadata.update(contents.to_metadata(), simulated=self._simulated)
 
-    def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Callable[[], Iterator[Any]]]]:
-        splits: dict[str, list[Callable[[], Iterator[Any]]]] = {}
+    @contextlib.contextmanager
+    def _writer(self) -> Iterator[Callable[[list[Shard], list[Any]], Iterator[Contents]]]:
+        """Yields a function that writes shards to their paths, and gives their contents in order."""
+        if (
+            len({shard.path for shard in self._shards}) == 1
+            or sum(path.stat().st_size for path in self._files) < PARALLEL_BYTES
+        ):
+            yield functools.partial(map, self._write_shard)
+            return
+        with worker_processes() as pool:
+            yield functools.partial(pool.map, functools.partial(_write_in_worker, pickle.dumps(self)))
+
+    def _shards_per_split(self) -> dict[str, list[Shard]]:
+        splits: dict[str, list[Shard]] = {}
         for shard in self._shards:
-            generators = splits.setdefault(shard.split or UNASSIGNED, [])
-            generators.append(functools.partial(self._examples, shard, len(generators)))
+            splits.setdefault(shard.split or UNASSIGNED, []).append(shard)
         return splits
 
-    def _examples(self, shard: Shard, shard_index: int) -> Iterator[tuple[int, dict[str, Any]]]:
-        record_index = 0
+    def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Callable[[], Iterator[Any]]]]:
+        return {
+            name: [functools.partial(self._examples, shard, Contents(self.DESCRIPTION, ())) for shard in shards]
+            for name, shards in self._shards_per_split().items()
+        }
+
+    def _examples(self, shard: Shard, contents: Contents) -> Iterator[tuple[int, dict[str, Any]]]:
         for item in self.read_trials(shard):
             if isinstance(item, Note):
-                self._contents.notes.append(item)
-            elif example := self._contents.admit(item, shard, shard_index=shard_index, record_index=record_index):
-                yield record_index, example
-                # TFDS keeps a shard's examples until the end, only to count them.
-                example.clear()
-                record_index += 1
-        self._shards_done += 1
-        self._report_progress()
+                contents.notes.append(item)
+            elif example := contents.admit(item, shard):
+                yield len(contents) - 1, example
 
-    def _report_progress(self) -> None:
-        if self._progress:
-            self._progress(self._shards_done, len(self._shards))
-
-    def _example_writer(self) -> records.RecordWriter:
-        return records.RecordWriter(file_format=self.info.file_format)
+    def _write_shard(self, shard: Shard, path: os.PathLike[str]) -> Contents:
+        contents, features = Contents(self.DESCRIPTION, ()), records.trial_features()
+        serialized = ((key, features.serialize_example(example)) for key, example in self._examples(shard, contents))
+        records.write_records(path, serialized, file_format=self._format)
+        return contents
 
     def _log_download_bytes(self) -> None:
         """Replaces a banner that TFDS prints."""
 
     def _log_download_done(self) -> None:
         """Replaces a banner that TFDS prints."""
+
+
+def _write_in_worker(pickled_builder: bytes, shard: Shard, path: os.PathLike[str]) -> Contents:
+    return _unpickle_once(pickled_builder)._write_shard(shard, path)
+
+
+_unpickle_once = functools.cache(pickle.loads)  # Making a builder searches the whole download.
 
 
 @contextlib.contextmanager

@@ -21,7 +21,17 @@ class Contents:
         self._ch_names: tuple[str, ...] | None = None
         self._origins: dict[tuple[str, str, str], Shard] = {}
 
-    def admit(self, trial: Trial, shard: Shard, *, shard_index: int, record_index: int) -> dict[str, Any] | None:
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def extend(self, part: "Contents", *, shard_index: int) -> None:
+        """Adds the contents of one shard."""
+        for identity, shard in part._origins.items():
+            self._register(identity, shard, part._ch_names or ())
+        self._rows += [{**row, "shard": shard_index} for row in part._rows]
+        self.notes += part.notes
+
+    def admit(self, trial: Trial, shard: Shard) -> dict[str, Any] | None:
         """Lists a trial and returns its TFDS example, or notes why it is skipped and returns None."""
         self._check(trial, shard)
         with np.errstate(over="ignore"):
@@ -45,7 +55,7 @@ class Contents:
             **{name: float(getattr(trial, name)) for name in ("valence", "arousal", "dominance", "sfreq")},
             "stop": int(stop),
         }
-        place = {"split": shard.split, "shard": shard_index, "record": record_index}
+        place = {"split": shard.split, "record": len(self._rows)}
         self._rows.append({**fields, **place, "num_samples": num_samples})
         return {**fields, "signal": signal}
 
@@ -65,9 +75,7 @@ class Contents:
         }
 
     def _check(self, trial: Trial, shard: Shard) -> None:
-        self._ch_names = self._ch_names or trial.ch_names
-        if trial.ch_names != self._ch_names:
-            raise bad_file(shard.path, f"its channels ({', '.join(trial.ch_names)}) differ from the other files'")
+        self._register((shard.subject, shard.session, trial.trial), shard, trial.ch_names)
         shape = trial.signal.shape
         if len(shape) != 2 or shape[0] != len(trial.ch_names) or trial.signal.size > MAX_VALUES_PER_TRIAL:
             raise bad_file(shard.path, f"trial {trial.trial} has the shape {shape}, for {len(trial.ch_names)} channels")
@@ -75,9 +83,13 @@ class Contents:
             raise bad_file(shard.path, f"trial {trial.trial} holds {trial.signal.dtype}, not real numbers")
         if not UNLABELLED <= trial.label < len(self._description.class_names):
             raise bad_file(shard.path, f"trial {trial.trial} has the unknown label {trial.label}")
-        identity = (shard.subject, shard.session, trial.trial)
+
+    def _register(self, identity: tuple[str, str, str], shard: Shard, ch_names: tuple[str, ...]) -> None:
+        self._ch_names = self._ch_names or ch_names
+        if ch_names != self._ch_names:
+            raise bad_file(shard.path, f"its channels ({', '.join(ch_names)}) differ from the other files'")
         if identity in self._origins:
-            raise bad_file(shard.path, f"its trial {trial.trial} is also in {self._origins[identity].path.name}")
+            raise bad_file(shard.path, f"its trial {identity[2]} is also in {self._origins[identity].path.name}")
         self._origins[identity] = shard
 
     def _missing_subjects(self) -> list[Note]:

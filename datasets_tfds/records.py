@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import tensorflow_datasets as tfds
-from tensorflow_datasets.core.writer import ExampleWriter
 
 from datasets_tfds.errors import CorpusError
 
@@ -33,30 +32,28 @@ def trial_features() -> tfds.features.FeaturesDict:
     )
 
 
-class RecordWriter(ExampleWriter):
-    """Writes files that TFDS can read, with each trial on its own.
+def write_records(path: os.PathLike[str], examples: Iterable[tuple[int, bytes]], *, file_format: str) -> None:
+    """Writes a file that TFDS can read, with each trial on its own.
 
     TFDS's writer puts 100 examples in a Parquet row group, all of which must be in memory to write or read one.
     It also compresses, which costs time and gains little on float32 EEG.
     """
+    if file_format == "array_record":
+        from array_record.python.array_record_module import ArrayRecordWriter
 
-    def write(self, path: os.PathLike[str], examples: Iterable[tuple[int, bytes]]) -> None:
-        if self.file_format == tfds.core.FileFormat.ARRAY_RECORD:
-            from array_record.python.array_record_module import ArrayRecordWriter
+        with contextlib.closing(ArrayRecordWriter(os.fspath(path), "group_size:1,uncompressed")) as writer:
+            for _, record in examples:
+                writer.write(record)
+    else:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
 
-            with contextlib.closing(ArrayRecordWriter(os.fspath(path), "group_size:1,uncompressed")) as writer:
-                for _, record in examples:
-                    writer.write(record)
-        else:
-            import pyarrow as pa
-            import pyarrow.parquet as pq
-
-            schema = pa.schema({"data": pa.binary()})
-            with pq.ParquetWriter(
-                os.fspath(path), schema, compression="none", use_dictionary=False, write_statistics=False
-            ) as writer:
-                for _, record in examples:
-                    writer.write_table(pa.table({"data": [record]}, schema))
+        schema = pa.schema({"data": pa.binary()})
+        with pq.ParquetWriter(
+            os.fspath(path), schema, compression="none", use_dictionary=False, write_statistics=False
+        ) as writer:
+            for _, record in examples:
+                writer.write_table(pa.table({"data": [record]}, schema))
 
 
 @dataclasses.dataclass(frozen=True)

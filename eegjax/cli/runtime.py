@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import sys
+import time
 import traceback
 from collections.abc import Iterator
 
@@ -65,6 +66,7 @@ def joined_hosts(arguments: argparse.Namespace) -> Iterator[bool]:
         # An ordinary exit would wait for the other hosts, which are themselves waiting for this one.
         if isinstance(error, UserError):
             print(f"Error: {error}", file=sys.stderr, flush=True)
+            time.sleep(1)  # So that the others can finish receiving the same error.
             os._exit(2)
         traceback.print_exception(error, limit=0)
         print(

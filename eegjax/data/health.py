@@ -5,12 +5,14 @@ import contextlib
 import dataclasses
 import hashlib
 import json
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from datasets_tfds.workers import in_threads
 from eegjax.data.cache import atomic_path, cache_root, digest
 from eegjax.data.trials import Note, SignalReader, Trials, describe_trial
 
@@ -37,10 +39,18 @@ def health_notes(trials: Trials, *, progress: Callable[[int, int], None] | None 
     """Returns warnings about unfiltered trials. Each trial is read once, and its findings are cached."""
     if trials.features:
         return []
-    findings, names = [], []
-    for (_, row), reader in zip(trials.table.iterrows(), trials.readers, strict=True):
-        findings.append(_remembered_findings(row, reader))
-        names.append(describe_trial(row))
+    rows, reading = [row for _, row in trials.table.iterrows()], threading.Lock()
+
+    def examine(index: int) -> _Findings:
+        def read() -> np.ndarray:
+            with reading:  # Readers need not be thread-safe.
+                return trials.readers[index]()
+
+        return _remembered_findings(rows[index], read)
+
+    findings, names = [], [describe_trial(row) for row in rows]
+    for found in in_threads(examine, range(len(rows))):
+        findings.append(found)
         if progress is not None:
             progress(len(findings), len(trials))
     return [

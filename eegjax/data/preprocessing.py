@@ -5,16 +5,15 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 
-import joblib
 import mne
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from datasets_tfds.workers import in_threads
 from eegjax.data.cache import atomic_path, cache_root, digest
 from eegjax.data.trials import Note, Trials, describe_trial
 from eegjax.errors import UserError
@@ -25,7 +24,6 @@ _VERSION = 1  # Raise this whenever the same settings would give other samples.
 _BUTTERWORTH_ORDER = 8
 _NOTCH_PAD_SECONDS = 3.5  # Over half of MNE's notch filter, which is 6.6 s long.
 _MAX_PAD_SECONDS = 120
-_MAX_THREADS = 8  # Each holds several float64 copies of a trial.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,8 +188,8 @@ def _fill_cache(
             ) from error
 
     # SciPy's filters release the GIL, so threads are enough. MNE's log level is global: set it once, around them all.
-    with mne.use_log_level("error"), ThreadPoolExecutor(min(joblib.cpu_count(), _MAX_THREADS)) as pool:
-        for done, _ in enumerate(pool.map(write, missing), start=1):
+    with mne.use_log_level("error"):
+        for done, _ in enumerate(in_threads(write, missing), start=1):
             if progress is not None:
                 progress(done, len(missing))
 

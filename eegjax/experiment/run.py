@@ -23,7 +23,7 @@ from eegjax.reporting.notes import SIMULATED, show, show_notes
 from eegjax.reporting.submissions import write_submissions
 from eegjax.reporting.summary import summary_html
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.member import divergence_notes
+from eegjax.training.member import Member, divergence_notes
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> results.Results:
@@ -61,7 +61,8 @@ def run_plan(
 def _train(config: ConfigDict, plan: Plan, checkpoints: Checkpoints) -> tuple[list[Choice], list[Note]]:
     if not checkpoints.is_empty:
         show("Going on from the checkpoints.")
-    members, outcomes, notes = [], [], []
+    members: list[Member] = []
+    outcomes, notes = [], []
     for job in list_jobs(config, plan):
         found, remarks = job.run(resources_of(config), checkpoints)
         members += job.members

@@ -6,10 +6,13 @@ leaves by a rename, so a run that is killed at any moment leaves only whole ones
 
 import contextlib
 import dataclasses
+import io
+import logging
 import re
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,8 +88,8 @@ class Checkpoints:
         def write() -> None:
             metadata = {"format_version": FORMAT_VERSION, "members": names, "epochs_done": epochs_done}
             try:
-                with _orbax() as ocp:
-                    ocp.save(
+                with _orbax() as orbax:
+                    orbax.save(
                         self._folder / name, {str(i): own for i, own in enumerate(trees)}, custom_metadata=metadata
                     )
                 self._remove_outdated()
@@ -96,7 +99,9 @@ class Checkpoints:
                     "The same command then goes on from the checkpoint before."
                 ) from error
 
-        on_leader(write)
+        # In a thread, so that Ctrl-C lets the save finish instead of tearing down Orbax's own threads.
+        with ThreadPoolExecutor(1) as pool:
+            on_leader(lambda: pool.submit(write).result())
         self._last_save = time.monotonic()
 
     def _remove_outdated(self) -> None:
@@ -104,27 +109,28 @@ class Checkpoints:
         for path in list(self._folder.iterdir()):
             if _NAME.fullmatch(path.name) and path.name not in current:
                 discard(path)
-            elif path.name not in current and _NAME.search(path.name):  # Left by a killed save or removal.
-                shutil.rmtree(path, ignore_errors=True)
 
     def _read_index(self) -> dict[str, _Place]:
         places: dict[str, _Place] = {}
         for path in sorted(self._folder.glob("*")):
             if _NAME.fullmatch(path.name):
-                with _reading(path), _orbax() as ocp:
-                    metadata = ocp.checkpointables_metadata(path).custom_metadata
+                with _reading(path), _orbax() as orbax:
+                    metadata = orbax.metadata(path).custom_metadata
                     require_known_format(path, metadata["format_version"], FORMAT_VERSION)
                     for slot, member in enumerate(metadata["members"]):
                         place = _Place(metadata["epochs_done"], path.name, slot)
                         places[member] = max(places.get(member, place), place)
+            elif _NAME.search(path.name):  # Left by a killed save or removal.
+                shutil.rmtree(path, ignore_errors=True)
         return places
 
     def _load(self, names: Sequence[str], convert: Callable[[dict[str, Any]], Any]) -> list[Any]:
         def read() -> list[Any]:
-            places, found = [self._places[name] for name in names], {}
+            places = [self._places[name] for name in names]
+            found: dict[_Place, Any] = {}
             for folder in dict.fromkeys(place.folder for place in places):
-                with _reading(self._folder / folder), _orbax() as ocp:
-                    trees = ocp.load(self._folder / folder)
+                with _reading(self._folder / folder), _orbax() as orbax:
+                    trees = orbax.restore(self._folder / folder)
                     found |= {place: convert(trees[str(place.slot)]) for place in places if place.folder == folder}
             return [found[place] for place in places]
 
@@ -133,13 +139,23 @@ class Checkpoints:
 
 @contextlib.contextmanager
 def _orbax() -> Iterator[Any]:
-    """Yields Orbax, set to work on this host alone. It is imported late, because that takes seconds."""
-    from orbax.checkpoint import v1 as ocp
+    """Yields a checkpointer for this host alone. With Orbax's newer `v1.save`, every host would have to take part."""
+    import orbax.checkpoint as ocp
 
-    context = ocp.Context()
-    context.multiprocessing.active_processes = {0}
-    with context:
-        yield ocp
+    alone = ocp.options.MultiprocessingOptions(active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    log = logging.getLogger("absl")
+    # After one write has failed, each of the others that are under way would print a traceback.
+    was_disabled, log.disabled = log.disabled, True
+    with contextlib.redirect_stderr(io.StringIO()):
+        try:
+            with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+                yield checkpointer
+        except Exception:
+            time.sleep(1)
+            raise
+        finally:
+            log.disabled = was_disabled
 
 
 @contextlib.contextmanager
@@ -171,6 +187,7 @@ def _as_tree(outcome: Outcome) -> dict[str, Any]:
 
 def _as_outcome(tree: dict[str, Any]) -> Outcome:
     values = {key: value.item() if getattr(value, "shape", None) == () else value for key, value in tree.items()}
-    empty = np.empty((0, 0), np.float32)
     classes = next((tree[key].shape[1] for key in ("test_logits", "validation_logits") if key in tree), 0)
-    return Outcome(**dict.fromkeys(("validation_logits", "test_logits"), empty.reshape(0, classes)) | values)
+    for key in ("validation_logits", "test_logits"):
+        values.setdefault(key, np.empty((0, classes), np.float32))
+    return Outcome(**values)

@@ -16,8 +16,11 @@ T = TypeVar("T")
 PARALLEL = ("shard_map", "pmap")
 
 _WIDEST = 128
-# YNNPACK spreads each reduction over cores that the other devices already occupy, which can double a step's time.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    # YNNPACK's products are the faster ones, but it spreads each reduction over cores that other devices occupy.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,  # Higher levels compile for longer and run no faster.
+}
 
 
 @dataclasses.dataclass(frozen=True)

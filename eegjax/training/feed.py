@@ -90,16 +90,13 @@ class Feed:
     def _batches(
         self, windows: Sequence[Windows], starts: Sequence[np.ndarray], shape: tuple[int, int], labelled: bool
     ) -> Batches:
-        per_member = [
-            Batches(
-                # A short batch is filled with the member's own windows, so that even masked values are its own.
-                starts=np.resize(own_starts, shape).astype(np.int32),
-                labels=np.resize(self._labels[own.rows] if labelled else 0, shape).astype(np.int32),
-                valid=np.arange(shape[0] * shape[1]).reshape(shape) < len(own),
-                used=np.int32(-(-len(own) // shape[1])),
-            )
-            for own, own_starts in zip(windows, starts, strict=True)
-        ]
+        per_member = []
+        for own, own_starts in zip(windows, starts, strict=True):
+            labels = self._labels[own.rows] if labelled else 0
+            # A short batch is filled with the member's own windows, so that even masked values are its own.
+            filled = [np.resize(values, shape).astype(np.int32) for values in (own_starts, labels)]
+            valid = np.arange(shape[0] * shape[1]).reshape(shape) < len(own)
+            per_member.append(Batches._make([*filled, valid, np.int32(-(-len(own) // shape[1]))]))
         return self._layout.stack(per_member)
 
     def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:

@@ -12,7 +12,7 @@ from eegjax.models.calling import Variables
 from eegjax.training.feed import Chunk
 from eegjax.training.member import Member, Outcome, Snapshot
 from eegjax.training.program import Program
-from eegjax.training.step import EpochRecord, State, Traits
+from eegjax.training.step import EpochRecord, State
 
 
 class Group:
@@ -27,9 +27,7 @@ class Group:
         task, layout = program.task, program.layout
         program.feed.load(members)
         self._validation = [task.windowing.cut(task.trials, member.fold.validation) for member in members]
-        self._traits = layout.stack(
-            [Traits(own.key_data, *program.scaling(own.fold.train), np.float32(own.weight_decay)) for own in members]
-        )
+        self._traits = layout.stack([program.traits(member) for member in members])
         size = program.predict_steps * task.settings.batch_size
         self._targets = layout.stack(
             [
@@ -43,7 +41,8 @@ class Group:
         self._records: list[EpochRecord] = []
         if snapshots:
             paths, structure = jax.tree.flatten_with_path(self.state)
-            self.state = layout.stack([structure.unflatten(own.state[_name(p)] for p, _ in paths) for own in snapshots])
+            leaves = ([own.state[_name(path)] for path, _ in paths] for own in snapshots)
+            self.state = layout.stack([jax.tree.unflatten(structure, own) for own in leaves])
             history = [np.stack([own.history[field] for own in snapshots], axis=1) for field in EpochRecord._fields]
             self._records = [EpochRecord(*epoch) for epoch in zip(*history, strict=True)]
 
@@ -83,7 +82,7 @@ class Group:
         """Returns everything from which each member can go on."""
         paths = jax.tree.leaves_with_path(self._program.layout.fetch(self.state))
         return [
-            Snapshot({_name(path): leaf[slot] for path, leaf in paths}, history)
+            Snapshot({_name(path): leaf[slot, ...] for path, leaf in paths}, history)
             for slot, history in enumerate(self._histories())
         ]
 
@@ -130,7 +129,7 @@ class Group:
 
     def _histories(self) -> list[dict[str, np.ndarray]]:
         self._fetch_last_record()
-        fields = np.array(self._records).transpose(2, 1, 0)
+        fields: np.ndarray = np.array(self._records).transpose(2, 1, 0)
         return [dict(zip(EpochRecord._fields, own, strict=True)) for own in fields]
 
 

@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import flax.linen as nn
 import numpy as np
 
-from eegjax.data.scaling import ChannelStatistics, PerChannel
+from eegjax.data.scaling import ChannelStatistics
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, Windows
 from eegjax.training.devices import Layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
 from eegjax.training.selection import Criterion
-from eegjax.training.step import Learner
+from eegjax.training.step import Learner, Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,9 +104,8 @@ class Program:
         self.predict = layout.lift(learner.predict, shared=1)
         self.end_epoch = layout.lift(learner.end_epoch)
 
-    def scaling(self, train_rows: np.ndarray) -> tuple[PerChannel, PerChannel]:
-        """Returns the mean and standard deviation by which a member's windows are scaled."""
-        if self.task.precomputed:
-            ones = np.ones(len(self.task.trials.ch_names), np.float32)
-            return 0 * ones, ones
-        return self._statistics.mean_and_std(train_rows)
+    def traits(self, member: Member) -> Traits:
+        """Returns what a member takes from its identity and its training trials."""
+        ones: Any = np.ones(len(self.task.trials.ch_names), np.float32)
+        mean, std = (0 * ones, ones) if self.task.precomputed else self._statistics.mean_and_std(member.fold.train)
+        return Traits._make([member.key_data, mean, std, np.float32(member.weight_decay)])

@@ -46,11 +46,9 @@ class Criterion:
         if self.level == "trial":
             rows, units = np.unique(rows, return_inverse=True)
         unseen, spare = of_unseen_people(trials.table, fold, rows), size - len(rows)
-        return Targets(
-            units=np.pad(units, (0, size - len(units)), constant_values=-1).astype(np.int32),
-            labels=np.pad(trials.table["label"].to_numpy()[rows], (0, spare)).astype(np.int32),
-            sets=np.pad([~unseen, unseen], [(0, 0), (0, spare)]),
-        )
+        units = np.pad(units, (0, size - len(units)), constant_values=-1).astype(np.int32)
+        labels = np.pad(trials.table["label"].to_numpy()[rows], (0, spare)).astype(np.int32)
+        return Targets._make([units, labels, np.pad([~unseen, unseen], [(0, 0), (0, spare)])])
 
     def score(
         self, logits: Float[Array, "window class"], targets: Targets

@@ -7,6 +7,7 @@ import scipy.io
 
 from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.errors import UserError
+from eegjax.simulation import simulate
 
 CLASSES = [2, 1, 0, 0, 1, 2, 0, 1, 2, 2, 1, 0, 1, 2, 0]
 
@@ -112,3 +113,19 @@ def test_wrong_label_file_is_named(seed_folder):
     scipy.io.savemat(seed_folder / "label.mat", {"label": [[1, 2, 3] * 5]})
     with pytest.raises(UserError, match=r"label\.mat.*-1, 0 or 1"):
         open_corpus("seed", seed_folder)
+
+
+def test_worker_processes_build_the_same_corpus(tmp_path, monkeypatch):
+    source = simulate("seed", tmp_path / "SEED", subjects=2, sessions=1, trial_seconds=1)
+    expected = open_corpus("seed", source)
+    monkeypatch.setattr("datasets_tfds.builder.PARALLEL_BYTES", 0)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "cache"))
+    found = open_corpus("seed", source)
+    assert found.table.equals(expected.table)
+    for there, here in zip(found.readers, expected.readers, strict=True):
+        np.testing.assert_array_equal(there(), here())
+
+    broken = next(source.rglob("2_*.mat"))
+    broken.write_bytes(broken.read_bytes()[:5000])
+    with pytest.raises(UserError, match=broken.name):
+        open_corpus("seed", source)

@@ -1,5 +1,6 @@
 """The same checks for every registered model, so that none can be left out."""
 
+import dataclasses
 import re
 
 import jax
@@ -15,6 +16,7 @@ from eegjax.models import calling
 from eegjax.models.registry import NETWORKS, build_network, has_epochs, variable_shapes
 from eegjax.simulation.signals import SignalGenerator
 from eegjax.splits import Fold
+from eegjax.training.devices import choose_layout
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.inputs import with_features
 from eegjax.training.member import Member
@@ -77,7 +79,7 @@ def test_under_jit_and_vmap_gradients_are_finite_and_padding_has_no_effect(name)
 
 
 @every_model
-def test_learns_the_simulated_effect_alone_as_in_a_cohort(name):
+def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch):
     simulator = SignalGenerator(CHANNELS, sfreq=128, effect=1.0, seed=0)
     labels = np.arange(16) % 2
     signals = [
@@ -92,7 +94,7 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name):
     settings = Settings(epochs=10, batch_size=16, criterion=Criterion("loss"))
 
     (_, together), _ = Job(name, inputs, settings, members).run(Resources())
-    # Alone, its batches are split over the two devices.
+    monkeypatch.setattr("eegjax.training.fitting.is_shipped", lambda network: False)  # Keeps it on one device.
     (alone,), _ = Job(name, inputs, settings, members[1:]).run(Resources())
     np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
@@ -182,3 +184,21 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     exported = jax.export.export(jax.jit(step), platforms=("tpu", "cuda"))(*arguments)
     assert exported.platforms == ("tpu", "cuda")
     assert ("HIGHEST" in exported.mlir_module()) == has_epochs(type(model))
+
+
+@pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet", "deepconvnet", "lstm"])
+def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
+    """These cover every kind of batch norm and dropout. With a rate of 0, Adam's first moment sums the gradients."""
+    generator, found = np.random.default_rng(0), []
+    signal, valid = generator.standard_normal((999, 4), "f"), np.arange(8) < np.array([[8], [5], [3]])
+    batches = Batches(generator.integers(0, 700, (3, 8)), generator.integers(0, 2, (3, 8)), valid, np.int32(3))
+    traits = Traits(np.array([1, 2], "uint32"), np.zeros(4, "f"), np.ones(4, "f"), np.float32(0))
+    learner = Learner(build(name), window_samples(name), num_classes=2, label_smoothing=0.1)
+    state = jax.jit(learner.init)(traits)
+    for splits in (1, 2):
+        layout = choose_layout(1, batch_size=splits)
+        train = layout.lift(dataclasses.replace(learner, sharing=layout.sharing).train, shared=1)
+        arguments = layout.stack([(traits, state, batches, np.float32(0))])
+        after = layout.fetch(train(layout.join(dict.fromkeys(layout.devices, signal)), *arguments))
+        found.append((after.variables, after.optimizer, after.loss_sum))
+    jax.tree.map(lambda whole, split: np.testing.assert_allclose(split, whole, rtol=1e-4, atol=2e-6), *found)
