@@ -17,6 +17,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from benchmarks.arithmetic import count_flops, product_rate
 from benchmarks.torch_step import TorchStepper
 from eegjax.cli.runtime import set_up_jax
 from eegjax.data.trials import trials_from_arrays
@@ -39,8 +40,9 @@ class OurStepper:
     """The trainer's own epoch, with the layout that it picks for a large cohort."""
 
     def __init__(self, model: str, *, batch: int, channels: int, samples: int) -> None:
-        signals = np.random.default_rng(0).standard_normal((STEPS_PER_EPOCH + 1, channels, batch * samples), np.float32)
-        trials = trials_from_arrays(signals, np.arange(len(signals)) % NUM_CLASSES, sfreq=128)
+        self._steps = 1 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
+        signals = np.random.default_rng(0).standard_normal((self._steps + 1, channels, batch * samples), np.float32)
+        trials = trials_from_arrays(signals, (np.arange(len(signals)) + 1) % NUM_CLASSES, sfreq=128)
         rows = np.arange(len(signals))
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
         network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
@@ -49,13 +51,22 @@ class OurStepper:
         self._task, self._members = cohort.task, members[: cohort.layout.size]
         self._group = Group(Program(cohort.task, self._members, cohort.layout), self._members)
 
+        self.layout = cohort.layout
+
+    def flops_per_step(self) -> int:
+        task, size = self._task, self._task.settings.batch_size
+        traits = Program(task, self._members, self.layout).traits(self._members[0])
+        batch = np.zeros(size, int), np.zeros(size, int), np.ones(size, bool)
+        state = jax.eval_shape(task.learner.init, traits)
+        return count_flops(task.learner.step, task.trials.readers[0]().T, traits, state, batch, 1e-3)
+
     def milliseconds_per_step(self, steps: int) -> float:
-        epochs = math.ceil(steps / STEPS_PER_EPOCH)
+        epochs = math.ceil(steps / self._steps)
         started = time.perf_counter()
         for _ in range(epochs):
             self._group.train([self._task.epoch_windows(member, 1) for member in self._members], 1)
         jax.block_until_ready(self._group.state)
-        return (time.perf_counter() - started) * 1000 / (epochs * STEPS_PER_EPOCH * len(self._members))
+        return (time.perf_counter() - started) * 1000 / (epochs * self._steps * len(self._members))
 
 
 def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[str, list[float]]:
@@ -75,7 +86,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
-    set_up_jax()
+    set_up_jax(cache=False)
     shape = dict(zip(("batch", "channels", "samples"), SHAPES[arguments.shape], strict=True))
 
     started = time.perf_counter()
@@ -93,15 +104,18 @@ def main() -> None:
         times = alternate({side: stepper.milliseconds_per_step for side, stepper in sides.items()}, arguments.rounds)
     medians = {side: statistics.median(values) for side, values in times.items()}
 
+    rates = {"gflops": ours.flops_per_step() / medians["ours"] / 1e6, "product_gflops": product_rate(ours.layout)}
+
     if arguments.json:
         result = {f"{side}_ms": median for side, median in medians.items()}
-        result |= {"ratio": medians["tuned"] / medians["ours"], "compile_seconds": compile_seconds}
+        result |= {"ratio": medians["tuned"] / medians["ours"], "compile_seconds": compile_seconds, **rates}
         print(json.dumps(result | {"range_ms": {side: [min(own), max(own)] for side, own in times.items()}}))
         return
     print(f"{arguments.model} at {arguments.shape}: ms per model step, median (range) of {arguments.rounds} rounds")
     for side, values in times.items():
         spread = f"({min(values):.1f}-{max(values):.1f})"
         print(f"  {side:8}{medians[side]:8.1f} {spread:18}{medians[side] / medians['ours']:5.1f}x")
+    print("  We reach {:.0f} GFLOP/s. Matrix products alone reach {:.0f}.".format(*rates.values()))
     print(f"  Compiling took {compile_seconds:.1f} s. Tuned PyTorch chose: {tuned.arrangement}.")
 
 

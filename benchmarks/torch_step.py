@@ -19,6 +19,7 @@ TUNED_ENVIRONMENT = {
 }
 WARM_UP_STEPS = 2
 SELECTION_ROUNDS = 5
+LONG_STEP_SECONDS = 5  # Of CPU. Such a step is its own warm-up and its own average.
 
 
 class _Worker:
@@ -94,7 +95,9 @@ class TorchStepper:
                 self._workers.append(_Worker(self._settings, core=core))
             arrangements, *_ = [worker.receive() for worker in self._workers]
             for arrangement in arrangements:
-                self._run(arrangement, WARM_UP_STEPS)
+                for _ in range(WARM_UP_STEPS):
+                    if self._run(arrangement, 1) > LONG_STEP_SECONDS:
+                        break
             self.arrangement = self._fastest(arrangements)
         except BaseException:
             self._close()
@@ -124,7 +127,9 @@ class TorchStepper:
         if len(arrangements) == 1:
             return arrangements[0]
         # Taking turns, and keeping the least CPU time, stops other load on the machine from making the choice.
-        rounds = [{name: self._run(name, 1) for name in arrangements} for _ in range(SELECTION_ROUNDS)]
+        rounds: list[dict[str, float]] = []
+        while len(rounds) < SELECTION_ROUNDS and not (rounds and min(rounds[0].values()) > LONG_STEP_SECONDS):
+            rounds.append({name: self._run(name, 1) for name in arrangements})
         return min(arrangements, key=lambda name: min(seconds[name] for seconds in rounds))
 
     def _close(self) -> None:

@@ -10,14 +10,16 @@ torch = pytest.importorskip("torch")
 from benchmarks.torch_step import TorchStepper  # noqa: E402
 from benchmarks.twins import TWINS  # noqa: E402
 from benchmarks.twins.worker import build_trainers  # noqa: E402
+from eegjax.models import LSTM, load_torch_weights  # noqa: E402
 
-REFERENCES = {"tsception": "tsception", "tsception_odd": "tsception", "eegnet": "eegnet"}
+REFERENCES = {name: name for name in TWINS if name != "lstm"} | {"tsception_odd": "tsception"}
+SIZES = {"syncnet": {"filters": 4}, "channelnet": {"sizes": (3, 5, 16)}}
 STATISTICS = {"mean": "running_mean", "var": "running_var"}
 SMALL = {"batch": 2, "channels": 4, "samples": 128, "num_classes": 3}
 
 
 def build(model, arrangement, *, channels, samples):
-    twin = TWINS[model](3, channels, samples, dropout_rate=0.0, tuned=arrangement != "default")
+    twin = TWINS[model](3, channels, samples, dropout_rate=0.0, tuned=arrangement != "default", **SIZES.get(model, {}))
     if arrangement != "default":
         twin.arrange(arrangement)
     return twin
@@ -26,7 +28,7 @@ def build(model, arrangement, *, channels, samples):
 def tensors_by_key(twin):
     """Returns the parameters and the running statistics, named as in the reference vectors."""
     kinds = {torch.nn.Conv2d: "conv", torch.nn.BatchNorm2d: "norm", torch.nn.Linear: "dense"}
-    params, stats = {}, {}
+    params, stats = {f"gabor/{name}": value for name, value in twin.named_parameters(recurse=False)}, {}
     for index, layer in enumerate(module for module in twin.modules() if type(module) in kinds):
         prefix = f"{index:02}_{kinds[type(layer)]}"
         params |= {f"{prefix}/{name}": value for name, value in layer.named_parameters()}
@@ -38,8 +40,10 @@ def assert_close(actual, expected, name):
     np.testing.assert_allclose(actual.detach().numpy(), expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
-def test_every_twin_has_a_reference():
-    assert set(REFERENCES.values()) == set(TWINS)
+def test_the_lstm_twin_is_our_model():
+    twin, model, eeg = build("lstm", "default", channels=5, samples=9), LSTM(3), torch.randn(2, 5, 9)
+    variables = load_torch_weights(model, twin.state_dict(), window_shape=(5, 9))
+    assert_close(twin(eeg), model.apply(variables, eeg.numpy(), train=False), "logits")
 
 
 @pytest.mark.parametrize(
@@ -76,9 +80,12 @@ def test_twin_matches_reference(shared, name, arrangement):
 @pytest.mark.parametrize(("model", "arrangement"), [(name, way) for name in TWINS for way in TWINS[name].arrangements])
 def test_tuned_equals_default_at_odd_sizes(model, arrangement, samples):
     torch.manual_seed(0)
-    default, tuned = (build(model, way, channels=5, samples=samples).double() for way in ("default", arrangement))
+    channels, samples = 30 if model == "channelnet" else 5, samples + 120 * (model == "deepconvnet")
+    default, tuned = (
+        build(model, way, channels=channels, samples=samples).double() for way in ("default", arrangement)
+    )
     tuned.load_state_dict(default.state_dict())
-    eeg = torch.randn(5, 5, samples, dtype=torch.float64)
+    eeg = torch.randn(5, channels, samples, dtype=torch.float64)
     torch.testing.assert_close(tuned(eeg), default(eeg))
 
 

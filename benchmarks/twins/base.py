@@ -15,18 +15,24 @@ class Twin(nn.Module):
 
     Attributes:
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
-        arrangements: The ways to run the tuned twin, which starts in the first. Which is fastest depends on the
+        arrangements: The ways to run the tuned twin. Which is fastest depends on the
             processor and the shape.
     """
 
     max_norms: ClassVar[Mapping[str, float]] = {}
     arrangements: ClassVar[tuple[str, ...]] = ("channels_last", "contiguous")
+    arrangement = "default"
+
+    @property
+    def memory_format(self) -> torch.memory_format:
+        return torch.channels_last if self.arrangement.startswith("channels_last") else torch.contiguous_format
 
     def arrange(self, name: str) -> None:
         """Switches a tuned twin to one of its `arrangements`. Call it before building the optimiser."""
         if name not in self.arrangements:
             raise ValueError(f"Unknown arrangement {name!r}. Choose one of: {', '.join(self.arrangements)}.")
-        self.to(memory_format=torch.channels_last if name.startswith("channels_last") else torch.contiguous_format)
+        self.arrangement = name
+        self.to(memory_format=self.memory_format)
 
     @torch.no_grad()
     def constrain(self) -> None:

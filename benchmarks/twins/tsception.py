@@ -41,7 +41,6 @@ class TSception(Twin):
         self, num_classes: int, channels: int, samples: int, dropout_rate: float = 0.5, tuned: bool = False
     ) -> None:
         super().__init__()
-        self.chunked = False
         self.temporal = nn.ModuleList(Block(1, (1, length), pool=8, tuned=tuned) for length in (64, 32, 16))
         self.temporal_norm = nn.BatchNorm2d(FILTERS)
         self.spatial = nn.ModuleList(
@@ -56,17 +55,14 @@ class TSception(Twin):
         if tuned:
             self.arrange("channels_last")
 
-    def arrange(self, name: str) -> None:
-        super().arrange(name)
-        self.chunked = name.endswith("chunked")
-
     def _filter(self, x: Tensor) -> Tensor:
         return torch.cat([block(x) for block in self.temporal], dim=3)
 
     def forward(self, eeg: Tensor) -> Tensor:
         x = eeg.unsqueeze(1)
         # A few windows at a time keep the activations in cache until they are pooled.
-        x = torch.cat([self._filter(chunk) for chunk in x.split(4)]) if self.chunked else self._filter(x)
+        chunked = self.arrangement.endswith("chunked")
+        x = torch.cat([self._filter(chunk) for chunk in x.split(4)]) if chunked else self._filter(x)
         x = self.temporal_norm(x)
         x = self.spatial_norm(torch.cat([block(x) for block in self.spatial], dim=2))
         x = self.fusion_norm(self.fusion(x))

@@ -6,6 +6,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Iterator
 
 from eegjax.errors import UserError
@@ -13,11 +14,21 @@ from eegjax.errors import UserError
 _HEARTBEAT_SECONDS = 30
 
 
-def set_up_jax() -> None:
-    """Makes one CPU device per core: two members on two devices take about the time of one on both cores."""
+def set_up_jax(*, cache: bool = True) -> None:
+    """Keeps compiled programs between runs, and makes one CPU device per core.
+
+    Two members on two devices take about the time of one on both cores.
+    """
     import jax
     import joblib
 
+    from eegjax.data.cache import cache_root
+
+    if cache and not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(cache_root() / "eegjax_compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        # A full or read-only cache, or an entry that a kill cut short, only means compiling again.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen:
         # JAX refuses once it has computed something, as when `main` is called from a notebook.

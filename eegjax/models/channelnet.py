@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.fast.images import convolve
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid
 
 _DILATIONS = (1, 2, 4, 8)
@@ -37,17 +38,18 @@ class ChannelNet(EEGModel):
         half, channels = self._samples(16), x.shape[1]
         self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
         mode: Mode = {"train": train, "valid": valid}
+        apply = convolve if self._use_fast_layers else lambda x, conv: conv(x)
 
         def unit(x: Maps, name: str, features: int, size: tuple[int, int], **conv: Any) -> Maps:
             x = nn.relu(BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode))
-            x = Conv(x.shape[1], features, size, name=name, **conv)(x)
+            x = apply(x, Conv(x.shape[1], features, size, name=name, **conv))
             return nn.Dropout(self.dropout_rate, broadcast_dims=(2, 3), deterministic=not train)(x)
 
         def square_unit(x: Maps, name: str, features: int, stride: int) -> Maps:
             return unit(x, name, features, (3, 3), strides=(stride, stride), padding=(int(x.shape[2] < 3), 0))
 
         def conv_then_norm(x: Maps, name: str) -> Maps:
-            x = Conv(x.shape[1], x.shape[1], (3, 3), padding=(1, 1), use_bias=False, name=name)(x)
+            x = apply(x, Conv(x.shape[1], x.shape[1], (3, 3), padding=(1, 1), use_bias=False, name=name))
             return BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode)
 
         maps = []

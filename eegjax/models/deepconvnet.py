@@ -6,10 +6,11 @@ from typing import ClassVar
 import flax.linen as nn
 
 from eegjax.models.base import EEGModel, Logits, Windows
-from eegjax.models.fast import convolution as fast
-from eegjax.models.layers import BatchNorm, Conv, Valid, max_pool
+from eegjax.models.fast import convnets as fast
+from eegjax.models.fast.convolution import correlate
+from eegjax.models.layers import BatchNorm, Conv, Dropout, Mode, Valid, max_pool
 
-_FIRST_FILTERS, _LATER_FILTERS = 25, (50, 100, 200)
+_FILTERS = (25, 50, 100, 200)
 _LENGTH, _POOL = 5, 3
 
 
@@ -34,17 +35,26 @@ class DeepConvNet(EEGModel):
     @nn.compact
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
         pool, length, needed = self._samples(_POOL), self._samples(_LENGTH), 1
-        for _ in _LATER_FILTERS:
+        for _ in _FILTERS[1:]:
             needed = needed * _POOL + _LENGTH - 1
         self._require(x, samples=needed * pool + length - 1)
-        apply = fast.in_time if self._use_fast_layers else lambda x, conv: conv(x)
+        temporal = Conv(1, _FILTERS[0], (1, length), name="temporal")
+        spatial = Conv(_FILTERS[0], _FILTERS[0], (x.shape[1], 1), use_bias=False, name="spatial")
+        norms = [BatchNorm(filters, name=f"norm_{stage}") for stage, filters in enumerate(_FILTERS)]
+        convs = [Conv(_FILTERS[i - 1], _FILTERS[i], (1, _LENGTH), use_bias=False, name=f"conv_{i}") for i in (1, 2, 3)]
+        dropout = Dropout(self.dropout_rate)
+        mode: Mode = {"train": train, "valid": valid}
 
-        temporal = Conv(1, _FIRST_FILTERS, (1, length), name="temporal")
-        spatial = Conv(_FIRST_FILTERS, _FIRST_FILTERS, (x.shape[1], 1), use_bias=False, name="spatial")
-        x = fast.temporal_then_spatial(x, temporal, spatial) if self._use_fast_layers else spatial(temporal(x[:, None]))
-        x = max_pool(nn.elu(BatchNorm(_FIRST_FILTERS, name="norm_0")(x, train=train, valid=valid)), pool)
-        for stage, filters in enumerate(_LATER_FILTERS, start=1):
-            x = nn.Dropout(self.dropout_rate, deterministic=not train)(x)
-            x = apply(x, Conv(x.shape[1], filters, (1, _LENGTH), use_bias=False, name=f"conv_{stage}"))
-            x = max_pool(nn.elu(BatchNorm(filters, name=f"norm_{stage}")(x, train=train, valid=valid)), _POOL)
-        return apply(x, Conv(x.shape[1], self.num_classes, (1, x.shape[3]), name="classifier"))[:, :, 0, 0]
+        if self._use_fast_layers:
+            x = fast.norm_elu_pool(*fast.temporal_then_spatial(x, temporal, spatial, valid), norms[0], pool, **mode)
+            for conv, norm in zip(convs, norms[1:], strict=True):
+                x = correlate(dropout(x, train=train, batch_last=x.shape[2]), conv.weight[:, :, 0])
+                x = fast.norm_elu_pool(x, 0.0, norm, _POOL, **mode)
+            x = x.transpose(2, 0, 1)[:, :, None]
+        else:
+            x = max_pool(nn.elu(norms[0](spatial(temporal(x[:, None])), **mode)), pool)
+            for conv, norm in zip(convs, norms[1:], strict=True):
+                x = max_pool(nn.elu(norm(conv(dropout(x, train=train)), **mode)), _POOL)
+        # A convolution over all that remains is a dense layer.
+        classifier = Conv(_FILTERS[-1], self.num_classes, (1, x.shape[3]), name="classifier")
+        return x.reshape(len(x), -1) @ classifier.weight.reshape(self.num_classes, -1).T + classifier.bias[None]

@@ -8,7 +8,7 @@ import flax.linen as nn
 
 from eegjax.models.base import EEGModel, Logits, Windows
 from eegjax.models.fast import eegnet as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Mode, Valid, mean_pool
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Valid, mean_pool
 
 _SECOND_POOL = 8
 
@@ -41,7 +41,7 @@ class EEGNet(EEGModel):
         filters, maps = self.temporal_filters, self.temporal_filters * self.depth
         conv = functools.partial(Conv, use_bias=False)
         norm = functools.partial(BatchNorm, momentum=0.01, epsilon=1e-3)
-        dropout = nn.Dropout(self.dropout_rate, deterministic=not train)
+        dropout = functools.partial(Dropout(self.dropout_rate), train=train)
 
         temporal = conv(1, filters, (1, length), padding=(0, length // 2), name="temporal")
         temporal_norm = norm(filters, name="temporal_norm")
@@ -53,8 +53,9 @@ class EEGNet(EEGModel):
         mode: Mode = {"train": train, "valid": valid}
 
         if self._use_fast_layers:
-            x = dropout(fast.first_block(x, temporal, temporal_norm, spatial, spatial_norm, pool, **mode))
-            x = dropout(fast.second_block(x, depthwise, pointwise, separable_norm, _SECOND_POOL, **mode))
+            pooled = fast.first_block(x, temporal, temporal_norm, spatial, spatial_norm, pool, _SECOND_POOL, **mode)
+            pooled = pooled._replace(phases=dropout(pooled.phases, batch_last=len(x)))
+            x = dropout(fast.second_block(pooled, depthwise, pointwise, separable_norm, **mode))
         else:
             x = spatial(temporal_norm(temporal(x[:, None]), **mode))
             x = dropout(mean_pool(nn.elu(spatial_norm(x, **mode)), pool))

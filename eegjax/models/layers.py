@@ -11,7 +11,7 @@ from typing import NamedTuple, TypedDict
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt32
 
 Maps = Float[Array, "batch feature channel time"]
 Valid = Bool[Array, " batch"] | None
@@ -153,3 +153,26 @@ class BatchNorm(nn.Module):
             self.var.value += self.momentum * (unbiased - self.var.value)
         scale = self.weight * jax.lax.rsqrt(var + self.epsilon)
         return scale, self.bias - mean * scale
+
+
+class Dropout(nn.Module):
+    """Dropout that draws only the bits it needs: one per value at a rate of 0.5, and two at 0.25."""
+
+    rate: float
+
+    def __call__(self, x: Array, *, train: bool, batch_last: int | None = None) -> Array:
+        """`batch_last` is the size of the batch, if that is not the first axis but the end of the last."""
+        if not train or self.rate == 0:
+            return x
+        batch = batch_last or len(x)
+        bits = next((bits for bits in (1, 2, 4, 8, 16) if self.rate * 2**bits % 1 == 0), 32)
+        shifts, size = jnp.arange(0, 32, bits, dtype=jnp.uint32), x.size // batch
+        words = self.random_words(batch, -(-size // len(shifts))).T
+        draws = (words[:, None] >> shifts[None, :, None] & jnp.uint32(2**bits - 1)).reshape(-1, batch)[:size]
+        keep = draws >= jnp.uint32(self.rate * 2**bits)
+        factors = jax.lax.optimization_barrier(jnp.where(keep if batch_last else keep.T, 1 / (1 - self.rate), 0))
+        return x * factors.reshape(x.shape)
+
+    def random_words(self, batch: int, count: int) -> UInt32[Array, "batch count"]:
+        """Returns each example's random bits."""
+        return jax.random.bits(self.make_rng("dropout"), (batch, count), jnp.uint32)

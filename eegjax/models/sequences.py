@@ -4,6 +4,7 @@ They are the baselines that the SMILE challenge names (Yu and Sano, arXiv:2202.1
 sizes are unpublished, so these are our own.
 """
 
+import itertools
 from typing import ClassVar
 
 import flax.linen as nn
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eegjax.models.base import EEGModel, Logits, Windows
-from eegjax.models.fast import convolution as fast
+from eegjax.models.fast.convolution import padded_relu_stack
+from eegjax.models.fast.lstm import mean_output
 from eegjax.models.layers import Conv, Dense, Valid, uniform_within
 
 Mask = Bool[Array, "batch time"] | Bool[Array, "batch channel time"] | None
@@ -80,25 +82,32 @@ class CNN1D(_SequenceModel):
     @nn.compact
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
+        convs = [
+            Conv(*sizes, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
+            for index, sizes in enumerate(itertools.pairwise((x.shape[1], *self.filters)))
+        ]
+        if self._use_fast_layers:
+            return self._classify(padded_relu_stack(x, convs, steps), train)
         x = x[:, :, None]
-        for index, filters in enumerate(self.filters):
-            conv = Conv(x.shape[1], filters, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
-            x = (fast.in_time(x, conv) if self._use_fast_layers else conv(x))[..., : steps.shape[1]]
-            x = jnp.where(steps[:, None, None], nn.relu(x), 0)
+        for conv in convs:
+            x = jnp.where(steps[:, None, None], nn.relu(conv(x)[..., : steps.shape[1]]), 0)
         return self._classify(_mean_over_steps(x[:, :, 0], steps), train)
 
 
 class _Recurrence(nn.Module):
-    """One LSTM layer, with the parameters of `torch.nn.LSTM`. A missing step leaves the state as it is."""
+    """An LSTM layer's mean output, with the parameters of `torch.nn.LSTM`. A missing step keeps the state."""
 
     hidden: int
+    fast: bool
 
     @nn.compact
-    def __call__(self, x: Windows, steps: Steps) -> Float[Array, "batch hidden time"]:
+    def __call__(self, x: Windows, steps: Steps) -> Float[Array, "batch hidden"]:
         init, gates = uniform_within(self.hidden**-0.5), 4 * self.hidden
         from_input = self.param("weight_ih_l0", init, (gates, x.shape[1]))
         from_state = self.param("weight_hh_l0", init, (gates, self.hidden)).T
         bias = self.param("bias_ih_l0", init, (gates,)) + self.param("bias_hh_l0", init, (gates,))
+        if self.fast:
+            return mean_output(x, from_input.T, from_state, bias, steps)
 
         def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             (output, cell), (drive, present) = state, given
@@ -109,7 +118,7 @@ class _Recurrence(nn.Module):
 
         zeros = jnp.zeros((len(x), self.hidden))
         drives = x.transpose(2, 0, 1) @ from_input.T + bias[None, None]
-        return jax.lax.scan(step, (zeros, zeros), (drives, steps.T))[1].transpose(1, 2, 0)
+        return _mean_over_steps(jax.lax.scan(step, (zeros, zeros), (drives, steps.T))[1].transpose(1, 2, 0), steps)
 
 
 class LSTM(_SequenceModel):
@@ -127,4 +136,4 @@ class LSTM(_SequenceModel):
     @nn.compact
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
-        return self._classify(_mean_over_steps(_Recurrence(self.hidden, name="lstm")(x, steps), steps), train)
+        return self._classify(_Recurrence(self.hidden, self._use_fast_layers, name="lstm")(x, steps), train)

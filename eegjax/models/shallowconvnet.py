@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from eegjax.models.base import EEGModel, Logits, Windows
-from eegjax.models.fast import convolution as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Valid
+from eegjax.models.fast import convnets as fast
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid
 
 _SMALLEST_POWER = 1e-6
 
@@ -37,10 +37,13 @@ class ShallowConvNet(EEGModel):
         self._require(x, samples=length + pool - 1)
         temporal = Conv(1, self.filters, (1, length), name="temporal")
         spatial = Conv(self.filters, self.filters, (x.shape[1], 1), use_bias=False, name="spatial")
-        x = fast.temporal_then_spatial(x, temporal, spatial) if self._use_fast_layers else spatial(temporal(x[:, None]))
-        x = BatchNorm(self.filters, name="norm")(x, train=train, valid=valid)
-        x = jnp.square(x) @ _overlapping_means(x.shape[-1], pool, stride)
-        x = nn.Dropout(self.dropout_rate, deterministic=not train)(jnp.log(jnp.maximum(x, _SMALLEST_POWER)))
+        norm, means = BatchNorm(self.filters, name="norm"), _overlapping_means(x.shape[2] - length + 1, pool, stride)
+        if self._use_fast_layers:
+            filtered = fast.temporal_then_spatial(x, temporal, spatial, valid)
+            x = fast.norm_square_pool(*filtered, norm, means, train=train, valid=valid)
+        else:
+            x = jnp.square(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
+        x = Dropout(self.dropout_rate)(jnp.log(jnp.maximum(x, _SMALLEST_POWER)), train=train)
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegjax.models.base import EEGModel, Logits, Params, Windows
-from eegjax.models.fast import convolution as fast
+from eegjax.models.fast import syncnet as fast
 from eegjax.models.layers import Dense, Valid, max_pool, per_feature, uniform_within
 
 
@@ -16,16 +16,22 @@ class _GaborFilters(nn.Module):
     """Filters that share a frequency and a width over channels, and differ in amplitude and phase."""
 
     filters: int
+    fast: bool
 
     @nn.compact
-    def __call__(self, channels: int, time: Float[Array, " tap"]) -> tuple[Float[Array, "filter channel tap"], Array]:
-        amplitude = self.param("amplitude", uniform_within(0.05), (channels, self.filters)).T[:, :, None]
-        phase = self.param("phase", nn.initializers.normal(0.05), (channels, self.filters)).T[:, :, None]
-        omega = self.param("omega", nn.initializers.uniform(1.0), (self.filters,))[:, None, None]
-        beta = self.param("beta", nn.initializers.uniform(0.05), (self.filters,))[:, None, None]
+    def __call__(self, x: Windows, time: Float[Array, " tap"]) -> Float[Array, "batch filter time"]:
+        amplitude = self.param("amplitude", uniform_within(0.05), (x.shape[1], self.filters)).T
+        phase = self.param("phase", nn.initializers.normal(0.05), (x.shape[1], self.filters)).T
+        omega = self.param("omega", nn.initializers.uniform(1.0), (self.filters,))
+        beta = self.param("beta", nn.initializers.uniform(0.05), (self.filters,))
         bias = self.param("bias", nn.initializers.zeros, (self.filters,))
-        t = time[None, None]
-        return amplitude * jnp.cos(omega * t + phase) * jnp.exp(-beta * t**2), bias
+        angles, envelope = jnp.outer(omega, time), jnp.exp(-jnp.outer(beta, time**2))
+        if self.fast:
+            y = fast.gabor_filters(x, amplitude, phase, angles, envelope)
+        else:
+            weight = amplitude[..., None] * jnp.cos(angles[:, None] + phase[..., None]) * envelope[:, None]
+            y = jax.lax.conv_general_dilated(x, weight, (1,), [(len(time) // 2 - 1, len(time) // 2)])
+        return y + per_feature(bias, y)
 
 
 class SyncNet(EEGModel):
@@ -46,11 +52,8 @@ class SyncNet(EEGModel):
         half = self._samples(20)
         self._require(x)
         time = jnp.arange(-half, half) * (128 / self.sfreq)
-        weight, bias = _GaborFilters(self.filters, name="gabor")(x.shape[1], time)
-        padding = [(0, 0), (0, 0), (half - 1, half)]
-        x = jnp.pad(x, padding)
-        x = fast.correlate(x, weight) if self._use_fast_layers else jax.lax.conv(x, weight, (1,), "VALID")
-        x = nn.relu(max_pool(jnp.pad(x + per_feature(bias, x), padding), 2 * half))
+        x = _GaborFilters(self.filters, self._use_fast_layers, name="gabor")(x, time)
+        x = nn.relu(max_pool(jnp.pad(x, [(0, 0), (0, 0), (half - 1, half)]), 2 * half))
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
 
     @nn.nowrap

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from eegjax.models.base import EEGModel, Logits, Windows
 from eegjax.models.fast import tsception as fast
+from eegjax.models.fast.images import convolve
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
 
 _SLOPE = 0.01
@@ -60,7 +61,8 @@ class TSception(EEGModel):
             x = jnp.concatenate([spatial[0](x), spatial[1](x[:, :, : 2 * half])], axis=2)
         x = BatchNorm(num_s, name="spatial_norm")(_activate(x, _SPATIAL_POOL), train=train, valid=valid)
 
-        x = _activate(Conv(num_s, num_s, (x.shape[2], 1), name="fusion")(x), _FUSION_POOL)
+        fusion = Conv(num_s, num_s, (x.shape[2], 1), name="fusion")
+        x = _activate(convolve(x, fusion) if self._use_fast_layers else fusion(x), _FUSION_POOL)
         x = BatchNorm(num_s, name="fusion_norm")(x, train=train, valid=valid).mean((2, 3))
 
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))

@@ -22,12 +22,18 @@ class Fold:
 
     Attributes:
         name: Made from ids and never from positions, so that seeds can derive from it.
+        labels: Each row's class, where those are not the table's, as in a permutation test.
     """
 
     name: str
     train: Rows
     validation: Rows
     test: Rows
+    labels: np.ndarray | None = None
+
+    def labels_in(self, table: pd.DataFrame) -> np.ndarray:
+        """Returns each row's class."""
+        return table["label"].to_numpy() if self.labels is None else self.labels
 
 
 def make_folds(

@@ -11,6 +11,7 @@ from eegjax.errors import UserError
 from eegjax.progress import Report
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import Layout
+from eegjax.training.feed import rows_needed
 from eegjax.training.group import Group
 from eegjax.training.member import Member, Outcome
 from eegjax.training.memory import is_out_of_memory, next_narrower
@@ -21,11 +22,14 @@ class Cohort:
     """Members that share a task. Each ends as it would have alone, to rounding.
 
     Attributes:
+        members: In the order of training. Among those with the same trials, neighbours have about as many steps.
         notes: What the user should know about how they were trained.
     """
 
     def __init__(self, task: Task, members: Sequence[Member], layout: Layout) -> None:
-        self.task, self.members, self.layout = task, members, layout
+        self.task, self.layout, self._given = task, layout, members
+        alike = itertools.groupby(members, lambda member: rows_needed([member]).tobytes())
+        self.members = [member for _, own in alike for member in sorted(own, key=lambda m: task.steps(m, "train"))]
         self.notes: list[Note] = []
 
     def run(self, progress: Report | None = None, checkpoints: Checkpoints | None = None) -> list[Outcome]:
@@ -41,7 +45,7 @@ class Cohort:
                 if isinstance(error, UserError) or not is_out_of_memory(error):
                     raise
                 self._narrow(error)
-        return [outcomes[member.name] for member in self.members]
+        return [outcomes[member.name] for member in self._given]
 
     def _train_the_rest(
         self, outcomes: dict[str, Outcome], progress: Report | None, checkpoints: Checkpoints | None

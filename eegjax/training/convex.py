@@ -49,9 +49,13 @@ def solve_folds(
 
     def solve_group(group: Sequence[Member]) -> Iterator[Outcome]:
         feed.load(group)
+        labels = [member.fold.labels_in(trials.table) for member in group]
         windows = {side: [windowing.cut(trials, getattr(member.fold, side)) for member in group] for side in _SIDES}
         signals, batches = zip(
-            *(next(feed.chunks(windows[s], steps=1, batch_size=sizes[s], labelled=s == "train")) for s in _SIDES),
+            *(
+                next(feed.chunks(windows[s], steps=1, batch_size=sizes[s], labels=labels if s == "train" else ()))
+                for s in _SIDES
+            ),
             strict=True,
         )
         with jax.enable_x64(True):

@@ -20,6 +20,8 @@ _CPU_OPTIONS = {
     # YNNPACK's products are the faster ones, but it spreads each reduction over cores that other devices occupy.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,  # Higher levels compile for longer and run no faster.
+    # With this pass XLA drops the fast layers' barriers, and then computes some arrays once for each of their readers.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
 

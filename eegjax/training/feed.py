@@ -44,11 +44,12 @@ class Feed:
     Args:
         length: The samples in a window.
         capacity: The samples to which a device's trials are padded, unless the layout is streamed.
+        stepwise: Whether a chunk is one step. Otherwise it is a whole pass, or a few steps of a streamed one.
     """
 
-    def __init__(self, trials: Trials, layout: Layout, *, length: int, capacity: int) -> None:
+    def __init__(self, trials: Trials, layout: Layout, *, length: int, capacity: int, stepwise: bool = False) -> None:
         self._trials, self._layout, self._length, self._capacity = trials, layout, length, capacity
-        self._labels = trials.table["label"].to_numpy()
+        self._chunk_steps = 1 if stepwise else STREAMED_STEPS if layout.streamed else None
         self._lengths = trials.table["num_samples"].to_numpy()
         self._loaded: list[bytes] = []
         self._signal: Signal | None = None
@@ -70,34 +71,25 @@ class Feed:
         self._signal = self._layout.join({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
         self._loaded = [rows.tobytes() for rows in needed]
 
-    def chunks(self, windows: Sequence[Windows], *, steps: int, batch_size: int, labelled: bool) -> Iterator[Chunk]:
-        """Yields each member's windows, in order, as at least `steps` batches. Labels are read only if `labelled`."""
-        layout = self._layout
-        windows = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))]
-        if self._signal is not None:
-            starts = [self._offsets[slot // layout.width, own.rows] + own.starts for slot, own in enumerate(windows)]
-            yield self._signal, self._batches(windows, starts, (steps, batch_size), labelled)
-            return
-        size = STREAMED_STEPS * batch_size
+    def chunks(
+        self, windows: Sequence[Windows], *, steps: int, batch_size: int, labels: Sequence[np.ndarray] = ()
+    ) -> Iterator[Chunk]:
+        """Yields each member's windows, in order, as at least `steps` batches. `labels` has each member's, by row."""
+        layout, shape = self._layout, (self._chunk_steps or steps, batch_size)
+        windows, size = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))], shape[0] * batch_size
         for first in range(0, steps * batch_size, size):
             parts = [own.select(slice(first, first + size)) for own in windows]
-            starts = [
-                (slot % layout.width * size + np.arange(len(own))) * self._length for slot, own in enumerate(parts)
-            ]
-            signal = {device: self._gather(parts[slots], size) for device, slots in layout.local_slots().items()}
-            yield layout.join(signal), self._batches(parts, starts, (STREAMED_STEPS, batch_size), labelled)
-
-    def _batches(
-        self, windows: Sequence[Windows], starts: Sequence[np.ndarray], shape: tuple[int, int], labelled: bool
-    ) -> Batches:
-        per_member = []
-        for own, own_starts in zip(windows, starts, strict=True):
-            labels = self._labels[own.rows] if labelled else 0
-            # A short batch is filled with the member's own windows, so that even masked values are its own.
-            filled = [np.resize(values, shape).astype(np.int32) for values in (own_starts, labels)]
-            valid = np.arange(shape[0] * shape[1]).reshape(shape) < len(own)
-            per_member.append(Batches._make([*filled, valid, np.int32(-(-len(own) // shape[1]))]))
-        return self._layout.stack(per_member)
+            if (signal := self._signal) is not None:
+                starts = [self._offsets[slot // layout.width, own.rows] + own.starts for slot, own in enumerate(parts)]
+            else:
+                starts = [
+                    (slot % layout.width * size + np.arange(len(own))) * self._length for slot, own in enumerate(parts)
+                ]
+                signal = layout.join(
+                    {device: self._gather(parts[slots], size) for device, slots in layout.local_slots().items()}
+                )
+            classes = [labels[slot][own.rows] if slot < len(labels) else 0 for slot, own in enumerate(parts)]
+            yield signal, layout.stack([_batches(*own, shape) for own in zip(starts, classes, strict=True)])
 
     def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:
         signal, position = _aligned_zeros((self._capacity, len(self._trials.ch_names))), 0
@@ -116,6 +108,13 @@ class Feed:
                 for place in np.flatnonzero(windows.rows == row):
                     places[place] = trial[:, windows.starts[place] : windows.starts[place] + self._length].T
         return signal
+
+
+def _batches(starts: np.ndarray, labels: np.ndarray | int, shape: tuple[int, int]) -> Batches:
+    # A short batch is filled with the member's own windows, so that even masked values are its own.
+    filled = [np.resize(values, shape).astype(np.int32) for values in (starts, labels)]
+    valid = np.arange(shape[0] * shape[1]).reshape(shape) < len(starts)
+    return Batches._make([*filled, valid, np.int32(-(-len(starts) // shape[1]))])
 
 
 def _aligned_zeros(shape: tuple[int, int]) -> np.ndarray:

@@ -26,6 +26,7 @@ class Group:
         self._program, self._members = program, members
         task, layout = program.task, program.layout
         program.feed.load(members)
+        self._labels = [member.fold.labels_in(task.trials.table) for member in members]
         self._validation = [task.windowing.cut(task.trials, member.fold.validation) for member in members]
         self._traits = layout.stack([program.traits(member) for member in members])
         size = program.predict_steps * task.settings.batch_size
@@ -67,7 +68,9 @@ class Group:
         rates = program.layout.stack(
             [np.float32(own.learning_rate * settings.rate_factor(epoch)) for own in self._members]
         )
-        chunks = program.feed.chunks(windows, steps=program.train_steps, batch_size=settings.batch_size, labelled=True)
+        chunks = program.feed.chunks(
+            windows, steps=program.train_steps, batch_size=settings.batch_size, labels=self._labels
+        )
         for signal, batches in chunks:
             self._pace(self.state.step)
             self.state = program.train(signal, self._traits, self.state, batches, rates)
@@ -108,7 +111,7 @@ class Group:
 
     def _held_out(self, windows: Sequence[Windows]) -> Iterator[Chunk]:
         steps, batch_size = self._program.predict_steps, self._program.task.settings.batch_size
-        return self._program.feed.chunks(windows, steps=steps, batch_size=batch_size, labelled=False)
+        return self._program.feed.chunks(windows, steps=steps, batch_size=batch_size)
 
     def _predict(self, variables: Variables, chunks: Iterator[Chunk] | list[Chunk]) -> list[Array]:
         logits: list[Array] = []

@@ -11,6 +11,7 @@ import numpy as np
 from eegjax.data.scaling import ChannelStatistics
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, Windows
+from eegjax.models.registry import is_shipped
 from eegjax.training.devices import Layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
@@ -94,7 +95,9 @@ class Program:
         self.task, self.layout = task, layout
         self._statistics = ChannelStatistics(task.trials)
         capacity = signal_capacity(task.trials, members, layout.width)
-        self.feed = Feed(task.trials, layout, length=task.windowing.length, capacity=capacity)
+        # On a CPU, XLA uses its fast convolutions only outside loops. Our fast layers have none, but other models may.
+        stepwise = layout.on_cpu and (not is_shipped(type(task.model)) or getattr(task.model, "fast", None) is False)
+        self.feed = Feed(task.trials, layout, length=task.windowing.length, capacity=capacity, stepwise=stepwise)
         self.train_steps = max(task.steps(member, "train") for member in members)
         self.predict_steps = max(task.steps(member, side) for member in members for side in ("validation", "test"))
 

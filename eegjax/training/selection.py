@@ -47,7 +47,7 @@ class Criterion:
             rows, units = np.unique(rows, return_inverse=True)
         unseen, spare = of_unseen_people(trials.table, fold, rows), size - len(rows)
         units = np.pad(units, (0, size - len(units)), constant_values=-1).astype(np.int32)
-        labels = np.pad(trials.table["label"].to_numpy()[rows], (0, spare)).astype(np.int32)
+        labels = np.pad(fold.labels_in(trials.table)[rows], (0, spare)).astype(np.int32)
         return Targets._make([units, labels, np.pad([~unseen, unseen], [(0, 0), (0, spare)])])
 
     def score(

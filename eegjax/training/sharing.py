@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eegjax.models.layers import BatchNorm, Moments
+from eegjax.models.layers import BatchNorm, Dropout, Moments
 
 T = TypeVar("T")
 
@@ -51,6 +51,8 @@ class Sharing:
         def intercept(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
             if isinstance(context.module, BatchNorm) and context.method_name == "affine" and args[0] is not None:
                 return method(self._merge(args[0], valid))
+            if isinstance(context.module, Dropout) and context.method_name == "random_words":
+                return self.own(method(args[0] * self.splits, args[1]))
             if isinstance(context.module, nn.Dropout) and context.method_name == "__call__":
                 x, *others = args
                 return x * self.own(method(jnp.ones((len(x) * self.splits, *x.shape[1:])), *others, **kwargs))

@@ -1,7 +1,8 @@
 """The training of one member, as pure functions. The cohort lifts them over members and devices."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import flax.linen as nn
 import jax
@@ -14,6 +15,7 @@ from eegjax.models.calling import Variables
 from eegjax.training.selection import Criterion, Targets
 from eegjax.training.sharing import Sharing
 
+T = TypeVar("T")
 Signal = Float[Array, "time channel"]
 
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
@@ -132,7 +134,7 @@ class Learner:
             batch = (batches.starts[index], batches.labels[index], batches.valid[index])
             return self.step(signal, traits, state, batch, learning_rate)
 
-        return jax.lax.fori_loop(0, batches.used, step, state)
+        return _over_steps(batches, step, state)
 
     def predict(
         self, signal: Signal, traits: Traits, variables: Variables, batches: Batches
@@ -144,7 +146,7 @@ class Learner:
             with jax.default_matmul_precision(self.precision):
                 return logits.at[index].set(self.sharing.whole(calling.infer(self.model, variables, x, mask=mask)))
 
-        return jax.lax.fori_loop(0, batches.used, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
+        return _over_steps(batches, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
 
     def end_epoch(
         self, state: State, logits: list[Float[Array, "step batch class"]], targets: Targets, epoch: Array
@@ -176,6 +178,12 @@ class Learner:
 def gather_windows(signal: Signal, starts: Int[Array, " batch"], length: int) -> Float[Array, "batch time channel"]:
     """Returns the windows that begin at these samples."""
     return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, length))(starts)
+
+
+def _over_steps(batches: Batches, step: Callable[[Array, T], T], start: T) -> T:
+    if len(batches.starts) == 1:
+        return optax.tree.where(batches.used > 0, step(jnp.int32(0), start), start)  # type: ignore[return-value]
+    return jax.lax.fori_loop(0, batches.used, step, start)
 
 
 def _standardize(x: Float[Array, "batch channel time"]) -> Float[Array, "batch channel time"]:

@@ -14,7 +14,7 @@ _NEVER = -30.0  # A finite logit, so that logits can be averaged.
 def guess_probabilities(name: str, trials: Trials, fold: Fold, windowing: Windowing) -> Float[np.ndarray, " class"]:
     """Returns how often the model answers each class: always the commonest, or each as often as it occurs."""
     rows = windowing.cut(trials, np.concatenate([fold.train, fold.validation])).rows
-    counts = np.bincount(trials.table["label"].to_numpy()[rows], minlength=len(trials.class_names))
+    counts = np.bincount(fold.labels_in(trials.table)[rows], minlength=len(trials.class_names))
     return np.eye(len(counts))[counts.argmax()] if name == "majority" else counts / counts.sum()
 
 

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from eegjax.models import CNN1D, DeepConvNet, EEGNet, ShallowConvNet, TSception
+from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
+from eegjax.models.fast.winograd import correlate_3x3
+from eegjax.models.layers import Dropout
 
 
 def random_variables(model, x):
@@ -32,7 +34,9 @@ def assert_same(actual, expected, tolerance=2e-4):
         (TSception, 100, 7, 133),
         (ShallowConvNet, 100, 3, 101),
         (DeepConvNet, 100, 3, 251),
+        (DeepConvNet, 128, 30, 244),
         (CNN1D, 128, 70, 11),
+        (LSTM, 128, 3, 11),
     ],
 )
 def test_fast_equals_plain_with_padding(train_pass, network, sfreq, channels, samples):
@@ -58,3 +62,25 @@ def test_statistics_survive_an_offset_of_thousands(network):
         return jax.jit(lambda x: model.apply(variables, x, train=True, mutable=["batch_stats"])[1])(x)
 
     assert_same(statistics(True), statistics(False))
+
+
+def test_winograd_equals_a_convolution_at_odd_sizes():
+    generator = np.random.default_rng(0)
+    x, weight = generator.standard_normal((2, 5, 3, 13), "f"), generator.standard_normal((6, 5, 3, 3), "f")
+
+    def value_and_gradients(correlate):
+        y, pull_back = jax.vjp(correlate, x, weight)
+        return y, pull_back(jax.numpy.sin(y))
+
+    expected = value_and_gradients(lambda x, weight: jax.lax.conv(x, weight, (1, 1), "SAME"))
+    assert_same(jax.jit(lambda: value_and_gradients(correlate_3x3))(), expected, tolerance=2e-5)
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.25, 0.3])
+def test_dropout_drops_independently_at_its_rate(rate):
+    y = Dropout(rate).apply({}, np.ones((300, 333), "f"), train=True, rngs={"dropout": jax.random.key(0)})
+    dropped = np.asarray(y) == 0
+    np.testing.assert_allclose(y[~dropped], 1 / (1 - rate), rtol=1e-6)
+    assert dropped.mean() == pytest.approx(rate, abs=0.005)
+    for neighbours in (dropped[1:] & dropped[:-1], dropped[:, 1:] & dropped[:, :-1]):
+        assert neighbours.mean() == pytest.approx(rate**2, abs=0.005)

@@ -86,9 +86,7 @@ def test_weights_that_do_not_fit_are_refused(shared):
             models.load_torch_weights(model, wrong, window_shape=shape)
 
 
-@pytest.mark.parametrize(
-    ("name", "fast"), [(name, False) for name in CASES] + [(n, True) for n in CASES if n != "channelnet"]
-)
+@pytest.mark.parametrize(("name", "fast"), [(name, fast) for name in CASES for fast in (False, True)])
 def test_matches_reference(shared, train_pass, name, fast):
     reference, (model, layers) = load(shared, name), CASES[name]
     model, x = model.clone(fast=fast), reference["x"]

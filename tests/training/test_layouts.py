@@ -41,6 +41,11 @@ def test_layouts_agree(changes, task, members, expected):
     assert_same(Cohort(task, members, layout).run(), expected)
 
 
+def test_plain_layers_one_step_at_a_time_agree(task, members, expected):
+    plain = dataclasses.replace(task, model=task.model.clone(fast=False))
+    assert_same(Cohort(plain, members, choose_layout(len(members))).run(), expected)
+
+
 def test_memory_that_runs_out_narrows_the_cohort(task, members, expected, monkeypatch, tmp_path):
     run_epoch = Group.run_epoch
 
@@ -78,7 +83,7 @@ def test_a_device_holds_only_its_members_trials(ragged):
     assert capacity == max(lengths[:3].sum(), lengths[6:9].sum())
     feed = Feed(ragged, layout, length=10, capacity=capacity)
     feed.load(members)
-    signal, _ = next(feed.chunks([], steps=1, batch_size=1, labelled=False))
+    signal, _ = next(feed.chunks([], steps=1, batch_size=1))
     for shard, first in zip(signal.addressable_shards, (0, 6), strict=True):
         own = np.hstack([ragged.readers[row]() for row in range(first, first + 3)]).T
         np.testing.assert_array_equal(shard.data[: len(own)], own)

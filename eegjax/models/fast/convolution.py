@@ -1,43 +1,109 @@
-"""Convolutions in time whose filters span all rows, as one matrix product.
+"""Convolutions in time whose filters span all rows, as matrix products.
 
-With time and batch merged into the last axis, a delay is a slice of it. Either the delayed copies of the input are
-stacked and then multiplied, or every tap is multiplied and the delayed results are added: whichever moves less.
+Maps are `(feature, time, batch)`. With the last two axes merged, a delay is a slice. Either the delayed copies of the
+input are stacked and then multiplied, or every tap is multiplied and the delayed results are added: whichever moves
+less.
 """
 
 import functools
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from eegjax.models.base import Windows
-from eegjax.models.fast.product import product
-from eegjax.models.layers import Conv, Maps, per_feature
+from eegjax.models.fast.fourier import correlate_by_blocks
+from eegjax.models.fast.norm import scale_and_shift
+from eegjax.models.fast.product import materialize, product, time_first
+from eegjax.models.fast.toeplitz import pad_axis
+from eegjax.models.layers import Conv
+
+Sequences = Float[Array, "feature time batch"]
+Weight = Float[Array, "out in tap"]
+
+_FEWEST_TAPS_TO_TRANSFORM = 12
 
 
-def correlate(x: Float[Array, "batch row time"], weight: Float[Array, "out row tap"]) -> Float[Array, "batch out time"]:
-    """Cross-correlates without padding, and sums over rows."""
-    (batch, rows, samples), (features, _, taps) = x.shape, weight.shape
-    flat = x.transpose(1, 2, 0).reshape(rows, -1)
-    delays = [slice(tap * batch, (samples - taps + 1 + tap) * batch) for tap in range(taps)]
-    if 2 * features < rows:
-        by_tap = product(weight.transpose(2, 0, 1).reshape(-1, rows), flat).reshape(taps, features, -1)
-        y = functools.reduce(jnp.add, [own[:, delay] for own, delay in zip(by_tap, delays, strict=True)])
-    else:
-        y = product(weight.swapaxes(1, 2).reshape(features, -1), jnp.concatenate([flat[:, delay] for delay in delays]))
-    return y.reshape(features, -1, batch).transpose(2, 0, 1)
+def correlate_windows(x: Windows, weight: Weight) -> Sequences:
+    """Cross-correlates without padding, and sums over channels."""
+    (batch, channels, _), (features, _, taps) = x.shape, weight.shape
+    if taps >= _FEWEST_TAPS_TO_TRANSFORM:
+        return correlate_by_blocks(x, weight)
+    if channels < features:
+        return correlate(x.transpose(1, 2, 0), weight)
+    # Channels stay last, as they lie in the signal, and the product reads them transposed.
+    signal = time_first(x).reshape(-1, channels)
+    by_tap = weight.transpose(2, 0, 1).reshape(-1, channels) @ signal.T
+    return _add_delayed(by_tap, taps, batch).reshape(features, -1, batch)
 
 
-def in_time(x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)` for maps of one row, with a stride of 1."""
-    padded = jnp.pad(x[:, :, 0], [(0, 0), (0, 0), (conv.padding[1],) * 2])
-    y = correlate(padded, conv.weight[:, :, 0])[:, :, None]
-    return y + per_feature(conv.bias, y) if conv.use_bias else y
+def correlate(x: Sequences, weight: Weight) -> Sequences:
+    """Does the same for maps."""
+    (rows, _, batch), (features, _, taps) = x.shape, weight.shape
+    return _stack_and_multiply(x.reshape(rows, -1), weight.swapaxes(1, 2).reshape(features, -1), taps, batch).reshape(
+        features, -1, batch
+    )
 
 
-def temporal_then_spatial(x: Windows, temporal: Conv, spatial: Conv) -> Maps:
-    """Returns `spatial(temporal(x))`, where only `temporal` has a bias.
+def padded_relu_stack(
+    x: Windows, convs: Sequence[Conv], steps: Bool[Array, "batch time"]
+) -> Float[Array, "batch feature"]:
+    """Returns the mean over the given steps of padded convolutions with ReLU. The other steps are kept at zero."""
+    y, present = x.transpose(1, 2, 0), materialize(steps.T[None].astype(x.dtype))
+    for conv in convs:
+        y = correlate(pad_axis(y, 1, conv.padding[1], conv.padding[1]), conv.weight[:, :, 0])[:, : present.shape[1]]
+        y = jax.nn.relu(scale_and_shift(y, jnp.ones(len(y)), conv.bias)) * present
+    sums = product(jnp.ones((len(y), 1, y.shape[1])), y)[:, 0]
+    return sums.T / jnp.maximum(steps.sum(1, keepdims=True), 1)
 
-    Nothing lies between the two, so they are one filter: w[o, c, k] = sum_f spatial[o, f, c] temporal[f, k].
-    """
-    y = correlate(x, jnp.einsum("ofc,fk->ock", spatial.weight[..., 0], temporal.weight[:, 0, 0]))[:, :, None]
-    return y + per_feature(spatial.weight.sum((2, 3)) @ temporal.bias, y)
+
+def _stack_delayed(flat: Array, taps: int, batch: int) -> Array:
+    # Otherwise XLA would compute the input anew for each tap.
+    flat, length = materialize(flat), flat.shape[1] - (taps - 1) * batch
+    return jnp.concatenate([flat[:, tap * batch : tap * batch + length] for tap in range(taps)])
+
+
+def _reverse_taps(matrix: Array, taps: int) -> Array:
+    return matrix.reshape(taps, -1, matrix.shape[1])[::-1].reshape(matrix.shape)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _add_delayed(by_tap: Float[Array, "tap*out time*batch"], taps: int, batch: int) -> Array:
+    rows, length = len(by_tap) // taps, by_tap.shape[1] - (taps - 1) * batch
+    parts = [by_tap[tap * rows : (tap + 1) * rows, tap * batch : tap * batch + length] for tap in range(taps)]
+    return materialize(functools.reduce(jnp.add, parts))
+
+
+def _add_delayed_backward(taps: int, batch: int, _: None, d_output: Array) -> tuple[Array]:
+    """JAX's own rule would pad each tap's gradient to the size of all, and add them up."""
+    padded, length = (
+        pad_axis(d_output, 1, (taps - 1) * batch, (taps - 1) * batch),
+        d_output.shape[1] + (taps - 1) * batch,
+    )
+    padded = materialize(padded)
+    return (jnp.concatenate([padded[:, shift * batch : shift * batch + length] for shift in reversed(range(taps))]),)
+
+
+_add_delayed.defvjp(lambda by_tap, taps, batch: (_add_delayed(by_tap, taps, batch), None), _add_delayed_backward)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _stack_and_multiply(flat: Array, matrix: Float[Array, "out tap*in"], taps: int, batch: int) -> Array:
+    return _forward(flat, matrix, taps, batch)[0]
+
+
+def _forward(flat: Array, matrix: Array, taps: int, batch: int) -> tuple[Array, tuple[Array, Array]]:
+    columns = _stack_delayed(flat, taps, batch)
+    return matrix @ columns, (matrix, columns)
+
+
+def _backward(taps: int, batch: int, saved: tuple[Array, Array], d_output: Array) -> tuple[Array, Array]:
+    """The input's gradient is the padded gradient, correlated with the reversed filters."""
+    matrix, columns = saved
+    d_output = materialize(d_output)
+    by_tap = _reverse_taps(matrix.T, taps) @ pad_axis(d_output, 1, (taps - 1) * batch, (taps - 1) * batch)
+    return _add_delayed(by_tap, taps, batch), d_output @ columns.T
+
+
+_stack_and_multiply.defvjp(_forward, _backward)

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegjax.models.fast.product import materialize
+
 Phases = Float[Array, "... phase block*batch"]
 
 
@@ -58,6 +60,7 @@ def from_phases(phases: Float[Array, "row phase block*batch"], batch: int) -> Fl
 def patches(phases: Phases, *, first: int, span: int, count: int, batch: int) -> Float[Array, "... width count*batch"]:
     """Returns `count` patches of `span` blocks each. They begin at block `first`; beyond the signal are zeros."""
     padded = pad_axis(phases, -1, -first * batch, max((first + span - 1 + count) * batch - phases.shape[-1], 0))
+    padded = materialize(padded)  # Or it would be computed once for each shift.
     return jnp.concatenate([padded[..., shift * batch : (shift + count) * batch] for shift in range(span)], axis=-2)
 
 

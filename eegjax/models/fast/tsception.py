@@ -15,15 +15,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
 from eegjax.models.base import Windows
-from eegjax.models.fast.product import product
+from eegjax.models.fast.norm import position_weights
+from eegjax.models.fast.product import materialize, product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, example_weights, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, zero_padding
 
 Phases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
 Pooled = Float[Array, "channel filter pool*batch"]
 Signs = UInt8[Array, "... filter pool*batch"]
-Saved = tuple[Phases, list[Band], list[Signs]]
+Output = tuple[Pooled, Float[Array, "2 filter"]]
+Saved = tuple[Phases, list[Band], Array, Pooled, list[Signs]]
 
 
 def temporal_then_spatial(
@@ -41,14 +43,13 @@ def temporal_then_spatial(
     batch, channels, samples = x.shape
     counts = tuple((samples - conv.size[1] + 1) // pool for conv in temporal)
     phases = to_phases(zero_padding(x, valid), pool).reshape(channels, pool, -1, batch)
-    pooled = _temporal_block(phases, [_band(conv, pool) for conv in temporal], counts, slope)
+    weights = materialize(position_weights(valid, batch, sum(counts)))
+    pooled, sums = _temporal_block(phases, [_band(conv, pool) for conv in temporal], weights, counts, slope)
 
     moments = None
     if train:
-        weights = jnp.tile(example_weights(valid, batch), sum(counts))
         count = jnp.maximum(weights.sum(), 1) * channels
-        rows = pooled.reshape(-1, len(weights))
-        mean, square = ((power @ weights).reshape(channels, -1).sum(0) / count for power in (rows, rows * rows))
+        mean, square = sums / count
         moments = Moments(mean, jnp.maximum(square - mean**2, 0), count)
     y = _spatial_block(pooled, *norm.affine(moments), *spatial)
     return y.reshape(*y.shape[:2], -1, batch).transpose(3, 1, 0, 2)
@@ -93,14 +94,16 @@ def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) 
     return patches(flat, first=0, span=span, count=count, batch=phases.shape[2]).at[-1].set(1)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def _temporal_block(phases: Phases, bands: list[Band], counts: tuple[int, ...], slope: float) -> Pooled:
-    """Returns the pooled activations of all scales, joined in time."""
-    return _forward(phases, bands, counts, slope)[0]
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
+def _temporal_block(phases: Phases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float) -> Output:
+    """Returns the pooled activations of all scales, joined in time, and the weighted sums of them and their squares."""
+    return _forward(phases, bands, weights, counts, slope)[0]
 
 
-def _forward(phases: Phases, bands: list[Band], counts: tuple[int, ...], slope: float) -> tuple[Pooled, Saved]:
-    def one_channel(phases: Array) -> tuple[Array, list[Signs]]:
+def _forward(
+    phases: Phases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
+) -> tuple[Output, Saved]:
+    def one_channel(phases: Array) -> tuple[Array, Array, list[Signs]]:
         scales, signs = [], []
         for band, count in zip(bands, counts, strict=True):
             # Unrolled over the phases, because XLA fuses and vectorises sums but not reductions.
@@ -108,20 +111,22 @@ def _forward(phases: Phases, bands: list[Band], counts: tuple[int, ...], slope: 
             scales.append(functools.reduce(jnp.add, [jnp.maximum(z, slope * z) for z in filtered]) / len(band))
             bits = [jnp.where(z > 0, 1 << phase, 0) for phase, z in enumerate(filtered)]
             signs.append(functools.reduce(jnp.add, bits).astype(jnp.uint8))
-        return jnp.concatenate(scales, axis=1), signs
+        pooled = jnp.concatenate(scales, axis=1)
+        return pooled, jnp.stack([pooled @ weights, jnp.square(pooled) @ weights]), signs
 
-    pooled, signs = jax.lax.map(one_channel, phases)
-    return pooled, (phases, bands, signs)
+    pooled, sums, signs = jax.lax.map(one_channel, phases)
+    return (pooled, sums.sum(0)), (phases, bands, weights, pooled, signs)
 
 
-def _backward(counts: tuple[int, ...], slope: float, saved: Saved, d_pooled: Pooled) -> tuple[Phases, list[Band]]:
-    phases, bands, signs = saved
+def _backward(counts: tuple[int, ...], slope: float, saved: Saved, d_output: Output) -> tuple[Phases, list[Band], None]:
+    (phases, bands, weights, pooled, signs), (d_pooled, d_sums) = saved, d_output
     _, pool, _, batch = phases.shape
     bits = (1 << jnp.arange(pool))[:, None, None]
     boundaries = [count * batch for count in itertools.accumulate(counts[:-1])]
 
-    def one_channel(d_bands: list[Band], channel: tuple[Array, list[Signs], Array]) -> tuple[list[Band], Array]:
-        phases, signs, d_pooled = channel
+    def one_channel(d_bands: list[Band], channel: tuple[Array, list[Signs], Array, Array]) -> tuple[list[Band], Array]:
+        phases, signs, pooled, d_pooled = channel
+        d_pooled = materialize(d_pooled + weights[None] * (d_sums[0, :, None] + 2 * d_sums[1, :, None] * pooled))
         d_bands, d_phases = list(d_bands), jnp.zeros_like(phases)
         for scale, d_pool in enumerate(jnp.split(d_pooled, boundaries, axis=1)):
             band = bands[scale]
@@ -133,8 +138,10 @@ def _backward(counts: tuple[int, ...], slope: float, saved: Saved, d_pooled: Poo
             d_phases += pull_back(_matrix(band).T @ d_filtered)[0]
         return d_bands, d_phases
 
-    d_bands, d_phases = jax.lax.scan(one_channel, [jnp.zeros_like(band) for band in bands], (phases, signs, d_pooled))
-    return d_phases, d_bands
+    d_bands, d_phases = jax.lax.scan(
+        one_channel, [jnp.zeros_like(band) for band in bands], (phases, signs, pooled, d_pooled)
+    )
+    return d_phases, d_bands, None
 
 
 _temporal_block.defvjp(_forward, _backward)

@@ -1,0 +1,96 @@
+"""Times a whole run, from the files to `results.json`, against an ordinary PyTorch loop on the same folds.
+
+python benchmarks/run.py eegmat --source DIR
+python benchmarks/run.py seed
+
+Each side starts with empty caches, so our time includes building the corpus and compiling.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+FIRST_STEP = """
+import os, sys, jax
+from eegjax.cli import main
+from eegjax.training.group import Group
+train = Group.train
+def first_step(group, windows, epoch):
+    train(group, [own.select(slice(1)) for own in windows], epoch)
+    jax.block_until_ready(group.state)
+    os._exit(0)
+Group.train = first_step
+main(sys.argv[1:])
+"""
+
+
+def python(*arguments: object, cache: Path) -> tuple[float, str]:
+    """Runs Python in a new process, and returns its seconds and output."""
+    started, environment = time.time(), os.environ | {"TFDS_DATA_DIR": str(cache)}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True, check=False
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return time.time() - started, done.stdout
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("task", choices=("eegmat", "seed"))
+    parser.add_argument("--source", type=Path, help="the eegmat recordings")
+    parser.add_argument("--epochs", type=int, help="default: 30 for eegmat, 3 for seed")
+    parser.add_argument("--ours-only", action="store_true", help="leave out PyTorch")
+    arguments = parser.parse_args()
+    if arguments.task == "eegmat" and not arguments.source:
+        parser.error("eegmat needs --source")
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        if arguments.task == "seed":
+            python(
+                "-m",
+                "eegjax",
+                "simulate",
+                "seed",
+                scratch / "SEED",
+                "--subjects=1",
+                "--trial-seconds=14",
+                cache=scratch,
+            )
+            config, keys = "seed_loto", {"data.source": scratch / "SEED", "train.epochs": arguments.epochs or 3}
+        else:
+            config, keys = (
+                "eegmat_loso",
+                {
+                    "data.source": arguments.source.absolute(),
+                    "train.epochs": arguments.epochs or 30,
+                    "model.name": "eegnet",
+                },
+            )
+        flags = [f"--config.{key}={value}" for key, value in keys.items()]
+
+        started, train = time.time(), ("train", f"--config={config}", *flags)
+        whole, _ = python("-m", "eegjax", *train, f"--workdir={scratch / 'run'}", cache=scratch / "ours")
+        results = scratch / "run/results.json"
+        ours, score = (
+            results.stat().st_mtime - started,
+            json.loads(results.read_text())["scores"]["window"]["mean"]["balanced_accuracy"],
+        )
+        print(f"eegjax:  {ours:.0f} s, balanced accuracy {score:.3f}; {whole:.0f} s with the report", flush=True)
+        first, _ = python("-c", FIRST_STEP, *train, f"--workdir={scratch / 'again'}", cache=scratch / "ours")
+        helped, _ = python("-m", "eegjax", "--help", cache=scratch)
+        print(f"With warm caches, the first step ends after {first:.1f} s. --help takes {helped:.2f} s.", flush=True)
+        if not arguments.ours_only:
+            theirs = json.loads(python("-m", "benchmarks.torch_run", config, *flags, cache=scratch / "theirs")[1])
+            seconds, score = theirs["seconds"], theirs["score"]
+            print(f"PyTorch: {seconds:.0f} s, balanced accuracy {score:.3f}; {seconds / ours:.1f}x")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Padded 3x3 convolutions by Winograd's F(4x4, 3x3) (Lavin and Gray, CVPR, 2016).
+
+A correlation of 6 samples with 3 taps is the transpose of a product of polynomials, and that follows from their values
+at 6 points: y = A' ((G w) * (B' x)). In two dimensions a tile of 4 x 4 outputs then takes 36 products over features,
+not 144.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eegjax.models.fast.product import materialize
+from eegjax.models.layers import Maps
+
+Image = Float[Array, "row column feature"]
+Weight = Float[Array, "3 3 in out"]
+
+_TILE = 4
+_GRADIENT_TILE = 2  # The weights' gradient is a long sum, in which the larger tile's rounding would show.
+_POINTS = (0, 1, -1, 2, -0.5)  # With infinity. Of the usual choices, these lose the least to rounding.
+
+
+def _transforms(tile: int) -> list[np.ndarray]:
+    """Returns A, G and B' in two dimensions. The first two evaluate polynomials, and B interpolates one."""
+    of_tile, of_filter, of_patch = (
+        np.vstack([np.vander(_POINTS[: tile + 1], size, increasing=True), np.eye(size)[-1]])
+        for size in (tile, 3, tile + 2)
+    )
+    return [np.kron(one, one).astype(np.float32) for one in (of_tile, of_filter, np.linalg.inv(of_patch).T)]
+
+
+def correlate_3x3(x: Maps, weight: Float[Array, "out in 3 3"]) -> Maps:
+    """Cross-correlates with a padding of 1."""
+    return _correlate(x, weight.transpose(2, 3, 1, 0))
+
+
+def _transformed(
+    example: Float[Array, "feature row column"], matrix: np.ndarray, tile: int
+) -> Float[Array, "point tile feature"]:
+    """Returns `matrix` times each tile, or times each tile with its margin if it has that many columns."""
+    size, (features, *sides) = math.isqrt(matrix.shape[1]), example.shape
+    margin, image = (size - tile) // 2, materialize(example.reshape(features, -1).T).reshape(*sides, features)
+    image = materialize(jnp.pad(image, [*((margin, margin + -side % tile) for side in sides), (0, 0)]))
+    rows, columns = (np.add.outer(np.arange(size), np.arange(0, side, tile)) for side in sides)
+    places = rows[:, None, :, None] * image.shape[1] + columns[None, :, None, :]
+    squares = image.reshape(-1, features).at[places.ravel()].get(mode="promise_in_bounds")
+    return (matrix @ squares.reshape(size * size, -1)).reshape(len(matrix), -1, features)
+
+
+@jax.custom_vjp
+def _correlate(x: Maps, weight: Weight) -> Maps:
+    of_tile, of_filter, of_patch = _transforms(_TILE)
+    filters, (rows, columns) = (of_filter @ weight.reshape(9, -1)).reshape(-1, *weight.shape[2:]), x.shape[2:]
+
+    def one_example(example: Array) -> Array:
+        tiles = of_tile.T @ (_transformed(example, of_patch, _TILE) @ filters).reshape(len(filters), -1)
+        tiles = tiles.reshape(_TILE, _TILE, -(-rows // _TILE), -1, weight.shape[3]).transpose(2, 0, 3, 1, 4)
+        image = materialize(tiles.reshape(len(tiles) * _TILE, -1, weight.shape[3])[:rows, :columns])
+        return materialize(image.reshape(rows * columns, -1).T).reshape(-1, rows, columns)
+
+    return jax.lax.map(one_example, x)
+
+
+def _backward(saved: tuple[Maps, Weight], d_output: Maps) -> tuple[Maps, Weight]:
+    (x, weight), (of_tile, of_filter, of_patch) = saved, _transforms(_GRADIENT_TILE)
+
+    def add_example(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        patches, tiles = _transformed(pair[0], of_patch, _GRADIENT_TILE), _transformed(pair[1], of_tile, _GRADIENT_TILE)
+        return total + patches.mT @ tiles, None
+
+    d_filters = jax.lax.scan(add_example, jnp.zeros((len(of_filter), *weight.shape[2:])), (x, d_output))[0]
+    d_weight = (of_filter.T @ d_filters.reshape(len(d_filters), -1)).reshape(weight.shape)
+    return _correlate(d_output, weight[::-1, ::-1].swapaxes(2, 3)), d_weight
+
+
+_correlate.defvjp(lambda x, weight: (_correlate(x, weight), (x, weight)), _backward)
