@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint benchmark-setup
+.PHONY: demo test lint package docs lock benchmark-setup
 
 demo: .venv/installed
 	$(BIN)/python train.py --config configs/quickstart.py
@@ -13,11 +14,23 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+package: .venv/installed
+	bash .ci/check_package
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
+
+lock:
+	$(PYTHON) -m venv --clear .venv
+	$(PIP) --editable ".[dev]"
+	$(BIN)/python -m pip list --format=freeze --exclude eegjax --exclude pip --exclude setuptools > constraints.txt
 
 benchmark-setup: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
+	$(PIP) --constraint constraints.txt --editable ".[benchmark]"
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(PIP) --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -40,7 +40,7 @@ class OurStepper:
     """The trainer's own epoch, with the layout that it picks for a large cohort."""
 
     def __init__(self, model: str, *, batch: int, channels: int, samples: int) -> None:
-        self._steps = 1 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
+        self._steps = 2 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
         signals = np.random.default_rng(0).standard_normal((self._steps + 1, channels, batch * samples), np.float32)
         trials = trials_from_arrays(signals, (np.arange(len(signals)) + 1) % NUM_CLASSES, sfreq=128)
         rows = np.arange(len(signals))

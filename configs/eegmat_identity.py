@@ -15,7 +15,8 @@ def get_config() -> ConfigDict:
     config.data.stop_seconds = 60.0
     config.protocol.name = "trial_kfold"
     config.protocol.num_folds = 2
-    config.model.name = "eegnet"
+    config.model.name = "recipe"
+    # The rest applies if you name a network instead.
     config.train.epochs = 30
     config.train.batch_size = 32
     return config

@@ -12,7 +12,8 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.dataset = "folder"
     config.protocol.name = "loso"
-    config.model.name = "eegnet"
+    config.model.name = "recipe"
+    # The rest applies if you name a network instead.
     config.train.epochs = 30
     config.train.batch_size = 32
     config.train.select_by = "balanced_accuracy"

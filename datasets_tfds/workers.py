@@ -10,7 +10,8 @@ import joblib
 import psutil
 from joblib.externals import loky
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 _BYTES_PER_WORKER = 10**9  # A source file, or several float64 copies of a trial.
 _IDLE_SECONDS = 10  # After which the workers of a killed build end by themselves.

@@ -2,13 +2,5 @@
 
 import lazy_loader
 
-# Loaded on first use, so that importing the package and `eegjax --help` do not wait for JAX.
-__getattr__, __dir__, __all__ = lazy_loader.attach(
-    __name__,
-    submodules=["metrics", "models"],
-    submod_attrs={
-        "config": ["default_config", "load_config"],
-        "errors": ["UserError"],
-        "experiment": ["train_and_evaluate"],
-    },
-)
+# The names in `__init__.pyi` are loaded on first use, so that importing the package does not wait for JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -35,11 +35,14 @@ _AT_LEAST = {
     "train.cosine_half_period": 1,
     "model.dropout_rate": 0,
     "train.crops_per_trial": 1,
+    "model.seeds": 1,
+    "protocol.permutations": 0,
+    **dict.fromkeys(("augment.shift_seconds", "augment.channel_dropout", "augment.noise", "augment.mixup"), 0),
     "cohort.width": 1,
     "cohort.memory_gb": 0,
     "cohort.checkpoint_seconds": 0,
 }
-_BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1}
+_BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
 # Keys that have a default, but may be switched off with None.
 _OPTIONAL = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
 
@@ -73,6 +76,7 @@ def default_config() -> ConfigDict:
                 "window_seconds": 2.0,
                 "overlap_seconds": 0.0,
                 "scaling": "training",
+                "align": False,
             },
             "simulation": {
                 "enabled": False,
@@ -88,8 +92,16 @@ def default_config() -> ConfigDict:
                 "num_folds": 5,
                 "test_subjects": _any(()),
                 "vote": "mean_logits",
+                "permutations": 0,
             },
-            "model": {"name": _any("tsception"), "dropout_rate": _any(None), "options": {}, "search": {}},
+            "model": {
+                "name": _any("tsception"),
+                "dropout_rate": _any(None),
+                "options": {},
+                "search": {},
+                "combine": "best",
+                "seeds": 1,
+            },
             "train": {
                 "epochs": 500,
                 "batch_size": _any(64),
@@ -98,10 +110,12 @@ def default_config() -> ConfigDict:
                 "label_smoothing": 0.01,
                 "cosine_half_period": 100,
                 "crops_per_trial": placeholder(int),
+                "balance_classes": False,
                 "select_by": "accuracy",
                 "select_per": "window",
                 "precision": "float32",
             },
+            "augment": {"shift_seconds": 0.0, "channel_dropout": 0.0, "noise": 0.0, "mixup": 0.0},
             "cohort": {
                 "width": placeholder(int),
                 "memory_gb": placeholder(float),
@@ -167,7 +181,7 @@ def resolve(config: ConfigDict) -> ConfigDict:
         elif key in OPEN_ENDED and isinstance(value, dict):
             value = _as_plain(key, value)
         try:
-            assign(resolved, key, str(value) if isinstance(value, Path) else value)
+            assign(resolved, key, _as_python(value))
         except TypeError as error:
             raise UserError(f"{key} cannot be {value!r}. Its default is {defaults[key]!r}.") from error
         if key in _AT_LEAST and value is not None:

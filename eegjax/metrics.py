@@ -13,6 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eegjax.errors import require_choice
 
+__all__ = [
+    "accuracy",
+    "balanced_accuracy",
+    "confusion_matrix",
+    "f1",
+    "from_confusion",
+    "kappa",
+    "matthews",
+    "precision",
+    "recall",
+    "roc_auc",
+    "weighted_f1",
+]
+
 Average = Literal["macro", "weighted", "binary"]
 Score = Float[Array, ""]
 PerClass = Float[Array, " classes"]

@@ -1,9 +1,15 @@
+import itertools
 import os
 from pathlib import Path
 
 import hypothesis
 import jax
+import numpy as np
+import pandas as pd
 import pytest
+
+import eegjax
+from eegjax.experiment import run
 
 # The tests spend their time compiling, which this halves.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
@@ -32,9 +38,38 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def shared():
     """The folder with the reference vectors and real recordings, which the repository does not hold."""
-    folder = Path(os.environ.get("EEGJAX_SHARED", Path(__file__).parents[2] / "shared"))
+    folder = Path(os.environ.get("EEGJAX_SHARED") or Path(__file__).parents[2] / "shared")
     if not (folder / "reference").is_dir():
-        if "EEGJAX_SHARED" in os.environ:
+        if os.environ.get("EEGJAX_SHARED"):
             pytest.fail(f"EEGJAX_SHARED is {folder}, which holds no reference folder.")
         pytest.skip("Needs reference vectors or real recordings: set EEGJAX_SHARED to their folder.")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def write_report():
+    """A report takes longer than most of the tests' runs, so only those that ask for this function get one."""
+    with pytest.MonkeyPatch.context() as patch:
+        original = run._report
+        patch.setattr(run, "_report", lambda *arguments: None)
+        yield original
+
+
+@pytest.fixture(scope="session")
+def write_recordings():
+    """Returns a function that writes arrays with a manifest, in which class `n` has more 10 Hz on the first channel."""
+
+    def write(folder, subjects, classes=("rest", "task"), *, trials=4, effect=12.0, channels=("C3", "C4", "P3", "P4")):
+        folder.mkdir(parents=True, exist_ok=True)
+        generator, rows, rhythm = np.random.default_rng(0), [], np.sin(2 * np.pi * 10 / 128 * np.arange(512))
+        for number, (subject, trial) in enumerate(itertools.product(subjects, range(trials))):
+            signal = generator.normal(0, 20, (512, len(channels)))
+            signal[:, 0] += effect * (trial % len(classes)) * rhythm
+            pd.DataFrame(signal, columns=channels).to_csv(folder / f"{number}.csv", index=False)
+            rows.append((f"{number}.csv", subject, classes[trial % len(classes)], 128))
+        pd.DataFrame(rows, columns=["file", "subject", "label", "sfreq"]).to_csv(folder / "trials.csv", index=False)
+        config = eegjax.load_config("folder_loso")
+        config.data.update(source=folder / "trials.csv", window_seconds=1.0)
+        return config
+
+    return write

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import eegjax
@@ -14,28 +12,19 @@ FEWEST_SUBJECTS = {"seed": 4, "dreamer": 8}  # To include a test subject of the 
 CHALLENGES = ("eremus_emotion", "eremus_identity", "smile", "joint_fixed")  # They run in tests/challenges.
 
 
-def write_folder(folder):
-    generator = np.random.default_rng(0)
-    rows = [(f"{subject}{trial}.csv", subject, "xy"[trial % 2], 128) for subject in "abc" for trial in range(4)]
-    for name, *_ in rows:
-        pd.DataFrame(generator.normal(0, 20, (300, 2)), columns=["C3", "C4"]).to_csv(folder / name, index=False)
-    pd.DataFrame(rows, columns=["file", "subject", "label", "sfreq"]).to_csv(folder / "trials.csv", index=False)
-    return folder / "trials.csv"
-
-
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name not in CHALLENGES])
-def test_config_runs(name, tmp_path):
+def test_config_runs(name, tmp_path, write_recordings):
     config = eegjax.load_config(name)
     config.train.update(epochs=1, batch_size=8)
     if config.data.dataset == "folder":
-        config.data.source = write_folder(tmp_path)
+        config.data.source = write_recordings(tmp_path, "abc").data.source
     else:
         config.simulation.update(enabled=True, subjects=1, trial_seconds=config.data.window_seconds + 0.5)
         if config.protocol.name != "loto":
             config.simulation.subjects = FEWEST_SUBJECTS.get(config.data.dataset, 3)
     results = eegjax.train_and_evaluate(config, tmp_path / "run")
     assert results.summary["simulated"] == (config.data.dataset != "folder")
-    assert all(fold["best_epoch"] == 1 for fold in results.summary["folds"])
+    assert all(fold["scored"] for fold in results.summary["folds"])
     assert results.predictions["label"].nunique() == len(results.summary["class_names"])
 
 

@@ -94,11 +94,10 @@ def translate(arguments: argparse.Namespace) -> tuple[str, list[str]]:
 
 def check(arguments: argparse.Namespace, config: "ConfigDict") -> None:
     """Refuses flags that contradict the data, and logs that could not be written after training."""
-    from eegjax.data.targets import assign_labels
-    from eegjax.experiment.loading import open_trials, threshold_of
+    from eegjax.experiment.loading import open_labelled
 
     copies = [_copy_path(arguments)] if _logs_predictions(arguments) else []
-    trials = assign_labels(open_trials(config), target=config.data.target, threshold=threshold_of(config))
+    trials = open_labelled(config)
     for flag, right in {"channels": len(trials.ch_names), "num_classes": len(trials.class_names)}.items():
         if (given := getattr(arguments, flag)) not in (None, right):
             raise UserError(f"--{flag} is {given}, but these {arguments.data_name} data need --{flag}={right}.")

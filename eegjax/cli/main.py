@@ -4,12 +4,16 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from eegjax.cli import datasets, inspect, models, prepare, score, simulate, track, train
+from eegjax.cli import compare, datasets, fit, inspect, models, predict, prepare, report, score, simulate, track, train
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
 _COMMANDS = {
     "train": train,
+    "compare": compare,
+    "report": report,
+    "fit": fit,
+    "predict": predict,
     "track": track,
     "score": score,
     "datasets": datasets,
@@ -20,13 +24,19 @@ _COMMANDS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Runs a command and returns its exit status."""
+def build_parser() -> argparse.ArgumentParser:
+    """Returns the parser of all commands. It leaves the `--config.KEY` flags over."""
     parser = argparse.ArgumentParser(prog="eegjax", description="Fast, leak-free cross-validation of EEG models.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
         summary = (module.__doc__ or "").splitlines()[0]
         module.add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status."""
+    parser = build_parser()
     arguments, rest = parser.parse_known_args(argv)
     if rest and "config" not in arguments:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
@@ -37,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        resumable = arguments.command in ("train", "track")
+        resumable = arguments.command in ("train", "track", "fit")
         print(f"Interrupted.{' The same command goes on from the last checkpoint.' * resumable}", file=sys.stderr)
         return 130
     return 0

@@ -42,8 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
         from rich.console import Console
 
         from eegjax.data.cache import digest
-        from eegjax.experiment import train_and_evaluate
         from eegjax.experiment.estimate import estimate_view
+        from eegjax.experiment.run import train_and_evaluate
         from eegjax.experiment.workdir import essential_keys
         from eegjax.reporting.summary import summary_view
 
@@ -59,6 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
         workdir = arguments.workdir or Path("runs", f"{Path(name).stem}-{setting[:8]}")
         results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)
         console.print(summary_view(results.summary))
-        console.out(f"Finished in {results.summary['seconds']:g} s. The results are in {workdir}", highlight=False)
+        console.out(
+            f"Finished in {results.summary['seconds']:g} s. The report is {Path(workdir, 'report.html')}",
+            highlight=False,
+        )
         if foreign and leading:
             eegain.write_logs(arguments, results, command)

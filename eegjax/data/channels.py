@@ -48,7 +48,7 @@ def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
     if not names:
         return trials
     names = [names] if isinstance(names, str) else names
-    indices = [_find_channel(name, trials.ch_names) for name in names]
+    indices = [find_channel(name, trials.ch_names) for name in names]
     ch_names = tuple(canonical_name(trials.ch_names[index]) for index in indices)
     if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
         raise UserError(f"The channels {', '.join(names)} name {', '.join(repeated)} more than once. List each once.")
@@ -82,7 +82,8 @@ def hemisphere_order(ch_names: Sequence[str]) -> list[str]:
     return [left for left, _ in pairs] + [right for _, right in pairs]
 
 
-def _find_channel(name: str, ch_names: Sequence[str]) -> int:
+def find_channel(name: str, ch_names: Sequence[str]) -> int:
+    """Returns the position of a channel, under any spelling."""
     if ch_names.count(name) == 1:
         return ch_names.index(name)
     wanted = canonical_name(name).lower()

@@ -27,6 +27,10 @@ def derive(
         lengths: The samples in each result.
     """
     keys = [digest(identity, key) for identity, key in zip(identities, trials.table["key"], strict=True)]
+    table = trials.table.assign(num_samples=lengths, start=0, stop=lengths, key=keys)
+    if trials.in_memory:
+        arrays = (np.asarray(compute(row), np.float32) for row in range(len(trials)))
+        return dataclasses.replace(trials, table=table, readers=[functools.partial(np.asarray, own) for own in arrays])
     paths = [cache_root() / "eegjax_derived" / f"{key}.npy" for key in keys]
     sizes = lengths * len(trials.ch_names) * np.float32().itemsize
     missing = [row for row, path in enumerate(paths) if not path.is_file() or path.stat().st_size <= sizes[row]]
@@ -41,6 +45,5 @@ def derive(
             ) from error
         if progress is not None:
             progress(done, len(missing))
-    table = trials.table.assign(num_samples=lengths, start=0, stop=lengths, key=keys)
     readers = [functools.partial(np.load, path, mmap_mode="r") for path in paths]
     return dataclasses.replace(trials, table=table, readers=readers)

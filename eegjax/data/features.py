@@ -16,7 +16,7 @@ from eegjax.data.windows import Windowing
 Extractor = Callable[[Float[np.ndarray, "batch channel time"]], Float[np.ndarray, "batch channel feature"]]
 
 _VERSION = 1  # Raise this whenever a model's features change.
-_BATCH = 32  # Fixed, so that a compiled extractor is compiled once.
+_LARGEST_BATCH = 32
 
 
 def extract_features(
@@ -32,22 +32,26 @@ def extract_features(
     Args:
         identity: JSON values that change whenever `extract` would give other features.
     """
-    width = extract(np.zeros((_BATCH, len(trials.ch_names), windowing.length), np.float32)).shape[2]
+    counts = windowing.counts(trials.table["num_samples"].to_numpy())
+    batch = min(counts.max(), _LARGEST_BATCH)  # One size for all, so that a compiled extractor is compiled once.
+    width = extract(np.zeros((batch, len(trials.ch_names), windowing.length), np.float32)).shape[2]
     features = derive(
         trials,
-        lambda row: _of_trial(trials.readers[row](), windowing, extract),
+        lambda row: _of_trial(trials.readers[row](), windowing, extract, batch),
         identities=[("features", _VERSION, identity, dataclasses.astuple(windowing))] * len(trials),
-        lengths=windowing.counts(trials.table["num_samples"].to_numpy()) * width,
+        lengths=counts * width,
         progress=progress,
     )
     return features, Windowing(width, width)
 
 
-def _of_trial(signal: np.ndarray, windowing: Windowing, extract: Extractor) -> Float[np.ndarray, "channel time"]:
+def _of_trial(
+    signal: np.ndarray, windowing: Windowing, extract: Extractor, batch: int
+) -> Float[np.ndarray, "channel time"]:
     windows = np.lib.stride_tricks.sliding_window_view(signal, windowing.length, axis=1)[:, :: windowing.stride]
     windows = windows.swapaxes(0, 1)
     batches = [
-        extract(np.resize(windows[first : first + _BATCH], (_BATCH, *windows.shape[1:])))
-        for first in range(0, len(windows), _BATCH)
+        extract(np.resize(windows[first : first + batch], (batch, *windows.shape[1:])))
+        for first in range(0, len(windows), batch)
     ]
     return np.concatenate(batches, dtype=np.float32)[: len(windows)].swapaxes(0, 1).reshape(len(signal), -1)

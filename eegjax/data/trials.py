@@ -43,6 +43,7 @@ class Trials:
             - `key`: a digest that changes whenever the trial's samples could have changed.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
+        in_memory: Whether the signals are the user's own arrays, of which nothing is cached on disk.
     """
 
     table: pd.DataFrame
@@ -52,6 +53,7 @@ class Trials:
     notes: tuple[Note, ...] = ()
     simulated: bool = False
     features: bool = False
+    in_memory: bool = False
 
     def __len__(self) -> int:
         return len(self.table)
@@ -95,4 +97,5 @@ def trials_from_arrays(
         readers=[functools.partial(np.asarray, array) for array in arrays],
         ch_names=tuple(map(str, range(len(arrays[0])))),
         class_names=tuple(map(str, range(max(labels) + 1))),
+        in_memory=True,
     )

@@ -5,7 +5,7 @@ import math
 from typing import Self
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError
@@ -63,6 +63,16 @@ class Windowing:
         step = self.stride if on_grid else 1
         places = (trials.table["num_samples"].to_numpy()[rows] - self.length) // step + 1
         return Windows(rows, generator.integers(places) * step)
+
+
+def read_windows(trials: Trials, windows: Windows, length: int) -> Float[np.ndarray, "window channel time"]:
+    """Returns copies of the windows. Each trial is read once."""
+    copies = np.empty((len(windows), len(trials.ch_names), length), np.float32)
+    for row in np.unique(windows.rows):
+        trial = trials.readers[row]()
+        for place in np.flatnonzero(windows.rows == row):
+            copies[place] = trial[:, windows.starts[place] : windows.starts[place] + length]
+    return copies
 
 
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:

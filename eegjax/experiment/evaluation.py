@@ -1,5 +1,6 @@
 """Scoring what the folds chose. This is the only place that reads test labels."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +14,17 @@ from eegjax.experiment.plan import Plan
 from eegjax.models.registry import TRIVIAL_MODELS
 from eegjax.reporting import scores
 from eegjax.reporting.predictions import trial_predictions, window_predictions
+from eegjax.reporting.statistics import Evidence, assess, permutation_p
 from eegjax.training import trivial
 
 
 def predictions_of(plan: Plan, choices: Sequence[Choice], side: str) -> pd.DataFrame:
     """Returns one row for each window of the folds' `test` or `validation` trials."""
-    logits = [getattr(choice.outcome, f"{side}_logits") for choice in choices]
-    return window_predictions(plan.trials, [getattr(fold, side) for fold in plan.folds], logits, plan.windowing)
+    trials = dataclasses.replace(
+        plan.trials, table=plan.trials.table.assign(label=choices[0].fold.labels_in(plan.trials.table))
+    )
+    rows = [getattr(choice.fold, side) for choice in choices]
+    return window_predictions(trials, rows, [choice.logits(side) for choice in choices], plan.windowing)
 
 
 def by_level(config: ConfigDict, plan: Plan, predictions: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -38,3 +43,27 @@ def score_levels(plan: Plan, levels: dict[str, pd.DataFrame]) -> dict[str, Any]:
         )
         baselines[name] = {level: scores.baseline_scores(table, guesses) for level, table in levels.items()}
     return {"scores": {level: scores.model_scores(table) for level, table in levels.items()}, "baselines": baselines}
+
+
+def statistics_of(
+    config: ConfigDict, plan: Plan, predictions: pd.DataFrame, choices: Sequence[Choice]
+) -> dict[str, Any]:
+    """Returns the entry `statistics`. `choices` are those of `plan.all_folds`."""
+
+    def evidence(table: pd.DataFrame) -> Evidence:
+        return Evidence.of_run(table, config.to_dict(), len(plan.trials.class_names))
+
+    statistics, by_name = assess(evidence(predictions)), {choice.fold.name: choice for choice in choices}
+    repeats = [[by_name[fold.name] for fold in folds] for folds in plan.permutations]
+    # A repeat in which everything diverged has no score.
+    null = [
+        float(evidence(predictions_of(plan, own, "test")).shares().mean())
+        for own in repeats
+        if any(c.parts for c in own)
+    ]
+    if null:
+        statistics["permutation_test"] = {
+            "scores": null,
+            "p_value": permutation_p(statistics["balanced_accuracy"], np.array(null)),
+        }
+    return statistics

@@ -11,7 +11,7 @@ from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.data.folder import open_folder
 from eegjax.data.health import health_notes
 from eegjax.data.joint import JOINABLE, THRESHOLD, join_corpora
-from eegjax.data.targets import select_subjects
+from eegjax.data.targets import assign_labels, select_subjects
 from eegjax.data.trials import Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.experiment.sources import find_sources, missing_message
@@ -41,6 +41,14 @@ def open_trials(config: ConfigDict) -> Trials:
         deep = data.features == "deep"
         trials = pick_channels(trials, [name for name in trials.ch_names if name.startswith("deep_") == deep])
     return pick_channels(select_subjects(trials, data.subjects), data.channels)
+
+
+def open_labelled(config: ConfigDict) -> Trials:
+    """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
+    official = config.protocol.name == "fixed" and not config.protocol.test_subjects
+    return assign_labels(
+        open_trials(config), target=config.data.target, threshold=threshold_of(config), keep_hidden_test=official
+    )
 
 
 def with_health_notes(trials: Trials) -> Trials:

@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,17 @@ import filelock
 from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
 
-from eegjax.config import default_config
+from eegjax.config import default_config, resolve
 from eegjax.data.cache import digest, discard
 from eegjax.data.trials import ID_COLUMNS
-from eegjax.errors import UserError, require_known_format
+from eegjax.errors import UserError
 from eegjax.experiment.plan import Plan
 from eegjax.hosts import on_leader, require_agreement
 from eegjax.models.registry import is_shipped
-from eegjax.reporting.files import as_json, write_json
+from eegjax.reporting.files import as_json, read_json, write_json
 from eegjax.reporting.results import FORMAT_VERSION
 from eegjax.reporting.submissions import SUBMISSION_FILES
-
-CHECKPOINTS = "checkpoints"
+from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
 _RUN_FILE = "run.json"
 # The first marks a run as finished, so it has to go first.
@@ -32,6 +30,12 @@ _OUTPUTS = (
     "predictions.csv",
     "validation.csv",
     "folds.csv",
+    "history.csv",
+    "relevance.json",
+    "figures",
+    "tables",
+    "tensorboard",
+    FINAL_MODEL,
     "report.html",
     *SUBMISSION_FILES,
 )
@@ -49,10 +53,17 @@ def essential_keys(config: dict[str, Any], *, changed_only: bool = False) -> dic
     }
 
 
+def stored_config(workdir: str | Path) -> ConfigDict:
+    """Returns the config of the run in a work directory."""
+    if not (path := Path(workdir, _RUN_FILE).expanduser()).exists():
+        raise UserError(f"{workdir} holds no run to take the config from. Give --config.")
+    return resolve(ConfigDict(read_json(path, newest=FORMAT_VERSION)["config"]))
+
+
 def describe_run(config: ConfigDict, plan: Plan) -> dict[str, Any]:
     """Returns what tells a run apart from others."""
     table, networks = plan.trials.table, {type(own.network) for own in plan.inputs if own.network is not None}
-    per_subject = table[[*ID_COLUMNS, "label", "split", "key"]].groupby(["dataset", "subject"])
+    per_subject = table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
     return as_json(
         {
             "format_version": FORMAT_VERSION,
@@ -77,7 +88,7 @@ def claim_workdir(workdir: str | Path, run: dict[str, Any], *, overwrite: bool) 
         try:
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
-            if overwrite:
+            if overwrite and (folder / _RUN_FILE).exists():
                 for name in _OUTPUTS:
                     discard(folder / name)
             else:
@@ -96,21 +107,20 @@ def claim_workdir(workdir: str | Path, run: dict[str, Any], *, overwrite: bool) 
 
 def require_no_conflict(folder: Path, run: dict[str, Any]) -> None:
     """Raises a `UserError` that shows the difference, if the folder holds another run."""
-    if conflict := _conflict(folder, run):
+    # Names such as `figures` are common, and what we did not write is not ours to delete.
+    if not (folder / _RUN_FILE).exists() and (foreign := [name for name in _OUTPUTS if (folder / name).exists()]):
+        raise UserError(
+            f"{folder} holds {', '.join(foreign)} of an unknown run. Move them, or choose another --workdir."
+        )
+    if (folder / _RUN_FILE).exists() and (conflict := _conflict(folder, run)):
         raise UserError(f"{folder} holds {conflict}\nChoose another --workdir, or replace it with --overwrite.")
 
 
 def _conflict(folder: Path, run: dict[str, Any]) -> str | None:
-    if not (folder / _RUN_FILE).exists():
-        foreign = [name for name in _OUTPUTS if (folder / name).exists()]
-        return f"{', '.join(foreign)} of an unknown run." if foreign else None
+    stored = read_json(folder / _RUN_FILE, newest=FORMAT_VERSION)
     try:
-        stored = json.loads((folder / _RUN_FILE).read_text(encoding="utf-8"))
-        require_known_format(folder / _RUN_FILE, stored["format_version"], FORMAT_VERSION)
         there, here = (essential_keys(own["config"]) for own in (stored, run))
         data, code = (_differing(stored[key], run[key]) for key in ("data", "code"))
-    except UserError:
-        raise
     except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
         return f"a {_RUN_FILE} that this program cannot read."
     if keys := _differing(there, here):

@@ -5,6 +5,7 @@ from eegjax.models.convex import BandPower, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
+from eegjax.models.linear import Logistic, ShrinkageLDA
 from eegjax.models.registry import register
 from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
 from eegjax.models.shallowconvnet import ShallowConvNet
@@ -21,7 +22,9 @@ __all__ = [
     "DeepConvNet",
     "DenseNetwork",
     "EEGNet",
+    "Logistic",
     "ShallowConvNet",
+    "ShrinkageLDA",
     "SyncNet",
     "TSception",
     "Tangent",

@@ -22,25 +22,22 @@ _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
 
 class ConvexModel(SpectralModel):
-    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to.
-
-    Attributes:
-        inverse_regularization: scikit-learn's `C`, for a multinomial loss.
-    """
-
-    inverse_regularization: float = 1.0
+    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to."""
 
     def setup(self) -> None:
-        if not 0 < self.inverse_regularization < math.inf:
-            raise UserError(f"inverse_regularization is {self.inverse_regularization}. Give a number above 0.")
         self.classifier = Dense(self.num_classes)
 
     def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
         return self.classifier(self.embed(x, train=train, valid=valid))
 
+    @nn.compact
     def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
-        """Returns the vectors to classify."""
-        raise NotImplementedError
+        """Returns the vectors to classify: the standardised features."""
+        x = self._features(x).reshape(len(x), -1)
+        moments = batch_moments(x, valid)
+        mean = self._fitted("mean", jnp.zeros_like(x[0]), lambda: moments.mean, train)
+        var = self._fitted("var", jnp.ones_like(x[0]), lambda: jnp.where(moments.var > 1e-10, moments.var, 1), train)
+        return (x - mean[None]) * jax.lax.rsqrt(var)[None]
 
     @nn.nowrap
     def _fitted(self, name: str, default: Array, fit: Callable[[], Array], train: bool) -> Array:
@@ -50,7 +47,22 @@ class ConvexModel(SpectralModel):
         return variable.value
 
 
-class BandPower(ConvexModel):
+class LogisticModel(ConvexModel):
+    """A convex model that is fitted by logistic regression.
+
+    Attributes:
+        inverse_regularization: scikit-learn's `C`, for a multinomial loss.
+    """
+
+    inverse_regularization: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.inverse_regularization < math.inf:
+            raise UserError(f"inverse_regularization is {self.inverse_regularization}. Give a number above 0.")
+        super().__post_init__()
+
+
+class BandPower(LogisticModel):
     """Logistic regression on each channel's standardised differential entropy in five bands.
 
     Duan, Zhu and Lu, "Differential entropy feature for EEG-based emotion classification", IEEE EMBS NER, 2013.
@@ -60,16 +72,8 @@ class BandPower(ConvexModel):
 
     paper: ClassVar[str] = "Duan et al., IEEE EMBS NER, 2013"
 
-    @nn.compact
-    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
-        x = self._features(x).reshape(len(x), -1)
-        moments = batch_moments(x, valid)
-        mean = self._fitted("mean", jnp.zeros_like(x[0]), lambda: moments.mean, train)
-        var = self._fitted("var", jnp.ones_like(x[0]), lambda: jnp.where(moments.var > 1e-10, moments.var, 1), train)
-        return (x - mean[None]) * jax.lax.rsqrt(var)[None]
 
-
-class Tangent(ConvexModel):
+class Tangent(LogisticModel):
     """Logistic regression on each band's covariance, mapped to the tangent space at the training mean.
 
     Barachant, Bonnet, Congedo and Jutten, "Multiclass brain-computer interface classification by Riemannian
@@ -92,13 +96,7 @@ class Tangent(ConvexModel):
         """Returns the bands' covariance matrices, side by side."""
         if not 0 < self.shrinkage <= 1:
             raise UserError(f"shrinkage is {self.shrinkage}. Give more than 0 and at most 1.")
-        covariances = []
-        for band in self._band_spectra(x):
-            covariance = (band @ band.conj().mT).real
-            power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / x.shape[1], 1e-30)
-            sphere = power[:, None, None] * jnp.eye(x.shape[1])[None]
-            covariances.append((1 - self.shrinkage) * covariance + self.shrinkage * sphere)
-        return jnp.concatenate(covariances, axis=2)
+        return jnp.concatenate(self._band_covariances(x, self.shrinkage), axis=2)
 
     @nn.compact
     def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
@@ -113,7 +111,8 @@ class Tangent(ConvexModel):
         return (_logarithms_at(point, covariances)[:, :, rows, columns] * scale[None, None]).reshape(batch, -1)
 
 
-def _of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
+def of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
+    """Returns a function of symmetric matrices."""
     # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
     # once as there are cores wait for each other for ever.
     values, vectors = jax.lax.map(jnp.linalg.eigh, matrices.reshape(-1, *matrices.shape[-2:]))
@@ -122,8 +121,8 @@ def _of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> M
 
 
 def _logarithms_at(point: Matrices, covariances: Matrices) -> Matrices:
-    whitener = _of_eigenvalues(jax.lax.rsqrt, point)[None]
-    return _of_eigenvalues(jnp.log, whitener @ covariances @ whitener)
+    whitener = of_eigenvalues(jax.lax.rsqrt, point)[None]
+    return of_eigenvalues(jnp.log, whitener @ covariances @ whitener)
 
 
 def _riemannian_mean(covariances: Matrices, weights: Float[Array, " batch"]) -> Matrices:
@@ -135,10 +134,10 @@ def _riemannian_mean(covariances: Matrices, weights: Float[Array, " batch"]) -> 
         direction = jnp.tensordot(weights, _logarithms_at(point, covariances), 1)
         length = jnp.linalg.norm(direction, axis=(1, 2))
         step = jnp.where(length < last_length, step, step / 2)  # Widely spread matrices make a full step overshoot.
-        root = _of_eigenvalues(jnp.sqrt, point)
-        return root @ _of_eigenvalues(jnp.exp, step[:, None, None] * direction) @ root, length, step, iteration + 1
+        root = of_eigenvalues(jnp.sqrt, point)
+        return root @ of_eigenvalues(jnp.exp, step[:, None, None] * direction) @ root, length, step, iteration + 1
 
-    start = _of_eigenvalues(jnp.exp, jnp.tensordot(weights, _of_eigenvalues(jnp.log, covariances), 1))
+    start = of_eigenvalues(jnp.exp, jnp.tensordot(weights, of_eigenvalues(jnp.log, covariances), 1))
     ones = jnp.ones(len(start), start.dtype)
     return jax.lax.while_loop(
         lambda state: (state[1].max() > _MEAN_TOLERANCE) & (state[3] < _MEAN_ITERATIONS),

@@ -16,6 +16,7 @@ from eegjax.models.convex import BandPower, ConvexModel, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
+from eegjax.models.linear import Logistic, ShrinkageLDA
 from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
 from eegjax.models.shallowconvnet import ShallowConvNet
 from eegjax.models.syncnet import SyncNet
@@ -35,9 +36,11 @@ NETWORKS: dict[str, type[nn.Module]] = {
     "dgcnn": DGCNN,
     "bandpower": BandPower,
     "tangent": Tangent,
+    "lda": ShrinkageLDA,
+    "logistic": Logistic,
 }
 
-_RESERVED = (*NETWORKS, *TRIVIAL_MODELS)
+_RESERVED = (*NETWORKS, *TRIVIAL_MODELS, "recipe")
 _NOT_OPTIONS = ("num_classes", "sfreq", "precomputed", "parent", "name")
 
 
@@ -74,7 +77,13 @@ def is_shipped(network: type[nn.Module]) -> bool:
 
 
 def build_network(
-    name: str, *, num_classes: int, sfreq: float, window_shape: tuple[int, int], options: Mapping[str, Any]
+    name: str,
+    *,
+    num_classes: int,
+    sfreq: float,
+    window_shape: tuple[int, int],
+    options: Mapping[str, Any],
+    check: bool = True,
 ) -> nn.Module:
     """Returns the named network, with `options` as further arguments of its constructor, checked against a window."""
     network = _checked_class(find_network(name))
@@ -86,6 +95,8 @@ def build_network(
     arguments |= {key: value for key, value in {"num_classes": num_classes, "sfreq": sfreq}.items() if key in fields}
     try:
         model = network(**arguments)
+        if not check:
+            return model
         variables = variable_shapes(model, window_shape)
         x, valid = jnp.zeros((2, *window_shape)), jnp.ones(2, bool)
         logits, _ = jax.eval_shape(lambda own: calling.forward(model, own, x, valid, jax.random.key(0)), variables)

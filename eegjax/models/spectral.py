@@ -41,17 +41,30 @@ class SpectralModel(EEGModel):
         return x if self.precomputed else self.extract(x)
 
     @nn.nowrap
-    def _band_spectra(self, x: Windows) -> list[Complex[Array, "batch channel bin"]]:
+    def _band_covariances(self, x: Windows, shrinkage: float) -> list[Float[Array, "batch channel channel"]]:
+        """Returns each band's covariance, shrunk towards a multiple of the identity."""
+        covariances = []
+        for band in self._band_spectra(x):
+            covariance = (band @ band.conj().mT).real
+            power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / x.shape[1], _SMALLEST_POWER)
+            sphere = power[:, None, None] * jnp.eye(x.shape[1])[None]
+            covariances.append((1 - shrinkage) * covariance + shrinkage * sphere)
+        return covariances
+
+    @nn.nowrap
+    def _band_spectra(
+        self, x: Windows, bands: tuple[tuple[int, int], ...] = BANDS
+    ) -> list[Complex[Array, "batch channel bin"]]:
         """Returns each band's Fourier coefficients, scaled so that their squares add up to its power."""
         if self.sfreq < (lowest := 2 * BANDS[-1][1]):
             raise UserError(
                 f"{type(self).__name__} needs a rate of at least {lowest} Hz, not {self.sfreq:g} Hz. Raise data.sfreq."
             )
-        self._require(x, samples=math.ceil(self.sfreq / min(high - low for low, high in BANDS)))
+        self._require(x, samples=math.ceil(self.sfreq / min(high - low for low, high in bands)))
         samples = x.shape[2]
         # A Tukey taper keeps slow drifts out of the fast bands, and wastes fewer samples than a Hann taper.
         taper = scipy.signal.get_window(("tukey", 0.25), samples)
         taper *= math.sqrt(2 / (samples * np.sum(taper**2)))
         spectrum = jnp.fft.rfft((x - x.mean(2, keepdims=True)) * taper.astype(np.float32)[None, None])
-        edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, BANDS)
+        edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, bands)
         return [spectrum[:, :, first:last] for first, last in edges]

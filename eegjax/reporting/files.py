@@ -12,7 +12,7 @@ import pandas as pd
 
 from eegjax.data.cache import atomic_path
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
-from eegjax.errors import UserError
+from eegjax.errors import UserError, require_known_format
 
 # A spreadsheet would run such a cell. An apostrophe keeps it text, and is doubled where the text has one of its own.
 _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
@@ -41,12 +41,28 @@ def write_json(value: Any, path: Path) -> None:
     write_text(json.dumps(as_json(value), indent=1, ensure_ascii=False, allow_nan=False) + "\n", path)
 
 
+def read_json(path: Path, *, newest: int | None = None) -> Any:
+    """Returns the contents of one of our JSON files. With `newest`, its `format_version` must be at most that."""
+    try:
+        value = json.loads(path.read_text(encoding="utf-8"))
+        version = 0 if newest is None else int(value["format_version"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is damaged ({error}). Restore it, or train again with --overwrite.") from error
+    require_known_format(path, version, newest or 0)
+    return value
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """Returns CSV in which no text is a formula."""
+    table = table.rename(columns=_protect)
+    for position in (place for place, kind in enumerate(table.dtypes) if kind.kind not in "biuf"):
+        table.isetitem(position, table.iloc[:, position].map(_protect))
+    return table.to_csv(index=False, float_format="%.9g", lineterminator="\n")
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Writes a CSV file in which no text is a formula."""
-    texts = {name: table[name].map(_protect) for name in table.select_dtypes(exclude=["number", "bool"])}
-    table = table.assign(**texts).rename(columns=_protect)
-    with writing(path) as temporary:
-        table.to_csv(temporary, index=False, float_format="%.9g", lineterminator="\n")
+    """Writes a CSV file."""
+    write_text(table_text(table), path)
 
 
 def write_predictions(predictions: pd.DataFrame, path: Path) -> None:

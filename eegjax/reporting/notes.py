@@ -7,8 +7,9 @@ from rich.text import Text
 
 from eegjax.data.trials import Note
 from eegjax.hosts import is_leader
+from eegjax.reporting import verdict
 
-SIMULATED = Text("The data are SIMULATED, and say nothing about real EEG.", style="bold yellow")
+SIMULATED = Text(verdict.SIMULATED, style="bold yellow")
 
 
 def note_view(note: Note) -> Text:

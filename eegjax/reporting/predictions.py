@@ -24,19 +24,19 @@ def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"
 def window_predictions(
     trials: Trials,
     rows: Sequence[np.ndarray],
-    logits: Sequence[Float[np.ndarray, "window class"]],
+    logits: Sequence[Float[np.ndarray, "window class"] | None],
     windowing: Windowing,
 ) -> pd.DataFrame:
     """Returns the table of each fold's rows, with windows and folds counted from 1.
 
-    A fold with logits that are not finite is left out.
+    A fold without logits, or with some that are not finite, is left out.
     """
-    kept = [index for index, own in enumerate(logits) if np.isfinite(own).all()]
+    kept = {index: own for index, own in enumerate(logits) if own is not None and np.isfinite(own).all()}
     windows = windowing.cut(trials, np.concatenate([rows[index] for index in kept]))
-    probabilities = scipy.special.softmax(np.concatenate([logits[index] for index in kept], dtype=float), axis=1)
+    probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
     table["window"] = windows.starts // windowing.stride + 1
-    table["fold"] = np.repeat(np.add(kept, 1), [len(logits[index]) for index in kept])
+    table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
     table["label"] = trials.table["label"].to_numpy()[windows.rows]
     table["prediction"] = probabilities.argmax(1)
     return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))

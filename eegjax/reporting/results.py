@@ -3,7 +3,6 @@
 import dataclasses
 import html
 import importlib.metadata
-import json
 import platform
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import jax
 import pandas as pd
 
-from eegjax.errors import UserError, require_known_format
-from eegjax.reporting.files import read_own_table
+from eegjax.errors import UserError
+from eegjax.reporting.files import read_json, read_own_table
 from eegjax.reporting.scores import SCORES
 from eegjax.reporting.summary import summary_text
 
@@ -53,6 +52,12 @@ class Results:
             pd.DataFrame(self._test_scores()["window"]["per_subject"]).set_index(["dataset", "subject"]).astype(float)
         )
 
+    @property
+    def history(self) -> pd.DataFrame:
+        """The losses and validation score of each tested network in each epoch. It is empty for other models."""
+        path = self.workdir / "history.csv"
+        return pd.read_csv(path) if path.exists() else pd.DataFrame()
+
     def __repr__(self) -> str:
         return summary_text(self.summary)
 
@@ -77,15 +82,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
         raise UserError(f"{folder} holds no finished run. {way_out}.")
-    try:
-        summary = json.loads(path.read_text(encoding="utf-8"))
-        version = int(summary["format_version"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise UserError(
-            f"{path} is damaged ({error}). Delete it and repeat the run's command to write it again."
-        ) from error
-    require_known_format(path, version, FORMAT_VERSION)
-    return summary
+    return read_json(path, newest=FORMAT_VERSION)
 
 
 def environment() -> dict[str, Any]:

@@ -10,8 +10,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from eegjax.data.trials import Note
-from eegjax.reporting.notes import SIMULATED, note_view
+from eegjax.reporting.verdict import caveats, model_name, verdict
 
 _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
@@ -23,17 +22,14 @@ def summary_view(summary: dict[str, Any]) -> Group:
         f"{model_name(config)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
         f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
     ]
-    if summary["scores"] is None:
-        lines.append("The test labels are hidden, so there is no test score.")
-        if "validation" in summary:
-            lines.append("These VALIDATION scores also chose the model, so they are optimistic.")
     if scored := summary if summary["scores"] else summary.get("validation"):
         lines += _score_lines(config, scored)
+    lines.append(verdict(summary))
     choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)
     lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
     if summary["submissions"]:
         lines.append(f"To hand in: {', '.join(summary['submissions'])}")
-    lines += [SIMULATED] if summary["simulated"] else []
+    lines += [Text(text, style="bold yellow") for text in caveats(summary)]
     return Group(*(Text(line) if isinstance(line, str) else line for line in lines))
 
 
@@ -42,12 +38,6 @@ def summary_text(summary: dict[str, Any]) -> str:
     text = io.StringIO()
     Console(file=text, width=120, color_system=None, force_jupyter=False).print(summary_view(summary))
     return text.getvalue()
-
-
-def model_name(config: dict[str, Any]) -> str:
-    """Returns the words that stand for a run's model."""
-    names = config["model"]["name"]
-    return names if isinstance(names, str) else " / ".join(names)
 
 
 def _settings(chosen: dict[str, Any]) -> str:
@@ -81,13 +71,6 @@ def _score_lines(config: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
             f"The challenge's measures: accuracy {trials['pooled']['accuracy']:.3f}, F1 {trials['pooled']['f1']:.3f}."
         )
     return lines
-
-
-def summary_html(summary: dict[str, Any]) -> str:
-    """Returns the summary and the notes as a self-contained page."""
-    console = Console(record=True, file=io.StringIO(), width=100)
-    console.print(summary_view(summary), *(note_view(Note(**note)) for note in summary["notes"]), sep="\n")
-    return console.export_html()
 
 
 def _cells(scores: dict[str, Any], over: str) -> list[str]:

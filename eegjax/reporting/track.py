@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from eegjax.reporting.notes import SIMULATED
+from eegjax.reporting.verdict import caveats
 
 Row = tuple[str, str]
 
@@ -50,6 +50,7 @@ def track_table(track: str, summaries: Mapping[Row, dict[str, Any]]) -> pd.DataF
         for index, measure in enumerate(_MEASURES):
             line: dict[str, Any] = {"dataset": row[0], "target": row[1], "measure": measure}
             if summary := summaries.get(row):
+                line["note"] = " ".join(caveats(summary))
                 for name, levels in {"ours": summary["scores"], "random": summary["baselines"]["random"]}.items():
                     line[name] = levels["window"]["mean" if track == "dependent" else "pooled"][measure]
                     line[f"{name}_sd"] = levels["window"]["sd"][measure] if track == "dependent" else None
@@ -79,8 +80,13 @@ def track_view(track: str, summaries: Mapping[Row, dict[str, Any]]) -> Group:
     if missing := list(dict.fromkeys(row[0] for row in ROWS if row not in summaries)):
         ranking += f"\nINCOMPLETE: it leaves out the missing corpora {', '.join(missing)}."
     caveat = "The published figures come from another procedure, and are context only."
-    simulated = any(summary["simulated"] for summary in summaries.values())
-    return Group(*parts, Text(ranking, style="bold"), Text(caveat, style="dim"), *[SIMULATED] * simulated)
+    marks = dict.fromkeys(text for summary in summaries.values() for text in caveats(summary))
+    return Group(
+        *parts,
+        Text(ranking, style="bold"),
+        Text(caveat, style="dim"),
+        *(Text(text, style="bold yellow") for text in marks),
+    )
 
 
 def _cell(value: float, sd: float | None) -> str:

@@ -1,6 +1,17 @@
 """Protocols: from a trial table to folds that keep every trial on one side."""
 
-from eegjax.splits.folds import Fold, check_fold, fold_notes, make_folds, of_unseen_people
-from eegjax.splits.protocols import PROTOCOLS
+from eegjax.splits.folds import Fold, check_fold, fold_notes, make_folds, of_unseen_people, training_fold
+from eegjax.splits.permutations import permute_labels
+from eegjax.splits.protocols import ACROSS_PEOPLE, PROTOCOLS
 
-__all__ = ["PROTOCOLS", "Fold", "check_fold", "fold_notes", "make_folds", "of_unseen_people"]
+__all__ = [
+    "ACROSS_PEOPLE",
+    "PROTOCOLS",
+    "Fold",
+    "check_fold",
+    "fold_notes",
+    "make_folds",
+    "of_unseen_people",
+    "permute_labels",
+    "training_fold",
+]

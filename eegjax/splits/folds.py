@@ -13,7 +13,7 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
 from eegjax.splits.columns import Columns, Rows
 from eegjax.splits.protocols import PROTOCOLS
-from eegjax.splits.validation import draw_validation
+from eegjax.splits.validation import Unit, draw_validation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +60,7 @@ def make_folds(
         UserError: If the data cannot support the protocol.
     """
     require_choice("protocol", protocol, PROTOCOLS)
-    if not 0 <= validation_fraction < 1:
-        raise UserError(f"protocol.validation_fraction is {validation_fraction}. Give at least 0 and less than 1.")
+    _check_fraction(validation_fraction)
     if num_folds < 2:
         raise UserError(f"protocol.num_folds is {num_folds}. Give at least 2.")
     if len(test_subjects):
@@ -87,6 +86,21 @@ def make_folds(
         _check_fold(columns, fold)
         folds.append(fold)
     return sorted(folds, key=lambda fold: natural_order(fold.name))
+
+
+def training_fold(table: pd.DataFrame, rows: Rows, name: str, *, by_people: bool, fraction: float, seed: int) -> Fold:
+    """Returns a fold without a test set. Its validation depends on the rows' order and contents, not on their ids."""
+    _check_fraction(fraction)
+    columns = Columns(table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str)))
+    labelled = columns.labelled(columns.rows)
+    unit: Unit = "blocks" if columns.anonymous[labelled].any() else "people" if by_people else "trials"
+    validation = draw_validation(columns, labelled, unit, fraction=fraction, salt=digest(seed, name))
+    return Fold(name, rows[np.setdiff1d(labelled, validation)], rows[validation], rows[:0])
+
+
+def _check_fraction(fraction: float) -> None:
+    if not 0 <= fraction < 1:
+        raise UserError(f"protocol.validation_fraction is {fraction}. Give at least 0 and less than 1.")
 
 
 def check_fold(table: pd.DataFrame, fold: Fold) -> None:

@@ -134,6 +134,9 @@ PROTOCOLS: dict[str, Callable[[Columns, int], Iterable[Partition]]] = {
 }
 
 
+ACROSS_PEOPLE = ("loso", "subject_kfold")
+
+
 def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:
     if obstacle:
         raise UserError(f"Protocol {protocol!r} does not suit these data: {obstacle}. {_way_out(columns)}")

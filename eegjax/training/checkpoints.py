@@ -38,15 +38,22 @@ class _Place(NamedTuple):
 
 
 class Checkpoints:
-    """The checkpoints of one run. With several hosts, all make the same calls and the first reads and writes."""
+    """The checkpoints of one run. With several hosts, all make the same calls and the first reads and writes.
 
-    def __init__(self, folder: Path, *, every_seconds: float = 60) -> None:
+    Args:
+        on_history: Called with each member's name and history whenever it is saved.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        every_seconds: float = 60,
+        on_history: Callable[[str, dict[str, np.ndarray]], None] | None = None,
+    ) -> None:
+        self._on_history = on_history
         self._folder, self._every_seconds, self._last_save = folder.absolute(), every_seconds, time.monotonic()
         self._places: dict[str, _Place] = on_leader(self._read_index)
-
-    @property
-    def is_empty(self) -> bool:
-        return not self._places
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -93,6 +100,9 @@ class Checkpoints:
                         self._folder / name, {str(i): own for i, own in enumerate(trees)}, custom_metadata=metadata
                     )
                 self._remove_outdated()
+                for member, tree in zip(names, trees, strict=True):
+                    if self._on_history is not None:
+                        self._on_history(member, tree.get("history", {}))
             except Exception as error:  # TensorStore reports a full disk as a ValueError.
                 raise UserError(
                     f"Cannot write a checkpoint in {self._folder}: {_cause(error)}. If the disk is full, make room. "
@@ -109,6 +119,8 @@ class Checkpoints:
         for path in list(self._folder.iterdir()):
             if _NAME.fullmatch(path.name) and path.name not in current:
                 discard(path)
+            elif path.name not in current and _NAME.search(path.name):  # Left by a killed save or removal.
+                shutil.rmtree(path, ignore_errors=True)
 
     def _read_index(self) -> dict[str, _Place]:
         places: dict[str, _Place] = {}
@@ -120,8 +132,6 @@ class Checkpoints:
                     for slot, member in enumerate(metadata["members"]):
                         place = _Place(metadata["epochs_done"], path.name, slot)
                         places[member] = max(places.get(member, place), place)
-            elif _NAME.search(path.name):  # Left by a killed save or removal.
-                shutil.rmtree(path, ignore_errors=True)
         return places
 
     def _load(self, names: Sequence[str], convert: Callable[[dict[str, Any]], Any]) -> list[Any]:

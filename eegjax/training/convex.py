@@ -4,27 +4,29 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
-from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing
+from eegjax.data.trials import Note, Trials
+from eegjax.data.windows import Windowing, Windows
 from eegjax.models import calling
+from eegjax.models.calling import Variables
 from eegjax.models.convex import ConvexModel, Tangent
+from eegjax.models.linear import ShrinkageLDA
 from eegjax.progress import Report
+from eegjax.training import solvers
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import choose_layout
-from eegjax.training.feed import Feed, signal_capacity
+from eegjax.training.feed import Feed
 from eegjax.training.member import Member, Outcome
 from eegjax.training.step import Batches, Signal, gather_windows
 
-_TOLERANCE, _MAX_ITERATIONS = 1e-6, 10_000
-_SIDES = ("train", "validation", "test")
+# A fold's features are solved in one piece. The limit is fixed, so that a result does not depend on the machine.
+MAX_TRAINING_VALUES = 150_000_000
+_PREDICTED_AT_ONCE = 1024
 
 
 def solve_folds(
@@ -33,40 +35,45 @@ def solve_folds(
     members: Sequence[Member],
     *,
     windowing: Windowing,
+    balance_classes: bool = False,
     width: int | None = None,
     progress: Report | None = None,
     checkpoints: Checkpoints | None = None,
-) -> list[Outcome]:
+) -> tuple[list[Outcome], list[Note]]:
     """Returns each member's outcome, from trials of the model's features. With checkpoints, the weights stay there."""
     if isinstance(model, Tangent):
         width = 1  # `vmap` would batch its eigendecompositions, which can deadlock.
     # A line search stalls in float32, and not every accelerator has float64.
     layout = choose_layout(len(members), width=width, devices=jax.local_devices(backend="cpu"))
-    feed = Feed(trials, layout, length=windowing.length, capacity=signal_capacity(trials, members, layout.width))
+    layout = dataclasses.replace(layout, streamed=True)
+    feed = Feed(trials, layout, length=windowing.length, capacity=0, stepwise=True)
+    fit = layout.lift(functools.partial(_fit, model, windowing.length, balance_classes), shared=1)
+    predict = layout.lift(functools.partial(_predict, model, windowing.length), shared=1)
+
     counts = windowing.counts(trials.table["num_samples"].to_numpy())
-    sizes = {side: max(1, *(counts[getattr(member.fold, side)].sum() for member in members)) for side in _SIDES}
-    solve = layout.lift(functools.partial(_fit_and_predict, model, windowing.length), shared=1)
+    sizes = np.array(
+        [[counts[rows].sum() for rows in (own.fold.train, own.fold.validation, own.fold.test)] for own in members]
+    )
+    most = min(sizes[:, 0].max(), MAX_TRAINING_VALUES // (len(trials.ch_names) * windowing.length))
+    at_once = int(np.clip(sizes[:, 1:].max(), 1, _PREDICTED_AT_ONCE))
+
+    def logits(variables: Variables, group: Sequence[Member], side: str) -> list[np.ndarray]:
+        windows = [windowing.cut(trials, getattr(member.fold, side)) for member in group]
+        chunks = feed.chunks(windows, steps=-(-max(map(len, windows)) // at_once), batch_size=at_once)
+        parts = [layout.fetch(predict(signal, variables, batches)) for signal, batches in chunks]
+        whole = np.concatenate([np.empty((layout.size, 0, model.num_classes)), *parts], axis=1, dtype=np.float32)
+        return [whole[slot, : len(own)] for slot, own in enumerate(windows)]
 
     def solve_group(group: Sequence[Member]) -> Iterator[Outcome]:
-        feed.load(group)
+        windows = [_thinned(windowing.cut(trials, member.fold.train), most) for member in group]
         labels = [member.fold.labels_in(trials.table) for member in group]
-        windows = {side: [windowing.cut(trials, getattr(member.fold, side)) for member in group] for side in _SIDES}
-        signals, batches = zip(
-            *(
-                next(feed.chunks(windows[s], steps=1, batch_size=sizes[s], labels=labels if s == "train" else ()))
-                for s in _SIDES
-            ),
-            strict=True,
-        )
         with jax.enable_x64(True):
-            variables, converged, validation, test = layout.fetch(solve(signals[0], *batches))
+            variables, converged = fit(*next(feed.chunks(windows, steps=1, batch_size=most, labels=labels)))
+            validation, test = (logits(variables, group, side) for side in ("validation", "test"))
+        variables, converged = layout.fetch((variables, converged))
         for slot in range(len(group)):
-            yield Outcome(
-                validation_logits=validation[slot, : len(windows["validation"][slot])].astype(np.float32),
-                test_logits=test[slot, : len(windows["test"][slot])].astype(np.float32),
-                fitted={"variables": jax.tree.map(operator.itemgetter(slot), variables)},
-                converged=bool(converged[slot]),
-            )
+            fitted = {"variables": jax.tree.map(operator.itemgetter(slot), variables)}
+            yield Outcome(validation[slot], test[slot], fitted, converged=bool(converged[slot]))
 
     outcomes = checkpoints.outcomes(members) if checkpoints else {}
     groups = [own for group in layout.split(members) if (own := [m for m in group if m.name not in outcomes])]
@@ -81,46 +88,34 @@ def solve_folds(
             unsaved = []
         if progress is not None:
             progress(number, len(groups))
-    return [outcomes[member.name] for member in members]
+    thinned = int((sizes[:, 0] > most).sum())
+    note = Note("skipped", f"To fit in memory, convex models were solved on {most:,} evenly spaced windows.", thinned)
+    return [outcomes[member.name] for member in members], [note] if thinned else []
 
 
-def _fit_and_predict(model: ConvexModel, length: int, signal: Signal, train: Batches, *held_out: Batches) -> tuple:
-    def windows(batches: Batches) -> Array:
-        return gather_windows(signal, batches.starts[0], length).swapaxes(1, 2).astype(float)
-
-    valid = train.valid[0]
-    vectors, statistics = model.apply({}, windows(train), train=True, valid=valid, method="embed", mutable=True)
-    targets = jax.nn.one_hot(train.labels[0], model.num_classes)
-    classifier, converged = _logistic_regression(vectors, targets, valid, model.inverse_regularization)
-    variables = {**statistics, "params": {"classifier": classifier}}
-    return variables, converged, *(calling.infer(model, variables, windows(own)) for own in held_out)
+def _thinned(windows: Windows, most: int) -> Windows:
+    return windows if len(windows) <= most else windows.select(np.arange(most) * len(windows) // most)
 
 
-def _logistic_regression(
-    x: Float[Array, "window feature"], targets: Float[Array, "window class"], valid: Array, strength: float
-) -> tuple[dict[str, Array], Bool[Array, ""]]:
-    """Minimises scikit-learn's multinomial objective by L-BFGS. `strength` is its C, and the bias is free."""
-    count = jnp.maximum(valid.sum(), 1)
+def _features(signal: Signal, batches: Batches, length: int) -> Array:
+    return gather_windows(signal, batches.starts[0], length).swapaxes(1, 2).astype(float)
 
-    def objective(params: dict[str, Array]) -> Array:
-        losses = optax.softmax_cross_entropy(x @ params["weight"].T + params["bias"][None], targets)
-        return (losses.sum(where=valid) + jnp.square(params["weight"]).sum() / (2 * strength)) / count
 
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(objective)
+def _fit(
+    model: ConvexModel, length: int, balance_classes: bool, signal: Signal, batches: Batches
+) -> tuple[Variables, Array]:
+    x, valid = _features(signal, batches, length), batches.valid[0]
+    vectors, statistics = model.apply({}, x, train=True, valid=valid, method="embed", mutable=True)
+    targets, weights = jax.nn.one_hot(batches.labels[0], model.num_classes), valid.astype(float)
+    if balance_classes:
+        sizes = weights @ targets
+        weights *= targets @ (sizes.sum() / jnp.maximum(sizes * (sizes > 0).sum(), 1))
+    if isinstance(model, ShrinkageLDA):
+        classifier, converged = solvers.discriminant(vectors, targets, weights, model.shrinkage)
+    else:
+        classifier, converged = solvers.logistic_regression(vectors, targets, weights, model.inverse_regularization)
+    return {**statistics, "params": {"classifier": classifier}}, converged
 
-    def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        params, state = carry
-        value, grad = value_and_grad(params, state=state)
-        updates, state = solver.update(grad, state, params, value=value, grad=grad, value_fn=objective)
-        return optax.apply_updates(params, updates), state
 
-    def steps_and_gradient(state: Any) -> tuple[Int[Array, ""], Array]:
-        return optax.tree.get(state, "count"), optax.tree.norm(optax.tree.get(state, "grad"), "inf")
-
-    def unfinished(carry: tuple[Any, Any]) -> Array:
-        steps, gradient = steps_and_gradient(carry[1])
-        return (steps == 0) | (steps < _MAX_ITERATIONS) & (gradient > _TOLERANCE)
-
-    start = {"weight": jnp.zeros((targets.shape[1], x.shape[1])), "bias": jnp.zeros(targets.shape[1])}
-    params, state = jax.lax.while_loop(unfinished, step, (start, solver.init(start)))
-    return params, steps_and_gradient(state)[1] <= _TOLERANCE
+def _predict(model: ConvexModel, length: int, signal: Signal, variables: Variables, batches: Batches) -> Array:
+    return calling.infer(model, variables, _features(signal, batches, length))

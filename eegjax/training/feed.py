@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from eegjax.data.trials import Trials
-from eegjax.data.windows import Windows
+from eegjax.data.windows import Windows, read_windows
 from eegjax.training.devices import Layout
 from eegjax.training.member import Member
 from eegjax.training.step import Batches, Signal
@@ -103,10 +103,7 @@ class Feed:
         """Returns the windows themselves end to end, with room for `size` of each member's."""
         signal = _aligned_zeros((len(members) * size * self._length, len(self._trials.ch_names)))
         for places, windows in zip(signal.reshape(len(members), size, self._length, -1), members, strict=True):
-            for row in np.unique(windows.rows):
-                trial = self._trials.readers[row]()
-                for place in np.flatnonzero(windows.rows == row):
-                    places[place] = trial[:, windows.starts[place] : windows.starts[place] + self._length].T
+            places[: len(windows)] = read_windows(self._trials, windows, self._length).swapaxes(1, 2)
         return signal
 
 

@@ -69,9 +69,10 @@ class Job:
                     trials,
                     self.members,
                     windowing=windowing,
+                    balance_classes=self.settings.balance_classes,
                     width=resources.width,
                     progress=progress,
                     checkpoints=checkpoints,
-                ), []
+                )
             cohort = self.cohort(resources)
             return cohort.run(progress, checkpoints), cohort.notes

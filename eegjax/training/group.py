@@ -39,6 +39,10 @@ class Group:
         self._resident_validation = None if layout.streamed else list(self._held_out(self._validation))
 
         self.state: State = program.init(self._traits)
+        if members[0].start is not None:
+            self.state = self.state._replace(
+                variables=layout.stack([own.start and own.start["variables"] for own in members])
+            )
         self._records: list[EpochRecord] = []
         if snapshots:
             paths, structure = jax.tree.flatten_with_path(self.state)

@@ -18,6 +18,7 @@ class Member:
 
     Attributes:
         variant: What tells it apart from other members of its fold, such as its learning rate.
+        start: What an earlier model learned, as in `Outcome.fitted`, to go on from in place of random weights.
     """
 
     fold: Fold
@@ -25,6 +26,7 @@ class Member:
     learning_rate: float = 1e-3
     weight_decay: float = 0.0
     variant: str = ""
+    start: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
@@ -65,9 +67,14 @@ class Outcome:
     converged: bool = True
 
     @property
+    def trained(self) -> bool:
+        """Whether training left a model. Test data have no say in this."""
+        return (self.best_epoch > 0 or not self.history) and bool(np.isfinite(self.validation_logits).all())
+
+    @property
     def usable(self) -> bool:
         """Whether there are predictions to score."""
-        return bool(np.isfinite(self.test_logits).all())
+        return self.trained and bool(np.isfinite(self.test_logits).all())
 
 
 def divergence_notes(members: Sequence[Member], outcomes: Sequence[Outcome]) -> list[Note]:

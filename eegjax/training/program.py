@@ -12,6 +12,7 @@ from eegjax.data.scaling import ChannelStatistics
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, Windows
 from eegjax.models.registry import is_shipped
+from eegjax.training.augmentation import Augmentation
 from eegjax.training.devices import Layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
@@ -36,6 +37,8 @@ class Settings:
     crops_per_trial: int | None = None
     rescale_crops: bool = False
     precision: str = "float32"
+    balance_classes: bool = False
+    augmentation: Augmentation = dataclasses.field(default_factory=Augmentation)
 
     def rate_factor(self, epoch: int) -> float:
         """Returns the share of the learning rate in an epoch counted from 1. After a half period it rises again."""
@@ -60,6 +63,7 @@ class Task:
 
     @property
     def learner(self) -> Learner:
+        augmentation = self.settings.augmentation
         return Learner(
             self.model,
             self.windowing.length,
@@ -69,6 +73,8 @@ class Task:
             rescale_crops=self.settings.rescale_crops and not self.precomputed,
             has_gaps=self.trials.features,
             precision=self.settings.precision,
+            # Features have no time to shift and are not scaled, which leaves mixup.
+            augmentation=Augmentation(mixup=augmentation.mixup) if self.precomputed else augmentation,
         )
 
     def epoch_windows(self, member: Member, epoch: int) -> Windows:
@@ -99,7 +105,7 @@ class Program:
         stepwise = layout.on_cpu and (not is_shipped(type(task.model)) or getattr(task.model, "fast", None) is False)
         self.feed = Feed(task.trials, layout, length=task.windowing.length, capacity=capacity, stepwise=stepwise)
         self.train_steps = max(task.steps(member, "train") for member in members)
-        self.predict_steps = max(task.steps(member, side) for member in members for side in ("validation", "test"))
+        self.predict_steps = max(1, *(task.steps(own, side) for own in members for side in ("validation", "test")))
 
         learner = dataclasses.replace(task.learner, sharing=layout.sharing)
         self.init = layout.lift(learner.init)
@@ -111,4 +117,11 @@ class Program:
         """Returns what a member takes from its identity and its training trials."""
         ones: Any = np.ones(len(self.task.trials.ch_names), np.float32)
         mean, std = (0 * ones, ones) if self.task.precomputed else self._statistics.mean_and_std(member.fold.train)
-        return Traits._make([member.key_data, mean, std, np.float32(member.weight_decay)])
+        if member.start is not None:
+            mean, std = member.start["mean"], member.start["std"]
+        weights = None
+        if self.task.settings.balance_classes:
+            labels = member.fold.labels_in(self.task.trials.table)[self.task.epoch_windows(member, 1).rows]
+            sizes = np.bincount(labels, minlength=len(self.task.trials.class_names))
+            weights = np.float32(len(labels) / np.maximum(sizes * np.count_nonzero(sizes), 1))
+        return Traits._make([member.key_data, mean, std, np.float32(member.weight_decay), weights])

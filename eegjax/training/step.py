@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from eegjax.models import calling
 from eegjax.models.calling import Variables
+from eegjax.training.augmentation import Augmentation
 from eegjax.training.selection import Criterion, Targets
 from eegjax.training.sharing import Sharing
 
@@ -30,6 +31,7 @@ class Traits(NamedTuple):
     mean: Float[Array, " channel"]
     std: Float[Array, " channel"]
     weight_decay: Float[Array, ""]
+    class_weights: Float[Array, " class"] | None = None
 
 
 class Batches(NamedTuple):
@@ -86,6 +88,7 @@ class Learner:
     rescale_crops: bool = False
     has_gaps: bool = False
     precision: str = "float32"
+    augmentation: Augmentation = dataclasses.field(default_factory=Augmentation)
     sharing: Sharing = dataclasses.field(default_factory=Sharing)
 
     def init(self, traits: Traits) -> State:
@@ -99,17 +102,16 @@ class Learner:
         self, signal: Signal, traits: Traits, state: State, batch: tuple[Array, Array, Array], learning_rate: Array
     ) -> State:
         """Returns the state after one batch of starts, labels and validity."""
-        count = batch[2].sum()
-        starts, labels, valid = map(self.sharing.own, batch)
-        x = self._gather(signal, traits, starts)
-        x, mask = self._fill_gaps(_standardize(x) if self.rescale_crops else x)
-        key = jax.random.fold_in(_keys(traits)[1], state.step)
-        targets = optax.smooth_labels(jax.nn.one_hot(labels, self.num_classes), self.label_smoothing)
+        key, count, valid = jax.random.fold_in(_keys(traits)[1], state.step), batch[2].sum(), self.sharing.own(batch[2])
+        x, targets = self._examples(signal, traits, batch, key)
+        x, mask = self._fill_gaps(x)
+        weights = 1 if traits.class_weights is None else targets @ traits.class_weights
+        targets = optax.smooth_labels(targets, self.label_smoothing)
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, "params": params}
             logits, statistics = calling.forward(self.model, variables, x, valid, key, mask=mask)
-            return optax.softmax_cross_entropy(logits, targets).sum(where=valid) / count, statistics
+            return (weights * optax.softmax_cross_entropy(logits, targets)).sum(where=valid) / count, statistics
 
         params = state.variables["params"]
         with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(valid):
@@ -165,6 +167,19 @@ class Learner:
         record = EpochRecord(jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score)
         return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), record
 
+    def _examples(
+        self, signal: Signal, traits: Traits, batch: tuple[Array, Array, Array], key: Array
+    ) -> tuple[Array, Array]:
+        """Returns this device's training windows and one-hot targets."""
+        # Augmentation sees the whole batch, so that it does not depend on how that is split.
+        starts, labels = batch[:2] if self.augmentation else map(self.sharing.own, batch[:2])
+        x, targets = self._gather(signal, traits, starts), jax.nn.one_hot(labels, self.num_classes)
+        x = _standardize(x) if self.rescale_crops else x
+        if not self.augmentation:
+            return x, targets
+        x, targets = self.augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch[2].sum())
+        return self.sharing.own(x), self.sharing.own(targets)
+
     def _gather(self, signal: Signal, traits: Traits, starts: Array) -> Float[Array, "batch channel time"]:
         windows = gather_windows(signal, starts, self.window_samples)
         return ((windows - traits.mean[None, None]) * (1 / traits.std)[None, None]).swapaxes(1, 2)
@@ -182,7 +197,7 @@ def gather_windows(signal: Signal, starts: Int[Array, " batch"], length: int) ->
 
 def _over_steps(batches: Batches, step: Callable[[Array, T], T], start: T) -> T:
     if len(batches.starts) == 1:
-        return optax.tree.where(batches.used > 0, step(jnp.int32(0), start), start)  # type: ignore[return-value]
+        return optax.tree.where(batches.used > 0, step(jnp.int32(0), start), start)
     return jax.lax.fori_loop(0, batches.used, step, start)
 
 

@@ -1,5 +1,6 @@
 """Band features against SciPy, and the convex models against scikit-learn and pyRiemann."""
 
+import dataclasses
 import re
 
 import jax
@@ -7,15 +8,17 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.special
+from pyriemann.geometry.base import logm
 from pyriemann.tangentspace import TangentSpace
-from sklearn.covariance import shrunk_covariance
+from sklearn.covariance import ledoit_wolf_shrinkage, shrunk_covariance
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from eegjax.data.features import extract_features
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
-from eegjax.models import BandPower, Tangent
+from eegjax.models import BandPower, Logistic, ShrinkageLDA, Tangent
 from eegjax.splits import Fold
 from eegjax.training.convex import solve_folds
 from eegjax.training.inputs import with_features
@@ -58,7 +61,7 @@ def test_convex_models_agree_with_their_references(network, reference, classes, 
     folds = [Fold(str(end), rows[:end], rows[:0], rows[end:]) for end in (50, 37, 44)]
     model = network(classes, inverse_regularization=0.5)
     model, trials, windowing = with_features(model, trials_from_arrays(x, labels, sfreq=128), Windowing(128, 128))
-    outcomes = solve_folds(model, trials, [Member(fold, 0) for fold in folds], windowing=windowing, width=width)
+    outcomes, _ = solve_folds(model, trials, [Member(fold, 0) for fold in folds], windowing=windowing, width=width)
     for fold, outcome in zip(folds, outcomes, strict=True):
         train, test = reference(x, fold.train, fold.test)
         # With two classes scikit-learn fits one weight vector, the difference of our two, so its C is twice ours.
@@ -74,6 +77,7 @@ def test_convex_models_agree_with_their_references(network, reference, classes, 
 def test_features_follow_the_windows_and_are_computed_once():
     signal = np.random.default_rng(1).standard_normal((2, 128 * 19 + 5))
     trials, model, calls = trials_from_arrays([signal], [0], sfreq=128), BandPower(2), []
+    trials = dataclasses.replace(trials, in_memory=False)
 
     def extract(x):
         calls.append(x.any())
@@ -92,3 +96,44 @@ def test_no_eigendecomposition_is_batched():
     x = np.zeros((8, 3, 128), "f")
     embed = jax.make_jaxpr(lambda: Tangent(2).apply({}, x, train=True, method="embed", mutable=True))
     assert set(re.findall(r"f32\[([\d,]*)\] \w+:f32\[[\d,]*\] = eigh", str(embed()))) == {"3,3"}
+
+
+@pytest.mark.parametrize(("shrinkage", "balanced"), [(None, False), (0.5, True)])
+def test_shrinkage_lda_agrees_with_scikit_learn(shrinkage, balanced):
+    labels, rows = np.arange(90) % 5 % 3, np.arange(90)
+    x = 20 * np.random.default_rng(0).standard_normal((90, 3, 128))
+    x[:, 0] += 0.3 * labels[:, None] * x[:, 1]
+    model = ShrinkageLDA(3, features="bandpower", shrinkage=shrinkage)
+    model, trials, windowing = with_features(model, trials_from_arrays(x, labels, sfreq=128), Windowing(128, 128))
+    member = Member(Fold("only", rows[:70], rows[:0], rows[70:]), 0)
+    (outcome,), _ = solve_folds(model, trials, [member], windowing=windowing, balance_classes=balanced)
+
+    features, labels = entropies(x).reshape(90, -1), labels[:70]
+    residuals = features[:70] - np.array([features[:70][labels == label].mean(0) for label in labels])
+    features /= residuals.std(0)
+    expected = LinearDiscriminantAnalysis("lsqr", shrinkage or ledoit_wolf_shrinkage(residuals / residuals.std(0)))
+    logits = expected.fit(features[:70], labels).decision_function(features[70:]) - balanced * np.log(expected.priors_)
+    assert outcome.converged
+    np.testing.assert_allclose(*(scipy.special.softmax(own, 1) for own in (outcome.test_logits, logits)), atol=1e-3)
+
+
+def test_log_features_agree_with_scipy():
+    x = 20 * np.random.default_rng(0).standard_normal((2, 5, 256))
+    found = np.asarray(jax.jit(lambda x: Logistic(2).extract(x))(x))
+    power = scipy.signal.periodogram(x, 128, window=("tukey", 0.25))[1][..., 2:90].reshape(2, 5, 22, 4).mean(3)
+    np.testing.assert_allclose(found[..., :22], np.log(power) - np.log(power).mean((1, 2), keepdims=True), atol=1e-4)
+    logarithm = logm(shrunk_covariance(band_covariances(x), 0.1)[1, 2])
+    ring = [[logarithm[row, (row + step) % 5] for step in range(3)] for row in range(5)]
+    np.testing.assert_allclose(found[1, :, 22:].reshape(5, 5, 3)[:, 2], ring, atol=1e-4)
+
+
+def test_too_many_training_windows_are_thinned_with_a_note(monkeypatch):
+    x, rows = np.random.default_rng(0).standard_normal((40, 1, 128)), np.arange(40)
+    model, trials, windowing = with_features(
+        ShrinkageLDA(2, features="bandpower"), trials_from_arrays(x, rows // 4 % 2, sfreq=128), Windowing(128, 128)
+    )
+    monkeypatch.setattr("eegjax.training.convex.MAX_TRAINING_VALUES", 5 * 16)
+    members = [Member(Fold(str(step), rows[:32:step], rows[:0], rows[32:]), 0) for step in (1, 2)]
+    (thinned, half), (note,) = solve_folds(model, trials, members, windowing=windowing)
+    np.testing.assert_allclose(thinned.test_logits, half.test_logits, rtol=1e-5)
+    assert (note.count, "16 evenly spaced" in note.message) == (1, True)

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 from datasets_tfds.edf import check_size
-from eegjax.data.cache import digest
 from eegjax.data.folder.recording import Annotation, Recording, blaming, damaged, files_digest
 from eegjax.data.trials import Note
 
@@ -40,7 +39,7 @@ def open_with_mne(path: Path, *, read_raw: Callable[[], mne.io.BaseRaw] | None =
             _check_brainvision(path, header, sample_paths[0], marker_path, num_samples=raw.n_times)
             files += [marker_path] if marker_path.is_file() else []
         raw.get_data(start=raw.n_times - 1, verbose="error")  # Fails if a header promises more than there is.
-        key = digest(mne.__version__, files_digest(list(dict.fromkeys(files))))
+        key = files_digest(list(dict.fromkeys(files)))
 
     notes = [Note("warning", f"{path.name}: {text}") for text in complaints if "annotation(s)" in text]
     if raw.info["bads"]:

@@ -1,9 +1,10 @@
 """Puts a manifest or a BIDS root together as a trial table."""
 
 import collections
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,15 +46,47 @@ def open_folder(
     """
     if not source:
         raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
-    if sfreq is not None and not 0 < sfreq < math.inf:
-        raise UserError(f"data.recorded_sfreq is {sfreq}. Give a rate above 0 Hz, or None.")
-    unit = (unit or "uV").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
-    require_choice("unit", unit, MICROVOLTS_PER_UNIT)
+    with _reading(source):
+        entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), _plain_unit(unit), encoding)
+    return _as_trials(entries, recordings, notes, channels=channels, sfreq=sfreq, events=events)
+
+
+def open_recording(file: str | Path, *, channels: Sequence[str], sfreq: float | None, unit: str | None) -> Trials:
+    """Returns one whole file as one trial."""
+    path = Path(file).expanduser().absolute()
+    with _reading(file):
+        recording = _open_file(path, _plain_unit(unit), None)
+    if sfreq is None and recording.sfreq is None:
+        raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
+    entry = Entry(str(file), path, subject="new", label="unknown")
+    return _as_trials([entry], {path: recording}, [], channels=channels, sfreq=sfreq, events=())
+
+
+@contextlib.contextmanager
+def _reading(source: str | Path) -> Iterator[None]:
     try:
-        entries, recordings, listing_notes = _open_source(Path(source).expanduser().absolute(), unit, encoding)
+        yield
     except OSError as error:
         raise UserError(f"Cannot read {source}: {error}. Check the paths and their permissions.") from error
 
+
+def _plain_unit(unit: str | None) -> str:
+    unit = (unit or "uV").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+    require_choice("unit", unit, MICROVOLTS_PER_UNIT)
+    return unit
+
+
+def _as_trials(
+    entries: list[Entry],
+    recordings: dict[Path, Recording],
+    listing_notes: list[Note],
+    *,
+    channels: Sequence[str],
+    sfreq: float | None,
+    events: Sequence[str],
+) -> Trials:
+    if sfreq is not None and not 0 < sfreq < math.inf:
+        raise UserError(f"data.recorded_sfreq is {sfreq}. Give a rate above 0 Hz, or None.")
     spans, span_notes = cut_trials(entries, recordings, sfreq=sfreq, events=_as_names(events))
     used = {span.entry.path: recordings[span.entry.path] for span in spans}
     ch_names, indices, channel_notes = match_channels(list(used.values()), _as_names(channels))
@@ -98,10 +131,10 @@ def _open_source(
     manifest = find_manifest(source, encoding=encoding) if source.is_dir() else source
     entries, notes = read_manifest(manifest, encoding=encoding)
     paths = dict.fromkeys(entry.path for entry in entries)
-    return entries, {path: _open_recording(path, unit, encoding) for path in paths}, notes
+    return entries, {path: _open_file(path, unit, encoding) for path in paths}, notes
 
 
-def _open_recording(path: Path, unit: str, encoding: str | None) -> Recording:
+def _open_file(path: Path, unit: str, encoding: str | None) -> Recording:
     if not path.is_dir() and path.stat().st_size == 0:
         raise damaged(path, "it is empty")
     if path.suffix.lower() in PLAIN_SUFFIXES:

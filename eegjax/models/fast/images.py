@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eegjax.models.fast.product import materialize, product
+from eegjax.models.fast.product import features_last, materialize, product
 from eegjax.models.fast.winograd import correlate_3x3
 from eegjax.models.layers import Conv, Maps, per_feature
+
+_ROWS_PER_BLOCK = 4
 
 
 def convolve(x: Maps, conv: Conv) -> Maps:
@@ -16,10 +18,10 @@ def convolve(x: Maps, conv: Conv) -> Maps:
         y = _across_rows(x, conv)
     elif (conv.size, conv.strides, conv.padding, conv.dilation) == ((3, 3), (1, 1), (1, 1), (1, 1)):
         y = correlate_3x3(x, conv.weight)
-    elif conv.in_features > 1:
-        y = _by_patches(x, conv)
+    elif conv.in_features == conv.size[0] == conv.strides[0] == 1 and not conv.padding[0]:
+        y = _of_one_feature(x, conv)
     else:
-        return conv(x)  # With one feature there is little to compute, and gathering it would take longer.
+        y = _by_patches(x, conv)
     return y + per_feature(conv.bias, y) if conv.use_bias else y
 
 
@@ -30,12 +32,35 @@ def _places(x: Maps, conv: Conv, axis: int) -> np.ndarray:
 
 
 def _across_rows(x: Maps, conv: Conv) -> Maps:
-    """A filter that is one sample long is a banded matrix from all features and rows to the output's."""
-    batch, features, rows, samples = x.shape
-    reads = (_places(x, conv, 0)[..., None] - conv.padding[0] == np.arange(rows)).astype(np.float32)
-    band = materialize(jnp.einsum("ofk,pkr->opfr", conv.weight[..., 0], reads).reshape(-1, features * rows))
-    y = jax.lax.map(lambda example: product(band, example), x.reshape(batch, -1, samples))
-    return y.reshape(batch, conv.features, -1, samples)
+    """A filter that is one sample long is a banded matrix, from all features and rows to the output's.
+
+    A few output rows at a time read only part of the input rows, which leaves out most of the band's zeros.
+    """
+    places, spans, bands = _places(x, conv, 0) - conv.padding[0], [], []
+    for block in np.split(places, range(_ROWS_PER_BLOCK, len(places), _ROWS_PER_BLOCK)):
+        rows = np.arange(max(block.min(), 0), min(block.max() + 1, x.shape[2]))
+        band = jnp.einsum("ofk,pkr->porf", conv.weight[..., 0], (block[..., None] == rows).astype(np.float32))
+        bands.append(materialize(band.reshape(len(block) * conv.features, -1)))
+        spans.append(slice(rows[0] * x.shape[1], (rows[-1] + 1) * x.shape[1]))
+
+    def one_example(example: Array) -> Array:
+        flat = materialize(example.swapaxes(0, 1).reshape(-1, x.shape[3]))
+        y = jnp.concatenate([product(band, flat[span]) for band, span in zip(bands, spans, strict=True)])
+        return y.reshape(len(places), conv.features, -1).swapaxes(0, 1)
+
+    return jax.lax.map(one_example, x)
+
+
+def _of_one_feature(x: Maps, conv: Conv) -> Maps:
+    """With time first, a tap of all rows is one run of memory."""
+    places, weight = _places(x, conv, 1).T, conv.weight[:, 0, 0]
+
+    def one_example(example: Array) -> Array:
+        padded = materialize(jnp.pad(example[0].T, [conv.padding[1:] * 2, (0, 0)]))
+        taps = padded.at[places.ravel()].get(mode="promise_in_bounds").reshape(len(places), -1)
+        return product(weight, taps).reshape(conv.features, -1, x.shape[2]).swapaxes(1, 2)
+
+    return jax.lax.map(one_example, x)
 
 
 def _by_patches(x: Maps, conv: Conv) -> Maps:
@@ -46,7 +71,7 @@ def _by_patches(x: Maps, conv: Conv) -> Maps:
 
     def one_example(example: Array) -> Array:
         padded = jnp.pad(example, [(0, 0), *((side, side) for side in conv.padding)])
-        pixels = materialize(padded.reshape(len(example), -1).T)
+        pixels = features_last(padded).reshape(-1, len(example))
         patches = pixels.at[places.ravel()].get(mode="promise_in_bounds").reshape(-1, matrix.shape[1])
         return materialize(product(patches, matrix.T).T).reshape(-1, len(rows), len(columns))
 

@@ -66,7 +66,7 @@ def _backward(saved: Saved, d_outputs: States) -> tuple[Array, Array, None]:
     ]
     given = [present * own for own in factors], present * read * (1 - squashed**2), jnp.where(present, keep, 1)
 
-    def step(carried: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+    def step(carried: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
         factors, through_output, through_time, here, d_own = given
         d_output = carried[0] + d_own
         d_cell = carried[1] + d_output * through_output

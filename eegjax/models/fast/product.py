@@ -25,6 +25,11 @@ def time_first(x: Float[Array, "batch channel time"]) -> Float[Array, "time batc
     return materialize(rows).reshape(samples, batch, channels)
 
 
+def features_last(image: Float[Array, "feature row column"]) -> Float[Array, "row column feature"]:
+    """Transposes in two steps, of which the first moves whole rows and the second stays within the cache."""
+    return materialize(materialize(image.swapaxes(0, 1)).swapaxes(1, 2))
+
+
 @jax.custom_vjp
 def product(weight: Float[Array, "... out in"], rows: Float[Array, "... in row"]) -> Float[Array, "... out row"]:
     """Returns `weight @ rows`.

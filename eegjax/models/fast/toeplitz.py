@@ -93,7 +93,9 @@ def _backward(
     band, columns, x = saved
     features, block, width = band.shape
     reverse = band.reshape(features, block, -1, block)[:, :, ::-1].transpose(0, 3, 2, 1).reshape(band.shape)
-    return d_y @ columns.mT, _banded(reverse, d_y, 1 - first - width // block, x.shape[2] // batch, batch)
+    return materialize(columns @ d_y.mT).mT, _banded(
+        reverse, d_y, 1 - first - width // block, x.shape[2] // batch, batch
+    )
 
 
 _banded.defvjp(_forward, _backward)

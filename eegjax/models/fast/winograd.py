@@ -1,4 +1,4 @@
-"""Padded 3x3 convolutions by Winograd's F(4x4, 3x3) (Lavin and Gray, CVPR, 2016).
+"""Padded 3x3 convolutions by Winograd's minimal filtering (Lavin and Gray, CVPR, 2016).
 
 A correlation of 6 samples with 3 taps is the transpose of a product of polynomials, and that follows from their values
 at 6 points: y = A' ((G w) * (B' x)). In two dimensions a tile of 4 x 4 outputs then takes 36 products over features,
@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eegjax.models.fast.product import materialize
+from eegjax.models.fast.product import features_last, materialize
 from eegjax.models.layers import Maps
 
 Image = Float[Array, "row column feature"]
 Weight = Float[Array, "3 3 in out"]
 
-_TILE = 4
-_GRADIENT_TILE = 2  # The weights' gradient is a long sum, in which the larger tile's rounding would show.
+# Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
+# Tiles of 2 do not, and take 16 products for 36.
+_FORWARD_TILE, _BACKWARD_TILE = 2, 4
 _POINTS = (0, 1, -1, 2, -0.5)  # With infinity. Of the usual choices, these lose the least to rounding.
 
 
@@ -42,7 +43,7 @@ def _transformed(
 ) -> Float[Array, "point tile feature"]:
     """Returns `matrix` times each tile, or times each tile with its margin if it has that many columns."""
     size, (features, *sides) = math.isqrt(matrix.shape[1]), example.shape
-    margin, image = (size - tile) // 2, materialize(example.reshape(features, -1).T).reshape(*sides, features)
+    margin, image = (size - tile) // 2, features_last(example)
     image = materialize(jnp.pad(image, [*((margin, margin + -side % tile) for side in sides), (0, 0)]))
     rows, columns = (np.add.outer(np.arange(size), np.arange(0, side, tile)) for side in sides)
     places = rows[:, None, :, None] * image.shape[1] + columns[None, :, None, :]
@@ -52,28 +53,32 @@ def _transformed(
 
 @jax.custom_vjp
 def _correlate(x: Maps, weight: Weight) -> Maps:
-    of_tile, of_filter, of_patch = _transforms(_TILE)
+    return _by_tiles(x, weight, _FORWARD_TILE)
+
+
+def _by_tiles(x: Maps, weight: Weight, tile: int) -> Maps:
+    of_tile, of_filter, of_patch = _transforms(tile)
     filters, (rows, columns) = (of_filter @ weight.reshape(9, -1)).reshape(-1, *weight.shape[2:]), x.shape[2:]
 
     def one_example(example: Array) -> Array:
-        tiles = of_tile.T @ (_transformed(example, of_patch, _TILE) @ filters).reshape(len(filters), -1)
-        tiles = tiles.reshape(_TILE, _TILE, -(-rows // _TILE), -1, weight.shape[3]).transpose(2, 0, 3, 1, 4)
-        image = materialize(tiles.reshape(len(tiles) * _TILE, -1, weight.shape[3])[:rows, :columns])
+        tiles = of_tile.T @ (_transformed(example, of_patch, tile) @ filters).reshape(len(filters), -1)
+        tiles = tiles.reshape(tile, tile, -(-rows // tile), -1, weight.shape[3]).transpose(2, 0, 3, 1, 4)
+        image = materialize(tiles.reshape(len(tiles) * tile, -1, weight.shape[3])[:rows, :columns])
         return materialize(image.reshape(rows * columns, -1).T).reshape(-1, rows, columns)
 
     return jax.lax.map(one_example, x)
 
 
 def _backward(saved: tuple[Maps, Weight], d_output: Maps) -> tuple[Maps, Weight]:
-    (x, weight), (of_tile, of_filter, of_patch) = saved, _transforms(_GRADIENT_TILE)
+    (x, weight), (of_tile, of_filter, of_patch) = saved, _transforms(_BACKWARD_TILE)
 
     def add_example(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        patches, tiles = _transformed(pair[0], of_patch, _GRADIENT_TILE), _transformed(pair[1], of_tile, _GRADIENT_TILE)
+        patches, tiles = _transformed(pair[0], of_patch, _BACKWARD_TILE), _transformed(pair[1], of_tile, _BACKWARD_TILE)
         return total + patches.mT @ tiles, None
 
     d_filters = jax.lax.scan(add_example, jnp.zeros((len(of_filter), *weight.shape[2:])), (x, d_output))[0]
     d_weight = (of_filter.T @ d_filters.reshape(len(d_filters), -1)).reshape(weight.shape)
-    return _correlate(d_output, weight[::-1, ::-1].swapaxes(2, 3)), d_weight
+    return _by_tiles(d_output, weight[::-1, ::-1].swapaxes(2, 3), _BACKWARD_TILE), d_weight
 
 
 _correlate.defvjp(lambda x, weight: (_correlate(x, weight), (x, weight)), _backward)

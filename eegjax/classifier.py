@@ -1,0 +1,128 @@
+"""eegjax's models as a scikit-learn classifier."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from eegjax.arrays import train_cohort
+from eegjax.config import default_config
+from eegjax.data.arrays import as_windows
+from eegjax.errors import UserError
+from eegjax.trained import TrainedModel
+
+
+class EEGClassifier(ClassifierMixin, BaseEstimator):
+    """Classifies windows, given as `mne.Epochs` or as an array of `(window, channel, time)`. It does not filter them.
+
+    Args:
+        model: Any value of `model.name`, such as "eegnet", "recipe" or a Linen class.
+        sfreq: The rate of an array, in Hz.
+        ch_names: The channels of an array, which TSception needs; or those to take from Epochs.
+        validation_fraction: The share of the windows, or of `groups`, that chooses the epoch. With 0 the last counts.
+        options: Further arguments of the model's constructor.
+
+    Attributes:
+        classes_: The sorted labels.
+        model_: The `TrainedModel`, which can be saved, exported and fine-tuned.
+    """
+
+    def __init__(
+        self,
+        model: Any = "eegnet",
+        *,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        epochs: int = 30,
+        batch_size: int = 32,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.0,
+        dropout_rate: float | None = None,
+        balance_classes: bool = False,
+        validation_fraction: float = 0.2,
+        options: Mapping[str, Any] | None = None,
+        random_state: int = 0,
+    ) -> None:
+        self.model = model
+        self.sfreq = sfreq
+        self.ch_names = ch_names
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.dropout_rate = dropout_rate
+        self.balance_classes = balance_classes
+        self.validation_fraction = validation_fraction
+        self.options = options
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Trains the model. With `groups`, such as people or trials, validation holds out whole groups."""
+        (model,) = self._train(X, y, [np.arange(len(y))], groups)
+        return self._adopt(model, y)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Returns each window's probabilities, in the order of `classes_`."""
+        check_is_fitted(self)
+        return self.model_.predict_proba(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Returns each window's class."""
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _adopt(self, model: TrainedModel, y: Any) -> Self:
+        self.model_, self.classes_ = model, np.unique(y)
+        return self
+
+    def _train(self, X: Any, y: Any, training_sets: Sequence[np.ndarray], groups: Any) -> list[TrainedModel]:
+        check_classification_targets(y)
+        config = default_config()
+        with config.ignore_type():  # `resolve` checks the values, and explains.
+            config.seed, config.protocol.validation_fraction = self.random_state, self.validation_fraction
+            config.model.name, config.model.dropout_rate = self.model, self.dropout_rate
+            config.model.options.update(self.options or {})
+            for key in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes"):
+                config.train[key] = getattr(self, key)
+        config.train.select_by = "balanced_accuracy"
+        return train_cohort(X, y, training_sets, config, sfreq=self.sfreq, ch_names=self.ch_names, groups=groups)
+
+
+def cross_validate(
+    classifier: EEGClassifier, X: Any, y: Any, *, cv: Any, groups: Any = None, scoring: Any = "balanced_accuracy"
+) -> pd.DataFrame:
+    """Trains all folds of any scikit-learn splitter as one cohort.
+
+    Args:
+        cv: A splitter, a number of folds, or pairs of indices. Windows of one trial are alike, so keep them together.
+        groups: For the splitter, and for each fold's validation, as in `EEGClassifier.fit`.
+
+    Returns:
+        One row per fold, with its `test_score`, its fitted `estimator` and its `test_indices`.
+    """
+    if not isinstance(classifier, EEGClassifier):
+        raise UserError("This function takes an EEGClassifier. For a Pipeline, use scikit-learn's own cross_validate.")
+    given, y = as_windows(X, ch_names=classifier.ch_names, sfreq=classifier.sfreq), np.asarray(y)
+    splits = list(check_cv(cv, y, classifier=True).split(given.data, y, groups))
+    if any(np.intersect1d(train, test).size for train, test in splits):
+        raise UserError("The splitter puts a window on both sides of a fold. Choose one that does not.")
+    models, scorer = classifier._train(X, y, [train for train, _ in splits], groups), check_scoring(classifier, scoring)
+    rows = []
+    for model, (_, test) in zip(models, splits, strict=True):
+        fitted = clone(classifier)._adopt(model, y)
+        rows.append(
+            {"test_score": scorer(fitted, given.data[test], y[test]), "estimator": fitted, "test_indices": test}
+        )
+    return pd.DataFrame(rows)

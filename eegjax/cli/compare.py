@@ -1,0 +1,31 @@
+"""Compare runs on the same folds, by paired tests."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Adds this command's flags."""
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="two or more work directories")
+    parser.add_argument("--output", help="also write the table to this CSV file")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Prints a paragraph for each pair."""
+    from eegjax.reporting.comparison import compare
+    from eegjax.reporting.files import write_table
+    from eegjax.reporting.results import load_results
+    from eegjax.reporting.statistics import ALPHA
+
+    table = compare([load_results(path) for path in arguments.runs])
+    units = f"{table['units'][0]} {table['unit'][0]}s"
+    print(f"Balanced accuracy per window. Paired t-tests over {units}, with Holm's correction.")
+    for row in table.to_dict("records"):
+        print(
+            "\n{first}: {first_score:.3f}\n{second}: {second_score:.3f}\n"
+            "  Difference {difference:+.3f} (95% interval {low:+.3f} to {high:+.3f}), d = {effect_size:.2f}, "
+            "p = {p_value:.3g}, corrected {p_holm:.3g}:".format(**row),
+            "they differ." if row["p_holm"] <= ALPHA else "no difference is shown.",
+        )
+    if arguments.output:
+        write_table(table, Path(arguments.output).expanduser())

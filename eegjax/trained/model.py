@@ -1,0 +1,156 @@
+"""A trained model, with everything that it needs to meet new data."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.special
+from jaxtyping import Array, Float
+
+from eegjax.data.arrays import as_windows
+from eegjax.data.folder import open_recording
+from eegjax.data.pipeline import Pipeline
+from eegjax.data.windows import Windowing, drop_short_trials, read_windows
+from eegjax.errors import UserError, require_choice
+from eegjax.models.calling import takes_mask
+from eegjax.reporting.files import writing
+from eegjax.reporting.predictions import probability_columns
+from eegjax.splits import Fold
+from eegjax.trained.parts import Part, Windows
+from eegjax.trained.storage import write_archive
+from eegjax.training.member import Member
+from eegjax.training.program import Settings
+
+
+class TrainedModel:
+    """One network, or an average of several, with its classes, channels and preprocessing.
+
+    Get one from `load_model`, `fit_final` or `train_cohort`. Its methods take windows that are already preprocessed: an
+    array of `(window, channel, time)` in the order of `ch_names`, or `mne.Epochs`, whose channels are matched by name.
+    `read_windows` makes such windows from a file.
+    """
+
+    def __init__(self, description: dict[str, Any], parts: Sequence[Part]) -> None:
+        self._description, self._parts = description, parts
+
+    @property
+    def class_names(self) -> list[str]:
+        """In the order of the probabilities."""
+        return list(self._description["class_names"])
+
+    @property
+    def ch_names(self) -> list[str]:
+        """In the order in which an array must hold them."""
+        return list(self._description["ch_names"])
+
+    @property
+    def sfreq(self) -> float:
+        """The rate of its windows, in Hz."""
+        return self._description["sfreq"]
+
+    def __repr__(self) -> str:
+        names = " + ".join(dict.fromkeys(part.name for part in self._parts))
+        shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
+        marks = "".join(f", {word.upper()}" for word in ("simulated", "transductive") if self._description[word])
+        classes = ", ".join(self.class_names)
+        return f"<TrainedModel: {names} ({len(self._parts)} fitted), {shape}, classes {classes}{marks}>"
+
+    def predict_proba(self, windows: Any) -> Float[np.ndarray, "window class"]:
+        """Returns each window's class probabilities."""
+        x = self._checked(windows)
+        return np.sum(
+            [part.weight * scipy.special.softmax(part.logits(x).astype(float), axis=1) for part in self._parts], axis=0
+        )
+
+    def predict(self, windows: Any) -> np.ndarray:
+        """Returns each window's class name."""
+        return np.array(self.class_names)[self.predict_proba(windows).argmax(1)]
+
+    def read_windows(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> Windows:
+        """Returns a whole recording's windows, after the saved preprocessing except for its crop.
+
+        Args:
+            sfreq: The rate of a table or array that states none.
+            unit: V, mV or uV, for a table or array. By default the one that was trained on.
+        """
+        data = self._description["config"]["data"]
+        if data["dataset"] in ("arrays", "smile"):
+            raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
+        trials = open_recording(path, channels=self.ch_names, sfreq=sfreq, unit=unit or data["unit"] or None)
+        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq, start_seconds=0, stop_seconds=None)
+        trials = drop_short_trials(pipeline.apply(trials), self._windowing)
+        return read_windows(trials, self._windowing.cut(trials, np.arange(1)), self._windowing.length)
+
+    def predict_file(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> pd.DataFrame:
+        """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities."""
+        probabilities = self.predict_proba(self.read_windows(path, sfreq=sfreq, unit=unit))
+        numbers, best = np.arange(len(probabilities)), probabilities.argmax(1)
+        table = {"window": numbers + 1, "onset": numbers * self._windowing.stride / self.sfreq, "prediction": best}
+        table["class"] = np.array(self.class_names)[best]
+        table |= dict(zip(probability_columns(len(self.class_names)), probabilities.T, strict=True))
+        return pd.DataFrame(table | ({"transductive": True} if self._description["transductive"] else {}))
+
+    def fine_tune(
+        self,
+        windows: Any,
+        classes: Sequence[Any],
+        *,
+        epochs: int = 20,
+        learning_rate: float = 3e-4,
+        batch_size: int = 32,
+        seed: int = 0,
+    ) -> "TrainedModel":
+        """Returns a copy that has trained further on these windows and their class names, such as a new person's.
+
+        Nothing is held out. A convex model is solved again, shrunk towards its old weights, and takes no settings.
+        """
+        x, names = self._checked(windows), [str(name) for name in classes]
+        if len(names) != len(x) or min(epochs, batch_size) < 1 or not learning_rate >= 0:
+            raise UserError(
+                f"Give one class for each of the {len(x)} windows, and positive epochs, batch_size and learning_rate."
+            )
+        for name in set(names):
+            require_choice("class", name, self.class_names)
+        labels = np.array([self.class_names.index(name) for name in names])
+        settings = Settings(epochs, batch_size, cosine_half_period=None)
+        member = Member(Fold("", labels[:0], labels[:0], labels[:0]), seed, learning_rate)
+        parts = [
+            own.fine_tuned(x, labels, settings, member, sfreq=self.sfreq, classes=len(self.class_names))
+            for own in self._parts
+        ]
+        return TrainedModel(self._description, parts)
+
+    def save(self, path: str | Path) -> None:
+        """Writes an `.npz` file that `load_model` reads."""
+        write_archive(Path(path).expanduser(), self._description, self._parts)
+
+    def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
+        """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
+
+        def probabilities(window: Array) -> Array:
+            return sum(part.weight * jax.nn.softmax(part.portable_logits(window[None])[0]) for part in self._parts)  # type: ignore[return-value]
+
+        shape = (*jax.export.symbolic_shape("windows"), len(self.ch_names), self._windowing.length)
+        with jax.default_matmul_precision("float32"):
+            exported = jax.export.export(jax.jit(jax.vmap(probabilities)), platforms=platforms)(
+                jax.ShapeDtypeStruct(shape, np.float32)
+            )
+        with writing(Path(path).expanduser()) as temporary:
+            temporary.write_bytes(exported.serialize())
+
+    @property
+    def _windowing(self) -> Windowing:
+        return Windowing(**self._description["windowing"])
+
+    def _checked(self, windows: Any) -> Windows:
+        # Recordings are read as microvolts. Arrays are taken as they come, and Epochs beside them as MNE's volts.
+        per_volt = 1 if self._description["config"]["data"]["dataset"] == "arrays" else 1e6
+        gaps = all(takes_mask(type(part.network)) for part in self._parts)
+        x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
+        if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
+            raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")
+        return x

@@ -1,0 +1,94 @@
+"""The models that a work directory or a file holds."""
+
+import functools
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from eegjax.errors import UserError
+from eegjax.models.registry import TRIVIAL_MODELS, build_network
+from eegjax.reporting.results import read_summary
+from eegjax.trained.model import TrainedModel
+from eegjax.trained.parts import Part
+from eegjax.trained.storage import read_archive
+from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.inputs import channel_order
+
+CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
+
+_DESCRIPTION = ("config", "simulated", "transductive", "class_names", "ch_names", "sfreq", "windowing")
+
+
+def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedModel:
+    """Returns a saved model, or one from a work directory. Nothing is unpickled.
+
+    Args:
+        fold: A fold's number, from 1, or its name. Without it: the final model if there is one, or else the average of
+            all folds' models, which has seen every fold's test data.
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise UserError(f"There is no {path}. Give a run's work directory, or a saved model.")
+    if fold is None and (path.is_file() or (path / FINAL_MODEL).exists()):
+        return _assemble(*read_archive(path if path.is_file() else path / FINAL_MODEL))
+    summary = read_summary(path)
+    folds = [own for own in summary["folds"] if fold is None or str(fold) in (str(own["fold"]), own["name"])]
+    if not folds:
+        raise UserError(
+            f"{path} has no fold {fold!r}. Give a number from 1 to {len(summary['folds'])}, or a fold's name."
+        )
+    return model_of_folds(summary, folds, Checkpoints(path / CHECKPOINTS).fitted)
+
+
+def has_weights(summary: dict[str, Any]) -> bool:
+    """Returns whether a run's models read the signal."""
+    return not any(candidate["model"] in TRIVIAL_MODELS for candidate in summary["candidates"])
+
+
+def require_weights(summary: dict[str, Any]) -> None:
+    """Refuses the trivial models."""
+    if not has_weights(summary):
+        raise UserError(
+            f"{' and '.join(TRIVIAL_MODELS)} do not read the signal, so there is no model to keep. Choose another."
+        )
+
+
+def model_of_folds(
+    summary: dict[str, Any], folds: Sequence[dict[str, Any]], fitted: Callable[[list[str]], list[dict[str, Any]]]
+) -> TrainedModel:
+    """Returns the average of these entries of `results.json`, given what their members learned, by name."""
+    require_weights(summary)
+    if not (models := [own for fold in folds for own in fold["models"]]):
+        raise UserError(f"The model of {folds[0]['name']} diverged. Lower train.learning_rate, or choose another fold.")
+    total = sum(own["weight"] for own in models)
+    entries = [
+        summary["candidates"][own["candidate"]] | {"weight": own["weight"] / total, "fitted": learned}
+        for own, learned in zip(models, fitted([own["member"] for own in models]), strict=True)
+    ]
+    return _assemble({key: summary[key] for key in _DESCRIPTION}, entries)
+
+
+def _assemble(description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> TrainedModel:
+    ch_names = tuple(description["ch_names"])
+
+    @functools.cache
+    def build(name: str, options: str) -> tuple[Any, list[int]]:
+        channels = [ch_names.index(own) for own in channel_order(name, ch_names)] or list(range(len(ch_names)))
+        shape, classes = (len(channels), description["windowing"]["length"]), len(description["class_names"])
+        return build_network(
+            name,
+            num_classes=classes,
+            sfreq=description["sfreq"],
+            window_shape=shape,
+            options=json.loads(options),
+            check=False,
+        ), channels
+
+    parts = [
+        Part(
+            own["model"], own["options"], *build(own["model"], json.dumps(own["options"])), own["fitted"], own["weight"]
+        )
+        for own in entries
+    ]
+    return TrainedModel(description, parts)

@@ -1,0 +1,44 @@
+"""A saved model: arrays and one JSON text in an `.npz` file. Nothing in it is pickled."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from eegjax.errors import UserError, require_known_format
+from eegjax.reporting.files import as_json, writing
+from eegjax.trained.parts import Part
+
+FORMAT_VERSION = 1
+
+
+def write_archive(path: Path, description: dict[str, Any], parts: Sequence[Part]) -> None:
+    """Writes the file."""
+    entries = [{"model": part.name, "options": part.options, "weight": part.weight} for part in parts]
+    header = json.dumps(as_json({"format_version": FORMAT_VERSION, "description": description, "parts": entries}))
+    arrays = flatten_dict({str(index): part.fitted for index, part in enumerate(parts)}, sep="/")
+    with writing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
+
+
+def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Returns the description, and each part's `model`, `options`, `weight` and `fitted`."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].item())
+            require_known_format(path, header["format_version"], FORMAT_VERSION)
+            fitted = unflatten_dict({name: archive[name] for name in archive if name != "header"}, sep="/")
+        return header["description"], [
+            own | {"fitted": fitted[str(index)]} for index, own in enumerate(header["parts"])
+        ]
+    except UserError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise UserError(
+            f"{path} is no saved eegjax model, or is damaged. Give a work directory, or a file from save()."
+        ) from error

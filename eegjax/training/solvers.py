@@ -1,0 +1,86 @@
+"""Fitting a linear classifier to convergence. Windows of weight 0 are padding."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+Vectors = Float[Array, "window feature"]
+OneHot = Float[Array, "window class"]
+Classifier = dict[str, Array]
+Solution = tuple[Classifier, Bool[Array, ""]]
+
+_TOLERANCE, _MAX_ITERATIONS = 1e-6, 10_000
+_NEVER = -1e6  # The logit of a class that was not trained on.
+
+
+def logistic_regression(
+    x: Vectors, targets: OneHot, weights: Float[Array, " window"], strength: float, *, centre: Classifier | None = None
+) -> Solution:
+    """Minimises scikit-learn's multinomial objective by L-BFGS, and says whether that converged.
+
+    Args:
+        strength: scikit-learn's C. The bias is free.
+        centre: A classifier to shrink towards, bias included, in place of zero. Its gain is fitted too, because it may
+            be far too sure of itself on new data.
+    """
+    count = jnp.maximum(weights.sum(), 1)
+
+    def classifier(params: Classifier) -> Classifier:
+        return params if centre is None else {key: params[key] + (1 + params["gain"]) * centre[key] for key in centre}
+
+    def objective(params: Classifier) -> Array:
+        own, penalized = classifier(params), params["weight"] if centre is None else params
+        losses = optax.softmax_cross_entropy(x @ own["weight"].T + own["bias"][None], targets)
+        return (losses @ weights + optax.tree.norm(penalized, squared=True) / (2 * strength)) / count
+
+    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(objective)
+
+    def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        params, state = carry
+        value, grad = value_and_grad(params, state=state)
+        updates, state = solver.update(grad, state, params, value=value, grad=grad, value_fn=objective)
+        return optax.apply_updates(params, updates), state
+
+    def steps_and_gradient(state: Any) -> tuple[Int[Array, ""], Array]:
+        return optax.tree.get(state, "count"), optax.tree.norm(optax.tree.get(state, "grad"), "inf")
+
+    def unfinished(carry: tuple[Any, Any]) -> Array:
+        steps, gradient = steps_and_gradient(carry[1])
+        return (steps == 0) | (steps < _MAX_ITERATIONS) & (gradient > _TOLERANCE)
+
+    start = {"weight": jnp.zeros((targets.shape[1], x.shape[1])), "bias": jnp.zeros(targets.shape[1])}
+    start |= {} if centre is None else {"gain": jnp.zeros(())}
+    params, state = jax.lax.while_loop(unfinished, step, (start, solver.init(start)))
+    return classifier(params), steps_and_gradient(state)[1] <= _TOLERANCE
+
+
+def discriminant(x: Vectors, targets: OneHot, weights: Float[Array, " window"], shrinkage: float | None) -> Solution:
+    """Returns shrinkage LDA. The weights set the priors. Conjugate gradients spare it a matrix of features squared."""
+    valid = (weights > 0).astype(x.dtype)
+    count, sizes = jnp.maximum(valid.sum(), 1), valid @ targets
+    means = (targets * valid[:, None]).T @ x / jnp.maximum(sizes, 1)[:, None]
+    residuals = (x - targets @ means) * valid[:, None]
+    sd = jnp.sqrt(jnp.square(residuals).sum(0, keepdims=True) / count)
+    sd = jnp.where(sd > 1e-6, sd, 1)
+    residuals, means = residuals / sd, means / sd
+    share = _ledoit_wolf(residuals, count) if shrinkage is None else shrinkage
+
+    def times_covariance(rows: Array) -> Array:
+        return (1 - share) * (rows @ residuals.T) @ residuals / count + share * rows
+
+    weight, _ = jax.scipy.sparse.linalg.cg(times_covariance, means, tol=_TOLERANCE / 100, maxiter=_MAX_ITERATIONS)
+    bias = jnp.where(sizes > 0, jnp.log(weights @ targets / weights.sum()) - (weight * means).sum(1) / 2, _NEVER)
+    converged = jnp.linalg.norm(times_covariance(weight) - means) <= _TOLERANCE * jnp.linalg.norm(means)
+    return {"weight": weight / sd, "bias": bias}, converged
+
+
+def _ledoit_wolf(x: Vectors, count: Array) -> Array:
+    """Returns the covariance's sampling variance as a share of its squared distance from a sphere."""
+    gram, lengths = x.T @ x if x.shape[1] < len(x) else x @ x.T, jnp.square(x).sum(1)
+    squared_norm = jnp.square(gram).sum() / count**2
+    variance = (jnp.square(lengths).sum() / count - squared_norm) / count
+    distance = squared_norm - jnp.square(lengths.sum() / count) / x.shape[1]
+    return jnp.where(distance > 1e-12, jnp.clip(variance / distance, 1e-3, 1), 1)

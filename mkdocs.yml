@@ -1,0 +1,41 @@
+site_name: eegjax
+theme: readthedocs
+use_directory_urls: false
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Data:
+      - own-data.md
+      - tables.md
+      - corpora.md
+      - Each corpus:
+          - corpora/seed.md
+          - corpora/seed_iv.md
+          - corpora/dreamer.md
+          - corpora/mahnob.md
+          - corpora/deap.md
+          - corpora/amigos.md
+          - corpora/eremus.md
+          - corpora/smile.md
+          - corpora/eegmat.md
+      - preprocessing.md
+  - Experiments:
+      - protocols.md
+      - models.md
+      - recipe.md
+      - results.md
+      - statistics.md
+  - Challenges:
+      - challenges/eegain.md
+      - challenges/eeg-music.md
+      - challenges/smile.md
+  - Reference:
+      - commands.md
+      - configuration.md
+      - api.md
+      - scaling.md
+      - speed.md
+      - migrating.md
+      - architecture.md

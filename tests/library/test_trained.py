@@ -1,0 +1,107 @@
+"""Loading, predicting, fine-tuning and exporting."""
+
+import io
+import json
+import shutil
+
+import jax
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+import eegjax
+from eegjax.cli import main
+from eegjax.errors import UserError
+
+CHANNELS = ("C3", "Cz", "C4")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, write_recordings):
+    """An average of two seeds of a network and of a convex model."""
+    folder = tmp_path_factory.mktemp("trained")
+    config = write_recordings(folder / "data", "abc", effect=25, channels=CHANNELS)
+    config.model.update(name=("cnn1d", "lda"), combine="average", seeds=2)
+    config.train.update(epochs=5, batch_size=8)
+    config.augment.noise = 0.1
+    return config, eegjax.train_and_evaluate(config, folder / "run"), eegjax.load_data(config)
+
+
+def probabilities(table):
+    return table.filter(like="probability").to_numpy()
+
+
+def test_a_reloaded_fold_predicts_what_the_run_did(run):
+    _, results, data = run
+    assert [own["weight"] for own in results.summary["folds"][1]["models"]] == [0.25, 0.25, 0.5]
+    assert results.history.query("fold == 1 and epoch == 1")["train_loss"].nunique() == 2
+    model, (_, test) = eegjax.load_model(results.workdir, fold=2), data.splits("loso")[1]
+    expected = probabilities(results.predictions.query("fold == 2"))
+    np.testing.assert_allclose(model.predict_proba(data.X[test]), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        model.predict_proba(data.to_epochs()[test].reorder_channels(CHANNELS[::-1])), expected, atol=1e-4
+    )
+
+
+def test_predict_preprocesses_a_file_and_matches_channels_by_name(run, tmp_path, capsys):
+    config, results, _ = run
+    signal = pd.read_csv(config.data.source.with_name("1.csv")).assign(ECG=1.0)[["C4", "ECG", "Cz", "C3"]]
+    info = mne.create_info(["EEG C4-REF", "ECG", "EEG CZ-REF", "EEG C3-REF"], 128, "eeg")
+    mne.io.RawArray(signal.T * 1e-6, info, verbose="error").save(tmp_path / "new_raw.fif", verbose="error")
+    assert main(["predict", str(results.workdir), str(tmp_path / "new_raw.fif"), "--fold=1"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = results.predictions.query("subject == 'a' and trial == '2'")
+    np.testing.assert_allclose(probabilities(table), probabilities(expected), atol=1e-4)
+    assert table[["onset", "class"]].to_numpy().tolist() == [[second, "task"] for second in range(4)]
+
+    signal.drop(columns="Cz").to_csv(tmp_path / "fewer.csv", index=False)
+    for flags, message in [([], "--sfreq"), (["--sfreq=128"], "Cz"), (["--fold=9"], "from 1 to 3")]:
+        assert main(["predict", str(results.workdir), str(tmp_path / "fewer.csv"), *flags]) == 2
+        assert message in capsys.readouterr().err
+
+
+def test_a_final_model_is_saved_loaded_and_exported(run, tmp_path):
+    _, results, data = run
+    workdir = shutil.copytree(results.workdir, tmp_path / "run")
+    assert "9 fitted" in repr(eegjax.load_model(workdir))
+    assert main(["fit", str(workdir)]) == 0
+    model = eegjax.load_model(workdir)
+    assert "3 fitted" in repr(model)
+    assert (model.predict(data.X) == np.array(data.class_names)[data.y]).mean() > 0.9
+    assert eegjax.load_results(workdir).summary == results.summary
+    model.export(tmp_path / "model.jax")
+    exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
+    np.testing.assert_allclose(exported.call(data.X[:7]), model.predict_proba(data.X[:7]), atol=1e-4)
+
+
+def test_fine_tuning_starts_from_the_weights_and_learns_a_new_person(run):
+    _, results, data = run
+    model, opposite = eegjax.load_model(results.workdir, fold=1), np.array(data.class_names)[1 - data.y]
+    before = model.predict_proba(data.X)
+    frozen = model.fine_tune(data.X[:32], opposite[:32], epochs=1, learning_rate=0)
+    np.testing.assert_allclose(frozen._parts[0].logits(data.X), model._parts[0].logits(data.X), atol=1e-6)
+    tuned = model.fine_tune(data.X[:32], opposite[:32], epochs=60, learning_rate=1e-2)
+    assert (tuned.predict(data.X[32:]) == opposite[32:]).mean() > 0.8
+    np.testing.assert_array_equal(model.predict_proba(data.X), before)
+
+
+def test_loading_refuses_pickles_and_newer_formats(run, tmp_path):
+    np.savez(tmp_path / "pickled.npz", header=np.array({"format_version": 1}, dtype=object))
+    with pytest.raises(UserError, match="no saved eegjax model"):
+        eegjax.load_model(tmp_path / "pickled.npz")
+    np.savez(tmp_path / "newer.npz", header=np.array(json.dumps({"format_version": 99})))
+    with pytest.raises(UserError, match="Upgrade eegjax"):
+        eegjax.load_model(tmp_path / "newer.npz")
+
+    config, results, _ = run
+    for pattern, open_it in [
+        ("results.json", eegjax.load_results),
+        ("run.json", lambda workdir: eegjax.train_and_evaluate(config, workdir)),
+        ("checkpoints/*/_CHECKPOINT_METADATA", eegjax.load_model),
+    ]:
+        workdir = shutil.copytree(results.workdir, tmp_path / pattern[:3])
+        path = next(workdir.glob(pattern))
+        path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+        with pytest.raises(UserError, match=r"format version 99.*Upgrade eegjax"):
+            open_it(workdir)

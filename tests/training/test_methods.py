@@ -1,0 +1,97 @@
+"""Augmentation, class weights, and adapting to subjects."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from sklearn.metrics import log_loss
+from sklearn.utils.class_weight import compute_sample_weight
+
+import eegjax
+from eegjax.data.pipeline import Pipeline
+from eegjax.data.trials import trials_from_arrays
+from eegjax.data.windows import Windowing
+from eegjax.errors import UserError
+from eegjax.models import DenseNetwork
+from eegjax.splits import Fold
+from eegjax.training.augmentation import Augmentation
+from eegjax.training.cohort import Cohort
+from eegjax.training.devices import choose_layout
+from eegjax.training.member import Member
+from eegjax.training.program import Settings, Task
+
+X = np.random.default_rng(0).standard_normal((200, 5, 30), "f")
+
+
+def augment(x=X, count=200, **settings):
+    return jax.device_get(jax.jit(Augmentation(**settings).apply)(jax.random.key(0), x, np.eye(200, dtype="f"), count))
+
+
+def test_a_shift_rotates_all_channels_together():
+    shifts = [
+        shift
+        for x, y in zip(X, augment(shift=2)[0], strict=True)
+        for shift in range(-9, 9)
+        if (np.roll(x, shift, 1) == y).all()
+    ]
+    assert (len(shifts), set(shifts)) == (200, {-2, -1, 0, 1, 2})
+
+
+def test_channel_dropout_and_noise_have_their_sizes():
+    dropped = augment(channel_dropout=0.3)[0]
+    assert (dropped == 0).all(2).mean() == pytest.approx(0.3, abs=0.04)
+    assert ((dropped == 0).all(2) | (dropped == X).all(2)).all()
+    assert (augment(noise=0.2)[0] - X).std() == pytest.approx(0.2, rel=0.03)
+
+
+def test_mixup_mixes_windows_as_it_mixes_targets_and_never_padding():
+    x, targets = augment(count=150, mixup=0.4)
+    np.testing.assert_allclose(x, np.tensordot(targets, X, 1), atol=1e-5)
+    assert not targets[:150, 150:].any()
+    assert np.diag(targets).var() == pytest.approx(1 / (4 * (2 * 0.4 + 1)), rel=0.2)  # That of Beta(0.4, 0.4).
+
+
+def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members):
+    settings = Settings(epochs=2, batch_size=8, augmentation=Augmentation(3, 0.2, 0.1, 0.4), balance_classes=True)
+    task = Task(DenseNetwork(2, hidden=(4,)), ragged, Windowing(40, 40), settings)
+    whole, split = (Cohort(task, members[:1], choose_layout(1, batch_size=size)).run()[0] for size in (1, 8))
+    np.testing.assert_allclose(split.test_logits, whole.test_logits, atol=1e-5)
+
+
+def test_the_balanced_loss_is_scikit_learns():
+    labels, rows = np.arange(20) % 5 // 4, np.arange(20)
+    trials = trials_from_arrays([*X[:20]] * 2, [*labels] * 2, sfreq=128)
+    task = Task(
+        DenseNetwork(2, hidden=(), dropout_rate=0.0),
+        trials,
+        Windowing(30, 30),
+        Settings(1, 8, 0.0, balance_classes=True),
+    )
+    (outcome,) = Cohort(task, [Member(Fold("frozen", rows, rows[:0], rows + 20), 0, 0.0)], choose_layout(1)).run()
+    expected = log_loss(
+        labels, jax.nn.softmax(outcome.test_logits), sample_weight=compute_sample_weight("balanced", labels)
+    )
+    assert outcome.history["train_loss"][0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("align", [False, True])
+def test_each_session_is_standardised_or_whitened_on_its_own(align):
+    generator = np.random.default_rng(0)
+    mixing = generator.standard_normal((2, 3, 3)).repeat(2, axis=0)
+    trials = trials_from_arrays(
+        mixing @ generator.standard_normal((4, 3, 400)) * [[[1]], [[3]], [[1]], [[3]]], [0] * 4, sfreq=128
+    )
+    trials = dataclasses.replace(trials, table=trials.table.assign(session=list("aabb")))
+    adapted = Pipeline(align=align, scaling="training" if align else "subject").apply(trials)
+    for quiet, loud in np.array([np.cov(read(), bias=True) for read in adapted.readers]).reshape(2, 2, 3, 3):
+        mean = (quiet + loud) / 2
+        np.testing.assert_allclose(mean if align else np.diag(np.diag(mean)), np.eye(3), atol=0.01)
+        assert np.trace(loud) > 5 * np.trace(quiet)
+
+
+def test_adapting_is_refused_in_identification(tmp_path):
+    config = eegjax.load_config("eegmat_identity")
+    config.data.align = True
+    with pytest.raises(UserError, match="the very ids"):
+        eegjax.train_and_evaluate(config, tmp_path)
