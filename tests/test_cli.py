@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_train_py_runs_a_folder_in_seeds_format(tmp_path):
     source = simulate("seed", tmp_path / "SEED", subjects=1, sessions=1, trial_seconds=2)
-    flags = [f"--config.data.source={source}", "--config.train.epochs=1", "--config.train.batch_size=8"]
+    flags = [f"--config.data.source={source}", "--config.train.epochs=1"]
     command = [sys.executable, "train.py", "--config", "configs/seed_loto.py", "--workdir", tmp_path / "run", *flags]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

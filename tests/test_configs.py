@@ -15,7 +15,7 @@ CHALLENGES = ("eremus_emotion", "eremus_identity", "smile", "joint_fixed")  # Th
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name not in CHALLENGES])
 def test_config_runs(name, tmp_path, write_recordings):
     config = eegjax.load_config(name)
-    config.train.update(epochs=1, batch_size=8)
+    config.train.epochs = 1
     if config.data.dataset == "folder":
         config.data.source = write_recordings(tmp_path, "abc").data.source
     else:

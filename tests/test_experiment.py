@@ -116,3 +116,10 @@ def test_a_dry_run_estimates_and_writes_nothing(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert all(text in printed for text in ("4 folds", "30 (120)", "width 1 on 2 cpu", "GB of signal", "training time"))
     assert not (tmp_path / "run").exists()
+
+
+def test_results_are_data_frames_with_a_notebook_display(workdir, summary):
+    results, expected = eegjax.load_results(workdir), summary["scores"]["window"]
+    assert results.scores.loc["window", "model", "mean"]["kappa"] == expected["mean"]["kappa"]
+    assert results.per_subject.loc["seed", "2"]["accuracy"] == expected["per_subject"][1]["accuracy"]
+    assert all(text in results._repr_html_() for text in ("SIMULATED", "95% interval", "<table"))

@@ -41,7 +41,12 @@ def score_files(challenge: str, paths: Sequence[Path], truth: Path) -> dict[str,
         return {"balanced accuracy": _scores(rows).iloc[0]["balanced_accuracy"]}
 
     if "subset" in table.frame:
-        rows["subset"] = table.frame["subset"].str.lower().to_numpy()
+        subsets = table.frame["subset"].str.lower()
+        if (unknown := ~subsets.isin(EREMUS_FILES[challenge])).any():
+            raise table.error(
+                unknown.idxmax(), f"the subset is {subsets[unknown].iloc[0]!r}. Give test_trial or test_subject."
+            )
+        rows["subset"] = subsets.to_numpy()
     if set(rows["subset"]) != set(EREMUS_FILES[challenge]):
         raise UserError(
             "The measure is the mean of two test sets. Give both files under their official names, or add a column "

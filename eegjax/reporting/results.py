@@ -14,6 +14,7 @@ from eegjax.errors import UserError
 from eegjax.reporting.files import read_json, read_own_table
 from eegjax.reporting.scores import SCORES
 from eegjax.reporting.summary import summary_text
+from eegjax.reporting.verdict import caveats, verdict
 
 FORMAT_VERSION = 1
 
@@ -62,7 +63,8 @@ class Results:
         return summary_text(self.summary)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        lines = "".join(f"<p>{html.escape(text)}</p>" for text in (*caveats(self.summary), verdict(self.summary)))
+        return lines + (self.scores.to_html(float_format="{:z.3f}".format, na_rep="") if self.summary["scores"] else "")
 
     def _test_scores(self) -> dict[str, Any]:
         if self.summary["scores"] is None:

@@ -43,8 +43,14 @@ def confusion_matrices(
 
 def score_matrices(matrices: Float[np.ndarray, "group class class"]) -> pd.DataFrame:
     """Returns a row of scores for each confusion matrix."""
-    table = pd.DataFrame(jax.device_get(_from_confusions(matrices.astype(np.float32))))
-    return table[list(metrics.CONFUSION_SCORES)].astype(float)
+    table = pd.DataFrame(jax.device_get(_from_confusions(_padded(matrices.astype(np.float32)))))
+    return table[list(metrics.CONFUSION_SCORES)].iloc[: len(matrices)].astype(float)
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    """Adds rows of zeros up to a power of two, because each new size is compiled."""
+    size = 2 ** max(len(array).bit_length(), 10)
+    return np.pad(array, [(0, size - len(array)), *[(0, 0)] * (array.ndim - 1)])
 
 
 def _summarize(
@@ -56,9 +62,9 @@ def _summarize(
     pooled_matrix = matrices.sum(0)
     table = score_matrices(np.concatenate([matrices, pooled_matrix[None]]))
     if probabilities is not None:
-        # Every call has the same shapes, and so shares one compilation.
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
-        table["roc_auc"] = [float(metrics.roc_auc(labels, probabilities, where=mask)) for mask in masks]
+        padded = _padded(labels), _padded(probabilities)
+        table["roc_auc"] = [float(metrics.roc_auc(*padded, where=_padded(mask))) for mask in masks]
     per_subject = table.iloc[:-1]
     return {
         "per_subject": [

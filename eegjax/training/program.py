@@ -19,6 +19,8 @@ from eegjax.training.member import Member
 from eegjax.training.selection import Criterion
 from eegjax.training.step import Learner, Traits
 
+_LEAST_SAMPLES, _LEAST_STEPS = 2**16, 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -103,9 +105,19 @@ class Program:
         capacity = signal_capacity(task.trials, members, layout.width)
         # On a CPU, XLA uses its fast convolutions only outside loops. Our fast layers have none, but other models may.
         stepwise = layout.on_cpu and (not is_shipped(type(task.model)) or getattr(task.model, "fast", None) is False)
-        self.feed = Feed(task.trials, layout, length=task.windowing.length, capacity=capacity, stepwise=stepwise)
+        self.feed = Feed(
+            task.trials,
+            layout,
+            length=task.windowing.length,
+            capacity=_bucket(capacity, _LEAST_SAMPLES),
+            stepwise=stepwise,
+        )
         self.train_steps = max(task.steps(member, "train") for member in members)
         self.predict_steps = max(1, *(task.steps(own, side) for own in members for side in ("validation", "test")))
+        if not (stepwise or layout.streamed):  # Then steps that a member does not use cost nothing.
+            self.train_steps, self.predict_steps = (
+                _bucket(own, _LEAST_STEPS) for own in (self.train_steps, self.predict_steps)
+            )
 
         learner = dataclasses.replace(task.learner, sharing=layout.sharing)
         self.init = layout.lift(learner.init)
@@ -125,3 +137,8 @@ class Program:
             sizes = np.bincount(labels, minlength=len(self.task.trials.class_names))
             weights = np.float32(len(labels) / np.maximum(sizes * np.count_nonzero(sizes), 1))
         return Traits._make([member.key_data, mean, std, np.float32(member.weight_decay), weights])
+
+
+def _bucket(size: int, least: int) -> int:
+    """Rounds up by at most a sixteenth, so that runs on similar data find their program in the compilation cache."""
+    return max(size + -size % 2 ** max(size.bit_length() - 5, 0), least)

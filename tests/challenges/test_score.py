@@ -36,6 +36,9 @@ def test_a_wrong_row_is_named(rows, message, tmp_path, capsys):
 def test_emotion_needs_to_know_the_two_sets(tmp_path, capsys):
     assert score(tmp_path, TRUTH.replace("label", "prediction"), challenge="eremus_emotion") == 2
     assert "two test sets" in capsys.readouterr().err
+    truth = "id,label,subset\n1,0,test_trial\n2,0,test_subjcet\n"
+    assert score(tmp_path, "id,prediction\n1,0\n2,0\n", truth, "eremus_emotion") == 2
+    assert "row 3: the subset is 'test_subjcet'" in capsys.readouterr().err
 
 
 def test_smile_takes_stress_levels_as_the_truth(tmp_path, capsys):

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -24,10 +25,10 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "NETWORKS", dict(registry.NETWORKS))
     namespace = {"__name__": __name__}
-    for block in blocks(page, "python"):
-        exec(compile(block, page, "exec"), namespace)
+    with mock.patch.dict(registry.NETWORKS):
+        for block in blocks(page, "python"):
+            exec(compile(block, page, "exec"), namespace)
 
 
 def test_every_command_line_is_accepted():

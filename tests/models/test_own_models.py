@@ -1,3 +1,5 @@
+from unittest import mock
+
 import flax.linen as nn
 import jax
 import numpy as np
@@ -25,8 +27,9 @@ class WrongShape(nn.Module):
 
 
 @pytest.fixture(autouse=True)
-def private_registry(monkeypatch):
-    monkeypatch.setattr(registry, "NETWORKS", dict(registry.NETWORKS))
+def private_registry():
+    with mock.patch.dict(registry.NETWORKS):
+        yield
 
 
 @pytest.mark.parametrize(("how", "protocol"), [("mine", "loto"), (Mine, "loso"), (f"{__name__}:Mine", "trial_kfold")])

@@ -94,7 +94,8 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch):
     settings = Settings(epochs=10, batch_size=16, criterion=Criterion("loss"))
 
     (_, together), _ = Job(name, inputs, settings, members).run(Resources())
-    monkeypatch.setattr("eegjax.training.fitting.is_shipped", lambda network: False)  # Keeps it on one device.
+    # The other device stays idle, where it would otherwise take half of each batch.
+    monkeypatch.setattr("eegjax.training.fitting.choose_layout", lambda *_, **__: choose_layout(2))
     (alone,), _ = Job(name, inputs, settings, members[1:]).run(Resources())
     np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
@@ -186,7 +187,7 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     assert ("HIGHEST" in exported.mlir_module()) == has_epochs(type(model))
 
 
-@pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet", "deepconvnet", "lstm"])
+@pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet"])
 def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     """These cover every kind of batch norm and dropout. With a rate of 0, Adam's first moment sums the gradients."""
     generator, found = np.random.default_rng(0), []

@@ -102,7 +102,11 @@ def _backward(taps: int, batch: int, saved: tuple[Array, Array], d_output: Array
     """The input's gradient is the padded gradient, correlated with the reversed filters."""
     matrix, columns = saved
     d_output = materialize(d_output)
-    by_tap = _reverse_taps(matrix.T, taps) @ pad_axis(d_output, 1, (taps - 1) * batch, (taps - 1) * batch)
+    reverse, margin = _reverse_taps(matrix.T, taps), (taps - 1) * batch
+    if d_output.shape[1] < 8 * margin:  # For short maps, multiplying the zeros would cost more than padding afterwards.
+        by_tap = materialize(pad_axis(reverse @ d_output, 1, margin, margin))
+    else:
+        by_tap = reverse @ pad_axis(d_output, 1, margin, margin)
     return _add_delayed(by_tap, taps, batch), d_output @ columns.T
 
 

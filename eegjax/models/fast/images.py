@@ -1,4 +1,4 @@
-"""Convolutions of `(batch, feature, row, time)` maps. Within a loop, XLA's own run a hundred times below a product."""
+"""Convolutions of `(batch, feature, row, time)` maps. Within a loop, XLA's own are far slower than products."""
 
 import jax
 import jax.numpy as jnp

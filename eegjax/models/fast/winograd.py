@@ -15,13 +15,12 @@ from jaxtyping import Array, Float
 from eegjax.models.fast.product import features_last, materialize
 from eegjax.models.layers import Maps
 
-Image = Float[Array, "row column feature"]
 Weight = Float[Array, "3 3 in out"]
 
 # Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
 # Tiles of 2 do not, and take 16 products for 36.
 _FORWARD_TILE, _BACKWARD_TILE = 2, 4
-_POINTS = (0, 1, -1, 2, -0.5)  # With infinity. Of the usual choices, these lose the least to rounding.
+_POINTS = (0, 1, -1, 2, -0.5)  # And infinity. Small points lose less to rounding.
 
 
 def _transforms(tile: int) -> list[np.ndarray]:
