@@ -8,6 +8,8 @@ import pytest
 from eegjax.cli import main
 from eegjax.cli.overrides import apply_overrides
 from eegjax.config import load_config, resolve
+from eegjax.data.trials import Note
+from eegjax.reporting.notes import show_notes
 from eegjax.simulation import simulate
 
 ROOT = Path(__file__).parents[1]
@@ -93,3 +95,12 @@ def test_overrides_are_parsed_by_their_keys_type(subjects):
 def test_help_and_import_load_neither_jax_nor_tensorflow():
     code = "import sys, eegjax, eegjax.cli; assert not {'jax', 'mne', 'tensorflow', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_many_like_notes_are_cut_short_and_hide_no_other(capsys):
+    copies = [Note("warning", f"These trials have identical samples, which leaks: {number}") for number in range(9)]
+    show_notes([*copies, Note("skipped", "Another")])
+    assert capsys.readouterr().err.splitlines()[5:] == [
+        "And 4 more like these, which a run's report lists.",
+        "Skipped (1): Another",
+    ]

@@ -8,7 +8,7 @@ from eegjax.errors import UserError
 
 
 def trials_of(subjects, **columns):
-    table = pd.DataFrame({"subject": subjects, "label": UNLABELLED})
+    table = pd.DataFrame({"dataset": "folder", "subject": subjects, "label": UNLABELLED, "split": ""})
     table = table.assign(valence=np.nan, arousal=np.nan, dominance=np.nan).assign(**columns)
     return Trials(table, [lambda row=row: row for row in range(len(table))], ("Cz",), ("rest", "task"))
 

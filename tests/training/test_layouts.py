@@ -1,7 +1,6 @@
 """However the work is spread, a member ends the same."""
 
 import dataclasses
-import gc
 
 import jax
 import numpy as np
@@ -61,7 +60,7 @@ def test_memory_that_runs_out_narrows_the_cohort(task, members, expected, monkey
     assert ["1 models per device" in note.message for note in cohort.notes] == [True]
 
 
-# Orbax abandons its other reads after the first failure, and Python reports that when it collects them.
+# Orbax closes its event loop on the first failure, and the reads that are still under way complain about that.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_damaged_checkpoint_is_named(task, members, tmp_path):
     Cohort(task, members, choose_layout(len(members))).run(checkpoints=Checkpoints(tmp_path))
@@ -70,7 +69,6 @@ def test_a_damaged_checkpoint_is_named(task, members, tmp_path):
         path.write_bytes(path.read_bytes()[:20])
     with pytest.raises(UserError, match=f"{folder.name} is damaged"):
         Checkpoints(tmp_path).outcomes(members)
-    gc.collect()
 
 
 def test_the_width_follows_the_budget_and_then_the_signal_streams(task, members):
