@@ -5,7 +5,7 @@ python train.py --config configs/eremus_identity.py --config.data.source=DIR
 
 from ml_collections import ConfigDict
 
-from eegjax.config import load_config
+from eegjax import load_config
 
 
 def get_config() -> ConfigDict:

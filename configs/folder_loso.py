@@ -5,7 +5,7 @@ python train.py --config configs/folder_loso.py --config.data.source=trials.csv
 
 from ml_collections import ConfigDict
 
-from eegjax.config import default_config
+from eegjax import default_config
 
 
 def get_config() -> ConfigDict:

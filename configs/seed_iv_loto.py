@@ -5,7 +5,7 @@ python train.py --config configs/seed_iv_loto.py --config.data.source=DIR
 
 from ml_collections import ConfigDict
 
-from eegjax.config import default_config
+from eegjax import default_config
 
 
 def get_config() -> ConfigDict:

@@ -9,9 +9,10 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Description, Note, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.errors import CorpusError, bad_file
+from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
 
 NUM_CLIPS = 20

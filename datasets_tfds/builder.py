@@ -19,11 +19,12 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import records
 from datasets_tfds.contents import Contents
-from datasets_tfds.corpus import Description, Note, Shard, Trial
+from datasets_tfds.corpus import Description, Shard, Trial, default_data_dir
 from datasets_tfds.digests import remembered_digest
 from datasets_tfds.errors import CorpusError
+from datasets_tfds.notes import Note
 from datasets_tfds.search import SIMULATION_MARKER
-from datasets_tfds.workers import in_threads, worker_processes
+from datasets_tfds.workers import Progress, in_threads, worker_processes
 
 # Raise this when a change to the shared code alters what is stored. A corpus's own reader has its `VERSION`.
 STORAGE_VERSION = 2
@@ -33,8 +34,6 @@ UNASSIGNED = "unassigned"
 
 # Starting further processes takes seconds, which a smaller download would not win back.
 PARALLEL_BYTES = 200e6
-
-Progress = Callable[[int, int], None]
 
 
 class CorpusBuilder(tfds.core.ShardBasedBuilder):
@@ -58,8 +57,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         options: Mapping[str, Any] | None = None,
         file_format: str | None = None,
     ) -> None:
-        data_dir = data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets"
-        self._root = Path(data_dir).expanduser().absolute()
+        self._root = Path(data_dir).expanduser().absolute() if data_dir else default_data_dir()
         self.default_source = self.DESCRIPTION.default_source(self._root)
         self.source = Path(source).expanduser().absolute() if source else self.default_source
         self.options = self._complete_options(options or {})

@@ -1,14 +1,14 @@
 """Checks trials as they are built, and gathers the trial table and notes that are stored beside them."""
 
-import collections
 import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL, UNLABELLED, Description, Note, Shard, Trial
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL, UNLABELLED, Description, Shard, Trial
 from datasets_tfds.errors import CorpusError, bad_file
+from datasets_tfds.notes import Note, add_up
 
 
 class Contents:
@@ -64,14 +64,11 @@ class Contents:
         if not self._rows:
             reasons = " ".join(dict.fromkeys(note.message for note in self.notes))
             raise CorpusError(f"No usable trial was found. {reasons} {self._description.how_to_obtain}")
-        counts: collections.Counter[Note] = collections.Counter()
-        for note in (*self._missing_subjects(), *self.notes):
-            counts[dataclasses.replace(note, count=1)] += note.count
         return {
             "trials": self._rows,
             "ch_names": list(self._ch_names or ()),
             "class_names": list(self._description.class_names),
-            "notes": [{"kind": note.kind, "message": note.message, "count": count} for note, count in counts.items()],
+            "notes": [dataclasses.asdict(note) for note in add_up([*self._missing_subjects(), *self.notes])],
         }
 
     def _check(self, trial: Trial, shard: Shard) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Literal
@@ -14,6 +15,11 @@ UNLABELLED = -1
 MAX_VALUES_PER_TRIAL = 2**28
 
 Side = Literal["train", "validation", "test", ""]
+
+
+def default_data_dir() -> Path:
+    """Returns `TFDS_DATA_DIR`, or else TFDS's default. TFDS's own function is slow to import."""
+    return Path(os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser().absolute()
 
 
 def ids(numbers: Iterable[int]) -> tuple[str, ...]:
@@ -64,15 +70,6 @@ class Description:
     def default_source(self, data_dir: Path) -> Path:
         """Returns the corpus's folder under TFDS's manual directory."""
         return data_dir / "downloads" / "manual" / self.folder_name
-
-
-@dataclasses.dataclass(frozen=True)
-class Note:
-    """Something that the user should know. It names files without their folder, which may move."""
-
-    kind: Literal["missing", "skipped", "repaired", "warning"]
-    message: str
-    count: int = 1
 
 
 @dataclasses.dataclass(frozen=True)

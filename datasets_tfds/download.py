@@ -1,24 +1,22 @@
 """Downloading eegmat, the one open corpus. Nothing else in this package makes a connection."""
 
-import hashlib
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import tensorflow_datasets as tfds
 
+from datasets_tfds.digests import content_digest
 from datasets_tfds.eegmat import Eegmat
 from datasets_tfds.errors import CorpusError
+from datasets_tfds.workers import Progress
 
 _CHECKSUM_FILE = "SHA256SUMS.txt"
 _CHECKSUM_LINE = re.compile(r"^([0-9a-f]{64})\s+\*?(\S+)\s*$", re.MULTILINE)
 
 
-def download_eegmat(
-    folder: Path, *, url: str | None = None, progress: Callable[[int, int], None] | None = None
-) -> None:
+def download_eegmat(folder: Path, *, url: str | None = None, progress: Progress | None = None) -> None:
     """Fetches the recordings that `folder` lacks, checked against the server's checksums if it lists any."""
     base = (url or Eegmat.DESCRIPTION.homepage).rstrip("/")
     names = [f"Subject{int(subject):02}_{trial}.edf" for subject in Eegmat.DESCRIPTION.subjects for trial in (1, 2)]
@@ -41,7 +39,7 @@ def download_eegmat(
                 raise CorpusError(
                     f"Cannot download {base}/{name}: {error} Run the command again; it keeps what has arrived."
                 ) from error
-            if name in checksums and hashlib.sha256(path.read_bytes()).hexdigest() != checksums[name]:
+            if name in checksums and content_digest(path) != checksums[name]:
                 raise CorpusError(f"{base}/{name} differs from its checksum. Run the command again.")
             shutil.move(path, folder / name)
             if progress is not None:

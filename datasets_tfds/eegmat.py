@@ -9,7 +9,8 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import edf
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Description, Note, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.notes import Note
 from datasets_tfds.search import find_in_one_folder
 
 # The files also hold the difference between the ears and an ECG, which a model must not see.

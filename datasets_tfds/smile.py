@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow_datasets as tfds
 
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import UNLABELLED, Description, Note, Shard, SubjectSplit, Trial
+from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, Trial
 from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
 from datasets_tfds.search import find_one_file
 

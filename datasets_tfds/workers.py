@@ -12,6 +12,7 @@ from joblib.externals import loky
 
 T = TypeVar("T")
 R = TypeVar("R")
+Progress = Callable[[int, int], None]  # Called with the units done and the units in all.
 
 _BYTES_PER_WORKER = 10**9  # A source file, or several float64 copies of a trial.
 _IDLE_SECONDS = 10  # After which the workers of a killed build end by themselves.

@@ -1,8 +1,8 @@
 from . import metrics as metrics
 from . import models as models
-from .arrays import WindowedData as WindowedData
-from .arrays import load_data as load_data
-from .arrays import train_cohort as train_cohort
+from .arrays.cohort import train_cohort as train_cohort
+from .arrays.corpus import WindowedData as WindowedData
+from .arrays.corpus import load_data as load_data
 from .classifier import EEGClassifier as EEGClassifier
 from .classifier import cross_validate as cross_validate
 from .config import default_config as default_config

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.arrays import train_cohort
+from eegjax.arrays.cohort import train_cohort
 from eegjax.config import default_config
 from eegjax.data.arrays import as_windows
 from eegjax.errors import UserError

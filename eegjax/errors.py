@@ -1,7 +1,7 @@
 """The error for mistakes that a user can mend."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 
 class UserError(ValueError):
@@ -23,3 +23,8 @@ def require_choice(what: str, value: object, choices: Collection[str]) -> None:
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise UserError(f"Unknown {what} {value!r}.{hint} Choose one of: {', '.join(choices)}.")
+
+
+def first_few(names: Sequence[str], count: int, *, separator: str = ", ") -> str:
+    """Returns the first names for a message, and says how many more there are."""
+    return separator.join(names[:count]) + (f" and {len(names) - count} more" if len(names) > count else "")

@@ -1,16 +1,16 @@
 """Progress bars, which stay quiet in a pipe."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from rich import progress
 from rich.console import Console
 
-Report = Callable[[int, int], None]
+from datasets_tfds.workers import Progress as Progress
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Report]:
+def progress_bar(description: str) -> Iterator[Progress]:
     """Yields a function of the units done and the units in all. The bar appears when it is first called."""
     console = Console(stderr=True)
     columns = (

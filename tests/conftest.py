@@ -50,8 +50,8 @@ def shared():
 def write_report():
     """A report takes longer than most of the tests' runs, so only those that ask for this function get one."""
     with pytest.MonkeyPatch.context() as patch:
-        original = run._report
-        patch.setattr(run, "_report", lambda *arguments: None)
+        original = run.report_run
+        patch.setattr(run, "report_run", lambda *arguments: None)
         yield original
 
 

@@ -4,7 +4,9 @@ import pytest
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
-from eegjax.splits import Fold, check_fold, fold_notes, make_folds
+from eegjax.splits import Fold, fold_notes, make_folds
+from eegjax.splits.columns import Columns
+from eegjax.splits.folds import check_fold
 
 
 def table_of(*people, dataset="seed"):
@@ -159,7 +161,7 @@ def test_refusals_give_the_reason_and_the_way_out(table, protocol, options, mess
 def test_check_fold_refuses(sides, message):
     table = table_of([0, 1, 0, 1]).assign(trial=["1", "2", "3", "1"])
     with pytest.raises(UserError, match=message):
-        check_fold(table, Fold("fold", *(np.array(rows, dtype=int) for rows in sides)))
+        check_fold(Columns(table), Fold("fold", *(np.array(rows, dtype=int) for rows in sides)))
 
 
 def held_out(table, folds, column):

@@ -3,6 +3,7 @@
 import argparse
 import shlex
 from collections.abc import Callable, Mapping
+from configparser import ConfigParser
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,6 @@ _DATASETS = {
 _MODELS = {"shallow": "shallowconvnet", "random_class_distribution": "random", "random_most_occurring": "majority"}
 _SPLITS = {"loto": "loto", "losofixed": "fixed", "loso": "loso"}
 _TARGETS = {"v": "valence", "a": "arousal"}
-_BOOLEANS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 
 # The flags that only have another name here.
 _KEYS: dict[str, tuple[str, Callable[[str], object]]] = {
@@ -136,8 +136,9 @@ def _look_up(flag: str, arguments: argparse.Namespace, names: Mapping[str, str])
 
 
 def _logs_predictions(arguments: argparse.Namespace) -> bool:
-    require_choice("value of --log_predictions", text := (arguments.log_predictions or "false").lower(), _BOOLEANS)
-    return _BOOLEANS[text]
+    text = (arguments.log_predictions or "false").lower()
+    require_choice("value of --log_predictions", text, ConfigParser.BOOLEAN_STATES)
+    return ConfigParser.BOOLEAN_STATES[text]
 
 
 def _log_path(arguments: argparse.Namespace) -> Path:

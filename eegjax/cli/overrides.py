@@ -3,15 +3,15 @@
 import ast
 import re
 from collections.abc import Iterator, Sequence
+from configparser import ConfigParser
 
 from ml_collections import ConfigDict
 
-from eegjax.config import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, load_config, resolve
-from eegjax.errors import UserError, require_choice
+from eegjax.config import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, load_config, require_key, resolve
+from eegjax.errors import UserError
 
 _PREFIX = "--config."
 _OPTIONS = tuple(f"{key}." for key in OPEN_ENDED)
-_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _KINDS = {int: "a whole number", float: "a number, with a point for decimals", bool: "True or False"}
 
 
@@ -29,7 +29,7 @@ def apply_overrides(config: ConfigDict, flags: Sequence[str]) -> None:
         if key.startswith(_OPTIONS):
             value = _literal(text)
         else:
-            require_choice("config key", key, defaults)
+            require_key(key)
             value = _parse(key, text, defaults[key])
         with config.unlocked(), config.ignore_type():
             try:
@@ -75,7 +75,7 @@ def _items(text: str) -> tuple[str, ...]:
 
 def _convert(key: str, text: str, kind: type) -> object:
     try:
-        return _BOOLEANS[text.lower()] if kind is bool else kind(text)
+        return ConfigParser.BOOLEAN_STATES[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):
         raise UserError(f"{key} cannot be {text!r}. Give {_KINDS[kind]}.") from None
 

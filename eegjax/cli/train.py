@@ -4,7 +4,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from eegjax.cli import eegain, runtime
+from eegjax.cli import cluster, eegain, runtime
 from eegjax.errors import UserError
 
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="discard the run in the work directory and start again"
     )
     parser.add_argument("--dry-run", action="store_true", help="print the folds, memory and estimated time, and stop")
-    runtime.add_host_arguments(parser)
+    cluster.add_host_arguments(parser)
     eegain.add_arguments(parser)
     parser.usage = "%(prog)s --config CONFIG [--workdir DIR] [--config.KEY=VALUE ...]"
     parser.epilog = "Change any key with --config.KEY=VALUE, as in --config.data.source=DIR --config.train.epochs=5."
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     command = ["eegjax", "train", "--config", name, *flags, *arguments.overrides]
     runtime.set_up_jax()
 
-    with runtime.joined_hosts(arguments) as leading:
+    with cluster.joined_hosts(arguments) as leading:
         from rich.console import Console
 
         from eegjax.data.cache import digest

@@ -11,10 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from datasets_tfds.corpus import default_data_dir
+from eegjax.errors import UserError
+
 
 def cache_root() -> Path:
     """Returns the folder of all caches: `TFDS_DATA_DIR`, or else TFDS's default."""
-    return Path(os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser().absolute()
+    return default_data_dir()
 
 
 def digest(*json_values: object) -> str:
@@ -41,6 +44,18 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             shutil.rmtree(temporary)
         else:
             temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def caching(path: Path) -> Iterator[Path]:
+    """As `atomic_path`, for a cached file that a run cannot do without."""
+    try:
+        with atomic_path(path) as temporary:
+            yield temporary
+    except OSError as error:
+        raise UserError(
+            f"Cannot write the cache in {path.parent}: {error}. Set TFDS_DATA_DIR to a folder with room."
+        ) from error
 
 
 def discard(path: Path) -> None:

@@ -1,7 +1,7 @@
 """Opens a published corpus as a trial table, building its TFDS cache on first use."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from eegjax.data.channels import canonical_name
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import ID_COLUMNS, Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
+from eegjax.progress import Progress
 
 _COLUMNS = [
     *ID_COLUMNS,
@@ -28,7 +29,7 @@ def open_corpus(
     source: str | Path | None,
     *,
     options: Mapping[str, Any] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Trials:
     """Returns the raw trials of a corpus, in order of subject, session and trial.
 

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from eegjax.data.cache import atomic_path, cache_root, digest
+from datasets_tfds.workers import in_threads
+from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Trials
-from eegjax.errors import UserError
+from eegjax.progress import Progress
 
 
 def derive(
@@ -18,31 +19,32 @@ def derive(
     *,
     identities: Sequence[object],
     lengths: Int[np.ndarray, " trial"],
-    progress: Callable[[int, int], None] | None = None,
+    threaded: bool = False,
+    progress: Progress | None = None,
 ) -> Trials:
     """Returns the trials with `compute(row)` as their signals, read-only.
 
     Args:
         identities: For each row, JSON values that change whenever the same samples would give another result.
         lengths: The samples in each result.
+        threaded: Whether `compute` may be called for several rows at once.
     """
     keys = [digest(identity, key) for identity, key in zip(identities, trials.table["key"], strict=True)]
     table = trials.table.assign(num_samples=lengths, start=0, stop=lengths, key=keys)
     if trials.in_memory:
         arrays = (np.asarray(compute(row), np.float32) for row in range(len(trials)))
         return dataclasses.replace(trials, table=table, readers=[functools.partial(np.asarray, own) for own in arrays])
-    paths = [cache_root() / "eegjax_derived" / f"{key}.npy" for key in keys]
+    paths = [cache_root() / "eegjax_signals" / f"{key}.npy" for key in keys]
     sizes = lengths * len(trials.ch_names) * np.float32().itemsize
+    # A file can be cut short despite the atomic write: by a power cut, or by copying the cache.
     missing = [row for row, path in enumerate(paths) if not path.is_file() or path.stat().st_size <= sizes[row]]
-    for done, row in enumerate(missing, start=1):
+
+    def write(row: int) -> None:
         signal = np.ascontiguousarray(compute(row), dtype=np.float32)
-        try:
-            with atomic_path(paths[row]) as temporary:
-                np.save(temporary, signal)
-        except OSError as error:
-            raise UserError(
-                f"Cannot write the cache in {paths[row].parent}: {error}. Set TFDS_DATA_DIR to a folder with room."
-            ) from error
+        with caching(paths[row]) as temporary:
+            np.save(temporary, signal)
+
+    for done, _ in enumerate((in_threads if threaded else map)(write, missing), start=1):
         if progress is not None:
             progress(done, len(missing))
     readers = [functools.partial(np.load, path, mmap_mode="r") for path in paths]

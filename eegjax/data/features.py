@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from eegjax.data.derived import derive
 from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing
+from eegjax.data.windows import Windowing, in_batches
+from eegjax.progress import Progress
 
 Extractor = Callable[[Float[np.ndarray, "batch channel time"]], Float[np.ndarray, "batch channel feature"]]
 
@@ -25,7 +26,7 @@ def extract_features(
     extract: Extractor,
     *,
     identity: object,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> tuple[Trials, Windowing]:
     """Returns trials of features, and the windowing that cuts them into the same windows as before.
 
@@ -49,9 +50,4 @@ def _of_trial(
     signal: np.ndarray, windowing: Windowing, extract: Extractor, batch: int
 ) -> Float[np.ndarray, "channel time"]:
     windows = np.lib.stride_tricks.sliding_window_view(signal, windowing.length, axis=1)[:, :: windowing.stride]
-    windows = windows.swapaxes(0, 1)
-    batches = [
-        extract(np.resize(windows[first : first + batch], (batch, *windows.shape[1:])))
-        for first in range(0, len(windows), batch)
-    ]
-    return np.concatenate(batches, dtype=np.float32)[: len(windows)].swapaxes(0, 1).reshape(len(signal), -1)
+    return in_batches(extract, windows.swapaxes(0, 1), batch).swapaxes(0, 1).reshape(len(signal), -1)

@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from jaxtyping import Float
 from datasets_tfds.workers import in_threads
 from eegjax.data.cache import atomic_path, cache_root, digest
 from eegjax.data.trials import Note, SignalReader, Trials, describe_trial
+from eegjax.errors import first_few
+from eegjax.progress import Progress
 
 _VERSION = 1  # Raise this whenever `_examine` changes.
 _FLAT_SHARE = 0.9  # Of samples that equal the one before.
@@ -35,7 +37,7 @@ class _Findings:
     amplitude: float
 
 
-def health_notes(trials: Trials, *, progress: Callable[[int, int], None] | None = None) -> list[Note]:
+def health_notes(trials: Trials, *, progress: Progress | None = None) -> list[Note]:
     """Returns warnings about unfiltered trials. Each trial is read once, and its findings are cached."""
     if trials.features:
         return []
@@ -111,11 +113,11 @@ def _wrong_unit(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator
         if suspect.any():
             message = (
                 f"Trials vary by about {np.median(amplitudes[suspect]):.2g} microvolts, too {size} for EEG. Check the "
-                f"files' unit (data.unit sets it for CSV and NumPy): {_some(np.array(names)[suspect].tolist())}."
+                f"files' unit (data.unit, or --unit in predict, sets it for CSV and NumPy): "
+                f"{_some(np.array(names)[suspect].tolist())}."
             )
             yield Note("warning", message, int(suspect.sum()))
 
 
 def _some(names: Sequence[str]) -> str:
-    more = f"; and {len(names) - _EXAMPLES} more" if len(names) > _EXAMPLES else ""
-    return "; ".join(names[:_EXAMPLES]) + more
+    return first_few(names, _EXAMPLES, separator="; ")

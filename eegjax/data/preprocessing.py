@@ -1,22 +1,19 @@
 """Cropping, filtering and resampling through MNE, one cached file per trial."""
 
 import dataclasses
-import functools
 import math
 import threading
-from collections.abc import Callable
 from fractions import Fraction
-from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from datasets_tfds.workers import in_threads
-from eegjax.data.cache import atomic_path, cache_root, digest
+from eegjax.data.derived import derive
 from eegjax.data.trials import Note, Trials, describe_trial
 from eegjax.errors import UserError
+from eegjax.progress import Progress
 
 Signal = Float[np.ndarray, "channel time"]
 
@@ -28,9 +25,8 @@ _MAX_PAD_SECONDS = 120
 
 @dataclasses.dataclass(frozen=True)
 class _Recipe:
-    """Everything that decides one trial's preprocessed samples."""
+    """Everything but a trial's own samples that decides the preprocessed ones."""
 
-    source_key: str
     source_sfreq: float
     start: int
     stop: int
@@ -47,10 +43,6 @@ class _Recipe:
     def num_samples(self) -> int:
         return round((self.stop - self.start) * self.ratio)
 
-    @property
-    def key(self) -> str:
-        return digest(_VERSION, mne.__version__, vars(self))
-
 
 def preprocess(
     trials: Trials,
@@ -61,7 +53,7 @@ def preprocess(
     notch_freq: float | None,
     start_seconds: float = 0,
     stop_seconds: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Trials:
     """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
 
@@ -80,7 +72,6 @@ def preprocess(
         start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
         recipes.append(
             _Recipe(
-                source_key=row["key"],
                 source_sfreq=float(row["sfreq"]),
                 start=start,
                 stop=stop,
@@ -92,15 +83,7 @@ def preprocess(
             )
         )
 
-    keys = [recipe.key for recipe in recipes]
-    folder = cache_root() / "eegjax_preprocessed"
-    paths = [folder / f"{key}.npy" for key in keys]
-    _fill_cache(trials, recipes, paths, progress)
-
-    lengths = [recipe.num_samples for recipe in recipes]
-    table = trials.table.assign(sfreq=float(sfreq), num_samples=lengths, start=0, stop=lengths, key=keys)
-    readers = [functools.partial(np.load, path, mmap_mode="r") for path in paths]
-    trials = dataclasses.replace(trials, table=table, readers=readers)
+    trials = _follow(trials, recipes, progress)
     if notch_freq and (count := sum(recipe.notch_freq is None for recipe in recipes)):
         message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
         trials = trials.with_notes(Note("skipped", message, count))
@@ -165,33 +148,25 @@ def _notch_fits(notch_freq: float, sfreq: float) -> bool:
     return notch_freq + notch_freq / 400 + 0.5 < sfreq / 2
 
 
-def _fill_cache(
-    trials: Trials, recipes: list[_Recipe], paths: list[Path], progress: Callable[[int, int], None] | None
-) -> None:
-    sizes = [len(trials.ch_names) * recipe.num_samples * np.float32().itemsize for recipe in recipes]
-    # A file can be cut short despite the atomic write: by a power cut, or by copying the cache.
-    missing = [row for row, path in enumerate(paths) if not path.is_file() or path.stat().st_size <= sizes[row]]
-    if not missing:
-        return
+def _follow(trials: Trials, recipes: list[_Recipe], progress: Progress | None) -> Trials:
     reading = threading.Lock()  # Readers need not be thread-safe.
 
-    def write(row: int) -> None:
+    def compute(row: int) -> Signal:
         with reading:
             signal = _read_cropped(trials, row, recipes[row])
-        signal = _apply(recipes[row], signal)
-        try:
-            with atomic_path(paths[row]) as temporary:
-                np.save(temporary, np.ascontiguousarray(signal, dtype=np.float32))
-        except OSError as error:
-            raise UserError(
-                f"Cannot write the cache in {paths[row].parent}: {error}. Set TFDS_DATA_DIR to a folder with room."
-            ) from error
+        return _apply(recipes[row], signal)
 
     # SciPy's filters release the GIL, so threads are enough. MNE's log level is global: set it once, around them all.
     with mne.use_log_level("error"):
-        for done, _ in enumerate(in_threads(write, missing), start=1):
-            if progress is not None:
-                progress(done, len(missing))
+        done = derive(
+            trials,
+            compute,
+            identities=[("preprocessed", _VERSION, mne.__version__, vars(recipe)) for recipe in recipes],
+            lengths=np.array([recipe.num_samples for recipe in recipes]),
+            threaded=True,
+            progress=progress,
+        )
+    return dataclasses.replace(done, table=done.table.assign(sfreq=[recipe.sfreq for recipe in recipes]))
 
 
 def _read_cropped(trials: Trials, row: int, recipe: _Recipe) -> Signal:

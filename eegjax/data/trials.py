@@ -4,25 +4,18 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from datasets_tfds.corpus import UNLABELLED as UNLABELLED
+from datasets_tfds.notes import Note as Note
+
 ID_COLUMNS = ["dataset", "subject", "session", "trial"]
-UNLABELLED = -1
 
 SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Note:
-    """Something about the data that the user should know, and how often it occurred."""
-
-    kind: Literal["missing", "skipped", "repaired", "warning"]
-    message: str
-    count: int = 1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -56,6 +57,10 @@ class Windowing:
         numbers = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         return Windows(np.repeat(rows, counts), numbers * self.stride)
 
+    def numbers(self, windows: Windows) -> Int[np.ndarray, " window"]:
+        """Returns each window's place in its trial, counted from 1."""
+        return windows.starts // self.stride + 1
+
     def crop(
         self, trials: Trials, rows: Int[np.ndarray, " crop"], generator: np.random.Generator, *, on_grid: bool = False
     ) -> Windows:
@@ -73,6 +78,14 @@ def read_windows(trials: Trials, windows: Windows, length: int) -> Float[np.ndar
         for place in np.flatnonzero(windows.rows == row):
             copies[place] = trial[:, windows.starts[place] : windows.starts[place] + length]
     return copies
+
+
+def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray, size: int) -> np.ndarray:
+    """Returns the function of all windows. The last batch is filled up, so that one compilation serves all."""
+    batches = (
+        np.resize(windows[first : first + size], (size, *windows.shape[1:])) for first in range(0, len(windows), size)
+    )
+    return np.concatenate([function(batch) for batch in batches])[: len(windows)]
 
 
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:

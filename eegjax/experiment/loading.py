@@ -45,10 +45,17 @@ def open_trials(config: ConfigDict) -> Trials:
 
 def open_labelled(config: ConfigDict) -> Trials:
     """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
-    official = config.protocol.name == "fixed" and not config.protocol.test_subjects
     return assign_labels(
-        open_trials(config), target=config.data.target, threshold=threshold_of(config), keep_hidden_test=official
+        open_trials(config),
+        target=config.data.target,
+        threshold=threshold_of(config),
+        keep_hidden_test=is_official_split(config),
     )
+
+
+def is_official_split(config: ConfigDict) -> bool:
+    """Returns whether a run tests on the set that the corpus or manifest itself names."""
+    return config.protocol.name == "fixed" and not config.protocol.test_subjects
 
 
 def with_health_notes(trials: Trials) -> Trials:

@@ -14,7 +14,7 @@ from eegjax.data.targets import RATINGS
 from eegjax.data.trials import Note
 from eegjax.experiment.choice import Choice
 from eegjax.experiment.evaluation import by_level, predictions_of, score_levels, statistics_of
-from eegjax.experiment.loading import threshold_of
+from eegjax.experiment.loading import is_official_split, threshold_of
 from eegjax.experiment.plan import Plan
 from eegjax.models.registry import find_network, has_epochs
 from eegjax.reporting import files, results
@@ -40,7 +40,6 @@ def write_outputs(
     elif len(validation := predictions_of(plan, choices, "validation")):
         files.write_predictions(validation, folder / "validation.csv")
         scores["validation"] = score_levels(plan, by_level(config, plan, validation))
-    official = config.protocol.name == "fixed" and not config.protocol.test_subjects
     task = {"dataset": config.data.dataset, "target": config.data.target, "class_names": plan.trials.class_names}
     summary = {
         "format_version": results.FORMAT_VERSION,
@@ -48,7 +47,7 @@ def write_outputs(
         **results.environment(),
         "notes": [dataclasses.asdict(note) for note in (*plan.trials.notes, *notes)],
         **scores,
-        "submissions": write_submissions(levels["trial"], folder, **task) if official else [],
+        "submissions": write_submissions(levels["trial"], folder, **task) if is_official_split(config) else [],
         "folds": [{"fold": number, **fold_record(choice)} for number, choice in enumerate(choices, start=1)],
         "seconds": round(time.perf_counter() - started, 1),
     }

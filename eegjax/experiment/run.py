@@ -3,28 +3,25 @@
 import time
 from pathlib import Path
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from eegjax.config import resolve
 from eegjax.data.trials import Note
-from eegjax.experiment import relevance
 from eegjax.experiment.choice import Choice
 from eegjax.experiment.fitting import train_plan
 from eegjax.experiment.folding import PERMUTED
 from eegjax.experiment.jobs import member_of
 from eegjax.experiment.outputs import describe, fold_record, write_outputs
 from eegjax.experiment.plan import Plan, make_plan
+from eegjax.experiment.report import report_run
 from eegjax.experiment.workdir import claim_workdir, describe_run
 from eegjax.hosts import on_leader
-from eegjax.reporting.files import write_json
 from eegjax.reporting.notes import show, show_notes
-from eegjax.reporting.report import write_report
 from eegjax.reporting.results import Results, load_results
 from eegjax.reporting.tensorboard import EventFiles
 from eegjax.reporting.verdict import caveats
 from eegjax.trained import TrainedModel
-from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, has_weights, model_of_folds, require_weights
+from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, require_weights
 from eegjax.training.checkpoints import Checkpoints
 
 
@@ -71,7 +68,7 @@ def run_plan(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: 
             on_leader(lambda: write_outputs(config, plan, choices, notes, folder, started))
         results = on_leader(lambda: load_results(folder))
         if not on_leader((folder / "report.html").exists):
-            _report(plan, results, checkpoints or Checkpoints(folder / CHECKPOINTS))
+            report_run(plan, results, checkpoints or Checkpoints(folder / CHECKPOINTS))
         return results
 
 
@@ -90,15 +87,3 @@ def _train(config: ConfigDict, plan: Plan, folder: Path) -> tuple[list[Choice], 
     choices, notes = train_plan(config, plan, checkpoints)
     show_notes(notes)
     return choices, notes, checkpoints
-
-
-def _report(plan: Plan, results: Results, checkpoints: Checkpoints) -> None:
-    folds = [fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary)]
-    sample = [own[0] for own in np.array_split(np.array(folds), relevance.FOLDS) if len(own)]
-    models = {fold["fold"]: model_of_folds(results.summary, [fold], checkpoints.fitted) for fold in sample}
-
-    def write() -> None:
-        write_json(relevance.channel_relevance(plan, models), results.workdir / "relevance.json")
-        write_report(results)
-
-    on_leader(write)

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from eegjax.config import default_config, resolve
 from eegjax.data.cache import digest, discard
 from eegjax.data.trials import ID_COLUMNS
-from eegjax.errors import UserError
+from eegjax.errors import UserError, first_few
 from eegjax.experiment.plan import Plan
 from eegjax.hosts import on_leader, require_agreement
 from eegjax.models.registry import is_shipped
@@ -127,8 +127,7 @@ def _conflict(folder: Path, run: dict[str, Any]) -> str | None:
         lines = (f"\n  {key}: {there.get(key)!r} there, {here.get(key)!r} here" for key in keys)
         return f"a run with a different config:{''.join(lines)}"
     if data:
-        more = f" and {len(data) - 5} more" if len(data) > 5 else ""
-        return f"a run on different data. Trials, labels or samples differ for: {', '.join(data[:5])}{more}."
+        return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}."
     return f"a run from before the code of {', '.join(code)} changed." if code else None
 
 

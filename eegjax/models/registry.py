@@ -1,8 +1,9 @@
 """The models by name."""
 
+import contextlib
 import dataclasses
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import flax.linen as nn
@@ -76,16 +77,8 @@ def is_shipped(network: type[nn.Module]) -> bool:
     return network.__module__.startswith("eegjax.models.")
 
 
-def build_network(
-    name: str,
-    *,
-    num_classes: int,
-    sfreq: float,
-    window_shape: tuple[int, int],
-    options: Mapping[str, Any],
-    check: bool = True,
-) -> nn.Module:
-    """Returns the named network, with `options` as further arguments of its constructor, checked against a window."""
+def construct(name: str, *, num_classes: int, sfreq: float, options: Mapping[str, Any]) -> nn.Module:
+    """Returns the named network, with `options` as further arguments of its constructor."""
     network = _checked_class(find_network(name))
     fields = [field.name for field in dataclasses.fields(network)]
     for option in options:
@@ -93,20 +86,25 @@ def build_network(
     # A module has to be hashable, and JSON and the command line make lists.
     arguments = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
     arguments |= {key: value for key, value in {"num_classes": num_classes, "sfreq": sfreq}.items() if key in fields}
-    try:
-        model = network(**arguments)
-        if not check:
-            return model
-        variables = variable_shapes(model, window_shape)
-        x, valid = jnp.zeros((2, *window_shape)), jnp.ones(2, bool)
-        logits, _ = jax.eval_shape(lambda own: calling.forward(model, own, x, valid, jax.random.key(0)), variables)
-    except UserError:
-        raise
-    except Exception as error:
-        raise UserError(
-            f"Model {name!r}, built with {arguments}, fails on windows of (channel, time) = {window_shape} with "
-            f"{type(error).__name__}: {error}"
-        ) from error
+    with _explaining(f"Model {name!r} cannot be built from {arguments}"):
+        return network(**arguments)
+
+
+def build_network(
+    name: str, *, num_classes: int, sfreq: float, window_shape: tuple[int, int], options: Mapping[str, Any]
+) -> nn.Module:
+    """As `construct`, for a network that is known to give logits for such windows."""
+    model = construct(name, num_classes=num_classes, sfreq=sfreq, options=options)
+    with _explaining(
+        f"Model {name!r}, with the options {options}, fails on windows of (channel, time) = {window_shape}"
+    ):
+        x, valid = jax.ShapeDtypeStruct((2, *window_shape), jnp.float32), jax.ShapeDtypeStruct((2,), bool)
+        logits, _ = jax.eval_shape(
+            lambda variables, x, valid: calling.forward(model, variables, x, valid, jax.random.key(0)),
+            variable_shapes(model, window_shape),
+            x,
+            valid,
+        )
     if (shape := getattr(logits, "shape", None)) != (2, num_classes):
         raise UserError(f"Model {name!r} must return (batch, {num_classes}) logits, but for 2 windows it gave {shape}.")
     return model
@@ -115,6 +113,16 @@ def build_network(
 def variable_shapes(model: nn.Module, window_shape: tuple[int, int]) -> calling.Variables:
     """Returns the shapes of the model's variables, without computing anything."""
     return jax.eval_shape(lambda: calling.initialize(model, jax.random.key(0), window_shape))
+
+
+@contextlib.contextmanager
+def _explaining(failure: str) -> Iterator[None]:
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{failure}. {type(error).__name__}: {error}") from error
 
 
 def _checked_class(network: object) -> type[nn.Module]:

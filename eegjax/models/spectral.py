@@ -1,8 +1,10 @@
 """What the models of band features share: the features, which have no parameters and so are computed only once."""
 
+import functools
 import math
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.signal
@@ -68,3 +70,10 @@ class SpectralModel(EEGModel):
         spectrum = jnp.fft.rfft((x - x.mean(2, keepdims=True)) * taper.astype(np.float32)[None, None])
         edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, bands)
         return [spectrum[:, :, first:last] for first, last in edges]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def extract(model: SpectralModel, x: Windows) -> Float[Array, "batch channel feature"]:
+    """Returns a model's features, compiled and in full precision."""
+    with jax.default_matmul_precision("float32"):
+        return model.extract(x)

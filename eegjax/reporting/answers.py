@@ -3,14 +3,14 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from eegjax.data.tables import Table, read_table
 from eegjax.data.tables.decoding import decode_text, read_bytes
-from eegjax.errors import UserError
+from eegjax.errors import UserError, first_few
 from eegjax.reporting.files import unprotect
 from eegjax.reporting.predictions import trial_predictions
 from eegjax.reporting.results import read_summary
@@ -57,7 +57,7 @@ def read_answers(challenge: str, paths: Sequence[Path], *, count: int | None) ->
 def require_same_ids(answered: pd.Series, true: pd.Series, truth: Path) -> None:
     """Raises a `UserError` that names the ids that are unknown or missing."""
     problems = [
-        f"{what}: {_some(ids)}."
+        f"{what}: {first_few(list(ids), _NAMED)}."
         for what, ids in [
             (f"Unknown ids, which {truth.name} lacks", answered[~answered.isin(true)].unique()),
             ("Missing ids, which have no prediction", true[~true.isin(answered)].unique()),
@@ -71,12 +71,7 @@ def require_same_ids(answered: pd.Series, true: pd.Series, truth: Path) -> None:
 def require_unique(ids: pd.Series, where: object) -> None:
     """Raises a `UserError` that names the ids that occur twice."""
     if len(repeated := ids[ids.duplicated()].unique()):
-        raise UserError(f"Duplicate ids in {where}: {_some(repeated)}. Keep one row for each.")
-
-
-def _some(ids: Iterable[str]) -> str:
-    ids = list(ids)
-    return ", ".join(ids[:_NAMED]) + (f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else "")
+        raise UserError(f"Duplicate ids in {where}: {first_few(list(repeated), _NAMED)}. Keep one row for each.")
 
 
 def _read_file(challenge: str, path: Path, count: int | None) -> pd.DataFrame:

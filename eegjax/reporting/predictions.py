@@ -35,7 +35,7 @@ def window_predictions(
     windows = windowing.cut(trials, np.concatenate([rows[index] for index in kept]))
     probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
-    table["window"] = windows.starts // windowing.stride + 1
+    table["window"] = windowing.numbers(windows)
     table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
     table["label"] = trials.table["label"].to_numpy()[windows.rows]
     table["prediction"] = probabilities.argmax(1)

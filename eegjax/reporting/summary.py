@@ -10,7 +10,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from eegjax.reporting.verdict import caveats, model_name, verdict
+from eegjax.reporting.verdict import caveats, model_name, scored_part, verdict
 
 _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
@@ -22,7 +22,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
         f"{model_name(config)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
         f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
     ]
-    if scored := summary if summary["scores"] else summary.get("validation"):
+    if scored := scored_part(summary):
         lines += _score_lines(config, scored)
     lines.append(verdict(summary))
     choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)

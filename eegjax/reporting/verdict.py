@@ -13,6 +13,11 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     return [text for key, text in {"simulated": SIMULATED, "transductive": TRANSDUCTIVE}.items() if summary[key]]
 
 
+def scored_part(summary: dict[str, Any]) -> dict[str, Any] | None:
+    """Returns the `scores` and `baselines` to show: the test's, or validation's if the test labels are hidden."""
+    return summary if summary["scores"] else summary.get("validation")
+
+
 def model_name(config: dict[str, Any]) -> str:
     """Returns the words that stand for a run's model."""
     names = config["model"]["name"]

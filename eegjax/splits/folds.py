@@ -83,7 +83,7 @@ def make_folds(
         else:
             validation = columns.labelled(partition.validation)
         fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test)
-        _check_fold(columns, fold)
+        check_fold(columns, fold)
         folds.append(fold)
     return sorted(folds, key=lambda fold: natural_order(fold.name))
 
@@ -101,11 +101,6 @@ def training_fold(table: pd.DataFrame, rows: Rows, name: str, *, by_people: bool
 def _check_fraction(fraction: float) -> None:
     if not 0 <= fraction < 1:
         raise UserError(f"protocol.validation_fraction is {fraction}. Give at least 0 and less than 1.")
-
-
-def check_fold(table: pd.DataFrame, fold: Fold) -> None:
-    """Raises a `UserError` if the fold uses a trial twice, by row or by id, or has nothing to train or test on."""
-    _check_fold(Columns(table), fold)
 
 
 def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
@@ -135,7 +130,8 @@ def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool =
     return [note for note in notes if note.count]
 
 
-def _check_fold(columns: Columns, fold: Fold) -> None:
+def check_fold(columns: Columns, fold: Fold) -> None:
+    """Raises a `UserError` if the fold uses a trial twice, by row or by id, or has nothing to train or test on."""
     side_of: dict[str, str] = {}
     for side, rows in [("training", fold.train), ("validation", fold.validation), ("test", fold.test)]:
         if not len(rows):

@@ -13,11 +13,13 @@ from jaxtyping import Array, Float
 
 from eegjax.data.arrays import as_windows
 from eegjax.data.folder import open_recording
+from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
-from eegjax.data.windows import Windowing, drop_short_trials, read_windows
+from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError, require_choice
 from eegjax.models.calling import takes_mask
 from eegjax.reporting.files import writing
+from eegjax.reporting.notes import show_notes
 from eegjax.reporting.predictions import probability_columns
 from eegjax.splits import Fold
 from eegjax.trained.parts import Part, Windows
@@ -73,16 +75,29 @@ class TrainedModel:
     def read_windows(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> Windows:
         """Returns a whole recording's windows, after the saved preprocessing except for its crop.
 
+        Flat channels, or amplitudes that suggest another unit, get a warning on standard error.
+
         Args:
             sfreq: The rate of a table or array that states none.
-            unit: V, mV or uV, for a table or array. By default the one that was trained on.
+            unit: V, mV or uV, for a table or array that states none. By default the one that was trained on.
         """
         data = self._description["config"]["data"]
         if data["dataset"] in ("arrays", "smile"):
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
-        trials = open_recording(path, channels=self.ch_names, sfreq=sfreq, unit=unit or data["unit"] or None)
+        trials = open_recording(
+            path,
+            channels=self.ch_names,
+            chosen=bool(data["channels"]),
+            sfreq=sfreq,
+            unit=unit or data["unit"] or None,
+            encoding=data["encoding"] or None,
+        )
+        show_notes([*trials.notes, *health_notes(trials)])
         pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq, start_seconds=0, stop_seconds=None)
-        trials = drop_short_trials(pipeline.apply(trials), self._windowing)
+        trials = pipeline.apply(trials)
+        seconds, needed = trials.table["num_samples"].item() / self.sfreq, self._windowing.length / self.sfreq
+        if seconds < needed:
+            raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         return read_windows(trials, self._windowing.cut(trials, np.arange(1)), self._windowing.length)
 
     def predict_file(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> pd.DataFrame:

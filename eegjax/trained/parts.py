@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.data.trials import trials_from_arrays
-from eegjax.data.windows import Windowing
+from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
 from eegjax.models import calling
 from eegjax.models.convex import ConvexModel
-from eegjax.models.spectral import SpectralModel
+from eegjax.models.spectral import extract
 from eegjax.splits import Fold
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.inputs import with_features
@@ -51,10 +51,12 @@ class Part:
         x = x[:, self.channels]
         with jax.default_matmul_precision("float32"):
             if not isinstance(self.network, ConvexModel):
-                return _in_batches(functools.partial(_infer, self.network, self.fitted), x)
-            features = _in_batches(functools.partial(_extract, self.network), x).astype(float)
+                return in_batches(functools.partial(_infer, self.network, self.fitted), x, _BATCH)
+            features = self._features(x)
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return _in_batches(functools.partial(_infer, self.network.clone(precomputed=True), self.fitted), features)
+            return in_batches(
+                functools.partial(_infer, self.network.clone(precomputed=True), self.fitted), features, _BATCH
+            )
 
     def portable_logits(self, x: Array) -> Array:
         """Returns the logits in float32 from plain layers, which any back end can compile."""
@@ -78,27 +80,17 @@ class Part:
             raise UserError(f"Fine-tuning diverged in epoch {outcome.diverged_epoch}. Lower learning_rate.")
         return dataclasses.replace(self, fitted=outcome.fitted)
 
+    def _features(self, x: Windows) -> np.ndarray:
+        return in_batches(functools.partial(extract, self.network), x, _BATCH).astype(float)
+
     def _refit(self, x: Windows, labels: np.ndarray, classes: int) -> calling.Variables:
         """Fits the classifier to the new windows by logistic regression, shrunk towards the old one."""
-        features, variables = _in_batches(functools.partial(_extract, self.network), x), self.fitted["variables"]
+        features, variables = self._features(x), self.fitted["variables"]
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            vectors: Any = self.network.clone(precomputed=True).apply(
-                variables, features.astype(float), train=False, method="embed"
-            )
+            vectors: Any = self.network.clone(precomputed=True).apply(variables, features, train=False, method="embed")
             centre = jax.tree.map(jnp.asarray, variables["params"]["classifier"])
             classifier, _ = logistic_regression(vectors, jnp.eye(classes)[labels], jnp.ones(len(x)), 1.0, centre=centre)
         return {**variables, "params": {"classifier": jax.device_get(classifier)}}
-
-
-def _in_batches(function: Any, x: np.ndarray) -> np.ndarray:
-    """Every batch has one size, so that the function is compiled once."""
-    batches = (np.resize(x[first : first + _BATCH], (_BATCH, *x.shape[1:])) for first in range(0, len(x), _BATCH))
-    return np.concatenate([function(batch) for batch in batches])[: len(x)]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _extract(network: SpectralModel, x: Array) -> Array:
-    return network.extract(x)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,13 +1,11 @@
 """The models that a work directory or a file holds."""
 
-import functools
-import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from eegjax.errors import UserError
-from eegjax.models.registry import TRIVIAL_MODELS, build_network
+from eegjax.models.registry import TRIVIAL_MODELS, construct
 from eegjax.reporting.results import read_summary
 from eegjax.trained.model import TrainedModel
 from eegjax.trained.parts import Part
@@ -70,25 +68,10 @@ def model_of_folds(
 
 
 def _assemble(description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> TrainedModel:
-    ch_names = tuple(description["ch_names"])
-
-    @functools.cache
-    def build(name: str, options: str) -> tuple[Any, list[int]]:
+    ch_names, classes, parts = tuple(description["ch_names"]), len(description["class_names"]), []
+    for entry in entries:
+        name, options = entry["model"], entry["options"]
+        network = construct(name, num_classes=classes, sfreq=description["sfreq"], options=options)
         channels = [ch_names.index(own) for own in channel_order(name, ch_names)] or list(range(len(ch_names)))
-        shape, classes = (len(channels), description["windowing"]["length"]), len(description["class_names"])
-        return build_network(
-            name,
-            num_classes=classes,
-            sfreq=description["sfreq"],
-            window_shape=shape,
-            options=json.loads(options),
-            check=False,
-        ), channels
-
-    parts = [
-        Part(
-            own["model"], own["options"], *build(own["model"], json.dumps(own["options"])), own["fitted"], own["weight"]
-        )
-        for own in entries
-    ]
+        parts.append(Part(name, options, network, channels, entry["fitted"], entry["weight"]))
     return TrainedModel(description, parts)

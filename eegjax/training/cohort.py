@@ -8,7 +8,7 @@ import jax
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.progress import Report
+from eegjax.progress import Progress
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import Layout
 from eegjax.training.feed import rows_needed
@@ -32,7 +32,7 @@ class Cohort:
         self.members = [member for _, own in alike for member in sorted(own, key=lambda m: task.steps(m, "train"))]
         self.notes: list[Note] = []
 
-    def run(self, progress: Report | None = None, checkpoints: Checkpoints | None = None) -> list[Outcome]:
+    def run(self, progress: Progress | None = None, checkpoints: Checkpoints | None = None) -> list[Outcome]:
         """Returns each member's outcome. `progress` gets the epochs done and to do, over all members.
 
         With checkpoints, training goes on from them, and the weights stay there: hundreds would fill the memory.
@@ -48,7 +48,7 @@ class Cohort:
         return [outcomes[member.name] for member in self._given]
 
     def _train_the_rest(
-        self, outcomes: dict[str, Outcome], progress: Report | None, checkpoints: Checkpoints | None
+        self, outcomes: dict[str, Outcome], progress: Progress | None, checkpoints: Checkpoints | None
     ) -> None:
         # Shapes come from all members, finished or not, so that a resumed run computes the very same numbers.
         program, epochs = Program(self.task, self.members, self.layout), self.task.settings.epochs

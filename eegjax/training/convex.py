@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -16,10 +16,11 @@ from eegjax.models import calling
 from eegjax.models.calling import Variables
 from eegjax.models.convex import ConvexModel, Tangent
 from eegjax.models.linear import ShrinkageLDA
-from eegjax.progress import Report
+from eegjax.progress import Progress
 from eegjax.training import solvers
+from eegjax.training.balance import class_weights
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.devices import choose_layout
+from eegjax.training.devices import Layout, choose_layout
 from eegjax.training.feed import Feed
 from eegjax.training.member import Member, Outcome
 from eegjax.training.step import Batches, Signal, gather_windows
@@ -37,7 +38,7 @@ def solve_folds(
     windowing: Windowing,
     balance_classes: bool = False,
     width: int | None = None,
-    progress: Report | None = None,
+    progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> tuple[list[Outcome], list[Note]]:
     """Returns each member's outcome, from trials of the model's features. With checkpoints, the weights stay there."""
@@ -47,8 +48,7 @@ def solve_folds(
     layout = choose_layout(len(members), width=width, devices=jax.local_devices(backend="cpu"))
     layout = dataclasses.replace(layout, streamed=True)
     feed = Feed(trials, layout, length=windowing.length, capacity=0, stepwise=True)
-    fit = layout.lift(functools.partial(_fit, model, windowing.length, balance_classes), shared=1)
-    predict = layout.lift(functools.partial(_predict, model, windowing.length), shared=1)
+    fit, predict = _lift(model, windowing.length, layout)
 
     counts = windowing.counts(trials.table["num_samples"].to_numpy())
     sizes = np.array(
@@ -67,8 +67,13 @@ def solve_folds(
     def solve_group(group: Sequence[Member]) -> Iterator[Outcome]:
         windows = [_thinned(windowing.cut(trials, member.fold.train), most) for member in group]
         labels = [member.fold.labels_in(trials.table) for member in group]
+        weights = [
+            class_weights(of_rows[own.rows], model.num_classes) if balance_classes else np.ones(model.num_classes)
+            for of_rows, own in zip(labels, windows, strict=True)
+        ]
         with jax.enable_x64(True):
-            variables, converged = fit(*next(feed.chunks(windows, steps=1, batch_size=most, labels=labels)))
+            signal, batches = next(feed.chunks(windows, steps=1, batch_size=most, labels=labels))
+            variables, converged = fit(signal, batches, layout.stack(weights))
             validation, test = (logits(variables, group, side) for side in ("validation", "test"))
         variables, converged = layout.fetch((variables, converged))
         for slot in range(len(group)):
@@ -93,6 +98,11 @@ def solve_folds(
     return [outcomes[member.name] for member in members], [note] if thinned else []
 
 
+@functools.lru_cache(maxsize=16)
+def _lift(model: ConvexModel, length: int, layout: Layout) -> tuple[Callable[..., Any], ...]:
+    return tuple(layout.lift(functools.partial(function, model, length), shared=1) for function in (_fit, _predict))
+
+
 def _thinned(windows: Windows, most: int) -> Windows:
     return windows if len(windows) <= most else windows.select(np.arange(most) * len(windows) // most)
 
@@ -102,14 +112,12 @@ def _features(signal: Signal, batches: Batches, length: int) -> Array:
 
 
 def _fit(
-    model: ConvexModel, length: int, balance_classes: bool, signal: Signal, batches: Batches
+    model: ConvexModel, length: int, signal: Signal, batches: Batches, per_class: Array
 ) -> tuple[Variables, Array]:
     x, valid = _features(signal, batches, length), batches.valid[0]
     vectors, statistics = model.apply({}, x, train=True, valid=valid, method="embed", mutable=True)
-    targets, weights = jax.nn.one_hot(batches.labels[0], model.num_classes), valid.astype(float)
-    if balance_classes:
-        sizes = weights @ targets
-        weights *= targets @ (sizes.sum() / jnp.maximum(sizes * (sizes > 0).sum(), 1))
+    targets = jax.nn.one_hot(batches.labels[0], model.num_classes)
+    weights = valid * (targets @ per_class)
     if isinstance(model, ShrinkageLDA):
         classifier, converged = solvers.discriminant(vectors, targets, weights, model.shrinkage)
     else:

@@ -1,10 +1,10 @@
 """A network, with the trials in the form in which it takes them."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import flax.linen as nn
-import jax
 
 from eegjax.data.channels import hemisphere_order, pick_channels
 from eegjax.data.features import extract_features
@@ -13,7 +13,7 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.models.calling import takes_mask
 from eegjax.models.registry import NETWORKS, build_network, find_network
-from eegjax.models.spectral import SpectralModel
+from eegjax.models.spectral import SpectralModel, extract
 from eegjax.progress import progress_bar
 
 
@@ -56,7 +56,8 @@ def with_features(network: nn.Module, trials: Trials, windowing: Windowing) -> I
     """Returns the three as training takes them: for a model of band features, with those computed ahead."""
     if not isinstance(network, SpectralModel):
         return Inputs(network, trials, windowing)
-    extract = jax.jit(lambda x: network.extract(x))
-    with progress_bar("Computing features") as progress, jax.default_matmul_precision("float32"):
-        features = extract_features(trials, windowing, extract, identity=network.feature_identity, progress=progress)
+    with progress_bar("Computing features") as progress:
+        features = extract_features(
+            trials, windowing, functools.partial(extract, network), identity=network.feature_identity, progress=progress
+        )
     return Inputs(network.clone(precomputed=True), *features)

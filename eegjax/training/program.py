@@ -1,8 +1,9 @@
 """What the groups of a cohort share: settings, static shapes and compiled functions."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -13,6 +14,7 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, Windows
 from eegjax.models.registry import is_shipped
 from eegjax.training.augmentation import Augmentation
+from eegjax.training.balance import class_weights
 from eegjax.training.devices import Layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
@@ -120,10 +122,9 @@ class Program:
             )
 
         learner = dataclasses.replace(task.learner, sharing=layout.sharing)
-        self.init = layout.lift(learner.init)
-        self.train = layout.lift(learner.train, shared=1)
-        self.predict = layout.lift(learner.predict, shared=1)
-        self.end_epoch = layout.lift(learner.end_epoch)
+        # A user's class can be edited in place, as IPython's autoreload does, so it is traced anew for each run.
+        lift = _lift if is_shipped(type(task.model)) else _lift.__wrapped__
+        self.init, self.train, self.predict, self.end_epoch = lift(learner, layout)
 
     def traits(self, member: Member) -> Traits:
         """Returns what a member takes from its identity and its training trials."""
@@ -134,9 +135,18 @@ class Program:
         weights = None
         if self.task.settings.balance_classes:
             labels = member.fold.labels_in(self.task.trials.table)[self.task.epoch_windows(member, 1).rows]
-            sizes = np.bincount(labels, minlength=len(self.task.trials.class_names))
-            weights = np.float32(len(labels) / np.maximum(sizes * np.count_nonzero(sizes), 1))
+            weights = class_weights(labels, len(self.task.trials.class_names)).astype(np.float32)
         return Traits._make([member.key_data, mean, std, np.float32(member.weight_decay), weights])
+
+
+@functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.
+def _lift(learner: Learner, layout: Layout) -> tuple[Callable[..., Any], ...]:
+    return (
+        layout.lift(learner.init),
+        layout.lift(learner.train, shared=1),
+        layout.lift(learner.predict, shared=1),
+        layout.lift(learner.end_epoch),
+    )
 
 
 def _bucket(size: int, least: int) -> int:

@@ -18,7 +18,7 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "signal.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_signal_table(path)
+        return read_signal_table(path).frame
 
     return read
 

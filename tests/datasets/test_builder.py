@@ -14,7 +14,8 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import CorpusError, digests, records
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Note, Shard, SubjectSplit, Trial
+from datasets_tfds.corpus import Shard, SubjectSplit, Trial
+from datasets_tfds.notes import Note
 from datasets_tfds.seed import Seed
 from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError

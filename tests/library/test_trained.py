@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import mne
@@ -59,6 +60,36 @@ def test_predict_preprocesses_a_file_and_matches_channels_by_name(run, tmp_path,
     for flags, message in [([], "--sfreq"), (["--sfreq=128"], "Cz"), (["--fold=9"], "from 1 to 3")]:
         assert main(["predict", str(results.workdir), str(tmp_path / "fewer.csv"), *flags]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_predict_warns_of_another_unit_and_explains_what_it_cannot_take(run, tmp_path, capsys):
+    config, results, _ = run
+    model, signal = eegjax.load_model(results.workdir, fold=1), pd.read_csv(config.data.source.with_name("1.csv"))
+    (signal * 1e-6).to_csv(tmp_path / "volts.csv", index=False)
+    found = model.predict_file(tmp_path / "volts.csv", sfreq=128, unit="V")
+    expected = results.predictions.query("subject == 'a' and trial == '2'")
+    np.testing.assert_allclose(probabilities(found), probabilities(expected), atol=1e-4)
+    assert not capsys.readouterr().err
+    model.predict_file(tmp_path / "volts.csv", sfreq=128)
+    assert "too small for EEG" in capsys.readouterr().err
+
+    signal[:100].to_csv(tmp_path / "short.csv", index=False)
+    np.save(tmp_path / "unnamed.npy", signal.T)
+    for name, sfreq, message in [
+        ("short.csv", 128, "the model needs 1 s"),
+        ("unnamed.npy", 128, "It names no channel"),
+        ("volts.csv", 0, "above 0 Hz"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            model.predict_file(tmp_path / name, sfreq=sfreq)
+
+
+def test_an_unnamed_file_with_a_channel_too_many_is_refused(tmp_path):
+    released = Path(__file__).parents[1] / "released/format_1"
+    signal = np.load(released / "a0.npy")
+    np.save(tmp_path / "more.npy", np.concatenate([signal[:1, ::-1], signal]))
+    with pytest.raises(UserError, match=f"has {len(signal) + 1} unnamed channels"):
+        eegjax.load_model(released / "run").predict_file(tmp_path / "more.npy", sfreq=128)
 
 
 def test_a_final_model_is_saved_loaded_and_exported(run, tmp_path):

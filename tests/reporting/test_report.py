@@ -18,7 +18,7 @@ NAMES = ("<script>alert(1)</script>", "=1+1", "a_b&c", "$x$|\\{%}")
 @pytest.fixture(scope="module", autouse=True)
 def with_reports(write_report):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("eegjax.experiment.run._report", write_report)
+        patch.setattr("eegjax.experiment.run.report_run", write_report)
         yield
 
 

@@ -42,6 +42,25 @@ def match_channels(
     return ch_names, picks, notes
 
 
+def require_model_channels(recording: Recording, channels: Sequence[str], *, chosen: bool) -> None:
+    """Refuses a recording that a model of these channels cannot take. `chosen` is whether they were a subset."""
+    present, wanted = set(map(_match_key, recording.ch_names)), set(map(_match_key, channels))
+    if missing := [name for name in channels if _match_key(name) not in present]:
+        way_out = (
+            "It names no channel: save it as a CSV file with their names in the first row."
+            if recording.by_position
+            else f"It has {', '.join(recording.ch_names)}. Rename them, or train on fewer with data.channels."
+        )
+        raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
+    # Without names, one column more may have shifted all the others.
+    extra = [name for name in _eeg_names(recording) if _match_key(name) not in wanted]
+    if extra and recording.by_position and not chosen:
+        raise UserError(
+            f"{recording.path} has {len(recording.ch_names)} unnamed channels, and the model reads only "
+            f"{', '.join(channels)}. Save it with the columns of the training files, in their order."
+        )
+
+
 def _is_electrode(name: str) -> bool:
     # Only electrodes get one spelling whatever their case.
     return any(map(str.isupper, name.upper())) and canonical_name(name.upper()) == canonical_name(name.lower())

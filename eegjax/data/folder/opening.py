@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from datasets_tfds.notes import add_up
 from eegjax.data.cache import digest
 from eegjax.data.folder.bids import is_bids_root, open_bids
-from eegjax.data.folder.eeg_channels import match_channels
+from eegjax.data.folder.eeg_channels import match_channels, require_model_channels
 from eegjax.data.folder.manifest import Entry, find_manifest, read_manifest
 from eegjax.data.folder.mne_files import open_with_mne
 from eegjax.data.folder.naming import number_classes, unify_spellings
@@ -40,7 +41,7 @@ def open_folder(
         source: A manifest, a folder that holds exactly one, or a BIDS root.
         channels: If empty, the EEG channels that all files share.
         sfreq: The rate of files for which neither they nor the manifest state one.
-        unit: V, mV or uV (the default), for signal tables and arrays.
+        unit: V, mV or uV (the default), for signal tables and arrays that state none.
         events: The annotations that are trials. If empty, all that have a duration.
         encoding: Of the manifest and the signal tables. If `None`, it is detected.
     """
@@ -51,13 +52,29 @@ def open_folder(
     return _as_trials(entries, recordings, notes, channels=channels, sfreq=sfreq, events=events)
 
 
-def open_recording(file: str | Path, *, channels: Sequence[str], sfreq: float | None, unit: str | None) -> Trials:
-    """Returns one whole file as one trial."""
+def open_recording(
+    file: str | Path,
+    *,
+    channels: Sequence[str],
+    chosen: bool,
+    sfreq: float | None,
+    unit: str | None,
+    encoding: str | None,
+) -> Trials:
+    """Returns one whole file as one trial, for a model of these channels.
+
+    Args:
+        chosen: Whether the channels were picked from more in the training files.
+    """
     path = Path(file).expanduser().absolute()
     with _reading(file):
-        recording = _open_file(path, _plain_unit(unit), None)
+        recording = _open_file(path, _plain_unit(unit), encoding)
     if sfreq is None and recording.sfreq is None:
         raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
+    if sfreq is not None and not (0 < sfreq < math.inf and math.isclose(sfreq, recording.sfreq or sfreq, rel_tol=1e-4)):
+        way_out = f"{file} states {recording.sfreq:g} Hz. Leave it out" if recording.sfreq else "Give a rate above 0 Hz"
+        raise UserError(f"The sfreq is {sfreq:g}. {way_out}.")
+    require_model_channels(recording, channels, chosen=chosen)
     entry = Entry(str(file), path, subject="new", label="unknown")
     return _as_trials([entry], {path: recording}, [], channels=channels, sfreq=sfreq, events=())
 
@@ -112,7 +129,7 @@ def _as_trials(
             | {"key": digest(used[entry.path].key, float(span.sfreq), *part)}
         )
     file_notes = [note for recording in used.values() for note in recording.notes]
-    notes = _add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes])
+    notes = add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes])
     trials = Trials(pd.DataFrame(rows), readers, ch_names=ch_names, class_names=class_names, notes=notes)
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 
@@ -157,10 +174,3 @@ def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[N
             )
         origins[subject, session, trial] = span.entry.origin
     return list(origins), subject_notes + session_notes
-
-
-def _add_up(notes: Sequence[Note]) -> tuple[Note, ...]:
-    totals: dict[Note, int] = collections.Counter()
-    for note in notes:
-        totals[Note(note.kind, note.message)] += note.count
-    return tuple(Note(note.kind, note.message, count) for note, count in totals.items())

@@ -3,12 +3,12 @@
 import functools
 import json
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from eegjax.data.cache import atomic_path, cache_root, digest
+from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.folder.eeg_channels import is_named_as_eeg
 from eegjax.data.folder.recording import Recording, blaming, damaged, files_digest
 from eegjax.data.tables import read_signal_table
@@ -23,46 +23,69 @@ _MIN_SAMPLES = 64
 _MAX_CODES = 10
 
 
+class _Columns(NamedTuple):
+    """What is cached beside a file's samples. `microvolts` has the columns that state their unit."""
+
+    ch_names: list[str]
+    not_eeg: list[str]
+    by_position: bool
+    microvolts: dict[str, float]
+
+
 def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
-    """Returns a recording whose samples come from a cached array, so that the file is parsed only once."""
+    """Returns a recording whose samples come from a cached array, so that the file is parsed only once.
+
+    Args:
+        unit: Of the columns that state none.
+    """
     with blaming(path):
         key = digest(_VERSION, files_digest([path]), path.suffix.lower(), encoding)
     array_path = cache_root() / "eegjax_folder" / f"{key}.npy"
     try:
-        columns = json.loads(array_path.with_suffix(".json").read_text())
+        columns = _Columns(**json.loads(array_path.with_suffix(".json").read_text()))
         num_samples = np.load(array_path, mmap_mode="r").shape[1]
-    except (OSError, ValueError, EOFError):
+    except (OSError, ValueError, TypeError, EOFError):
         with blaming(path):
             signal, columns = _parse(path, encoding)
-        _store(array_path, signal, columns)
+        with caching(array_path.with_suffix(".json")) as columns_draft, caching(array_path) as array_draft:
+            np.save(array_draft, signal)
+            columns_draft.write_text(json.dumps(columns._asdict()))
         num_samples = signal.shape[1]
+    scales = np.array([columns.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in columns.ch_names])
     return Recording(
         path=path,
         sample_path=path,
-        ch_names=tuple(columns["ch_names"]),
-        not_eeg=frozenset(columns["not_eeg"]),
+        ch_names=tuple(columns.ch_names),
+        not_eeg=frozenset(columns.not_eeg),
+        by_position=columns.by_position,
         sfreq=None,
         num_samples=num_samples,
-        key=digest(key, unit),
-        read=functools.partial(_read, path, array_path, MICROVOLTS_PER_UNIT[unit]),
+        key=digest(key, unit, *columns.microvolts.items()),
+        read=functools.partial(_read, path, array_path, scales),
     )
 
 
-def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel time"], dict[str, Any]]:
+def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel time"], _Columns]:
     if path.suffix.lower() in (".npy", ".npz"):
-        signal, names = _load_array(path), []
+        signal, names, microvolts = _load_array(path), [], {}
     else:
-        frame = read_signal_table(path, encoding=encoding).select_dtypes("number")
+        table = read_signal_table(path, encoding=encoding)
+        frame, microvolts = (
+            table.frame.select_dtypes("number"),
+            {str(name): own for name, own in table.microvolts.items()},
+        )
         signal, names = frame.to_numpy().T, [name for name in frame.columns if isinstance(name, str)]
     if signal.size == 0:
         raise damaged(path, "it holds no numbers")
+    by_position = not names
     if names:
         suspects = [index for index, name in enumerate(names) if not is_named_as_eeg(name)]
     else:
         signal = _channels_first(path, signal)
         names = [f"ch{number}" for number in range(1, len(signal) + 1)]
         suspects = [index for index in range(len(names)) if index in (0, 1, len(names) - 1)]
-    return signal, {"ch_names": names, "not_eeg": [names[row] for row in suspects if _is_bookkeeping(signal[row])]}
+    not_eeg = [names[row] for row in suspects if _is_bookkeeping(signal[row])]
+    return signal, _Columns(names, not_eeg, by_position, microvolts)
 
 
 def _load_array(path: Path) -> np.ndarray:
@@ -107,23 +130,12 @@ def _is_bookkeeping(values: np.ndarray) -> bool:
     return bool(rises or ((values == values.round()).all() and len(np.unique(values)) <= _MAX_CODES))
 
 
-def _store(array_path: Path, signal: np.ndarray, columns: dict[str, Any]) -> None:
-    try:
-        with atomic_path(array_path.with_suffix(".json")) as columns_draft, atomic_path(array_path) as array_draft:
-            np.save(array_draft, signal)
-            columns_draft.write_text(json.dumps(columns))
-    except OSError as error:
-        raise UserError(
-            f"Cannot write the cache in {array_path.parent}: {error}. Set TFDS_DATA_DIR to a folder with room."
-        ) from error
-
-
 def _read(
-    path: Path, array_path: Path, scale: float, picks: list[int], start: int, stop: int
+    path: Path, array_path: Path, scales: np.ndarray, picks: list[int], start: int, stop: int
 ) -> Float[np.ndarray, "channel time"]:
     try:
         signal = np.load(array_path, mmap_mode="r")[picks, start:stop]
     except (OSError, ValueError, EOFError) as error:
         raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
     with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
-        return (np.asarray(signal, dtype=np.float64) * scale).astype(np.float32)
+        return (np.asarray(signal, dtype=np.float64) * scales[picks, None]).astype(np.float32)

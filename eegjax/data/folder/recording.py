@@ -33,6 +33,7 @@ class Recording:
         not_eeg: The channels whose type or values show that they are not EEG.
         key: A digest of the files and of the settings that they are read with.
         read: A picklable function from channel indices, start and stop to float32 microvolts.
+        by_position: Whether the file names no channel, so that they are called ch1, ch2 and so on.
     """
 
     path: Path
@@ -45,6 +46,7 @@ class Recording:
     read: Callable[[list[int], int, int], Float[np.ndarray, "channel time"]]
     annotations: tuple[Annotation, ...] = ()
     notes: tuple[Note, ...] = ()
+    by_position: bool = False
 
 
 def damaged(path: Path, problem: str) -> UserError:

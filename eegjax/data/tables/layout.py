@@ -8,6 +8,7 @@ from pathlib import Path
 from eegjax.data.tables.decimals import find_decimal_mark, is_number, usual_decimal_mark
 from eegjax.data.tables.delimited import split_lines
 from eegjax.data.tables.rows import Row, align_header, name_columns, require_width, row_error
+from eegjax.data.tables.units import holds_units
 from eegjax.errors import UserError
 
 _SAMPLE_ROWS = 200
@@ -15,7 +16,6 @@ _TYPICAL_ROWS = 10
 _MAX_COLUMNS = 4096
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _MISSING = re.compile(r"#?n/?a|null|none|[-?.]", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[]?([mnu\xb5\u03bc]?[vs]|sec|(micro|milli)?(volts?|seconds?))[)\]]?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Layout:
     width: int
     labels: dict[int, str] | dict[int, int]
     numeric: list[int]
+    units: dict[int, str]
 
 
 def is_sample(cell: str) -> bool:
@@ -50,7 +51,10 @@ def find_layout(path: Path, text: str, separators: Sequence[str]) -> Layout:
 
     header, body = _split_header(path, rows, numeric, width, separator)
     labels: dict[int, str] | dict[int, int] = {position: position for position in range(width)}
+    units: dict[int, str] = {}
     if header:
+        if body[1:] and holds_units([body[0].padded(width)[position] for position in numeric]):
+            units, body = dict(enumerate(body[0].cells)), body[1:]
         header = align_header(header, body, separator)
         labels, width = name_columns(path, header), header.width
         require_width(path, body[0], width)
@@ -61,7 +65,7 @@ def find_layout(path: Path, text: str, separators: Sequence[str]) -> Layout:
         labels = {position: position - blank for position in range(blank, width)}
     cells = {cell for row in body for position, cell in enumerate(row.cells) if position in labels}
     mark = find_decimal_mark(cells, default=usual_decimal_mark(separator))
-    return Layout(separator, mark, body[0].number, width, labels, [index for index in numeric if index < width])
+    return Layout(separator, mark, body[0].number, width, labels, [index for index in numeric if index < width], units)
 
 
 def _typical_rows(rows: list[Row]) -> list[Row]:
@@ -84,7 +88,7 @@ def _score_separator(text: str, separator: str) -> tuple[bool, float]:
 def _split_header(
     path: Path, rows: list[Row], numeric: list[int], width: int, separator: str
 ) -> tuple[Row | None, list[Row]]:
-    """Returns the header, if there is one, and the rows of samples."""
+    """Returns the header, if there is one, and the rows below it."""
 
     def values(row: Row) -> list[str]:
         cells = row.padded(width)
@@ -100,12 +104,11 @@ def _split_header(
     for index in reversed(range(start)):
         row = _uncommented(rows[index], separator)
         filled = [cell for cell in values(row) if cell]
-        is_units = index > 0 and rows[index - 1].width >= width and _holds_units(filled)
+        is_units = index > 0 and rows[index - 1].width >= width and holds_units(filled)
         if any(is_sample(cell) or _MISSING.fullmatch(cell) for cell in filled):
             start = index if row.width >= width else start
         elif 2 * len(filled) >= len(numeric) and row.width >= min(width, 2) and not is_units:
-            below = rows[index + 1 :]
-            return row, below[1:] if below[1:] and _holds_units(values(below[0])) else below
+            return row, rows[index + 1 :]
     could_be_decimals = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in rows[start:])
     if separator == "," and start and rows[start - 1].width == 1 and could_be_decimals:
         problem = (
@@ -114,10 +117,6 @@ def _split_header(
         )
         raise row_error(path, rows[start - 1].number, problem)
     return None, rows[start:]
-
-
-def _holds_units(cells: list[str]) -> bool:
-    return {bool(_UNIT.fullmatch(cell)) for cell in cells if cell not in ("", "-")} == {True}
 
 
 def _numbers_channels(cells: list[str], next_cells: list[str]) -> bool:

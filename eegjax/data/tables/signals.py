@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,21 @@ from eegjax.data.tables.decoding import decode_text, read_bytes
 from eegjax.data.tables.delimited import find_separators, skip_lines, split_lines, split_rows
 from eegjax.data.tables.layout import Layout, find_layout, is_sample
 from eegjax.data.tables.rows import clean_cell, require_width, row_error
+from eegjax.data.tables.units import microvolts_in, split_unit
+from eegjax.errors import UserError
 
 _MAX_BYTES = 2 * 2**30
 _NEEDS_CLEANING = r"^\s|\s$|[^ -~]"
 
 
-def read_signal_table(path: Path, *, encoding: str | None = None) -> pd.DataFrame:
+class SignalTable(NamedTuple):
+    """The columns as written, and for those that state a voltage, the microvolts in one of its units."""
+
+    frame: pd.DataFrame
+    microvolts: dict[str | int, float]
+
+
+def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable:
     """Returns the columns of a CSV, TSV or TXT file: float64 if numeric, and text if they hold no number.
 
     Without a header the columns are labelled 0, 1, .... A gap or a word among numbers is a `UserError`.
@@ -39,7 +49,23 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> pd.DataFram
     cells = pd.DataFrame({position: _clean(cells[position]) for position in cells})
     cells = cells[(cells.notna() & (cells != "")).any(axis=1)]
     columns = {label: _convert(path, cells[index].rename(label), layout) for index, label in layout.labels.items()}
-    return pd.DataFrame(columns).reset_index(drop=True)
+    return _with_units(path, pd.DataFrame(columns).reset_index(drop=True), layout)
+
+
+def _with_units(path: Path, frame: pd.DataFrame, layout: Layout) -> SignalTable:
+    names: list[str | int] = []
+    microvolts = {}
+    for position, label in layout.labels.items():
+        name, in_name = split_unit(label) if isinstance(label, str) else (label, None)
+        stated = {own for own in (in_name, microvolts_in(layout.units.get(position, ""))) if own}
+        if len(stated) > 1:
+            raise UserError(f"{path}: column {label!r} has the unit {layout.units[position]} below it. Remove one.")
+        if name in names:
+            raise UserError(f"{path} has two columns for {name!r}, with different units. Remove or rename one.")
+        names.append(name)
+        if stated:
+            microvolts[name] = stated.pop()
+    return SignalTable(frame.set_axis(names, axis=1), microvolts)
 
 
 def _parse_quickly(text: str, layout: Layout, number_type: str | None) -> pd.DataFrame | None:

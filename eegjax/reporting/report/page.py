@@ -11,13 +11,13 @@ from eegjax.reporting import files
 from eegjax.reporting.report import figures, tables
 from eegjax.reporting.report.methods import methods
 from eegjax.reporting.results import Results
-from eegjax.reporting.verdict import beats_chance, caveats, model_name, verdict
+from eegjax.reporting.verdict import beats_chance, caveats, model_name, scored_part, verdict
 
 
 def write_report(results: Results) -> Path:
     """Writes `figures/`, `tables/` and last `report.html`, and returns the page's path."""
     summary, folder, images, sheets = results.summary, results.workdir, {}, {}
-    scored = summary if summary["scores"] else summary.get("validation")
+    scored = scored_part(summary)
     warnings = caveats(summary) + ["Scores are on VALIDATION data."] * (scored is not summary)
     relevance = _read_relevance(folder / "relevance.json")
     for name, svg in figures.draw(summary, scored, results.history, relevance, footer=" ".join(warnings)):

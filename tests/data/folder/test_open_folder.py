@@ -174,3 +174,23 @@ def test_refusals(tmp_path, rows, message):
     (tmp_path / "absurd.vhdr").write_text("[Common Infos]\nNumberOfChannels=99999999999\n")
     with pytest.raises(UserError, match=message):
         open_folder(manifest(tmp_path, "file,subject,label,sfreq,onset,duration", *rows))
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Fp1,O2,Cz\nmV,[V],-", "Fp1 (mV),O2 [ Volts ],Cz", "Fp1_mV,O2,Cz\nmillivolt,V,", "Fp1 mv,O2(V),Cz\n,V,"],
+)
+def test_a_unit_that_a_table_states_is_applied(header, tmp_path):
+    np.savetxt(tmp_path / "a.csv", SIGNAL[:3].T / [1e3, 1e6, 1e3], delimiter=",", header=header, comments="")
+    trials = open_folder(manifest(tmp_path, "file,subject,label,sfreq", "a.csv,1,x,100"), unit="mV")
+    assert trials.ch_names == ("Fp1", "O2", "Cz")
+    np.testing.assert_allclose(trials.readers[0](), SIGNAL[:3], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"), [("Fp1 (mV),O2\nuV,uV", "has the unit uV below it"), ("Fp1 (mV),Fp1 (V)", "two columns")]
+)
+def test_units_that_disagree_are_refused(header, message, tmp_path):
+    np.savetxt(tmp_path / "a.csv", SIGNAL[:2].T, delimiter=",", header=header, comments="")
+    with pytest.raises(UserError, match=message):
+        open_folder(manifest(tmp_path, "file,subject,label,sfreq", "a.csv,1,x,100"))

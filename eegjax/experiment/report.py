@@ -1,4 +1,4 @@
-"""Which channels a run's models rely on. It needs only their predictions, so it suits any model."""
+"""A run's first report, with the one figure that needs its data and models: the channels that they rely on."""
 
 from collections.abc import Mapping
 
@@ -7,11 +7,28 @@ import numpy as np
 from eegjax.data.channels import pick_channels
 from eegjax.data.windows import read_windows
 from eegjax.experiment.plan import Plan
+from eegjax.hosts import on_leader
+from eegjax.reporting.files import write_json
+from eegjax.reporting.report import write_report
+from eegjax.reporting.results import Results
 from eegjax.trained import TrainedModel
+from eegjax.trained.runs import has_weights, model_of_folds
+from eegjax.training.checkpoints import Checkpoints
 
-FOLDS = 4
+_FOLDS, _WINDOWS = 4, 32
 
-_WINDOWS = 32
+
+def report_run(plan: Plan, results: Results, checkpoints: Checkpoints) -> None:
+    """Writes `relevance.json`, from a few evenly spread folds, and then the report."""
+    folds = [fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary)]
+    sample = [own[0] for own in np.array_split(np.array(folds), _FOLDS) if len(own)]
+    models = {fold["fold"]: model_of_folds(results.summary, [fold], checkpoints.fitted) for fold in sample}
+
+    def write() -> None:
+        write_json(channel_relevance(plan, models), results.workdir / "relevance.json")
+        write_report(results)
+
+    on_leader(write)
 
 
 def channel_relevance(plan: Plan, models: Mapping[int, TrainedModel]) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""The library's functions for windows in memory."""

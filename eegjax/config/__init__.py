@@ -1,0 +1,18 @@
+"""Configs. This package imports nothing heavy, so mistakes show at once."""
+
+from eegjax.config.checks import as_tuple, resolve
+from eegjax.config.files import load_config, shipped_configs
+from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
+
+__all__ = [
+    "OPEN_ENDED",
+    "SEARCHABLE",
+    "as_tuple",
+    "assign",
+    "default_config",
+    "flatten",
+    "load_config",
+    "require_key",
+    "resolve",
+    "shipped_configs",
+]

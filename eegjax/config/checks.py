@@ -1,0 +1,108 @@
+"""Checking a config's values, and making them plain enough to store."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
+from eegjax.errors import UserError
+
+_AT_LEAST = {
+    "seed": 0,
+    "train.epochs": 1,
+    "train.batch_size": 1,
+    "train.learning_rate": 0,
+    "train.weight_decay": 0,
+    "train.label_smoothing": 0,
+    "train.cosine_half_period": 1,
+    "model.dropout_rate": 0,
+    "train.crops_per_trial": 1,
+    "model.seeds": 1,
+    "protocol.permutations": 0,
+    **dict.fromkeys(("augment.shift_seconds", "augment.channel_dropout", "augment.noise", "augment.mixup"), 0),
+    "cohort.width": 1,
+    "cohort.memory_gb": 0,
+    "cohort.checkpoint_seconds": 0,
+}
+_BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
+# Keys that have a default, but may be switched off with None.
+_OPTIONAL = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
+
+
+def resolve(config: ConfigDict) -> ConfigDict:
+    """Returns a checked copy of a config that has every key, and only values that JSON can hold."""
+    resolved = default_config()
+    defaults = flatten(resolved)
+    for key, value in flatten(config).items():
+        require_key(key)
+        if value is None and defaults[key] is not None and key not in _OPTIONAL:
+            raise UserError(f"{key} cannot be None. Its default is {defaults[key]!r}.")
+        if key in SEARCHABLE and value is not None:
+            value = _search_values(key, value)
+        elif isinstance(defaults[key], tuple):
+            value = as_tuple(value)
+        elif key in OPEN_ENDED and isinstance(value, dict):
+            value = _as_plain(key, value)
+        try:
+            assign(resolved, key, _as_python(value))
+        except TypeError as error:
+            raise UserError(f"{key} cannot be {value!r}. Its default is {defaults[key]!r}.") from error
+        if key in _AT_LEAST and value is not None:
+            for item in as_tuple(value):
+                _check_range(key, item)
+    return resolved
+
+
+def as_tuple(value: Any) -> tuple:
+    """Returns the items of a list, or a single value alone, with Python's numbers and text for NumPy's and paths."""
+    items = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else value
+    return tuple(_as_python(item) for item in items)
+
+
+def _as_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value) if isinstance(value, Path) else value
+
+
+def _as_plain(key: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_plain(f"{key}.{name}", item) for name, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return tuple(_as_plain(key, item) for item in value)
+    if not isinstance(value := _as_python(value), str | int | float | None):
+        raise UserError(f"{key} is {value!r}, which cannot be stored with the results. Give numbers, text or lists.")
+    return value
+
+
+def _search_values(key: str, value: Any) -> Any:
+    """Returns one value as it is, and several as a tuple."""
+    kind, items = SEARCHABLE[key], as_tuple(value)
+    if kind is str:
+        items = tuple(item if isinstance(item, str) else _register_class(item) for item in items)
+    accepted = {str: str, int: numbers.Integral, float: numbers.Real}[kind]
+    if not items or any(isinstance(item, bool) or not isinstance(item, accepted) for item in items):
+        one = {str: "a name", int: "a whole number", float: "a number"}[kind]
+        raise UserError(f"{key} cannot be {value!r}. Give {one}, or a list to choose from.")
+    items = tuple(dict.fromkeys(map(kind, items)))
+    return items if len(items) > 1 else items[0]
+
+
+def _register_class(network: Any) -> str:
+    """Returns a name for a model that the config gives as a class, because a stored config can hold only text."""
+    from eegjax.models import registry  # Here, because only this case needs JAX.
+
+    if name := next((name for name, known in registry.NETWORKS.items() if known is network), None):
+        return name
+    name = getattr(network, "__qualname__", "")
+    registry.register(name, network)
+    return name
+
+
+def _check_range(key: str, value: Any) -> None:
+    low, high = _AT_LEAST[key], _BELOW.get(key, math.inf)
+    if not low <= value < high:
+        raise UserError(f"{key} is {value}. Give at least {low}{f' and less than {high}' if key in _BELOW else ''}.")

@@ -1,0 +1,141 @@
+"""The keys of a config and their defaults."""
+
+import difflib
+import functools
+
+from ml_collections import ConfigDict, FieldReference
+from ml_collections.config_dict import placeholder
+
+from eegjax.errors import require_choice
+
+# A list of values for one of these keys is a search, in which each fold chooses on its validation data.
+SEARCHABLE: dict[str, type] = {
+    "model.name": str,
+    "model.dropout_rate": float,
+    "train.learning_rate": float,
+    "train.weight_decay": float,
+    "train.batch_size": int,
+}
+# The keys below these are a model's own, and are checked against its constructor.
+OPEN_ENDED = ("model.options", "model.search")
+
+
+def default_config() -> ConfigDict:
+    """Returns the locked defaults, which are the EEGain challenge's. docs/configuration.md explains each key."""
+    config = ConfigDict(
+        {
+            "seed": 2025,
+            "data": {
+                "dataset": "seed",
+                "source": _any(""),
+                "corpora": _any(("mahnob", "dreamer", "seed", "seed_iv")),
+                "sources": _any(()),
+                "target": "label",
+                "threshold": placeholder(float),
+                "subjects": _any(()),
+                "channels": _any(()),
+                "variant": "",
+                "features": "both",
+                "recorded_sfreq": placeholder(float),
+                "unit": "",
+                "events": _any(()),
+                "encoding": "",
+                "start_seconds": 0.0,
+                "stop_seconds": placeholder(float),
+                "l_freq": 0.3,
+                "h_freq": 45.0,
+                "notch_freq": 50.0,
+                "sfreq": 128.0,
+                "window_seconds": 2.0,
+                "overlap_seconds": 0.0,
+                "scaling": "training",
+                "align": False,
+            },
+            "simulation": {
+                "enabled": False,
+                "subjects": 2,
+                "sessions": 1,
+                "trial_seconds": 12.0,
+                "effect": 1.0,
+                "seed": 0,
+            },
+            "protocol": {
+                "name": "loto",
+                "validation_fraction": 0.2,
+                "num_folds": 5,
+                "test_subjects": _any(()),
+                "vote": "mean_logits",
+                "permutations": 0,
+            },
+            "model": {
+                "name": _any("tsception"),
+                "dropout_rate": _any(None),
+                "options": {},
+                "search": {},
+                "combine": "best",
+                "seeds": 1,
+            },
+            "train": {
+                "epochs": 500,
+                "batch_size": _any(64),
+                "learning_rate": _any(1e-3),
+                "weight_decay": _any(0.0),
+                "label_smoothing": 0.01,
+                "cosine_half_period": 100,
+                "crops_per_trial": placeholder(int),
+                "balance_classes": False,
+                "select_by": "accuracy",
+                "select_per": "window",
+                "precision": "float32",
+            },
+            "augment": {"shift_seconds": 0.0, "channel_dropout": 0.0, "noise": 0.0, "mixup": 0.0},
+            "cohort": {
+                "width": placeholder(int),
+                "memory_gb": placeholder(float),
+                "parallel": "shard_map",
+                "checkpoint_seconds": 60.0,
+            },
+        }
+    ).lock()
+    config.model.options.unlock()
+    config.model.search.unlock()
+    return config
+
+
+def flatten(config: ConfigDict) -> dict[str, object]:
+    """Returns the values by their dotted keys. The options of a model count as one value."""
+    flat: dict[str, object] = {}
+    for section, value in config.to_dict().items():
+        flat |= (
+            {f"{section}.{key}": item for key, item in value.items()} if isinstance(value, dict) else {section: value}
+        )
+    return flat
+
+
+def require_key(key: str) -> None:
+    """Raises a `UserError` for an unknown dotted key. It lists the section that was probably meant, not every key."""
+    if key in (keys := _keys()):
+        return
+    nearest = difflib.get_close_matches(key.lower(), keys, n=1)
+    section = (nearest[0] if nearest else key).partition(".")[0]
+    require_choice("config key", key, [own for own in keys if own.partition(".")[0] == section] or keys)
+
+
+def assign(config: ConfigDict, key: str, value: object) -> None:
+    """Sets the value of a dotted key."""
+    *sections, name = key.split(".")
+    for section in sections:
+        if section not in config and key.startswith(OPEN_ENDED):
+            config[section] = {}
+        config = config[section]
+    config[name] = value
+
+
+@functools.cache
+def _keys() -> tuple[str, ...]:
+    return tuple(flatten(default_config()))
+
+
+def _any(default: object) -> FieldReference:
+    """Returns a field that takes several types, such as a list for a tuple or a path for a string."""
+    return FieldReference(default, field_type=object)
