@@ -31,6 +31,7 @@ benchmark-setup: .venv/installed
 	$(PIP) --constraint constraints.txt --editable ".[benchmark]"
 
 .venv/installed: pyproject.toml constraints.txt
+	@echo Installing into .venv, which takes a few minutes.
 	$(PYTHON) -m venv .venv
 	$(PIP) --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -10,8 +10,8 @@ from datasets_tfds.workers import Progress as Progress
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Progress]:
-    """Yields a function of the units done and the units in all. The bar appears when it is first called."""
+def progress_bar(description: str, *, at_once: bool = False) -> Iterator[Progress]:
+    """Yields a function of the units done and the units in all. Until it is called, the bar is hidden or pulses."""
     console = Console(stderr=True)
     columns = (
         progress.TextColumn(description, markup=False),
@@ -27,9 +27,17 @@ def progress_bar(description: str) -> Iterator[Progress]:
     with progress.Progress(
         *columns, console=console, transient=True, disable=not visible, speed_estimate_period=3600, refresh_per_second=2
     ) as bar:
+        task = bar.add_task("", total=None, visible=at_once)
 
         def report(done: int, total: int) -> None:
-            task = bar.task_ids[0] if bar.task_ids else bar.add_task("", completed=done)
+            if bar.tasks[0].total is None:  # What a resumed run did earlier says nothing about its speed.
+                bar.reset(task, total=total, completed=done, visible=True)
             bar.update(task, completed=done, total=total)
 
         yield report
+
+
+def working(description: str) -> contextlib.AbstractContextManager[object]:
+    """Returns a context that shows a spinner in a terminal, for work that cannot be counted."""
+    console = Console(stderr=True)
+    return console.status(description, refresh_per_second=4) if console.is_terminal else contextlib.nullcontext()

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 from pathlib import Path
@@ -13,6 +14,7 @@ from eegjax.experiment import run
 
 # The tests spend their time compiling, which this halves.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+gc.set_threshold(50_000, 20)  # As the command line does; tracing is much faster.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 

@@ -1,6 +1,9 @@
+import gc
 import json
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -104,3 +107,32 @@ def test_many_like_notes_are_cut_short_and_hide_no_other(capsys):
         "And 4 more like these, which a run's report lists.",
         "Skipped (1): Another",
     ]
+
+
+def interrupt_a_collection(_):
+    def callback(*_):
+        gc.callbacks.remove(callback)
+        signal.raise_signal(signal.SIGINT)
+
+    gc.callbacks.append(callback)
+    gc.collect()
+    for _ in range(1000):
+        time.sleep(0.01)
+
+
+def interrupt_an_import(_):
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        raise ImportError("initialization failed") from None
+
+
+@pytest.mark.parametrize("command", [interrupt_a_collection, interrupt_an_import])
+def test_ctrl_c_is_never_lost(command, monkeypatch, capsys):
+    monkeypatch.setattr("eegjax.cli.datasets.run", command)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
+    try:
+        assert main(["datasets"]) == 130
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert capsys.readouterr().err == "Interrupted.\n"

@@ -8,6 +8,7 @@ from sklearn import metrics
 import eegjax
 from eegjax.cli import main
 from eegjax.errors import UserError
+from eegjax.reporting.verdict import verdict
 from eegjax.simulation import simulate
 
 
@@ -33,6 +34,7 @@ def summary(workdir):
 def test_the_simulated_effect_is_learned(summary):
     assert summary["simulated"]
     assert summary["scores"]["window"]["mean"]["balanced_accuracy"] > 0.7
+    assert "rarer" not in verdict(summary)
 
 
 def test_no_effect_scores_chance(tmp_path):
@@ -71,6 +73,7 @@ def test_baselines_under_loto_are_below_chance(tmp_path):
     assert summary["baselines"]["random"]["window"]["mean"]["accuracy"] == pytest.approx(4 / 14)
     assert summary["baselines"]["majority"]["trial"]["mean"]["accuracy"] == 0
     assert summary["scores"]["window"]["mean"]["accuracy"] == 0
+    assert "rarer in its training data" in verdict(summary)
 
 
 def test_tsception_gets_mirrored_hemispheres_and_learns(tmp_path):

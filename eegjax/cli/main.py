@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from eegjax.cli import compare, datasets, fit, inspect, models, predict, prepare, report, score, simulate, track, train
+from eegjax.cli.interrupts import reliable_interrupts
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
@@ -37,12 +38,13 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status."""
     parser = build_parser()
-    arguments, rest = parser.parse_known_args(argv)
+    arguments, rest = parser.parse_known_args((sys.argv[1:] if argv is None else argv) or ["--help"])
     if rest and "config" not in arguments:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.overrides = rest
     try:
-        _COMMANDS[arguments.command].run(arguments)
+        with reliable_interrupts():
+            _COMMANDS[arguments.command].run(arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

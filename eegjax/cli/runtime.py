@@ -1,6 +1,7 @@
-"""The global JAX settings that a command may change, and an import may not."""
+"""The global settings that a command may change, and an import may not."""
 
 import contextlib
+import gc
 import os
 import warnings
 
@@ -10,6 +11,8 @@ def set_up_jax(*, cache: bool = True) -> None:
 
     Two members on two devices take about the time of one on both cores.
     """
+    # Importing and tracing make millions of lasting objects, which the default would go through again and again.
+    gc.set_threshold(50_000, 20)
     import jax
     import joblib
 

@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+import time
 from pathlib import Path
 
 from eegjax.cli import cluster, eegain, runtime
@@ -25,8 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Runs the experiment and prints its scores."""
     from eegjax.cli.overrides import config_from_flags
+    from eegjax.progress import working
 
-    foreign = eegain.given_flags(arguments)
+    started, foreign = time.perf_counter(), eegain.given_flags(arguments)
     if foreign and arguments.config:
         raise UserError(
             f"{foreign[0]} is one of EEGain's flags, which replace --config. Use --config.KEY=VALUE with it."
@@ -39,13 +41,14 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.set_up_jax()
 
     with cluster.joined_hosts(arguments) as leading:
-        from rich.console import Console
+        with working("Starting"):
+            from rich.console import Console
 
-        from eegjax.data.cache import digest
-        from eegjax.experiment.estimate import estimate_view
-        from eegjax.experiment.run import train_and_evaluate
-        from eegjax.experiment.workdir import essential_keys
-        from eegjax.reporting.summary import summary_view
+            from eegjax.data.cache import digest
+            from eegjax.experiment.estimate import estimate_view
+            from eegjax.experiment.run import train_and_evaluate
+            from eegjax.experiment.workdir import essential_keys
+            from eegjax.reporting.summary import summary_view
 
         console = Console(quiet=not leading)
         if foreign:
@@ -60,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)
         console.print(summary_view(results.summary))
         console.out(
-            f"Finished in {results.summary['seconds']:g} s. The report is {Path(workdir, 'report.html')}",
+            f"Finished in {time.perf_counter() - started:.0f} s. The report is {Path(workdir, 'report.html')}",
             highlight=False,
         )
         if foreign and leading:

@@ -8,8 +8,8 @@ from eegjax.data.channels import pick_channels
 from eegjax.data.windows import read_windows
 from eegjax.experiment.plan import Plan
 from eegjax.hosts import on_leader
+from eegjax.progress import working
 from eegjax.reporting.files import write_json
-from eegjax.reporting.report import write_report
 from eegjax.reporting.results import Results
 from eegjax.trained import TrainedModel
 from eegjax.trained.runs import has_weights, model_of_folds
@@ -25,8 +25,11 @@ def report_run(plan: Plan, results: Results, checkpoints: Checkpoints) -> None:
     models = {fold["fold"]: model_of_folds(results.summary, [fold], checkpoints.fitted) for fold in sample}
 
     def write() -> None:
-        write_json(channel_relevance(plan, models), results.workdir / "relevance.json")
-        write_report(results)
+        with working("Writing the report"):
+            from eegjax.reporting.report import write_report  # Training need not wait for Matplotlib.
+
+            write_json(channel_relevance(plan, models), results.workdir / "relevance.json")
+            write_report(results)
 
     on_leader(write)
 

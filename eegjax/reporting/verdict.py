@@ -7,6 +7,8 @@ from eegjax.reporting.statistics import ALPHA
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
 
+_NOTICEABLE = 0.05
+
 
 def caveats(summary: dict[str, Any]) -> list[str]:
     """Returns what every output of this run has to say."""
@@ -58,6 +60,8 @@ def verdict(summary: dict[str, Any]) -> str:
         f"{'That is above' if beats_chance(summary) else 'These data do not show it to be above'} "
         f"chance, {statistics['chance']:.3f} ({test})."
     )
+    if majority < statistics["chance"] - _NOTICEABLE:
+        text += " The baselines are lower because what a fold leaves out is rarer in its training data."
     if statistics["unit"] == "trial":
-        text += " It speaks of these people's trials, not of other people."
+        text += " The score speaks of these people's trials, not of other people."
     return text

@@ -62,7 +62,7 @@ class Job:
         network, trials, windowing = self.inputs
         if network is None:
             return [trivial.guess(self.model, trials, member, windowing) for member in self.members], []
-        with progress_bar(f"Training {len(self.members)} x {self.model}") as progress:
+        with progress_bar(f"Training {len(self.members)} x {self.model}", at_once=True) as progress:
             if isinstance(network, ConvexModel):
                 return solve_folds(
                     network,
