@@ -11,6 +11,7 @@ import pytest
 
 import eegjax
 from eegjax.experiment import run
+from eegjax.simulation import simulate
 
 # The tests spend their time compiling, which this halves.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
@@ -75,3 +76,13 @@ def write_recordings():
         return config
 
     return write
+
+
+@pytest.fixture(scope="session")
+def downloads(tmp_path_factory):
+    """A folder with simulated downloads of the EEGain challenge's four corpora."""
+    folder = tmp_path_factory.mktemp("downloads")
+    # The fewest that include a test subject of the fixed split, and two to train on.
+    for name, subjects in {"SEED": 4, "SEED_IV": 3, "DREAMER": 8, "MAHNOB": 5}.items():
+        simulate(name.lower(), folder / name, subjects=subjects, sessions=1, trial_seconds=4.2)
+    return folder
