@@ -15,3 +15,5 @@ from .reporting.results import Results as Results
 from .reporting.results import load_results as load_results
 from .trained import TrainedModel as TrainedModel
 from .trained import load_model as load_model
+
+__version__: str

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
@@ -48,7 +48,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         balance_classes: bool = False,
         validation_fraction: float = 0.2,
         options: Mapping[str, Any] | None = None,
-        random_state: int = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.model = model
         self.sfreq = sfreq
@@ -65,6 +65,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Trains the model. With `groups`, such as people or trials, validation holds out whole groups."""
+        check_classification_targets(y)
         (model,) = self._train(X, y, [np.arange(len(y))], groups)
         return self._adopt(model, y)
 
@@ -88,10 +89,11 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def _train(self, X: Any, y: Any, training_sets: Sequence[np.ndarray], groups: Any) -> list[TrainedModel]:
-        check_classification_targets(y)
-        config = default_config()
+        config, seed = default_config(), self.random_state
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31 - 1)
         with config.ignore_type():  # `resolve` checks the values, and explains.
-            config.seed, config.protocol.validation_fraction = self.random_state, self.validation_fraction
+            config.seed, config.protocol.validation_fraction = seed, self.validation_fraction
             config.model.name, config.model.dropout_rate = self.model, self.dropout_rate
             config.model.options.update(self.options or {})
             for key in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes"):
@@ -110,19 +112,26 @@ def cross_validate(
         groups: For the splitter, and for each fold's validation, as in `EEGClassifier.fit`.
 
     Returns:
-        One row per fold, with its `test_score`, its fitted `estimator` and its `test_indices`.
+        One row per fold, with its `test_score`, its fitted `estimator` and its `test_indices`. With several
+        scorers, each has a column such as `test_accuracy`.
     """
     if not isinstance(classifier, EEGClassifier):
         raise UserError("This function takes an EEGClassifier. For a Pipeline, use scikit-learn's own cross_validate.")
     given, y = as_windows(X, ch_names=classifier.ch_names, sfreq=classifier.sfreq), np.asarray(y)
-    splits = list(check_cv(cv, y, classifier=True).split(given.data, y, groups))
+    check_classification_targets(y)
+    rows = np.arange(len(given.data))  # Masks become indices.
+    splits = [
+        (rows[train], rows[test]) for train, test in check_cv(cv, y, classifier=True).split(given.data, y, groups)
+    ]
     if any(np.intersect1d(train, test).size for train, test in splits):
         raise UserError("The splitter puts a window on both sides of a fold. Choose one that does not.")
     models, scorer = classifier._train(X, y, [train for train, _ in splits], groups), check_scoring(classifier, scoring)
-    rows = []
+    folds = []
     for model, (_, test) in zip(models, splits, strict=True):
         fitted = clone(classifier)._adopt(model, y)
-        rows.append(
-            {"test_score": scorer(fitted, given.data[test], y[test]), "estimator": fitted, "test_indices": test}
-        )
-    return pd.DataFrame(rows)
+        scores = scorer(fitted, given.data[test], y[test])
+        columns = {
+            f"test_{name}": own for name, own in (scores if isinstance(scores, dict) else {"score": scores}).items()
+        }
+        folds.append(columns | {"estimator": fitted, "test_indices": test})
+    return pd.DataFrame(folds)

@@ -45,7 +45,7 @@ def train_cohort(
     config, given = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
     config.data.update(dataset="arrays", target="label", scaling="training", align=False)
     config.protocol.name = "loto" if groups is None else "loso"
-    if given.sfreq is None or not given.sfreq > 0:
+    if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
     for name, values in {"y": y, "groups": y if groups is None else groups}.items():
         if np.shape(values) != (len(given.data),) or pd.isna(np.asarray(values)).any():

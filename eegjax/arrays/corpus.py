@@ -19,7 +19,7 @@ from eegjax.splits import make_folds
 Indices = Int[np.ndarray, " window"]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class WindowedData:
     """A corpus as preprocessed windows.
 
@@ -36,6 +36,10 @@ class WindowedData:
     class_names: tuple[str, ...]
     ch_names: tuple[str, ...]
     sfreq: float
+
+    def __repr__(self) -> str:
+        shape = "{} windows x {} channels x {} samples".format(*self.X.shape)
+        return f"<WindowedData: {shape} at {self.sfreq:g} Hz, classes {', '.join(self.class_names)}>"
 
     def to_epochs(self) -> mne.EpochsArray:
         """Returns the windows in volts, with the metadata. An event's code is its class's index plus 1."""

@@ -36,6 +36,8 @@ _OPTIONAL = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "tra
 
 def resolve(config: ConfigDict) -> ConfigDict:
     """Returns a checked copy of a config that has every key, and only values that JSON can hold."""
+    if not isinstance(config, ConfigDict):
+        raise UserError(f"A config cannot be a {type(config).__name__}. Start from load_config or default_config.")
     resolved = default_config()
     defaults = flatten(resolved)
     for key, value in flatten(config).items():

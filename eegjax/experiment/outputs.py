@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
+from eegjax.data.arrays import typical_amplitude
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.targets import RATINGS
 from eegjax.data.trials import Note
+from eegjax.data.windows import read_windows
 from eegjax.experiment.choice import Choice
 from eegjax.experiment.evaluation import by_level, predictions_of, score_levels, statistics_of
 from eegjax.experiment.loading import is_official_split, threshold_of
@@ -20,6 +23,8 @@ from eegjax.models.registry import find_network, has_epochs
 from eegjax.reporting import files, results
 from eegjax.reporting.folds import fold_table
 from eegjax.reporting.submissions import write_submissions
+
+_SAMPLED_WINDOWS = 16
 
 
 def write_outputs(
@@ -66,6 +71,7 @@ def describe(config: ConfigDict, plan: Plan) -> dict[str, Any]:
         "ch_names": plan.ch_names,
         "sfreq": plan.trials.sfreq,
         "windowing": dataclasses.asdict(plan.windowing),
+        "amplitude": None if plan.trials.features else _training_amplitude(plan),
         "threshold": threshold_of(config) if rated else None,
         "candidates": [
             {
@@ -94,6 +100,12 @@ def fold_record(choice: Choice) -> dict[str, Any]:
     ]
     scored = bool(models) and all(part.outcome.usable for part in choice.parts)
     return {"name": choice.fold.name, "scored": scored, "models": models, **choice.search}
+
+
+def _training_amplitude(plan: Plan) -> float:
+    windows = plan.windowing.cut(plan.trials, plan.folds[0].train)
+    sample = windows.select(np.linspace(0, len(windows) - 1, _SAMPLED_WINDOWS).astype(int))
+    return typical_amplitude(read_windows(plan.trials, sample, plan.windowing.length))
 
 
 def _histories(choices: Sequence[Choice]) -> list[pd.DataFrame]:

@@ -23,6 +23,8 @@ def compare(runs: Sequence[Results]) -> pd.DataFrame:
     Raises:
         UserError: Unless all runs have the same folds and labels.
     """
+    if not all(isinstance(run, Results) for run in runs):
+        raise UserError("Give a list of results, as load_results reads them from work directories.")
     if len(runs) < 2:
         raise UserError("Give at least two runs to compare.")
     for run in runs:

@@ -21,6 +21,8 @@ _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
     """Yields a temporary file that replaces `path` if the block succeeds."""
+    if path.is_dir():
+        raise UserError(f"{path} is a folder. Give the name of a file.")
     try:
         with atomic_path(path) as temporary:
             yield temporary

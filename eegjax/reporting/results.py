@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import pandas as pd
 
+from eegjax import __version__
 from eegjax.errors import UserError
 from eegjax.reporting.files import read_json, read_own_table
 from eegjax.reporting.scores import SCORES
@@ -18,7 +19,7 @@ from eegjax.reporting.verdict import caveats, verdict
 
 FORMAT_VERSION = 1
 
-_PACKAGES = ("eegjax", "jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +92,7 @@ def environment() -> dict[str, Any]:
     """Returns the versions and devices that a run uses."""
     device = jax.devices()[0]
     return {
-        "versions": {"python": platform.python_version()}
+        "versions": {"python": platform.python_version(), "eegjax": __version__}
         | {name: importlib.metadata.version(name) for name in _PACKAGES},
         "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
     }

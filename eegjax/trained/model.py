@@ -1,6 +1,7 @@
 """A trained model, with everything that it needs to meet new data."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import pandas as pd
 import scipy.special
 from jaxtyping import Array, Float
 
-from eegjax.data.arrays import as_windows
+from eegjax.config import as_tuple
+from eegjax.data.arrays import as_windows, typical_amplitude
 from eegjax.data.folder import open_recording
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
@@ -26,6 +28,9 @@ from eegjax.trained.parts import Part, Windows
 from eegjax.trained.storage import write_archive
 from eegjax.training.member import Member
 from eegjax.training.program import Settings
+
+_PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
+_OTHER_UNIT = 100  # The nearest unit is a factor of 1000 away, and people differ by less than 10.
 
 
 class TrainedModel:
@@ -145,6 +150,8 @@ class TrainedModel:
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
         """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
+        for platform in (platforms := as_tuple(platforms)):
+            require_choice("platform", platform, _PLATFORMS)
 
         def probabilities(window: Array) -> Array:
             return sum(part.weight * jax.nn.softmax(part.portable_logits(window[None])[0]) for part in self._parts)  # type: ignore[return-value]
@@ -168,4 +175,11 @@ class TrainedModel:
         x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
         if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
             raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")
+        usual, found = self._description.get("amplitude"), typical_amplitude(x)
+        if usual and found > 0 and max(found / usual, usual / found) > _OTHER_UNIT:
+            warnings.warn(
+                f"These windows vary by about {found:.2g}, and the training windows by {usual:.2g}. "
+                "Give them in the same unit, or the predictions mean nothing.",
+                stacklevel=3,
+            )
         return x

@@ -15,7 +15,7 @@ from eegjax.training.inputs import channel_order
 
 CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
 
-_DESCRIPTION = ("config", "simulated", "transductive", "class_names", "ch_names", "sfreq", "windowing")
+_DESCRIPTION = ("config", "simulated", "transductive", "class_names", "ch_names", "sfreq", "windowing", "amplitude")
 
 
 def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedModel:
@@ -28,6 +28,8 @@ def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedMod
     path = Path(path).expanduser()
     if not path.exists():
         raise UserError(f"There is no {path}. Give a run's work directory, or a saved model.")
+    if fold is not None and path.is_file():
+        raise UserError(f"{path} is one saved model, and has no folds. Leave out the fold, or give a work directory.")
     if fold is None and (path.is_file() or (path / FINAL_MODEL).exists()):
         return _assemble(*read_archive(path if path.is_file() else path / FINAL_MODEL))
     summary = read_summary(path)
@@ -64,7 +66,7 @@ def model_of_folds(
         summary["candidates"][own["candidate"]] | {"weight": own["weight"] / total, "fitted": learned}
         for own, learned in zip(models, fitted([own["member"] for own in models]), strict=True)
     ]
-    return _assemble({key: summary[key] for key in _DESCRIPTION}, entries)
+    return _assemble({key: summary.get(key) for key in _DESCRIPTION}, entries)
 
 
 def _assemble(description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> TrainedModel:

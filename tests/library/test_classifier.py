@@ -11,6 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import eegjax
 from eegjax import EEGClassifier
+from eegjax.data.arrays import as_windows
 
 Y, GROUPS = np.array(["open", "closed"] * 48), np.arange(96) // 24
 X = 1e-5 * np.random.default_rng(0).standard_normal((96, 2, 128))
@@ -45,11 +46,44 @@ def test_a_cohort_scores_what_cross_val_score_does():
     np.testing.assert_allclose(table["test_score"], expected, rtol=1e-4)
 
 
+def test_channels_that_mne_numbered_are_matched_by_name():
+    numbered = mne.EpochsArray(X, mne.create_info(2, 128, "eeg"), verbose="error")
+    classifier = EEGClassifier("lda", random_state=None).fit(numbered, Y)
+    reordered = numbered.copy().reorder_channels(["1", "0"])
+    np.testing.assert_array_equal(classifier.predict_proba(reordered), classifier.predict_proba(X))
+    for names in ("O2", np.array(["O2"])):
+        assert as_windows(EPOCHS, ch_names=names).data.tolist() == X[:, 1:].astype("f").tolist()
+
+
+def test_windows_in_another_unit_get_a_warning():
+    classifier = EEGClassifier("lda", sfreq=128).fit(X * 1e6, Y)
+    with pytest.warns(UserWarning, match="the same unit"):
+        classifier.predict(EPOCHS)
+
+
+def test_cross_validate_takes_masks_and_several_scorers():
+    masks, scoring = [(GROUPS > 0, GROUPS == 0)], ["accuracy", "recall_macro"]
+    table = eegjax.cross_validate(EEGClassifier("lda"), EPOCHS, Y, cv=masks, scoring=scoring)
+    assert table["test_indices"][0].tolist() == list(range(24))
+    accuracy = np.mean(table["estimator"][0].predict(X[:24]) == Y[:24])
+    assert table[["test_accuracy", "test_recall_macro"]].to_numpy().tolist() == [pytest.approx([accuracy] * 2)]
+
+
+def test_a_name_in_place_of_a_config_or_results_is_explained(tmp_path):
+    with pytest.raises(eegjax.UserError, match="load_config"):
+        eegjax.train_and_evaluate("quickstart", tmp_path)
+    with pytest.raises(eegjax.UserError, match="load_results"):
+        eegjax.compare([tmp_path, tmp_path])
+
+
 @pytest.mark.parametrize(
     ("settings", "x", "message"),
     [
         ({}, X, "Give sfreq"),
         ({"sfreq": 100}, EPOCHS, "at 128 Hz"),
+        ({"sfreq": "128"}, X, "a number of Hz"),
+        ({"sfreq": 128}, X * 1j, "real numbers"),
+        ({"sfreq": 128, "ch_names": ["T3", "t7"]}, X, "electrode twice"),
         ({"sfreq": 128}, X[:, 0], "not \\(96, 128\\)"),
         ({"sfreq": 128}, X[:50], "one value for each"),
         ({"sfreq": 128}, X * np.nan, "Window 0 holds NaN"),

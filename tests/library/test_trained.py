@@ -70,7 +70,8 @@ def test_predict_warns_of_another_unit_and_explains_what_it_cannot_take(run, tmp
     expected = results.predictions.query("subject == 'a' and trial == '2'")
     np.testing.assert_allclose(probabilities(found), probabilities(expected), atol=1e-4)
     assert not capsys.readouterr().err
-    model.predict_file(tmp_path / "volts.csv", sfreq=128)
+    with pytest.warns(UserWarning, match="the same unit"):
+        model.predict_file(tmp_path / "volts.csv", sfreq=128)
     assert "too small for EEG" in capsys.readouterr().err
 
     signal[:100].to_csv(tmp_path / "short.csv", index=False)
