@@ -29,5 +29,5 @@ def run(arguments: argparse.Namespace) -> None:
         write_text(table_text(table), Path(arguments.output).expanduser())
     else:
         print(table_text(table), end="")
-    shares = ", ".join(f"{name} {count}" for name, count in table["class"].value_counts().items())
-    print(f"{model}\nOf {len(table)} windows: {shares}", file=sys.stderr)
+    shares = ", ".join(f"{count} of class {name}" for name, count in table["class"].value_counts().items())
+    print(f"{model}\n{len(table)} windows: {shares}", file=sys.stderr)

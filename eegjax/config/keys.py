@@ -6,7 +6,7 @@ import functools
 from ml_collections import ConfigDict, FieldReference
 from ml_collections.config_dict import placeholder
 
-from eegjax.errors import require_choice
+from eegjax.errors import UserError
 
 # A list of values for one of these keys is a search, in which each fold chooses on its validation data.
 SEARCHABLE: dict[str, type] = {
@@ -113,12 +113,19 @@ def flatten(config: ConfigDict) -> dict[str, object]:
 
 
 def require_key(key: str) -> None:
-    """Raises a `UserError` for an unknown dotted key. It lists the section that was probably meant, not every key."""
-    if key in (keys := _keys()):
-        return
-    nearest = difflib.get_close_matches(key.lower(), keys, n=1)
-    section = (nearest[0] if nearest else key).partition(".")[0]
-    require_choice("config key", key, [own for own in keys if own.partition(".")[0] == section] or keys)
+    """Raises a `UserError` unless the dotted key exists."""
+    if key not in _keys():
+        raise unknown_key(key)
+
+
+def unknown_key(key: str) -> UserError:
+    """Returns the error for a mistyped key. It lists the section that was probably meant, not every key."""
+    spellings = {own.rpartition(".")[2]: own for own in _keys()} | {own: own for own in _keys()}
+    nearest = [spellings[own] for own in difflib.get_close_matches(key.lower(), spellings, n=1)]
+    section = [own for own in _keys() if own.partition(".")[0] == (nearest or [key])[0].partition(".")[0]]
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = f"Its section has: {', '.join(section)}" if len(section) > 1 else f"The keys are: {', '.join(_keys())}"
+    return UserError(f"Unknown config key {key!r}.{hint} {listed}.")
 
 
 def assign(config: ConfigDict, key: str, value: object) -> None:

@@ -65,8 +65,7 @@ def describe(config: ConfigDict, plan: Plan) -> dict[str, Any]:
     kinds = [find_network(candidate.model) for candidate in plan.candidates]
     return {
         "config": config.to_dict(),
-        "simulated": plan.trials.simulated,
-        "transductive": Pipeline.of(config.data).transductive,
+        **marks_of(config, plan),
         "class_names": plan.trials.class_names,
         "ch_names": plan.ch_names,
         "sfreq": plan.trials.sfreq,
@@ -84,6 +83,11 @@ def describe(config: ConfigDict, plan: Plan) -> dict[str, Any]:
             for own, kind in zip(plan.candidates, kinds, strict=True)
         ],
     }
+
+
+def marks_of(config: ConfigDict, plan: Plan) -> dict[str, bool]:
+    """Returns the entries of `results.json` that every output has to mention."""
+    return {"simulated": plan.trials.simulated, "transductive": Pipeline.of(config.data).transductive}
 
 
 def fold_record(choice: Choice) -> dict[str, Any]:

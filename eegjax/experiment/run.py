@@ -11,7 +11,7 @@ from eegjax.experiment.choice import Choice
 from eegjax.experiment.fitting import train_plan
 from eegjax.experiment.folding import PERMUTED
 from eegjax.experiment.jobs import member_of
-from eegjax.experiment.outputs import describe, fold_record, write_outputs
+from eegjax.experiment.outputs import describe, fold_record, marks_of, write_outputs
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.experiment.report import report_run
 from eegjax.experiment.workdir import claim_workdir, describe_run
@@ -73,10 +73,10 @@ def run_plan(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: 
 
 
 def _train(config: ConfigDict, plan: Plan, folder: Path) -> tuple[list[Choice], list[Note], Checkpoints]:
-    description = describe(config, plan)
-    show(*caveats(description))
+    marks = marks_of(config, plan)
+    show(*caveats(marks))
     show_notes(plan.trials.notes)
-    events = EventFiles(folder / "tensorboard", prefix="transductive/" * description["transductive"])
+    events = EventFiles(folder / "tensorboard", prefix="transductive/" * marks["transductive"])
     checkpoints = Checkpoints(
         folder / CHECKPOINTS,
         every_seconds=config.cohort.checkpoint_seconds,
