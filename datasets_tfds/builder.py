@@ -10,7 +10,7 @@ import logging
 import os
 import pickle
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -84,7 +84,11 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
 
     @abc.abstractmethod
     def read_trials(self, shard: Shard) -> Iterator[Trial | Note]:
-        """Yields the trials of a shard, and notes on what was skipped or repaired."""
+        """Yields a shard's trials, and notes on what was skipped or repaired. It may run in another process."""
+
+    def review(self, trials: Sequence[Mapping[str, Any]]) -> Iterator[Note]:
+        """Yields notes on the corpus as a whole, from the rows of its trial table."""
+        yield from ()
 
     def download_and_prepare(self, *, progress: Progress | None = None, **kwargs: Any) -> None:
         """Builds the corpus unless it is cached, calling `progress(shards done, shards in all)` on the way."""
@@ -201,7 +205,9 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         )
         if self._compute_key() != self.key:
             raise CorpusError(f"Files in {self.source} changed while they were read. Run again once they are complete.")
-        self.info.metadata.update(contents.to_metadata(), simulated=self._simulated)
+        metadata = contents.to_metadata()
+        metadata["notes"] += map(dataclasses.asdict, self.review(metadata["trials"]))
+        self.info.metadata.update(metadata, simulated=self._simulated)
 
     @contextlib.contextmanager
     def _writer(self) -> Iterator[Callable[[list[Shard], list[Any]], Iterator[Contents]]]:

@@ -1,8 +1,9 @@
 """DEAP: 32 people watch 40 one-minute music videos and rate each from 1 to 9."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -37,7 +38,7 @@ _ALTERED_COPY = (
 class Deap(CorpusBuilder):
     """Reads the preprocessed `s<NN>.dat` (a Python 2 pickle) or, where that is absent, `s<NN>.mat`."""
 
-    VERSION = tfds.core.Version("1.0.0")
+    VERSION = tfds.core.Version("1.0.1")
     DESCRIPTION = Description(
         title="DEAP",
         homepage="https://www.eecs.qmul.ac.uk/mmv/datasets/deap/",
@@ -61,7 +62,6 @@ class Deap(CorpusBuilder):
             for suffix, folder in FOLDERS.items()
             for path in find_in_one_folder(source, re.compile(rf"s\d\d\.{suffix}", re.IGNORECASE), prefer=folder)
         }
-        self._ratings: dict[str, np.ndarray] = {}
         for subject, path in sorted(paths.items()):
             yield Shard(path, str(subject))
 
@@ -74,9 +74,6 @@ class Deap(CorpusBuilder):
                 f"The first {BASELINE_SAMPLES} are still taken as the baseline.",
                 NUM_CLIPS,
             )
-        self._ratings[shard.subject] = ratings[:, :2]
-        if len(self._ratings) == len(self._shards):  # One person's ratings would say too little.
-            yield from _notes_on_alteration(np.concatenate(list(self._ratings.values())))
         for clip, (signal, (valence, arousal, dominance, _)) in enumerate(zip(data, ratings, strict=True), start=1):
             yield Trial(
                 trial=str(clip),
@@ -89,6 +86,13 @@ class Deap(CorpusBuilder):
                 dominance=dominance,
                 start=BASELINE_SAMPLES,
             )
+
+    def review(self, trials: Sequence[Mapping[str, Any]]) -> Iterator[Note]:
+        ratings = np.array([[trial["valence"], trial["arousal"]] for trial in trials])
+        if below_scale := int((ratings < 1).any(axis=1).sum()):
+            yield Note("warning", f"Some ratings are below 1, the end of the scale. {_ALTERED_COPY}", below_scale)
+        elif (ratings > 5).all(axis=1).mean() < _MIN_SHARE_HIGH_ON_BOTH:
+            yield Note("warning", f"Hardly any trial is rated above 5 on both scales. {_ALTERED_COPY}")
 
 
 def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +111,3 @@ def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if ratings.dtype.kind not in "fiu" or not ((ratings >= 0) & (ratings <= 9)).all():
         raise bad_file(path, "its labels are not ratings from 1 to 9")
     return data, ratings
-
-
-def _notes_on_alteration(ratings: np.ndarray) -> Iterator[Note]:
-    if below_scale := int((ratings < 1).any(axis=1).sum()):
-        yield Note("warning", f"Some ratings are below 1, the end of the scale. {_ALTERED_COPY}", below_scale)
-    elif (ratings > 5).all(axis=1).mean() < _MIN_SHARE_HIGH_ON_BOTH:
-        yield Note("warning", f"Hardly any trial is rated above 5 on both scales. {_ALTERED_COPY}")

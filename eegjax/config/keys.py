@@ -121,11 +121,10 @@ def require_key(key: str) -> None:
 def unknown_key(key: str) -> UserError:
     """Returns the error for a mistyped key. It lists the section that was probably meant, not every key."""
     spellings = {own.rpartition(".")[2]: own for own in _keys()} | {own: own for own in _keys()}
-    nearest = [spellings[own] for own in difflib.get_close_matches(key.lower(), spellings, n=1)]
+    nearest = [spellings[own] for own in difflib.get_close_matches(key.lower(), spellings, n=1, cutoff=0.75)]
     section = [own for own in _keys() if own.partition(".")[0] == (nearest or [key])[0].partition(".")[0]]
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    listed = f"Its section has: {', '.join(section)}" if len(section) > 1 else f"The keys are: {', '.join(_keys())}"
-    return UserError(f"Unknown config key {key!r}.{hint} {listed}.")
+    return UserError(f"Unknown config key {key!r}.{hint} Choose from: {', '.join(section or _keys())}.")
 
 
 def assign(config: ConfigDict, key: str, value: object) -> None:

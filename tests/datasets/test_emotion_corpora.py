@@ -100,6 +100,18 @@ def test_altered_deap_is_warned_about(copy, highest, sign):
     assert sign in note.message
 
 
+def test_altered_deap_is_noticed_when_processes_share_the_build(copy, monkeypatch):
+    def alter(variables):
+        variables["labels"][:3, 0] = 0
+
+    path = copy("deap") / DEAP_MAT
+    resave(path, alter)
+    for number in range(3, 7):
+        shutil.copy(path, path.with_name(f"s{number:02}.mat"))
+    monkeypatch.setattr("datasets_tfds.builder.PARALLEL_BYTES", 0)
+    assert [note.count for note in open_corpus("deap", path.parent).notes if "altered" in note.message] == [15]
+
+
 def test_amigos_has_arousal_first_and_counts_its_gaps(originals):
     trials = open_corpus("amigos", originals / "amigos")
     cells = scipy.io.loadmat(originals / "amigos" / AMIGOS)
