@@ -23,6 +23,8 @@ _CPU_OPTIONS = {
     # With this pass XLA drops the fast layers' barriers, and then computes some arrays once for each of their readers.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
+# These compile three times as fast, to slower code.
+_QUICK_CPU_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +74,13 @@ class Layout:
             if device.process_index == jax.process_index()
         }
 
-    def lift(self, function: Callable[..., Any], *, shared: int = 0) -> Callable[..., Any]:
-        """Returns the compiled function of all members. The members on a device share the first `shared` arguments."""
+    def lift(self, function: Callable[..., Any], *, shared: int = 0, light: bool = False) -> Callable[..., Any]:
+        """Returns the compiled function of all members.
+
+        Args:
+            shared: The number of leading arguments that the members on a device share.
+            light: Whether it does so little that compiling it is its main cost.
+        """
 
         def on_device(*arguments: Any) -> Any:
             of_member = functools.partial(function, *arguments[:shared])
@@ -93,7 +100,7 @@ class Layout:
         return jax.jit(
             through_pmap if self.parallel == "pmap" else through_shard_map,
             out_shardings=self._sharding,
-            compiler_options=_CPU_OPTIONS if self.on_cpu else None,
+            compiler_options=(_QUICK_CPU_OPTIONS if light else _CPU_OPTIONS) if self.on_cpu else None,
         )
 
     def stack(self, per_member: Sequence[Any]) -> Any:

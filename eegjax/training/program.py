@@ -142,10 +142,10 @@ class Program:
 @functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.
 def _lift(learner: Learner, layout: Layout) -> tuple[Callable[..., Any], ...]:
     return (
-        layout.lift(learner.init),
+        layout.lift(learner.init, light=True),
         layout.lift(learner.train, shared=1),
         layout.lift(learner.predict, shared=1),
-        layout.lift(learner.end_epoch),
+        layout.lift(learner.end_epoch, light=True),
     )
 
 
