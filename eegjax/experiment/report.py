@@ -15,7 +15,8 @@ from eegjax.trained import TrainedModel
 from eegjax.trained.runs import has_weights, model_of_folds
 from eegjax.training.checkpoints import Checkpoints
 
-_FOLDS, _WINDOWS = 4, 32
+_FOLDS = 4
+_WINDOWS = (8, 32)  # The fewest and the most in a fold.
 
 
 def report_run(plan: Plan, results: Results, checkpoints: Checkpoints) -> None:
@@ -43,12 +44,17 @@ def channel_relevance(plan: Plan, models: Mapping[int, TrainedModel]) -> dict[st
     trials, generator, changes = pick_channels(plan.trials, plan.ch_names), np.random.default_rng(0), []
     for number, model in models.items():
         fold = plan.folds[number - 1]
-        sides = (plan.windowing.cut(trials, rows) for rows in (fold.test, fold.train))
+        tests, others = (plan.windowing.cut(trials, rows) for rows in (fold.test, fold.train))
+        count = int(np.clip(len(tests), *_WINDOWS))
         x, donors = (
-            read_windows(trials, own.select(generator.choice(len(own), _WINDOWS)), plan.windowing.length)
-            for own in sides
+            read_windows(trials, own.select(np.resize(generator.permutation(len(own)), count)), plan.windowing.length)
+            for own in (tests, others)
         )
-        before, channels = model.predict_proba(x), np.arange(x.shape[1])[:, None]
-        after = np.stack([model.predict_proba(np.where(channels == own, donors, x)) for own in channels])
+        before, swaps = model.predict_proba(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]
+        # Few windows take several channels at a time, or most of each batch would be padding.
+        step = _WINDOWS[1] // count
+        groups = np.split(swaps, range(step, len(swaps), step))
+        after = np.concatenate([model.predict_proba(np.concatenate(np.where(own, donors, x))) for own in groups])
+        after = after.reshape(len(swaps), count, -1)
         changes.append(np.abs(after - before).sum(2).mean(1) / 2)
     return dict(zip(trials.ch_names, np.mean(changes, axis=0).tolist(), strict=True)) if changes else {}

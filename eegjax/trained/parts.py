@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import flax.linen as nn
@@ -18,6 +18,7 @@ from eegjax.models import calling
 from eegjax.models.convex import ConvexModel
 from eegjax.models.spectral import extract
 from eegjax.splits import Fold
+from eegjax.training.devices import compiler_options
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.inputs import with_features
 from eegjax.training.member import Member
@@ -51,12 +52,10 @@ class Part:
         x = x[:, self.channels]
         with jax.default_matmul_precision("float32"):
             if not isinstance(self.network, ConvexModel):
-                return in_batches(functools.partial(_infer, self.network, self.fitted), x, _BATCH)
+                return _logits(self.network, self.fitted, x, jax.default_backend())
             features = self._features(x)
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return in_batches(
-                functools.partial(_infer, self.network.clone(precomputed=True), self.fitted), features, _BATCH
-            )
+            return _logits(self.network.clone(precomputed=True), self.fitted, features, "cpu")
 
     def portable_logits(self, x: Array) -> Array:
         """Returns the logits in float32 from plain layers, which any back end can compile."""
@@ -93,7 +92,15 @@ class Part:
         return {**variables, "params": {"classifier": jax.device_get(classifier)}}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def _logits(network: nn.Module, fitted: dict[str, Any], x: np.ndarray, platform: str) -> np.ndarray:
+    return in_batches(functools.partial(_compiled_infer(platform), network, fitted), x, _BATCH)
+
+
+@functools.cache
+def _compiled_infer(platform: str) -> Callable[..., Array]:
+    return jax.jit(_infer, static_argnums=0, compiler_options=compiler_options(platform))
+
+
 def _infer(network: nn.Module, fitted: dict[str, Any], x: Array) -> Array:
     if "mean" in fitted:
         x = (x - fitted["mean"][None, :, None]) * (1 / fitted["std"])[None, :, None]

@@ -27,6 +27,13 @@ _CPU_OPTIONS = {
 _QUICK_CPU_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
+def compiler_options(platform: str, *, light: bool = False) -> dict[str, Any] | None:
+    """Returns what `jax.jit` should tell XLA. A `light` function does so little that compiling is its main cost."""
+    if platform != "cpu":
+        return None
+    return _QUICK_CPU_OPTIONS if light else _CPU_OPTIONS
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Either `width` members on each device, or each member on `splits` devices.
@@ -79,7 +86,7 @@ class Layout:
 
         Args:
             shared: The number of leading arguments that the members on a device share.
-            light: Whether it does so little that compiling it is its main cost.
+            light: As in `compiler_options`.
         """
 
         def on_device(*arguments: Any) -> Any:
@@ -100,7 +107,7 @@ class Layout:
         return jax.jit(
             through_pmap if self.parallel == "pmap" else through_shard_map,
             out_shardings=self._sharding,
-            compiler_options=(_QUICK_CPU_OPTIONS if light else _CPU_OPTIONS) if self.on_cpu else None,
+            compiler_options=compiler_options(self.devices[0].platform, light=light),
         )
 
     def stack(self, per_member: Sequence[Any]) -> Any:
