@@ -1,6 +1,7 @@
-"""Cropping, filtering and resampling through MNE, one cached file per trial."""
+"""Cropping, filtering and resampling with MNE's filters, one cached file per trial."""
 
 import dataclasses
+import functools
 import math
 import threading
 from fractions import Fraction
@@ -8,6 +9,7 @@ from fractions import Fraction
 import mne
 import numpy as np
 import pandas as pd
+import scipy.signal
 from jaxtyping import Float
 
 from eegjax.data.derived import derive
@@ -19,7 +21,7 @@ Signal = Float[np.ndarray, "channel time"]
 
 _VERSION = 1  # Raise this whenever the same settings would give other samples.
 _BUTTERWORTH_ORDER = 8
-_NOTCH_PAD_SECONDS = 3.5  # Over half of MNE's notch filter, which is 6.6 s long.
+_NOTCH_SLOPE_HZ = 0.5
 _MAX_PAD_SECONDS = 120
 
 
@@ -144,8 +146,12 @@ def _crop(row: pd.Series, *, sfreq: float, start_seconds: float, stop_seconds: f
 
 
 def _notch_fits(notch_freq: float, sfreq: float) -> bool:
-    # MNE's notch is 1/200 of its frequency wide, with a slope of 0.5 Hz on each side.
-    return notch_freq + notch_freq / 400 + 0.5 < sfreq / 2
+    return notch_freq + _notch_reach(notch_freq) < sfreq / 2
+
+
+def _notch_reach(notch_freq: float) -> float:
+    # MNE's notch is 1/200 of its frequency wide, with a slope on each side.
+    return notch_freq / 400 + _NOTCH_SLOPE_HZ
 
 
 def _follow(trials: Trials, recipes: list[_Recipe], progress: Progress | None) -> Trials:
@@ -196,21 +202,36 @@ def _apply(recipe: _Recipe, signal: Signal) -> Signal:
 
 
 def _band_pass(signal: Signal, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> Signal:
-    butterworth = {"order": _BUTTERWORTH_ORDER, "ftype": "butter", "output": "sos", "padlen": 0}
-    design = mne.filter.create_filter(None, sfreq, l_freq, h_freq, method="iir", iir_params=butterworth)
-    slowest_pole = max(np.abs(np.roots(section[3:])).max() for section in design["sos"])
-    pad = math.ceil(min(math.log(1e-3) / math.log(slowest_pole), _MAX_PAD_SECONDS * sfreq))
+    sections, pad = _design_band_pass(sfreq, l_freq, h_freq)
     # MNE would pad by at most the trial's length, with a reflection about the end sample. That is a step of twice the
     # sample's value, on which a high-pass rings for seconds. A mirror image makes no step.
-    padded = np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
-    filtered = mne.filter.filter_data(padded, sfreq, l_freq, h_freq, method="iir", iir_params=design, copy=False)
-    return filtered[:, pad:-pad]
+    return scipy.signal.sosfiltfilt(sections, _mirror(signal, pad), padlen=0)[:, pad:-pad]
 
 
 def _notch(signal: Signal, *, sfreq: float, notch_freq: float) -> Signal:
-    pad = math.ceil(_NOTCH_PAD_SECONDS * sfreq)
-    padded = np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
-    return mne.filter.notch_filter(padded, sfreq, notch_freq, copy=False)[:, pad:-pad]
+    taps = _design_notch(sfreq, notch_freq)
+    return scipy.signal.oaconvolve(_mirror(signal, len(taps) // 2), taps[None], mode="valid", axes=1)
+
+
+def _mirror(signal: Signal, pad: int) -> Signal:
+    return np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
+
+
+# MNE's own filter functions design their filter at every call, which takes longer than filtering a short trial.
+@functools.cache
+def _design_band_pass(sfreq: float, l_freq: float | None, h_freq: float | None) -> tuple[np.ndarray, int]:
+    """Returns the filter's second-order sections, and the samples in which its ringing dies away."""
+    butterworth = {"order": _BUTTERWORTH_ORDER, "ftype": "butter", "output": "sos", "padlen": 0}
+    sections = mne.filter.create_filter(None, sfreq, l_freq, h_freq, method="iir", iir_params=butterworth)["sos"]
+    slowest_pole = max(np.abs(np.roots(section[3:])).max() for section in sections)
+    return sections, math.ceil(min(math.log(1e-3) / math.log(slowest_pole), _MAX_PAD_SECONDS * sfreq))
+
+
+@functools.cache
+def _design_notch(sfreq: float, notch_freq: float) -> np.ndarray:
+    reach = _notch_reach(notch_freq)
+    slopes = {"l_trans_bandwidth": _NOTCH_SLOPE_HZ, "h_trans_bandwidth": _NOTCH_SLOPE_HZ}
+    return mne.filter.create_filter(None, sfreq, notch_freq + reach, notch_freq - reach, **slopes)
 
 
 def _resample(signal: Signal, *, ratio: Fraction) -> Signal:

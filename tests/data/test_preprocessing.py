@@ -48,6 +48,14 @@ def test_away_from_the_edges_it_equals_scipy_and_mne():
     np.testing.assert_allclose(actual[:, 3200:-3200], expected[:, 3200:-3200], atol=0.002)
 
 
+@pytest.mark.parametrize(("sfreq", "notch_freq"), [(101.5, 50), (128, 60), (1000, 50)])
+def test_the_notch_is_mnes(sfreq, notch_freq):
+    signal, edge = noise(10_000), round(3.5 * sfreq)
+    expected = mne.filter.notch_filter(signal.astype(float), sfreq, notch_freq, verbose="error")
+    done = preprocess(trials_of(signal, sfreq=sfreq), sfreq=None, l_freq=None, h_freq=None, notch_freq=notch_freq)
+    np.testing.assert_allclose(done.readers[0]()[:, edge:-edge], expected[:, edge:-edge], atol=0.002)
+
+
 @pytest.mark.parametrize(("seconds", "sfreq"), [(1, 128), (3, 220), (5, 2048)])
 def test_a_short_trial_on_a_large_offset_keeps_its_rhythm(seconds, sfreq, capfd):
     trials = trials_of(4200 + tone(10, seconds * sfreq, sfreq), sfreq=sfreq)
