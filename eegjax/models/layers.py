@@ -56,7 +56,16 @@ def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... poole
 
 def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
     """Takes the largest of each run of `size` samples and drops the remainder."""
-    return _runs(x, size).max(-1)
+    runs = _runs(x, size)
+    # The gradient of `max` looks for values that equal the result, and is NaN if XLA recomputes them with other
+    # rounding. A position is safe, and gives a tie to the first, as PyTorch does.
+    places = jax.lax.broadcasted_iota(jnp.int32, runs.shape, runs.ndim - 1)
+    return jnp.where(places == runs.argmax(-1, keepdims=True), runs, 0).sum(-1)
+
+
+def at_least(x: Array, floor: float) -> Array:
+    """Returns `jnp.maximum(x, floor)`, with a gradient that does not rest on an exact equality either."""
+    return jnp.where(x < floor, floor, x)
 
 
 def _runs(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled size"]:

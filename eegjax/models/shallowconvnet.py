@@ -9,7 +9,7 @@ import numpy as np
 
 from eegjax.models.base import EEGModel, Logits, Windows
 from eegjax.models.fast import convnets as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least
 
 _SMALLEST_POWER = 1e-6
 
@@ -43,7 +43,7 @@ class ShallowConvNet(EEGModel):
             x = fast.norm_square_pool(*filtered, norm, means, train=train, valid=valid)
         else:
             x = jnp.square(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
-        x = Dropout(self.dropout_rate)(jnp.log(jnp.maximum(x, _SMALLEST_POWER)), train=train)
+        x = Dropout(self.dropout_rate)(jnp.log(at_least(x, _SMALLEST_POWER)), train=train)
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
 
 

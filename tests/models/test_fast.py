@@ -6,7 +6,8 @@ import pytest
 
 from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
 from eegjax.models.fast.winograd import correlate_3x3
-from eegjax.models.layers import Dropout
+from eegjax.models.layers import Dropout, max_pool
+from eegjax.training.devices import compiler_options
 
 
 def random_variables(model, x):
@@ -74,6 +75,22 @@ def test_winograd_equals_a_convolution_at_odd_sizes():
 
     expected = value_and_gradients(lambda x, weight: jax.lax.conv(x, weight, (1, 1), "SAME"))
     assert_same(jax.jit(lambda: value_and_gradients(correlate_3x3))(), expected, tolerance=2e-5)
+
+
+def test_max_pool_gives_a_tie_to_the_first():
+    x = np.array([1, 3, 3, -2, -5, -4, 9], "f")
+    pooled, pull_back = jax.vjp(lambda x: max_pool(x, 3), x)
+    assert pooled.tolist() == [3, -2]
+    assert pull_back(np.array([10, 20], "f"))[0].tolist() == [0, 10, 0, 20, 0, 0, 0]
+
+
+def test_gradients_do_not_depend_on_how_the_compiler_rounds(train_pass):
+    """Unoptimised code rounds the pools' inputs in two ways, for which `max` itself has no gradient."""
+    x, labels = np.random.default_rng(0).standard_normal((7, 3, 251), "f"), np.arange(7) % 3
+    model = DeepConvNet(num_classes=3, sfreq=100, dropout_rate=0.0, fast=False)
+    arguments = random_variables(model, x), x[:5], labels[:5]
+    unoptimised = train_pass.lower(model, *arguments).compile(compiler_options("cpu", light=True))
+    assert_same(unoptimised(*arguments), train_pass(model, *arguments))
 
 
 @pytest.mark.parametrize("rate", [0.5, 0.25, 0.3])

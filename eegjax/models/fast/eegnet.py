@@ -19,7 +19,17 @@ from eegjax.models.fast.toeplitz import (
     patch_span,
     toeplitz,
 )
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, count_valid, example_weights, zero_padding
+from eegjax.models.layers import (
+    BatchNorm,
+    Conv,
+    Maps,
+    Moments,
+    Valid,
+    at_least,
+    count_valid,
+    example_weights,
+    zero_padding,
+)
 
 
 class Pooled(NamedTuple):
@@ -125,7 +135,7 @@ def _filtered_moments(
     for matrix, first in (band[:, :, taps - 1 : taps - 1 + reach], 0), (band[:, :, cut - reach : cut], samples - reach):
         end = rows[first : first + reach]
         energy -= (jnp.einsum("fik,kl->fil", matrix, end @ end.T) * matrix).sum((1, 2))
-    return Moments(mean, jnp.maximum(energy / count - mean**2, 0), count)
+    return Moments(mean, at_least(energy / count - mean**2, 0), count)
 
 
 def _autocorrelation(signal: Float[Array, "block phase batch*channel"], lags: int) -> Float[Array, " lag"]:

@@ -18,7 +18,7 @@ from eegjax.models.base import Windows
 from eegjax.models.fast.norm import position_weights
 from eegjax.models.fast.product import materialize, product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, at_least, zero_padding
 
 Phases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
@@ -50,7 +50,7 @@ def temporal_then_spatial(
     if train:
         count = jnp.maximum(weights.sum(), 1) * channels
         mean, square = sums / count
-        moments = Moments(mean, jnp.maximum(square - mean**2, 0), count)
+        moments = Moments(mean, at_least(square - mean**2, 0), count)
     y = _spatial_block(pooled, *norm.affine(moments), *spatial)
     return y.reshape(*y.shape[:2], -1, batch).transpose(3, 1, 0, 2)
 
