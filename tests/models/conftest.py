@@ -3,6 +3,18 @@ import jax.numpy as jnp
 import optax
 import pytest
 
+from eegjax.training import devices, program
+
+
+@pytest.fixture
+def default_emitters(monkeypatch):
+    """Makes the trainer generate the code that users get, and returns the option that does so."""
+    option = {"xla_cpu_use_fusion_emitters": True}
+    monkeypatch.setattr(devices, "_CPU_OPTIONS", devices._CPU_OPTIONS | option)
+    program._lift.cache_clear()
+    yield option
+    program._lift.cache_clear()
+
 
 @pytest.fixture(scope="session")
 def train_pass():

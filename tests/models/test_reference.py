@@ -87,7 +87,7 @@ def test_weights_that_do_not_fit_are_refused(shared):
 
 
 @pytest.mark.parametrize(("name", "fast"), [(name, fast) for name in CASES for fast in (False, True)])
-def test_matches_reference(shared, train_pass, name, fast):
+def test_matches_reference(shared, train_pass, default_emitters, name, fast):
     reference, (model, layers) = load(shared, name), CASES[name]
     model, x = model.clone(fast=fast), reference["x"]
     variables = {"params": by_layer(reference, "params", layers)}
@@ -99,7 +99,8 @@ def test_matches_reference(shared, train_pass, name, fast):
     logits = jax.jit(lambda variables, x: model.apply(variables, x, train=False))(variables, x)
     np.testing.assert_allclose(logits, reference["logits_eval"], rtol=0, atol=1e-5)
 
-    actual = train_pass(model, variables, x, reference["labels"])
+    arguments = variables, x, reference["labels"]
+    actual = train_pass.lower(model, *arguments).compile(default_emitters)(*arguments)
     expected = {
         "logits": reference["logits_train"],
         "loss": reference["loss"],

@@ -79,7 +79,7 @@ def test_under_jit_and_vmap_gradients_are_finite_and_padding_has_no_effect(name)
 
 
 @every_model
-def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch):
+def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch, default_emitters):
     simulator = SignalGenerator(CHANNELS, sfreq=128, effect=1.0, seed=0)
     labels = np.arange(16) % 2
     signals = [
