@@ -13,7 +13,7 @@ import eegjax
 from eegjax.experiment import run
 from eegjax.simulation import simulate
 
-# The tests spend their time compiling, which these shorten. The models' own tests bring back the default emitters.
+# The tests spend their time compiling, which these shorten. The `default_emitters` fixture undoes the second.
 QUICK_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"
 gc.set_threshold(50_000, 20)  # As the command line does; tracing is much faster.

@@ -66,12 +66,16 @@ def state_dict(reference, layers):
     return dict(sorted(state.items()))
 
 
+def evaluate(model, variables, x, options):
+    return jax.jit(lambda variables, x: model.apply(variables, x, train=False), compiler_options=options)(variables, x)
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_torch_weights_give_the_reference_logits(shared, name):
+def test_torch_weights_give_the_reference_logits(shared, default_emitters, name):
     reference, (model, layers) = load(shared, name), CASES[name]
     state = state_dict(reference, EEGAIN_NAMES.get(name.removesuffix("_odd"), layers))
     variables = models.load_torch_weights(model, state, window_shape=reference["x"].shape[1:])
-    logits = jax.jit(lambda variables, x: model.apply(variables, x, train=False))(variables, reference["x"])
+    logits = evaluate(model, variables, reference["x"], default_emitters)
     np.testing.assert_allclose(logits, reference["logits_eval"], rtol=0, atol=1e-5)
 
 
@@ -96,7 +100,7 @@ def test_matches_reference(shared, train_pass, default_emitters, name, fast):
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), x, train=False))
     assert jax.tree.map(np.shape, shapes) == jax.tree.map(np.shape, variables)
 
-    logits = jax.jit(lambda variables, x: model.apply(variables, x, train=False))(variables, x)
+    logits = evaluate(model, variables, x, default_emitters)
     np.testing.assert_allclose(logits, reference["logits_eval"], rtol=0, atol=1e-5)
 
     arguments = variables, x, reference["labels"]
