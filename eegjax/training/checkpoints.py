@@ -162,10 +162,17 @@ def _orbax() -> Iterator[Any]:
             with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
                 yield checkpointer
         except Exception:
+            # asyncio reports them too, whenever they are collected, which may be as late as the exit.
+            logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_orbax_task)
             time.sleep(1)
             raise
         finally:
             log.disabled = was_disabled
+
+
+def _is_not_an_abandoned_orbax_task(record: logging.LogRecord) -> bool:
+    message = record.getMessage()
+    return not ("exception was never retrieved" in message and "orbax" in message)
 
 
 @contextlib.contextmanager
