@@ -1,66 +1,239 @@
-"""How often the test against chance rejects a true null, by simulation.
+"""How often a verdict is wrong: on simulated studies, and on real rest recordings with made-up labels.
 
-python benchmarks/calibration.py [--repeats 2000]
+python benchmarks/calibration.py [--repeats 1000]
+python benchmarks/calibration.py --rest DIR [--repeats 20]
 
-Each trial has an offset of its own that all its windows share, and a label that has nothing to do with it. The
-classifier takes the nearest class mean, with equal priors or with those of its training trials.
+A simulated window is a vector of features: noise, plus the offsets of its person, session, stimulus and trial, plus
+a slow drift. The classes also differ within each person, in a direction of that person's own, wherever people are held
+out. The classifier takes the nearest class mean. Designs, folds and statistics are the toolkit's own.
 """
 
 import argparse
+import dataclasses
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from eegjax.reporting.statistics import ALPHA, Evidence, against_chance
+import eegjax
+from eegjax.cli.runtime import set_up_jax
+from eegjax.reporting.statistics import Evidence, assess
+from eegjax.splits import PROTOCOLS, Design, design_under, make_folds
 
-# Protocol, subjects, and trials per subject.
-DESIGNS = [("loto", 12, 16), ("loto", 1, 40), ("loso", 12, 16), ("trial_kfold", 2, 20), ("fixed", 12, 16)]
 WINDOWS, FEATURES = 5, 8
+SD = {"person": 1.0, "session": 0.7, "stimulus": 0.7, "trial": 1.0, "drift": 1.0, "own direction": 0.5}
+EFFECT = 4.0  # The distance between the class means, in SDs of a trial's offset.
+STUDIES_PER_LABELLING = 10  # Making folds takes far longer than training, so several studies share their labels.
 
 
-def simulate(protocol: str, people: int, trials: int, generator: np.random.Generator, *, priors: bool) -> Evidence:
-    """Returns the cross-validated answers of one simulated study."""
-    subjects, numbers = np.divmod(np.arange(people * trials), trials)
-    labels = numbers % 2
-    x = generator.standard_normal((len(labels), 1, FEATURES)) + generator.standard_normal(
-        (len(labels), WINDOWS, FEATURES)
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A design. `label` is the level that is given labels, and `shares` how often each class is given."""
+
+    protocol: str
+    label: str
+    people: int
+    sessions: int = 1
+    trials: int = 16
+    shares: tuple[int, ...] = (1, 1)
+    block: int = 1
+
+    def __str__(self) -> str:
+        classes = ":".join(map(str, self.shares))
+        return f"`{self.protocol}` | {self.label} | {self.people} x {self.sessions} x {self.trials} | {classes}"
+
+
+STUDIES = [
+    Study("loto", "trial", 12),
+    Study("loto", "trial", 12, trials=8, shares=(3, 1)),
+    Study("loto", "trial", 1, trials=40),
+    Study("loto", "trial", 6, trials=12, shares=(1, 1, 1)),
+    Study("trial_kfold", "trial", 2, 2, 20),
+    Study("trial_kfold", "trial", 12, shares=(3, 1)),
+    Study("cross_session", "trial", 1, 2, 30),
+    Study("cross_session", "trial", 1, 8, 10),
+    Study("cross_session", "trial", 10, 3, 8),
+    Study("cross_session", "session", 1, 8, 10),
+    Study("cross_session", "session", 1, 20, 4),
+    Study("cross_session", "session", 8, 6, 4),
+    Study("cross_block", "block", 1, trials=80, block=5),
+    Study("cross_block", "block", 10, trials=40, block=5),
+    Study("cross_stimulus", "stimulus", 1, 3),
+    Study("cross_stimulus", "stimulus", 12, 2),
+    Study("cross_stimulus", "trial", 12, 2),
+    Study("loso", "trial", 12),
+    Study("loso", "trial", 5),
+    Study("loso", "trial", 3),
+    Study("loso", "block", 16, block=8),
+    Study("loso", "session", 12, 2, 4),
+    Study("loso", "person", 12, trials=4),
+    Study("loso", "person", 20, trials=4, shares=(4, 1)),
+    Study("loso", "person", 40, trials=2),
+    Study("subject_kfold", "trial", 20, trials=8, shares=(3, 1)),
+    Study("subject_kfold", "person", 24, trials=4, shares=(2, 1)),
+    Study("fixed", "trial", 10),
+    Study("fixed", "person", 24, trials=4),
+]
+# Here meaningless labels do score above chance, and the verdict has to say why.
+CONFOUNDED = [
+    Study("loto", "block", 12, block=8),
+    Study("trial_kfold", "session", 6, 4, 5),
+    Study("loto", "stimulus", 6, 3, 8),
+    Study("loso", "stimulus", 12),
+]
+
+
+def draw_table(study: Study, generator: np.random.Generator) -> pd.DataFrame:
+    """Returns a trial table with random labels. Each session is one recording, and shows every stimulus once."""
+    person, session, position = np.indices((study.people, study.sessions, study.trials)).reshape(3, -1)
+    stimulus = np.concatenate([generator.permutation(study.trials) for _ in range(study.people * study.sessions)])
+    groups, count, apart = {
+        "trial": (position, study.trials, person * study.sessions + session),
+        "block": (position // study.block, study.trials // study.block, person * study.sessions + session),
+        "session": (session, study.sessions, person),
+        "stimulus": (stimulus, study.trials, 0 * person),
+        "person": (person, study.people, 0 * person),
+    }[study.label]
+    classes = np.resize(np.repeat(np.arange(len(study.shares)), study.shares), count)
+    labels = generator.permuted(np.tile(classes, (apart.max() + 1, 1)), axis=1)[apart, groups]
+    # Half of the people of each class are tested under `fixed`.
+    ranks = np.argsort(np.argsort(labels[position + session == 0] * (study.label == "person"), kind="stable"))
+    ids = {"subject": person, "session": session, "trial": position, "stimulus": stimulus}
+    return pd.DataFrame({key: value.astype(str) for key, value in ids.items()}).assign(
+        dataset="simulated",
+        recording="",
+        onset=position,
+        label=labels,
+        split=np.where(ranks[person] % 2, "test", "train"),
     )
-    folds = {
-        "loto": np.arange(len(labels)),
-        "trial_kfold": subjects * 5 + numbers * 5 // trials,
-        "fixed": subjects // (people // 2 or 1),
-    }.get(protocol, subjects)
-    trains = folds[:, None] != folds[None]
-    if protocol in ("loto", "trial_kfold"):
-        trains &= subjects[:, None] == subjects[None]
-    logits = []
-    for label in (0, 1):
-        own = trains & (labels == label)
-        mean = own @ x.mean(1) / own.sum(1, keepdims=True)
-        logits.append(-np.square(x - mean[:, None]).sum(2) / 4 + priors * np.log(own.sum(1, keepdims=True)))
-    tested = folds == 0 if protocol == "fixed" else folds >= 0
-    return Evidence(
-        subjects[tested], folds[tested], labels[tested], np.eye(2)[np.argmax(logits, 0)].sum(1)[tested], protocol
-    )
 
 
-def rejection_rate(design: tuple[str, int, int], repeats: int, *, priors: bool = False) -> float:
-    """Returns the share of simulated studies that come out above chance."""
+def draw_features(study: Study, table: pd.DataFrame, effect: float, generator: np.random.Generator) -> np.ndarray:
+    """Returns `(trial, window, feature)`."""
+    person, session, stimulus = (table[key].to_numpy(int) for key in ("subject", "session", "stimulus"))
+    labels, sittings = table["label"].to_numpy(), study.people * study.sessions
+    groups = {"person": person, "session": person * study.sessions + session, "stimulus": stimulus}
+    groups["trial"] = np.arange(len(table))
+    if PROTOCOLS[study.protocol].holds_out in ("person", None):
+        groups["own direction"] = person * len(study.shares) + labels
+    x = sum(SD[key] * generator.standard_normal((own.max() + 1, FEATURES))[own] for key, own in groups.items())
+    steps = generator.standard_normal((sittings, study.trials, FEATURES))
+    x += SD["drift"] * (steps.cumsum(1) / np.sqrt(study.trials)).reshape(-1, FEATURES)
+    x += effect / np.sqrt(2) * np.eye(FEATURES)[labels]
+    return x[:, None] + generator.standard_normal((len(table), WINDOWS, FEATURES))
+
+
+def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[dict[str, Any]]:
+    """Yields the statistics of each simulated study."""
     generator = np.random.default_rng(0)
-    return float(
-        np.mean([against_chance(simulate(*design, generator, priors=priors))[1] <= ALPHA for _ in range(repeats)])
+    for first in range(0, repeats, STUDIES_PER_LABELLING):
+        table = draw_table(study, generator)
+        design, labels = Design.of(table), table["label"].to_numpy()
+        folds = make_folds(table, study.protocol, validation_fraction=0, seed=first, design=design, balance=True)
+        design = design_under(design, study.protocol, folds, table)
+        one_hot, fold_of = np.eye(len(study.shares))[labels], np.full(len(table), -1)
+        averages = np.zeros((len(folds), len(study.shares), len(table)))
+        for number, fold in enumerate(folds):
+            averages[number][:, fold.train] = (one_hot[fold.train] / np.maximum(one_hot[fold.train].sum(0), 1)).T
+            fold_of[fold.test] = number
+        for _ in range(min(STUDIES_PER_LABELLING, repeats - first)):
+            x = draw_features(study, table, effect, generator)
+            distances = np.square(x[:, :, None] - (averages @ x.mean(1))[fold_of, None]).sum(3)
+            distances = np.where(averages.any(2)[fold_of, None], distances, np.inf)
+            answers = np.eye(len(study.shares))[distances.argmin(2)].sum(1) * (fold_of >= 0)[:, None]
+            yield assess(Evidence.of_answers(labels, answers, design))
+
+
+def summarize(found: list[dict[str, Any]], truth: float) -> dict[str, float]:
+    """Returns the share of claims, the share of intervals that cover the truth, and the mean score."""
+    return {
+        "claims": np.mean([own["above_chance"] for own in found]),
+        "coverage": np.mean([own["interval"][0] <= truth <= own["interval"][1] for own in found]),
+        "score": np.mean([own["balanced_accuracy"] for own in found]),
+    }
+
+
+def simulated_table(repeats: int) -> bool:
+    """Prints a row for each design, and returns whether all meet the targets."""
+    print(
+        "| Protocol | Label of the | People x sessions x trials | Classes | Unit | False claims | Coverage | ", end=""
     )
+    print("Score less chance | With an effect: score | Coverage | Power |\n" + "|---" * 11 + "|")
+    sound = True
+    for study in (*STUDIES, *CONFOUNDED):
+        chance, nulls = 1 / len(study.shares), list(simulate(study, repeats))
+        null, found = summarize(nulls, chance), list(simulate(study, repeats, effect=EFFECT))
+        real = summarize(found, np.mean([own["balanced_accuracy"] for own in found]))
+        sound &= null["claims"] <= 0.065
+        sound &= study in CONFOUNDED or (null["coverage"] >= 0.9 and abs(null["score"] - chance) <= 0.02)
+        print(
+            f"| {study} | {nulls[0]['unit']} | {null['claims']:.1%} | {null['coverage']:.1%} | "
+            f"{null['score'] - chance:+z.3f} | {real['score']:.2f} | {real['coverage']:.1%} | {real['claims']:.0%} |",
+            flush=True,
+        )
+    return sound
+
+
+# The config, its protocol, the level that is given labels, and the trials that each person's 160 s are cut into.
+REST_STUDIES = [
+    ("folder_loto", "loto", "trial", 8),
+    ("folder_loto", "trial_kfold", "trial", 16),
+    ("folder_loto", "loto", "half", 16),
+    ("folder_loso", "loso", "trial", 8),
+    ("folder_loso", "loso", "half", 8),
+    ("folder_loso", "loso", "person", 4),
+]
+
+
+def rest_manifest(folder: Path, label: str, trials: int, generator: np.random.Generator) -> pd.DataFrame:
+    """Returns a manifest that cuts eegmat's rest recordings into trials, with labels that mean nothing."""
+    files = [path for path in sorted(folder.absolute().glob("Subject*_1.edf")) if path.stem != "Subject04_1"]  # Short.
+    person, position = np.indices((len(files), trials)).reshape(2, -1)
+    labels = {
+        "trial": generator.permuted(np.tile(np.arange(trials) % 2, (len(files), 1)), axis=1).ravel(),
+        "half": (2 * position // trials + generator.integers(2, size=len(files))[person]) % 2,
+        "person": generator.permutation(np.arange(len(files)) % 2)[person],
+    }[label]
+    seconds = 160 / trials
+    return pd.DataFrame(
+        {"file": np.array(files)[person], "subject": person, "label": labels, "onset": position * seconds}
+    ).assign(duration=seconds)
+
+
+def rest_table(folder: Path, repeats: int) -> None:
+    """Prints a row for each design, from runs of the shipped configs."""
+    set_up_jax()
+    print("| Protocol | Label of the | Trials a person | False claims | Intervals that cover 0.5 | Mean score |")
+    print("|---" * 6 + "|")
+    for name, protocol, label, trials in REST_STUDIES:
+        generator, found = np.random.default_rng(0), []
+        for _ in range(repeats):
+            with tempfile.TemporaryDirectory() as scratch:
+                rest_manifest(folder, label, trials, generator).to_csv(Path(scratch, "trials.csv"), index=False)
+                config = eegjax.load_config(name)
+                config.data.source, config.protocol.name = Path(scratch, "trials.csv"), protocol
+                found.append(eegjax.train_and_evaluate(config, Path(scratch, "run")).summary["statistics"])
+        counts = {key: round(value * repeats) for key, value in summarize(found, 0.5).items()}
+        print(
+            f"| `{protocol}` | {label} | {trials} | {counts['claims']} of {repeats} | {counts['coverage']} | "
+            f"{summarize(found, 0.5)['score']:.3f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=2000)
-    repeats = parser.parse_args().repeats
-    for design in DESIGNS:
-        equal, trained = (rejection_rate(design, repeats, priors=priors) for priors in (False, True))
-        print(
-            "{}, {} subjects of {} trials:".format(*design),
-            f"{equal:.1%} with equal priors, {trained:.1%} with the training set's",
-        )
+    parser.add_argument("--repeats", type=int, help="default: 1000 simulated studies, or 20 labellings of --rest")
+    parser.add_argument("--rest", type=Path, help="the eegmat recordings")
+    arguments = parser.parse_args()
+    if arguments.rest:
+        rest_table(arguments.rest, arguments.repeats or 20)
+    elif not simulated_table(arguments.repeats or 1000):
+        sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.dataset = "folder"
     config.protocol.name = "loto"
+    config.protocol.balance = True  # Or meaningless labels could score below chance.
     config.model.name = "recipe"
     # The rest applies if you name a network instead.
     config.train.epochs = 30

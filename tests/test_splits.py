@@ -4,7 +4,7 @@ import pytest
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
-from eegjax.splits import Fold, fold_notes, make_folds
+from eegjax.splits import Design, Fold, fold_notes, make_folds
 from eegjax.splits.columns import Columns
 from eegjax.splits.folds import check_fold
 
@@ -161,7 +161,7 @@ def test_refusals_give_the_reason_and_the_way_out(table, protocol, options, mess
 def test_check_fold_refuses(sides, message):
     table = table_of([0, 1, 0, 1]).assign(trial=["1", "2", "3", "1"])
     with pytest.raises(UserError, match=message):
-        check_fold(Columns(table), Fold("fold", *(np.array(rows, dtype=int) for rows in sides)))
+        check_fold(Columns(table, Design.of(table)), Fold("fold", *(np.array(rows, dtype=int) for rows in sides)))
 
 
 def held_out(table, folds, column):
@@ -206,13 +206,15 @@ def test_sessions_and_stimuli_that_cannot_be_left_out_are_refused(protocol, colu
 
 def test_identification_trains_on_everyone_and_tests_on_other_trials():
     table = table_of([0, 0], [1, 1], [2, 2])
-    folds = make_folds(table, "trial_kfold", seed=0, identification=True)
+    design = Design.of(table, identification=True)
+    folds = make_folds(table, "trial_kfold", seed=0, design=design)
     assert [(fold.train.tolist(), fold.test.tolist()) for fold in folds] == [
         ([1, 3, 5], [0, 2, 4]),
         ([0, 2, 4], [1, 3, 5]),
     ]
     for protocol in ("loso", "subject_kfold", "fixed"):
         with pytest.raises(UserError, match="trial_kfold"):
-            make_folds(table, protocol, seed=0, identification=True)
+            make_folds(table, protocol, seed=0, design=design)
+    table = table_of([0], [1])
     with pytest.raises(UserError, match="one trial per person"):
-        make_folds(table_of([0], [1]), "trial_kfold", seed=0, identification=True)
+        make_folds(table, "trial_kfold", seed=0, design=Design.of(table, identification=True))

@@ -20,6 +20,7 @@ from eegjax.experiment.folding import untested_fold
 from eegjax.experiment.outputs import describe, fold_record
 from eegjax.experiment.plan import Plan, checked_candidates, inputs_of
 from eegjax.reporting.notes import show_notes
+from eegjax.splits import Design
 from eegjax.trained import TrainedModel
 from eegjax.trained.runs import model_of_folds, require_weights
 
@@ -70,7 +71,7 @@ def train_cohort(
         untested_fold(config, table, rows, candidates, name)
         for name, rows in dict(zip(names, sets, strict=True)).items()
     ]
-    plan = Plan(trials, windowing, folds, candidates, inputs_of(candidates, trials, windowing))
+    plan = Plan(trials, windowing, Design.of(table), folds, candidates, inputs_of(candidates, trials, windowing))
     description = describe(config, plan) | {"ch_names": trials.ch_names}
     require_weights(description)
     choices, notes = train_plan(config, plan)

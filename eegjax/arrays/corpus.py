@@ -14,7 +14,7 @@ from eegjax.data.windows import read_windows
 from eegjax.experiment.loading import open_labelled
 from eegjax.experiment.plan import checked_candidates, preprocess_and_cut
 from eegjax.reporting.notes import show_notes
-from eegjax.splits import make_folds
+from eegjax.splits import Design, make_folds
 
 Indices = Int[np.ndarray, " window"]
 
@@ -52,13 +52,19 @@ class WindowedData:
         return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
     def splits(
-        self, protocol: str, *, num_folds: int = 5, identification: bool = False
+        self, protocol: str, *, num_folds: int = 5, identification: bool = False, allow_confounded: bool = False
     ) -> list[tuple[Indices, Indices]]:
         """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`."""
         trial_of = self.metadata.groupby(ID_COLUMNS, sort=False).ngroup().to_numpy()
         table = self.metadata.drop_duplicates(ID_COLUMNS).reset_index(drop=True)
         folds = make_folds(
-            table, protocol, validation_fraction=0, seed=0, num_folds=num_folds, identification=identification
+            table,
+            protocol,
+            validation_fraction=0,
+            seed=0,
+            num_folds=num_folds,
+            design=Design.of(table, identification=identification),
+            allow_confounded=allow_confounded,
         )
         sides = [(np.concatenate([fold.train, fold.validation]), fold.test) for fold in folds]
         return [

@@ -16,10 +16,13 @@ def run(arguments: argparse.Namespace) -> None:
     from eegjax.reporting.files import write_table
     from eegjax.reporting.results import load_results
     from eegjax.reporting.statistics import ALPHA
+    from eegjax.reporting.verdict import count_units
 
     table = compare([load_results(path) for path in arguments.runs])
-    units = f"{table['units'][0]} {table['unit'][0]}s"
+    units = count_units(table["units"][0], table["unit"][0])
     print(f"Balanced accuracy per window. Paired t-tests over {units}, with Holm's correction.")
+    if table["too_few_units"][0]:
+        print(f"With {units}, there are too few to tell.")
     for row in table.to_dict("records"):
         print(
             "\n{first}: {first_score:.3f}\n{second}: {second_score:.3f}\n"

@@ -1,4 +1,4 @@
-"""Print a dataset's subjects, trials, durations, classes, channels and warnings."""
+"""Print a dataset's subjects, trials, durations, classes, channels, design and warnings."""
 
 import argparse
 
@@ -11,8 +11,9 @@ def run(arguments: argparse.Namespace) -> None:
     """Prints the inventory."""
     from rich.console import Console
 
-    from eegjax.experiment.loading import open_trials, threshold_of, with_health_notes
+    from eegjax.experiment.loading import describe_design, open_trials, threshold_of, with_health_notes
     from eegjax.reporting.inventory import inventory_view
 
     config = data_config(arguments)
-    Console().print(inventory_view(with_health_notes(open_trials(config)), threshold=threshold_of(config)))
+    trials = with_health_notes(open_trials(config))
+    Console().print(inventory_view(trials, threshold=threshold_of(config), design=describe_design(config, trials)))

@@ -44,10 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
         with working("Starting"):
             from rich.console import Console
 
-            from eegjax.data.cache import digest
             from eegjax.experiment.estimate import estimate_view
             from eegjax.experiment.run import train_and_evaluate
-            from eegjax.experiment.workdir import essential_keys
+            from eegjax.experiment.workdir import default_workdir
             from eegjax.reporting.summary import summary_view
 
         console = Console(quiet=not leading)
@@ -57,9 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.dry_run:
             console.print(estimate_view(config))
             return
-        # The source is part of the name, so that two folders of recordings do not meet in one work directory.
-        setting = digest(essential_keys(config.to_dict(), changed_only=True), config.data.source, config.data.sources)
-        workdir = arguments.workdir or Path("runs", f"{Path(name).stem}-{setting[:8]}")
+        workdir = arguments.workdir or default_workdir(name, config)
         results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)
         console.print(summary_view(results.summary))
         console.out(

@@ -66,6 +66,8 @@ def default_config() -> ConfigDict:
                 "test_subjects": _any(()),
                 "vote": "mean_logits",
                 "permutations": 0,
+                "balance": False,
+                "allow_confounded": False,
             },
             "model": {
                 "name": _any("tsception"),

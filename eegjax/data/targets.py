@@ -8,17 +8,27 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import UNLABELLED, Note, Trials
-from eegjax.errors import UserError, require_choice
+from eegjax.errors import UserError, first_few, require_choice
 
 RATINGS = ("valence", "arousal", "dominance")
 TARGETS = ("label", *RATINGS, "subject")
+
+_LOST = "Whole classes are lost"
 
 
 def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
     """Returns the trials of these subjects, in the table's order, and those of hidden people. No subjects keeps all."""
     if len(subjects) == 0:
         return trials
-    return trials.select(np.flatnonzero(is_subject(trials.table, subjects) | (trials.table["subject"] == "")))
+    chosen = is_subject(trials.table, subjects) | (trials.table["subject"] == "")
+    return keep_trials(trials, chosen, because="nobody in data.subjects has them")
+
+
+def keep_trials(trials: Trials, chosen: np.ndarray, *, because: str) -> Trials:
+    """Returns the chosen trials, with a note on any class that none of them has."""
+    kept = trials.select(np.flatnonzero(chosen))
+    lost = sorted(set(trials.table["label"]) - {*kept.table["label"], UNLABELLED})
+    return kept.with_notes(lost_classes_note([trials.class_names[label] for label in lost], because)) if lost else kept
 
 
 def is_subject(table: pd.DataFrame, subjects: Sequence[str | int]) -> np.ndarray:
@@ -78,6 +88,23 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None, keep_
         )
     table = trials.table.assign(label=(ratings > threshold).astype(int).mask(ratings.isna(), UNLABELLED))
     return dataclasses.replace(trials, table=table, class_names=("low", "high"))
+
+
+def require_classes(trials: Trials) -> None:
+    """Refuses trials of fewer than two classes, and says what became of the others."""
+    present = set(trials.table["label"])
+    kept = [name for label, name in enumerate(trials.class_names) if label in present]
+    if len(kept) < 2:
+        causes = "".join(f" {note.message}" for note in trials.notes if note.message.startswith(_LOST))
+        raise UserError(
+            f"All trials have the class {', '.join(map(repr, kept))}, so there is nothing to classify.{causes} "
+            "Give trials of at least two classes."
+        )
+
+
+def lost_classes_note(names: Sequence[str], cause: str) -> Note:
+    """Returns the note that names the classes of which no trial is left."""
+    return Note("warning", f"{_LOST} ({first_few([*map(repr, names)], 10)}): {cause}.", len(names))
 
 
 def _find_subject(subject: str | int, present: Sequence[str]) -> str:

@@ -34,6 +34,8 @@ class Trials:
             - `sfreq`, `num_samples`: the rate and length of what the trial's reader returns.
             - `start`, `stop`: the samples that belong to the stimulus, without the baseline around it.
             - `key`: a digest that changes whenever the trial's samples could have changed.
+            - `recording`, `onset`: if trials were cut from longer recordings, text that is equal for those of one
+              recording, and the seconds into it.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
         in_memory: Whether the signals are the user's own arrays, of which nothing is cached on disk.

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegjax.data.targets import keep_trials
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError
 
@@ -101,4 +102,5 @@ def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
     if fits.all():
         return trials
     note = Note("skipped", f"Trials are shorter than one window of {seconds:g} s.", int((~fits).sum()))
-    return trials.select(np.flatnonzero(fits)).with_notes(note)
+    cause = f"all their trials are shorter than data.window_seconds, {seconds:g} s"
+    return keep_trials(trials.with_notes(note), fits, because=cause)

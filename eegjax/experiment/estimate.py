@@ -9,9 +9,11 @@ from rich.table import Table
 from rich.text import Text
 
 from eegjax.experiment.jobs import list_jobs, resources_of
+from eegjax.experiment.outputs import marks_of
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.models.registry import find_network, has_epochs
-from eegjax.reporting.notes import SIMULATED, note_view
+from eegjax.reporting.notes import note_view
+from eegjax.reporting.verdict import caveats
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.memory import footprint
 from eegjax.training.timing import estimate_seconds
@@ -30,7 +32,7 @@ def estimate_view(config: ConfigDict) -> Group:
         *(Text(text) for text, _ in described),
         *([Text(f"Estimated training time: {_duration(total)}, without checkpoints.", style="bold")] if total else []),
         *map(note_view, plan.trials.notes),
-        *[SIMULATED] * plan.trials.simulated,
+        *(Text(text, style="bold yellow") for text in caveats(marks_of(config, plan))),
     )
 
 

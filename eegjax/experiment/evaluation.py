@@ -14,7 +14,8 @@ from eegjax.experiment.plan import Plan
 from eegjax.models.registry import TRIVIAL_MODELS
 from eegjax.reporting import scores
 from eegjax.reporting.predictions import trial_predictions, window_predictions
-from eegjax.reporting.statistics import Evidence, assess, permutation_p
+from eegjax.reporting.statistics import Evidence, assess
+from eegjax.splits import Design
 from eegjax.training import trivial
 
 
@@ -34,36 +35,28 @@ def by_level(config: ConfigDict, plan: Plan, predictions: pd.DataFrame) -> dict[
     return {level: table.merge(subsets, on=ID_COLUMNS, how="left") for level, table in levels.items()}
 
 
-def score_levels(plan: Plan, levels: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def score_levels(plan: Plan, levels: dict[str, pd.DataFrame], design: Design) -> dict[str, Any]:
     """Returns the entries `scores` and `baselines` of `results.json`."""
     baselines = {}
     for name in TRIVIAL_MODELS:
         guesses = np.stack(
             [trivial.guess_probabilities(name, plan.trials, fold, plan.windowing) for fold in plan.folds]
         )
-        baselines[name] = {level: scores.baseline_scores(table, guesses) for level, table in levels.items()}
-    return {"scores": {level: scores.model_scores(table) for level, table in levels.items()}, "baselines": baselines}
+        baselines[name] = {level: scores.baseline_scores(table, guesses, design) for level, table in levels.items()}
+    return {
+        "scores": {level: scores.model_scores(table, design) for level, table in levels.items()},
+        "baselines": baselines,
+    }
 
 
-def statistics_of(
-    config: ConfigDict, plan: Plan, predictions: pd.DataFrame, choices: Sequence[Choice]
-) -> dict[str, Any]:
+def statistics_of(plan: Plan, predictions: pd.DataFrame, choices: Sequence[Choice]) -> dict[str, Any]:
     """Returns the entry `statistics`. `choices` are those of `plan.all_folds`."""
 
     def evidence(table: pd.DataFrame) -> Evidence:
-        return Evidence.of_run(table, config.to_dict(), len(plan.trials.class_names))
+        return Evidence.of_predictions(table, plan.design, len(plan.trials.class_names))
 
-    statistics, by_name = assess(evidence(predictions)), {choice.fold.name: choice for choice in choices}
+    by_name = {choice.fold.name: choice for choice in choices}
     repeats = [[by_name[fold.name] for fold in folds] for folds in plan.permutations]
     # A repeat in which everything diverged has no score.
-    null = [
-        float(evidence(predictions_of(plan, own, "test")).shares().mean())
-        for own in repeats
-        if any(c.parts for c in own)
-    ]
-    if null:
-        statistics["permutation_test"] = {
-            "scores": null,
-            "p_value": permutation_p(statistics["balanced_accuracy"], np.array(null)),
-        }
-    return statistics
+    null = [evidence(predictions_of(plan, own, "test")).score for own in repeats if any(c.parts for c in own)]
+    return assess(evidence(predictions), null)

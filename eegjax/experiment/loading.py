@@ -11,12 +11,13 @@ from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.data.folder import open_folder
 from eegjax.data.health import health_notes
 from eegjax.data.joint import JOINABLE, THRESHOLD, join_corpora
-from eegjax.data.targets import assign_labels, select_subjects
+from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
 from eegjax.data.trials import Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.experiment.sources import find_sources, missing_message
 from eegjax.progress import progress_bar
 from eegjax.simulation import cached_simulation
+from eegjax.splits import Design, describe_label, suitable_protocols
 
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
@@ -51,6 +52,23 @@ def open_labelled(config: ConfigDict) -> Trials:
         threshold=threshold_of(config),
         keep_hidden_test=is_official_split(config),
     )
+
+
+def describe_design(config: ConfigDict, trials: Trials) -> str:
+    """Returns what the config's target belongs to and the protocols that suit it, or else why it cannot be studied."""
+    target = config.data.target
+    if target == "label" and not trials.class_names:
+        target = next((name for name in RATINGS if trials.table[name].notna().any()), target)
+    try:
+        trials = assign_labels(trials, target=target, threshold=threshold_of(config), keep_hidden_test=True)
+        require_classes(trials)
+    except UserError as error:
+        return str(error)
+    design = Design.of(trials.table, identification=target == "subject")
+    sentence = describe_label(design.label_level, design.exceptions, identification=design.identification)
+    if protocols := suitable_protocols(trials.table, design):
+        return f"Design, for data.target={target}: {sentence} Protocols that suit it: {', '.join(protocols)}."
+    return f"Design, for data.target={target}: {sentence} No protocol can test the classes apart from that."
 
 
 def is_official_split(config: ConfigDict) -> bool:

@@ -23,6 +23,7 @@ from eegjax.models.registry import find_network, has_epochs
 from eegjax.reporting import files, results
 from eegjax.reporting.folds import fold_table
 from eegjax.reporting.submissions import write_submissions
+from eegjax.reporting.verdict import row_marks
 
 _SAMPLED_WINDOWS = 16
 
@@ -33,18 +34,21 @@ def write_outputs(
     """Scores the choices of `plan.all_folds`, and writes the tables and last `results.json`."""
     choices, description = all_choices[: len(plan.folds)], describe(config, plan)
     predictions = predictions_of(plan, choices, "test")
-    levels, mark = by_level(config, plan, predictions), {"transductive": True} if description["transductive"] else {}
+    levels, mark = by_level(config, plan, predictions), row_marks(description)
     files.write_predictions(predictions.assign(**mark), folder / "predictions.csv")
     files.write_table(fold_table(plan.trials, plan.folds), folder / "folds.csv")
+    files.write_table(plan.design.to_stored()[1], folder / "design.csv")
     if histories := _histories(choices):
         files.write_table(pd.concat(histories).assign(**mark), folder / "history.csv")
 
     scores: dict[str, Any] = {"scores": None, "baselines": None, "statistics": None}
     if not plan.test_is_hidden:
-        scores = score_levels(plan, levels) | {"statistics": statistics_of(config, plan, predictions, all_choices)}
+        scores = score_levels(plan, levels, plan.design) | {"statistics": statistics_of(plan, predictions, all_choices)}
     elif len(validation := predictions_of(plan, choices, "validation")):
         files.write_predictions(validation, folder / "validation.csv")
-        scores["validation"] = score_levels(plan, by_level(config, plan, validation))
+        sides = [(fold.train, fold.validation) for fold in plan.folds]
+        design = plan.design.under(None, sides, plan.trials.table["label"].to_numpy())
+        scores["validation"] = score_levels(plan, by_level(config, plan, validation), design)
     task = {"dataset": config.data.dataset, "target": config.data.target, "class_names": plan.trials.class_names}
     summary = {
         "format_version": results.FORMAT_VERSION,
@@ -85,9 +89,14 @@ def describe(config: ConfigDict, plan: Plan) -> dict[str, Any]:
     }
 
 
-def marks_of(config: ConfigDict, plan: Plan) -> dict[str, bool]:
+def marks_of(config: ConfigDict, plan: Plan) -> dict[str, Any]:
     """Returns the entries of `results.json` that every output has to mention."""
-    return {"simulated": plan.trials.simulated, "transductive": Pipeline.of(config.data).transductive}
+    return {
+        "simulated": plan.trials.simulated,
+        "transductive": Pipeline.of(config.data).transductive,
+        "confounded": plan.design.confound == "person",
+        "design": plan.design.to_stored()[0],
+    }
 
 
 def fold_record(choice: Choice) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from eegjax.data.pipeline import SCALINGS, Pipeline
+from eegjax.data.targets import require_classes
 from eegjax.data.trials import UNLABELLED, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
@@ -15,7 +16,7 @@ from eegjax.experiment.candidates import COMBINE, Candidate, list_candidates
 from eegjax.experiment.folding import permuted_folds, protocol_folds, untested_fold
 from eegjax.experiment.loading import open_labelled, with_health_notes
 from eegjax.models.registry import find_network, has_epochs
-from eegjax.splits import PROTOCOLS, Fold, fold_notes
+from eegjax.splits import PROTOCOLS, Design, Fold, design_notes, design_under, fold_notes
 from eegjax.training.devices import PARALLEL
 from eegjax.training.inputs import Inputs, prepare_inputs
 from eegjax.training.selection import CRITERIA, LEVELS, VOTES
@@ -44,6 +45,7 @@ class Plan:
 
     trials: Trials
     windowing: Windowing
+    design: Design
     folds: Sequence[Fold]
     candidates: Sequence[Candidate]
     inputs: Sequence[Inputs]
@@ -65,23 +67,38 @@ class Plan:
         return bool((self.trials.table["label"] == UNLABELLED).any())
 
 
-def make_plan(config: ConfigDict, *, final: bool = False) -> Plan:
-    """Returns the plan of a resolved config. The `final` one has a single fold, of all labelled trials."""
+def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bool = True) -> Plan:
+    """Returns the plan of a resolved config. The `final` one has a single fold, of all labelled trials.
+
+    Args:
+        forgive_exceptions: Whether folds treat a label as the person's although a few trials differ. Those of the
+            first release did not.
+    """
     candidates = checked_candidates(config)
     trials = open_labelled(config)
     # Preprocessing gives new keys, which change with the libraries' versions. A run's identity must not.
     trials = dataclasses.replace(trials, table=trials.table.assign(source_key=trials.table["key"]))
-    if not final:
-        protocol_folds(config, trials.table, candidates)  # An unsuitable protocol is refused before the slow steps.
+
+    def divide(trials: Trials) -> tuple[Design, list[Fold]]:
+        require_classes(trials)
+        table = trials.table
+        design = Design.of(table, identification=config.data.target == "subject")
+        if final:
+            return design, [untested_fold(config, table, np.arange(len(table)), candidates, "final")]
+        strict = design.is_trait and design.exceptions and not forgive_exceptions
+        folds = protocol_folds(
+            config, table, dataclasses.replace(design, label_level="trial") if strict else design, candidates
+        )
+        return design_under(design, config.protocol.name, folds, table), folds
+
+    divide(trials)  # An unsuitable protocol is refused before the slow steps.
     trials, windowing = preprocess_and_cut(config, trials)
-    if final:
-        folds = [untested_fold(config, trials.table, np.arange(len(trials)), candidates, "final")]
-    else:
-        folds = protocol_folds(config, trials.table, candidates)
-    permutations = [] if final else permuted_folds(config, trials.table, candidates)
+    design, folds = divide(trials)
+    permutations = [] if final else permuted_folds(config, trials.table, design, candidates)
     any_epochs = any(has_epochs(find_network(candidate.model)) for candidate in candidates)
     trials = trials.with_notes(*fold_notes(trials.table, folds, has_epochs=any_epochs))
-    return Plan(trials, windowing, folds, candidates, inputs_of(candidates, trials, windowing), permutations)
+    trials = trials if final else trials.with_notes(*design_notes(trials.table, design))
+    return Plan(trials, windowing, design, folds, candidates, inputs_of(candidates, trials, windowing), permutations)
 
 
 def checked_candidates(config: ConfigDict) -> list[Candidate]:

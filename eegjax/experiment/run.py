@@ -12,14 +12,14 @@ from eegjax.experiment.fitting import train_plan
 from eegjax.experiment.folding import PERMUTED
 from eegjax.experiment.jobs import member_of
 from eegjax.experiment.outputs import describe, fold_record, marks_of, write_outputs
-from eegjax.experiment.plan import Plan, make_plan
+from eegjax.experiment.plan import Plan
 from eegjax.experiment.report import report_run
-from eegjax.experiment.workdir import claim_workdir, describe_run
+from eegjax.experiment.workdir import claim_workdir, plan_in
 from eegjax.hosts import on_leader
 from eegjax.reporting.notes import show, show_notes
 from eegjax.reporting.results import Results, load_results
 from eegjax.reporting.tensorboard import EventFiles
-from eegjax.reporting.verdict import caveats
+from eegjax.reporting.verdict import ROW_MARKS, caveats
 from eegjax.trained import TrainedModel
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, require_weights
 from eegjax.training.checkpoints import Checkpoints
@@ -37,8 +37,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
         UserError: For a wrong key, value, path or file, before training starts.
     """
     started = time.perf_counter()
-    config = resolve(config)
-    return run_plan(config, make_plan(config), workdir, overwrite=overwrite, started=started)
+    config, plan = plan_in(resolve(config), workdir, overwrite=overwrite)
+    return run_plan(config, plan, workdir, overwrite=overwrite, started=started)
 
 
 def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> TrainedModel:
@@ -46,11 +46,10 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
 
     Where an epoch or a candidate has to be chosen, validation trials are held out as the protocol would.
     """
-    config = resolve(config)
-    plan = make_plan(config, final=True)
+    config, plan = plan_in(resolve(config), workdir, overwrite=overwrite, final=True)
     description = describe(config, plan)
     require_weights(description)
-    with claim_workdir(workdir, describe_run(config, plan), overwrite=overwrite) as folder:
+    with claim_workdir(workdir, config, plan, overwrite=overwrite) as folder:
         (choice,), _, checkpoints = _train(config, plan, folder)
         model = model_of_folds(description, [fold_record(choice)], checkpoints.fitted)
         on_leader(lambda: model.save(folder / FINAL_MODEL))
@@ -59,15 +58,16 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
 
 def run_plan(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
     """Does the part of `train_and_evaluate` that follows its checks. `started` is from `time.perf_counter`."""
-    with claim_workdir(workdir, describe_run(config, plan), overwrite=overwrite) as folder:
+    with claim_workdir(workdir, config, plan, overwrite=overwrite) as folder:
         checkpoints = None
         if on_leader((folder / "results.json").exists):
             show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
+            show(*caveats(marks_of(config, plan)))
         else:
             choices, notes, checkpoints = _train(config, plan, folder)
             on_leader(lambda: write_outputs(config, plan, choices, notes, folder, started))
         results = on_leader(lambda: load_results(folder))
-        if not on_leader((folder / "report.html").exists):
+        if checkpoints or not on_leader((folder / "report.html").exists):
             report_run(plan, results, checkpoints or Checkpoints(folder / CHECKPOINTS))
         return results
 
@@ -76,7 +76,7 @@ def _train(config: ConfigDict, plan: Plan, folder: Path) -> tuple[list[Choice], 
     marks = marks_of(config, plan)
     show(*caveats(marks))
     show_notes(plan.trials.notes)
-    events = EventFiles(folder / "tensorboard", prefix="transductive/" * marks["transductive"])
+    events = EventFiles(folder / "tensorboard", prefix="".join(f"{word}/" for word in ROW_MARKS if marks[word]))
     checkpoints = Checkpoints(
         folder / CHECKPOINTS,
         every_seconds=config.cohort.checkpoint_seconds,

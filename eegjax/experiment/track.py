@@ -9,10 +9,10 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from eegjax.errors import UserError
-from eegjax.experiment.plan import make_plan
+from eegjax.experiment.identity import describe_run
 from eegjax.experiment.run import run_plan
 from eegjax.experiment.sources import find_sources, missing_message
-from eegjax.experiment.workdir import describe_run, require_no_conflict
+from eegjax.experiment.workdir import plan_in, require_no_conflict
 from eegjax.reporting.notes import show
 from eegjax.reporting.track import ROWS, Row
 
@@ -33,9 +33,10 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
         own, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
         own.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
         own.protocol.name = PROTOCOLS[track]
-        plan = make_plan(own)  # All of them first, so that no mistake shows only after days of training.
+        # All of them first, so that no mistake shows only after days of training.
+        own, plan = plan_in(own, folder, overwrite=overwrite)
         if not overwrite:
-            require_no_conflict(folder, describe_run(own, plan))
+            require_no_conflict(folder, describe_run(own, plan), plan)
         runs[dataset, target] = own, plan, folder
     summaries = {}
     for row, (own, plan, folder) in runs.items():

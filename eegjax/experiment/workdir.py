@@ -1,23 +1,22 @@
 """The work directory: one run's own, and never overwritten unasked."""
 
 import contextlib
-import inspect
+import copy
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
-from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
 
-from eegjax.config import default_config, resolve
+from eegjax.config import resolve
 from eegjax.data.cache import digest, discard
-from eegjax.data.trials import ID_COLUMNS
-from eegjax.errors import UserError, first_few
-from eegjax.experiment.plan import Plan
+from eegjax.errors import UserError
+from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
+from eegjax.experiment.plan import Plan, make_plan
 from eegjax.hosts import on_leader, require_agreement
-from eegjax.models.registry import is_shipped
-from eegjax.reporting.files import as_json, read_json, write_json
+from eegjax.reporting.files import read_json, write_json
+from eegjax.reporting.notes import show
 from eegjax.reporting.results import FORMAT_VERSION
 from eegjax.reporting.submissions import SUBMISSION_FILES
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
@@ -30,6 +29,7 @@ _OUTPUTS = (
     "predictions.csv",
     "validation.csv",
     "folds.csv",
+    "design.csv",
     "history.csv",
     "relevance.json",
     "figures",
@@ -39,18 +39,46 @@ _OUTPUTS = (
     "report.html",
     *SUBMISSION_FILES,
 )
-# These say where the data are and how the work is spread. Neither changes a result.
-_INCIDENTAL = ("data.source", "cohort.")
 
 
-def essential_keys(config: dict[str, Any], *, changed_only: bool = False) -> dict[str, Any]:
-    """Returns the values that decide a result, by dotted key. A key that is newer than the config has its default."""
-    defaults = flatten_dict(as_json(default_config().to_dict()), sep=".")
-    return {
-        key: value
-        for key, value in (defaults | flatten_dict(as_json(config), sep=".")).items()
-        if not key.startswith(_INCIDENTAL) and not (changed_only and key in defaults and value == defaults[key])
-    }
+def default_workdir(name: str, config: ConfigDict) -> Path:
+    """Returns the folder under `runs` for a config's name and settings, which an earlier release may have begun."""
+
+    def named(own: ConfigDict) -> Path:
+        # The source is part of the name, so that two folders of recordings do not meet in one work directory.
+        setting = digest(essential_keys(own.to_dict(), changed_only=True), own.data.source, own.data.sources)
+        return Path("runs", f"{Path(name).stem}-{setting[:8]}")
+
+    earlier = named(_as_first_released(config))
+    return earlier if _is_of_first_release(earlier) else named(config)
+
+
+def plan_in(
+    config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False
+) -> tuple[ConfigDict, Plan]:
+    """Returns the config and its plan. A run that an earlier release began keeps the settings and folds that it had."""
+    if overwrite or not _is_of_first_release(Path(workdir).expanduser()):
+        return config, make_plan(config, final=final)
+    if (earlier := _as_first_released(config)).protocol.balance != config.protocol.balance:
+        show(f"An earlier release began {workdir}, so protocol.balance stays False. --overwrite would start anew.")
+    return earlier, make_plan(earlier, final=final, forgive_exceptions=False)
+
+
+def _is_of_first_release(folder: Path) -> bool:
+    def look() -> bool:
+        with contextlib.suppress(UserError, KeyError, TypeError):  # Claiming the folder explains a damaged file.
+            return "balance" not in read_json(folder / _RUN_FILE)["config"]["protocol"]
+        return False
+
+    return on_leader(look)
+
+
+def _as_first_released(config: ConfigDict) -> ConfigDict:
+    config = copy.deepcopy(config)
+    config.protocol.allow_confounded = True
+    if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
+        config.protocol.balance = False
+    return config
 
 
 def stored_config(workdir: str | Path) -> ConfigDict:
@@ -60,29 +88,13 @@ def stored_config(workdir: str | Path) -> ConfigDict:
     return resolve(ConfigDict(read_json(path, newest=FORMAT_VERSION)["config"]))
 
 
-def describe_run(config: ConfigDict, plan: Plan) -> dict[str, Any]:
-    """Returns what tells a run apart from others."""
-    table, networks = plan.trials.table, {type(own.network) for own in plan.inputs if own.network is not None}
-    per_subject = table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
-    return as_json(
-        {
-            "format_version": FORMAT_VERSION,
-            "config": config.to_dict(),
-            "data": {"classes": digest(plan.trials.class_names)}
-            | {
-                f"{dataset}/subject {subject}": digest(own.to_numpy().tolist())
-                for (dataset, subject), own in per_subject
-            },
-            "code": {kind.__qualname__: _source_digest(kind) for kind in networks if not is_shipped(kind)},
-        }
-    )
-
-
 @contextlib.contextmanager
-def claim_workdir(workdir: str | Path, run: dict[str, Any], *, overwrite: bool) -> Iterator[Path]:
+def claim_workdir(workdir: str | Path, config: ConfigDict, plan: Plan, *, overwrite: bool) -> Iterator[Path]:
     """Yields the folder, locked against other runs, once it is known to hold no other run's files."""
-    folder = Path(workdir).expanduser().absolute()
-    require_agreement(digest(essential_keys(run["config"]), run["config"]["cohort"], run["data"], run["code"]))
+    folder, run = Path(workdir).expanduser().absolute(), describe_run(config, plan)
+    require_agreement(
+        digest(essential_keys(run["config"]), run["config"]["cohort"], run["data"], run["code"], run["folds"])
+    )
 
     def claim() -> None:
         try:
@@ -92,55 +104,32 @@ def claim_workdir(workdir: str | Path, run: dict[str, Any], *, overwrite: bool) 
                 for name in _OUTPUTS:
                     discard(folder / name)
             else:
-                require_no_conflict(folder, run)
+                require_no_conflict(folder, run, plan)
         except filelock.Timeout:
             raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
         except OSError as error:
             raise UserError(f"Cannot write to {folder}: {error.strerror}. Choose another --workdir.") from error
         if overwrite or not (folder / _RUN_FILE).exists():
             write_json(run, folder / _RUN_FILE)
+        elif not (folder / ("results.json" if "tested" in run["folds"] else FINAL_MODEL)).exists():
+            stored = read_json(folder / _RUN_FILE)
+            write_json(
+                run | {"config": stored["config"], "folds": stored.get("folds", {}) | run["folds"]}, folder / _RUN_FILE
+            )
 
     with contextlib.ExitStack() as stack:
         on_leader(claim)
         yield folder
 
 
-def require_no_conflict(folder: Path, run: dict[str, Any]) -> None:
+def require_no_conflict(folder: Path, run: dict[str, Any], plan: Plan) -> None:
     """Raises a `UserError` that shows the difference, if the folder holds another run."""
     # Names such as `figures` are common, and what we did not write is not ours to delete.
     if not (folder / _RUN_FILE).exists() and (foreign := [name for name in _OUTPUTS if (folder / name).exists()]):
         raise UserError(
             f"{folder} holds {', '.join(foreign)} of an unknown run. Move them, or choose another --workdir."
         )
-    if (folder / _RUN_FILE).exists() and (conflict := _conflict(folder, run)):
+    if not (folder / _RUN_FILE).exists():
+        return
+    if conflict := find_conflict(read_json(folder / _RUN_FILE, newest=FORMAT_VERSION), run, plan, folder):
         raise UserError(f"{folder} holds {conflict}\nChoose another --workdir, or replace it with --overwrite.")
-
-
-def _conflict(folder: Path, run: dict[str, Any]) -> str | None:
-    stored = read_json(folder / _RUN_FILE, newest=FORMAT_VERSION)
-    try:
-        there, here = (essential_keys(own["config"]) for own in (stored, run))
-        data, code = (_differing(stored[key], run[key]) for key in ("data", "code"))
-    except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
-        return f"a {_RUN_FILE} that this program cannot read."
-    if keys := _differing(there, here):
-        lines = (f"\n  {key}: {there.get(key)!r} there, {here.get(key)!r} here" for key in keys)
-        return f"a run with a different config:{''.join(lines)}"
-    if data:
-        return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}."
-    return f"a run from before the code of {', '.join(code)} changed." if code else None
-
-
-def _differing(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
-    return [key for key in sorted({*there, *here}) if there.get(key) != here.get(key)]
-
-
-def _source_digest(network: type) -> str:
-    """Without this, an edited model would get the results of the one before."""
-    try:
-        return digest(inspect.getsource(network))
-    except (OSError, TypeError):  # A class from a notebook or a prompt has no file, but its methods have code.
-        methods = (inspect.unwrap(value) for _, value in sorted(vars(network).items()) if inspect.isfunction(value))
-        codes = [method.__code__ for method in methods if method.__module__ == network.__module__]
-        constants = [[repr(value) for value in code.co_consts if not inspect.iscode(value)] for code in codes]
-        return digest([(code.co_code.hex(), code.co_names) for code in codes], constants)

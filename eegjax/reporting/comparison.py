@@ -6,19 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import scipy.stats
 
-from eegjax.data.trials import ID_COLUMNS
+from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
 from eegjax.reporting.files import read_own_table
 from eegjax.reporting.results import Results
-from eegjax.reporting.statistics import ALPHA, Evidence, t_test
+from eegjax.reporting.statistics import Evidence, unit_name
+from eegjax.splits import PROTOCOLS, Design
 
 
 def compare(runs: Sequence[Results]) -> pd.DataFrame:
     """Returns a row for each pair of runs: the difference in balanced accuracy, its 95% interval, and a paired t-test.
 
     `effect_size` is Cohen's d for pairs, `p_value` is two-sided, and `p_holm` is corrected for the number of pairs.
+    `p_value` is at most 0.05 exactly if the interval excludes 0. With `too_few_units`, it is 1.
 
     Raises:
         UserError: Unless all runs have the same folds and labels.
@@ -29,37 +30,49 @@ def compare(runs: Sequence[Results]) -> pd.DataFrame:
         raise UserError("Give at least two runs to compare.")
     for run in runs:
         _require_comparable(runs[0], run)
-    evidence = [
-        Evidence.of_run(run.predictions, run.summary["config"], len(run.summary["class_names"])) for run in runs
-    ]
-    shares, inflation, rows = [own.shares() for own in evidence], evidence[0].inflation, []
-    if (count := len(shares[0])) < 2:
-        raise UserError("These runs have one test trial, which leaves nothing to compare. Test on more.")
-    for first, second in itertools.combinations(range(len(runs)), 2):
-        differences = shares[first] - shares[second]
-        mean, sd = differences.mean(), differences.std(ddof=1)
-        margin = scipy.stats.t.isf(ALPHA / 2, count - 1) * inflation * sd / math.sqrt(count)
+    design, rows = _design(runs), []
+    evidence = [Evidence.of_predictions(run.predictions, design, len(run.summary["class_names"])) for run in runs]
+    count = evidence[0].count(design.unit)
+    for (first, one), (second, other) in itertools.combinations(zip(runs, evidence, strict=True), 2):
+        difference, deviations = one.score - other.score, one.deviations - other.deviations
+        uncertainty = one.uncertainty(deviations)
+        sd = count * math.sqrt(np.square(np.bincount(design.groups[design.unit], deviations)).sum() / max(count - 1, 1))
         rows.append(
             {
-                "first": _name(runs[first]),
-                "second": _name(runs[second]),
-                "first_score": shares[first].mean(),
-                "second_score": shares[second].mean(),
-                "difference": mean,
-                "low": mean - margin,
-                "high": mean + margin,
-                "effect_size": mean / sd if sd > 1e-12 else np.nan,
-                "p_value": min(2 * t_test(differences * np.sign(mean), inflation), 1),
+                "first": _name(first),
+                "second": _name(second),
+                "first_score": one.score,
+                "second_score": other.score,
+                "difference": difference,
+                "low": max(difference - uncertainty.margin(), -1),
+                "high": min(difference + uncertainty.margin(), 1),
+                "effect_size": difference / sd if sd > 1e-12 else np.nan,
+                "p_value": uncertainty.p_value(difference),
             }
         )
     table = pd.DataFrame(rows)
     ascending = table["p_value"].sort_values()
     holm = (ascending * np.arange(len(table), 0, -1)).cummax().clip(upper=1)
-    return table.assign(p_holm=holm, unit=evidence[0].unit, units=count)
+    return table.assign(p_holm=holm, unit=unit_name(design), units=count, too_few_units=math.isinf(uncertainty.error))
+
+
+def _design(runs: Sequence[Results]) -> Design:
+    for run in runs:
+        if "design" in run.summary:
+            return Design.from_stored(run.summary["design"], read_own_table(run.workdir / "design.csv"))
+    # The first release stored none, so it is made from what that did store: the folds, and the test trials' labels.
+    config, sides = runs[0].summary["config"], read_own_table(runs[0].workdir / "folds.csv")
+    labels = runs[0].predictions[[*ID_COLUMNS, "label"]].drop_duplicates()
+    table = sides[ID_COLUMNS].drop_duplicates().merge(labels, how="left").fillna(UNLABELLED).astype({"label": int})
+    design = Design.of(table, identification=config["data"]["target"] == "subject")
+    rows, tested = design.rows_of(sides), (sides["side"] == "test").to_numpy()
+    folds = [(rows[own[~tested[own]]], rows[own[tested[own]]]) for own in sides.groupby("fold").indices.values()]
+    return design.under(PROTOCOLS[config["protocol"]["name"]].holds_out, folds, table["label"].to_numpy())
 
 
 def _name(run: Results) -> str:
     marks = [word for word in ("simulated", "transductive") if run.summary[word]]
+    marks += ["confounded"] * run.summary["statistics"].get("confounded", False)
     return f"{run.workdir} ({', '.join(marks).upper()})" if marks else str(run.workdir)
 
 

@@ -21,8 +21,8 @@ def headline(trials: Trials) -> str:
     )
 
 
-def inventory_view(trials: Trials, *, threshold: float | None) -> Group:
-    """Returns the size, the channels, a row for each subject and the notes."""
+def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> Group:
+    """Returns the size, the channels, a row for each subject, the design and the notes."""
     table = Table("Subject", "Sessions", "Trials", "Seconds each", "Trials per class", box=box.SIMPLE_HEAD)
     for subject, own in [*trials.table.groupby("subject", sort=False), ("all", trials.table)]:
         seconds = _seconds(own)
@@ -31,7 +31,7 @@ def inventory_view(trials: Trials, *, threshold: float | None) -> Group:
         table.add_row(*(Text(str(cell)) for cell in cells))
     channels = Text(f"Channels: {', '.join(trials.ch_names)}")
     warnings = [*map(note_view, trials.notes), *([SIMULATED] if trials.simulated else [])]
-    return Group(Text(headline(trials)), channels, table, *warnings)
+    return Group(Text(headline(trials)), channels, table, Text(design, style="bold"), *warnings)
 
 
 def _seconds(table: pd.DataFrame) -> pd.Series:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from eegjax import metrics
 from eegjax.reporting.predictions import probabilities_of
+from eegjax.splits import Design
 
 Scores = dict[str, Any]
 
@@ -17,19 +18,19 @@ SCORES = (*metrics.CONFUSION_SCORES, "roc_auc")
 _from_confusions = jax.jit(jax.vmap(metrics.from_confusion))
 
 
-def model_scores(predictions: pd.DataFrame) -> Scores:
+def model_scores(predictions: pd.DataFrame, design: Design) -> Scores:
     """Returns the scores of a table of windows or of trials."""
     probabilities = probabilities_of(predictions)
     answers = np.eye(probabilities.shape[1], dtype=int)[predictions["prediction"].to_numpy()]
-    return _summarize(predictions, answers, probabilities)
+    return _summarize(predictions, answers, probabilities, design)
 
 
-def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold class"]) -> Scores:
+def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold class"], design: Design) -> Scores:
     """Returns the scores of guessing each class as often as `guesses` says, on the same rows.
 
     They come from the expected confusion matrix, so they carry no noise from a draw.
     """
-    return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None)
+    return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None, design)
 
 
 def confusion_matrices(
@@ -54,18 +55,27 @@ def _padded(array: np.ndarray) -> np.ndarray:
 
 
 def _summarize(
-    predictions: pd.DataFrame, answers: Float[np.ndarray, "row class"], probabilities: np.ndarray | None
+    predictions: pd.DataFrame, answers: Float[np.ndarray, "row class"], probabilities: np.ndarray | None, design: Design
 ) -> Scores:
     labels = predictions["label"].to_numpy()
     subjects, ids = pd.MultiIndex.from_frame(predictions[["dataset", "subject"]]).factorize()
     matrices = confusion_matrices(subjects, labels, answers)
     pooled_matrix = matrices.sum(0)
-    table = score_matrices(np.concatenate([matrices, pooled_matrix[None]]))
+    equal_people = (matrices / matrices.sum((1, 2), keepdims=True)).sum(0)
+    all_matrices = np.concatenate([matrices, pooled_matrix[None], equal_people[None]])
+    table, has_choice = score_matrices(all_matrices), all_matrices.any(2).sum(1) > 1
+    table.loc[~has_choice, ["balanced_accuracy", "kappa", "matthews"]] = np.nan
     if probabilities is not None:
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
         padded = _padded(labels), _padded(probabilities)
-        table["roc_auc"] = [float(metrics.roc_auc(*padded, where=_padded(mask))) for mask in masks]
-    per_subject = table.iloc[:-1]
+        table["roc_auc"] = [float(metrics.roc_auc(*padded, where=_padded(mask))) for mask in masks] + [np.nan]
+    per_subject = table.iloc[:-2]
+    if design.within_people and has_choice[:-2].any():
+        counted = per_subject[has_choice[:-2]]
+        mean, sd = counted.mean(), counted.std()
+    else:  # One person alone shows only how often their own class is found. The rest needs everyone's answers.
+        counted = per_subject
+        mean, sd = table.iloc[-1], counted.std().where(table.columns == "accuracy")
     return {
         "per_subject": [
             {"dataset": dataset, "subject": subject, "count": int(count), **scores}
@@ -73,9 +83,10 @@ def _summarize(
                 ids, np.bincount(subjects), per_subject.to_dict("records"), strict=True
             )
         ],
-        "mean": per_subject.mean().to_dict(),
-        "sd": per_subject.std().to_dict(),
-        "pooled": {"count": len(labels), **table.iloc[-1].to_dict(), "confusion_matrix": pooled_matrix.tolist()},
+        "mean": mean.to_dict(),
+        "sd": sd.to_dict(),
+        "subjects_in_mean": len(counted),
+        "pooled": {"count": len(labels), **table.iloc[-2].to_dict(), "confusion_matrix": pooled_matrix.tolist()},
         **{
             f"per_{column}": _pooled_within(predictions[column], labels, answers)
             for column in ("dataset", "subset")

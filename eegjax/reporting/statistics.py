@@ -1,165 +1,183 @@
-"""How sure a score is. The unit is the subject or the trial: windows of one trial are no independent evidence.
+"""How sure a score is: one t statistic over the design's units gives both the interval and the p value.
 
-The score is balanced accuracy per window. Where one unit's data train the model that is tested on another, and the
-other way round, their errors are correlated, and the variance of the mean can be twice the textbook's. Intervals and
-tests then allow for that, as Nadeau and Bengio's correction does ("Inference for the generalization error", 2003).
+The score, balanced accuracy per window, is a weighted sum over trials. Each unit, such as a person, contributes its
+trials' deviations to that sum, and the spread of those contributions is the standard error. For people who have all
+classes this is the ordinary t-test of their scores.
+
+Where one unit's data train the model that is tested on another, and the other way round, their errors are correlated,
+and the variance can be twice the textbook's. It is then doubled, in the spirit of Nadeau and Bengio's correction
+("Inference for the generalization error", 2003).
 """
 
 import dataclasses
 import math
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy.special
 from jaxtyping import Float, Int
 
-from eegjax.data.trials import ID_COLUMNS
-from eegjax.splits import ACROSS_PEOPLE
+from eegjax.splits import Design
+from eegjax.splits.design import FEWEST_UNITS
 
 ALPHA = 0.05
 
-_FEWEST_SUBJECTS = 5  # With fewer, not even a unanimous result reaches ALPHA.
-_RESAMPLES = 1999
+PerTrial = Float[np.ndarray, " trial"]
 
 
-@dataclasses.dataclass(frozen=True)
+class Uncertainty(NamedTuple):
+    """The standard error of an estimate, which is infinite if there are too few units to tell.
+
+    Attributes:
+        least_error: What it would be if all units agreed.
+    """
+
+    error: float
+    least_error: float
+    degrees: float
+
+    def margin(self) -> float:
+        """Returns half the width of the 95% interval."""
+        return float(scipy.special.stdtrit(self.degrees, 1 - ALPHA / 2) * self.error)
+
+    def p_value(self, difference: float) -> float:
+        """Returns the two-sided p, which is at most `ALPHA` exactly if the difference reaches the margin."""
+        return float(2 * scipy.special.stdtr(self.degrees, -abs(difference) / self.error))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Evidence:
-    """The test trials of a run, with how many windows of each were given to each class."""
+    """What each of the design's trials adds to a run's score. Trials that are not scored have no weight.
 
-    subjects: Int[np.ndarray, " trial"]
-    folds: Int[np.ndarray, " trial"]
-    labels: Int[np.ndarray, " trial"]
-    answers: Float[np.ndarray, "trial class"]
-    protocol: str
-    identification: bool = False
+    Attributes:
+        weights: They sum to 1.
+        hits: The share of the trial's windows that were classified correctly.
+        luck: How often the trial's class is answered anyway, for its person or for everyone.
+        classes: The number of classes among the scored trials.
+    """
+
+    design: Design
+    weights: PerTrial
+    hits: PerTrial
+    luck: PerTrial
+    classes: int
 
     @classmethod
-    def of_run(cls, predictions: pd.DataFrame, config: dict[str, Any], num_classes: int) -> Self:
-        """Returns the evidence in a table of windows, in the order of the trials' ids."""
-        by_trial = predictions.groupby(ID_COLUMNS)
-        trials, answers = by_trial[["fold", "label"]].first(), np.zeros((by_trial.ngroups, num_classes))
-        np.add.at(answers, (by_trial.ngroup().to_numpy(), predictions["prediction"].to_numpy()), 1)
-        subjects = trials.groupby(["dataset", "subject"]).ngroup().to_numpy()
-        folds, labels = trials.to_numpy(int).T
-        return cls(subjects, folds, labels, answers, config["protocol"]["name"], config["data"]["target"] == "subject")
+    def of_predictions(cls, predictions: pd.DataFrame, design: Design, num_classes: int) -> Self:
+        """Returns the evidence in a table of windows."""
+        rows, size = design.rows_of(predictions), len(design.ids)
+        labels, answers = np.zeros(size, int), np.zeros((size, num_classes))
+        labels[rows] = predictions["label"]
+        np.add.at(answers, (rows, predictions["prediction"].to_numpy()), 1)
+        return cls.of_answers(labels, answers, design)
+
+    @classmethod
+    def of_answers(
+        cls, labels: Int[np.ndarray, " trial"], answers: Float[np.ndarray, "trial class"], design: Design
+    ) -> Self:
+        """Returns the evidence in how many windows of each trial were given to each class."""
+        people, windows = design.groups["person"], answers.sum(1)
+        totals = np.zeros((people.max() + 1, answers.shape[1]))
+        np.add.at(totals, (people, labels), windows)
+        weights = windows * person_weights(totals, within_people=design.within_people)[people, labels]
+        shares = answers / np.maximum(windows, 1)[:, None]
+        scored_together = people if design.within_people else 0 * people
+        answered = np.zeros_like(totals)
+        np.add.at(answered, scored_together, weights[:, None] * shares)
+        answered /= np.maximum(answered.sum(1, keepdims=True), 1e-300)
+        hits, luck = shares[np.arange(len(labels)), labels], answered[scored_together, labels]
+        return cls(design, weights, hits, luck, len(np.unique(labels[weights > 0])))
 
     @property
-    def scores_subjects(self) -> bool:
-        """Whether enough people have several classes for the score to be a mean over people."""
-        return int((self._classes_per(self.subjects) > 1).sum()) >= _FEWEST_SUBJECTS
+    def score(self) -> float:
+        return float(self.weights @ self.hits)
 
     @property
-    def unit(self) -> str:
-        """The trial, unless people are scored one by one, or the class is a trait of the person."""
-        trait = not self.identification and self.subjects.max() > 0 and self._classes_per(self.subjects).max() == 1
-        return "subject" if self.scores_subjects or trait else "trial"
+    def chance(self) -> float:
+        """The score that the same answers would get if they had nothing to do with the labels."""
+        return float(self.weights @ self.luck)
 
     @property
-    def inflation(self) -> float:
-        """The factor on a standard error."""
-        shared = self.protocol in ACROSS_PEOPLE if self.unit == "subject" else self.protocol != "fixed"
-        return math.sqrt(2) if shared else 1.0
+    def deviations(self) -> PerTrial:
+        """What each trial adds to the error of the score."""
+        return self.weights * (self.hits - self.luck - (self.score - self.chance))
 
-    def matrices(self) -> Float[np.ndarray, "unit class class"]:
-        """Returns each unit's confusion matrix."""
-        units = self.subjects if self.unit == "subject" else np.arange(len(self.labels))
-        matrices = np.zeros((units.max() + 1, *self.answers.shape[1:] * 2))
-        np.add.at(matrices, (units, self.labels), self.answers)
-        return matrices
+    def count(self, level: str) -> int:
+        """Returns the number of scored groups of a level."""
+        return len(np.unique(self.design.groups[level][self.weights > 0]))
 
-    def shares(self) -> Float[np.ndarray, " unit"]:
-        """Returns one value per unit, whose mean is the score."""
-        matrices = self.matrices()
-        if self.scores_subjects:
-            return _balanced_accuracy(*_hits_and_totals(matrices))
-        hits, totals = _hits_and_totals(matrices)
-        present = totals.sum(0) > 0
-        return len(hits) * (hits[:, present] / totals.sum(0)[present]).mean(1)
-
-    def exchangeable(self) -> Int[np.ndarray, " unit"]:
-        """Returns the groups of units within which labels may be swapped: one person's, and one fold's if it can."""
-        if self.unit == "subject":
-            return np.zeros(self.subjects.max() + 1, int)
-        people = np.zeros_like(self.subjects) if self.identification else self.subjects
-        within_folds = np.unique(people * (self.folds.max() + 1) + self.folds, return_inverse=True)[1]
-        return within_folds if (self._classes_per(within_folds) > 1).mean() > 0.5 else people
-
-    def _classes_per(self, groups: np.ndarray) -> np.ndarray:
-        return np.bincount(np.unique(np.stack([groups, self.labels]), axis=1)[0])
+    def uncertainty(self, deviations: PerTrial) -> Uncertainty:
+        """Returns that of the score, or of a difference between scores on the same trials, from its deviations."""
+        design = self.design
+        levels = [design.groups[level] for level in (design.unit, *["stimulus"] * design.crossed)]
+        # Units of unequal weight, as in 4 patients against 16 controls, are worth fewer than their number.
+        sizes = [1 / np.square(np.bincount(groups, self.weights)).sum() for groups in levels]
+        if min(sizes) < FEWEST_UNITS - 1e-6 or self.classes < 2:
+            return Uncertainty(math.inf, math.inf, 1)
+        variance = sum(
+            np.square(np.bincount(groups, deviations)).sum() * size / (size - 1)
+            for groups, size in zip(levels, sizes, strict=True)
+        )
+        # Units can agree by luck, so the error is at least what one labelled group would add by going the other way.
+        least = np.square(np.bincount(design.label_groups, self.weights)).sum()
+        factor = math.sqrt(2) if design.shared_training else 1
+        return Uncertainty(factor * max(math.sqrt(variance), least), factor * least, min(sizes) - 1)
 
 
-def assess(evidence: Evidence) -> dict[str, Any]:
-    """Returns the entry `statistics` of `results.json`."""
-    shares, (chance, p_value) = evidence.shares(), against_chance(evidence)
+def person_weights(
+    totals: Float[np.ndarray, "person class"], *, within_people: bool
+) -> Float[np.ndarray, "person class"]:
+    """Returns the weight in balanced accuracy of one window of each person and class, from the numbers of windows.
+
+    Within people, it is the mean of the people who have several classes. Otherwise each class's recall is a mean over
+    its people.
+    """
+    if within_people and (classes := (totals > 0).sum(1, keepdims=True)).max() > 1:
+        shares = (totals > 0) * (classes > 1) / np.maximum(classes, 1)
+    else:
+        shares = totals / np.maximum(totals.sum(1, keepdims=True), 1)
+        shares /= np.maximum(shares.sum(0), 1e-300)
+    return shares / shares.sum() / np.maximum(totals, 1)
+
+
+def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any]:
+    """Returns the entry `statistics` of `results.json`. Its p is at most `ALPHA` if the interval is above chance.
+
+    Args:
+        retrained: The scores of repeating everything on permuted labels. The score then has to beat them as well.
+    """
+    design, score, chance = evidence.design, evidence.score, evidence.chance
+    uncertainty = evidence.uncertainty(evidence.deviations)
+    p_value = uncertainty.p_value(score - chance) if score > chance else 1.0
+    low, high = score - uncertainty.margin(), score + uncertainty.margin()
+    permutation_test = {}
+    if len(retrained):
+        null = np.sort(retrained)[::-1]
+        rank, allowed = 1 + np.sum(null >= score - 1e-9), math.floor(ALPHA * (len(null) + 1) + 1e-9)
+        permutation_test = {"permutation_test": {"scores": list(retrained), "p_value": float(rank / (len(null) + 1))}}
+        p_value = max(p_value, float(rank / (len(null) + 1)))
+        low = min(low, chance + (score - null[allowed - 1] - 1e-9)) if allowed else 0
+    # Labels that are swapped among stimuli leave the stimuli as easy to recognise, so retraining sees through that.
+    confounded = bool(design.confound) and not (design.confound == "stimulus" and len(retrained))
     return {
-        "balanced_accuracy": float(shares.mean()),
-        "over": "subjects" if evidence.scores_subjects else "pooled",
-        "unit": evidence.unit,
-        "units": len(shares),
-        "interval": bootstrap_interval(evidence),
+        "balanced_accuracy": score,
+        "over": "subjects" if design.within_people else "pooled",
+        "unit": unit_name(design),
+        "units": evidence.count(design.unit),
+        "interval": (float(max(low, 0)), float(min(high, 1))),
         "chance": chance,
         "p_value": p_value,
-        "corrected_for_shared_training": evidence.inflation > 1,
+        "above_chance": p_value <= ALPHA and not confounded,
+        "confounded": confounded,
+        "too_few_units": uncertainty._replace(error=uncertainty.least_error).margin() > 1 - chance,
+        "corrected_for_shared_training": design.shared_training,
+        **({"stimuli": evidence.count("stimulus")} if design.crossed else {}),
+        **permutation_test,
     }
 
 
-def against_chance(evidence: Evidence) -> tuple[float, float]:
-    """Returns the score that the same answers would get if they were unrelated to the labels, and a one-sided p."""
-    matrices = evidence.matrices()
-    totals, answers = matrices.sum(2), matrices.sum(1)
-    if evidence.scores_subjects:
-        chances = np.mean(answers / answers.sum(1, keepdims=True), axis=1, where=totals > 0)
-        return float(chances.mean()), t_test(evidence.shares() - chances, evidence.inflation)
-
-    labels, generator = totals.argmax(1), np.random.default_rng(0)
-    shuffled, groups = np.tile(labels, (_RESAMPLES, 1)), evidence.exchangeable()
-    for group in np.unique(groups):
-        shuffled[:, groups == group] = generator.permuted(shuffled[:, groups == group], axis=1)
-    recalls = [(shuffled == c) @ answers[:, c] / ((shuffled == c) @ answers.sum(1)) for c in np.unique(labels)]
-    null = np.mean(recalls, axis=0)
-    widened = null.mean() + evidence.inflation * (null - null.mean())
-    return float(null.mean()), permutation_p(evidence.shares().mean(), widened)
-
-
-def permutation_p(observed: float, null: np.ndarray) -> float:
-    """Returns the share of scores, the observed one included, that are at least as high."""
-    return float((1 + np.sum(null >= observed - 1e-9)) / (1 + len(null)))
-
-
-def t_test(differences: Float[np.ndarray, " unit"], inflation: float) -> float:
-    """Returns the one-sided p that the mean is above 0. It is never below what a unanimous vote of the units gives."""
-    if np.abs(differences).max() < 1e-9 or len(differences) < 2:
-        return 1.0
-    error = max(differences.std(ddof=1) / math.sqrt(len(differences)), 1e-12) * inflation
-    unanimous = 0.5 ** np.count_nonzero(np.abs(differences) > 1e-9)
-    return float(max(scipy.stats.t.sf(differences.mean() / error, len(differences) - 1), unanimous))
-
-
-def bootstrap_interval(evidence: Evidence) -> tuple[float, float]:
-    """Returns the 95% percentile interval over units, widened as Student's t is: few units make it too narrow."""
-    shares, (hits, totals) = evidence.shares(), _hits_and_totals(evidence.matrices())
-    score, count, by_subject = shares.mean(), len(shares), evidence.scores_subjects
-    if count < 2:
-        return 0.0, 1.0
-
-    def score_of(units: np.ndarray, axis: int) -> np.ndarray:
-        return shares[units].mean(-1) if by_subject else _balanced_accuracy(hits[units].sum(-2), totals[units].sum(-2))
-
-    ends = scipy.stats.bootstrap(
-        (np.arange(count),), score_of, n_resamples=_RESAMPLES, batch=100, method="percentile", rng=0
-    ).confidence_interval
-    if ends.high - ends.low < 1e-9:  # Every unit scored the same, which is no proof that all others would.
-        ends = scipy.stats.binomtest(round(score * count), count).proportion_ci(method="wilson")
-        return float(min(ends.low, score)), float(max(ends.high, score))
-    student = scipy.stats.t.isf(ALPHA / 2, count - 1) / scipy.stats.norm.isf(ALPHA / 2) * math.sqrt(count / (count - 1))
-    low, high = np.clip(score + (np.array(ends) - score) * student * evidence.inflation, 0, 1)
-    return float(low), float(high)
-
-
-def _hits_and_totals(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.diagonal(matrices, axis1=1, axis2=2), matrices.sum(2)
-
-
-def _balanced_accuracy(hits: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    return np.mean(hits / np.maximum(totals, 1), axis=-1, where=totals > 0)
+def unit_name(design: Design) -> str:
+    """Returns the design's unit as results name it."""
+    return "subject" if design.unit == "person" else design.unit

@@ -10,7 +10,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from eegjax.reporting.verdict import caveats, model_name, scored_part, verdict
+from eegjax.reporting.verdict import caveats, model_name, scored_part, scores_people, verdict
 
 _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
@@ -23,7 +23,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
         f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
     ]
     if scored := scored_part(summary):
-        lines += _score_lines(config, scored)
+        lines += _score_lines(summary, scored)
     lines.append(verdict(summary))
     choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)
     lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
@@ -44,11 +44,11 @@ def _settings(chosen: dict[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in chosen.items())
 
 
-def _score_lines(config: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
+def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
     table = Table("Per", "Model", "Over", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
-    subjects = len(scored["scores"]["window"]["per_subject"])
-    # In identification a subject's rows hold one class, so that their F1 would miss every false alarm.
-    over = "pooled" if config["data"]["target"] == "subject" or subjects == 1 else "subjects"
+    config, windows = summary["config"], scored["scores"]["window"]
+    subjects = windows.get("subjects_in_mean", len(windows["per_subject"]))
+    over = "subjects" if scores_people(summary, scored) else "pooled"
     for level, scores in scored["scores"].items():
         table.add_row(level, Text(model_name(config), style="bold"), over, *_cells(scores, over))
         if over != "pooled":
@@ -60,7 +60,9 @@ def _score_lines(config: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
         table.add_section()
     lines: list[Any] = [table]
     if over != "pooled":
-        lines.append(Text(f"Over subjects: the mean of {subjects}, with the SD in brackets.", style="dim"))
+        lines.append(
+            Text(f"Over subjects: each of {subjects} counts the same, with their SD in brackets.", style="dim")
+        )
     trials = scored["scores"]["trial"]
     if config["data"]["dataset"] == "eremus" and config["protocol"]["name"] == "fixed":
         sets = trials.get("per_subset", {"all": trials["pooled"]}).values()
@@ -74,9 +76,8 @@ def _score_lines(config: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
 
 
 def _cells(scores: dict[str, Any], over: str) -> list[str]:
-    if over == "pooled":
-        return [f"{scores['pooled'][key]:.3f}" for key in _COLUMNS]
+    values, sds = (scores["pooled"], {}) if over == "pooled" else (scores["mean"], scores["sd"])
     return [
-        f"{scores['mean'][key]:.3f}" + ("" if scores["sd"][key] is None else f" ({scores['sd'][key]:.3f})")
+        "-" if values[key] is None else f"{values[key]:.3f}" + ("" if sds.get(key) is None else f" ({sds[key]:.3f})")
         for key in _COLUMNS
     ]

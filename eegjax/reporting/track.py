@@ -52,8 +52,10 @@ def track_table(track: str, summaries: Mapping[Row, dict[str, Any]]) -> pd.DataF
             if summary := summaries.get(row):
                 line["note"] = " ".join(caveats(summary))
                 for name, levels in {"ours": summary["scores"], "random": summary["baselines"]["random"]}.items():
-                    line[name] = levels["window"]["mean" if track == "dependent" else "pooled"][measure]
-                    line[f"{name}_sd"] = levels["window"]["sd"][measure] if track == "dependent" else None
+                    # The challenge's mean includes the people who have one class only.
+                    people = pd.DataFrame(levels["window"]["per_subject"])[measure]
+                    line[name] = people.mean() if track == "dependent" else levels["window"]["pooled"][measure]
+                    line[f"{name}_sd"] = people.std() if track == "dependent" else None
             lines.append(line | {"published_tsception": published[index], "published_random": published[2 + index]})
     return pd.DataFrame(lines, columns=max(map(list, lines), key=len))
 

@@ -4,30 +4,30 @@ import collections
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
-
-Rows = Int[np.ndarray, " row"]
+from eegjax.splits.design import Design, Rows, usual_labels
 
 
 class Columns:
     """What protocols need of the trial table, as arrays: indexing pandas once per fold is slow.
 
-    A `pool` is the trials that share models within a protocol: one person's, or everyone's when people are the classes.
+    A `pool` is the trials that share models where people are not held out: one person's, or everyone's if the label
+    belongs to the person.
     """
 
-    def __init__(self, table: pd.DataFrame, *, identification: bool = False) -> None:
+    def __init__(self, table: pd.DataFrame, design: Design) -> None:
         ids = table[ID_COLUMNS].to_numpy()
         self.dataset = table["dataset"].to_numpy()
         self.person = np.array(["{}/subject {}".format(*row[:2]) for row in ids], dtype=object)
         self.trial = np.array(["{}/subject {}/session {}/trial {}".format(*row) for row in ids], dtype=object)
         self.corpus = "+".join(sorted(set(self.dataset)))
-        self.identification = identification
-        self.pool = np.full(len(table), self.corpus, dtype=object) if identification else self.person
+        self.design = design
+        self.pool = np.full(len(table), self.corpus, dtype=object) if design.label_level == "person" else self.person
         self.session = ids[:, 2]
         self.stimulus = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "", dtype=object)
         self.label = table["label"].to_numpy()
+        self.usual_label = usual_labels(self.label, design.label_groups)
         self.split = table["split"].to_numpy()
         self.anonymous = ids[:, 1] == ""
         self.subset = table["subset"].to_numpy() if "subset" in table else np.full(len(table), "", dtype=object)

@@ -9,9 +9,11 @@ import pandas as pd
 
 from eegjax.data.cache import digest
 from eegjax.data.targets import is_subject, natural_order
-from eegjax.data.trials import Note
+from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError, require_choice
-from eegjax.splits.columns import Columns, Rows
+from eegjax.splits.balance import balance_partitions
+from eegjax.splits.columns import Columns
+from eegjax.splits.design import Design, Rows
 from eegjax.splits.protocols import PROTOCOLS
 from eegjax.splits.validation import Unit, draw_validation
 
@@ -44,7 +46,9 @@ def make_folds(
     seed: int,
     test_subjects: Sequence[str] = (),
     num_folds: int = 5,
-    identification: bool = False,
+    design: Design | None = None,
+    balance: bool = False,
+    allow_confounded: bool = False,
 ) -> list[Fold]:
     """Returns the protocol's folds in the order of their names, each checked for leaks.
 
@@ -54,7 +58,9 @@ def make_folds(
     Args:
         test_subjects: For `fixed`, the subjects to test on, in place of the table's `split` column.
         num_folds: For the k-fold protocols. Fewer are made where no class has that many trials or people.
-        identification: Whether the classes are the people, so that every model must see all of them.
+        design: The table's, if it is known already or the classes are the people.
+        balance: Whether to leave training trials out, so that holding a class out does not make it rarer in training.
+        allow_confounded: Whether people may be on both sides of a fold although the label is a trait of theirs.
 
     Raises:
         UserError: If the data cannot support the protocol.
@@ -67,15 +73,21 @@ def make_folds(
         if protocol != "fixed":
             raise UserError(f"Protocol {protocol!r} tests every subject. Use 'fixed', or empty protocol.test_subjects.")
         table = table.assign(split=np.where(is_subject(table, test_subjects), "test", "train"))
-    columns = Columns(table, identification=identification)
+    columns = Columns(table, design or Design.of(table))
     if repeated := [trial for trial, count in collections.Counter(columns.trial).items() if count > 1]:
         raise UserError(f"{repeated[0]} is listed twice, so it could be on both sides. Give each trial its own id.")
 
     if protocol != "fixed" and columns.anonymous[columns.labelled(columns.rows)].any():
         raise UserError(f"Protocol {protocol!r} needs subject ids, and these trials have none. Use 'fixed'.")
 
-    folds = []
-    for partition in PROTOCOLS[protocol](columns, num_folds):
+    if len(columns.classes(columns.rows)) < 2:
+        raise UserError("All labelled trials have the same class, so there is nothing to classify. Add another class.")
+    divide, held_out = PROTOCOLS[protocol]
+    if columns.design.is_trait and not allow_confounded:
+        _require_people_apart(columns, protocol)
+
+    folds, partitions = [], list(divide(columns, num_folds))
+    for partition in balance_partitions(columns, partitions, held_out, seed=seed) if balance else partitions:
         train = columns.labelled(partition.train)
         if isinstance(partition.validation, str):
             salt = digest(seed, partition.name)
@@ -88,10 +100,31 @@ def make_folds(
     return sorted(folds, key=lambda fold: natural_order(fold.name))
 
 
+def design_under(design: Design, protocol: str, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
+    """Returns the design with what the protocol's folds add to it."""
+    sides = [(np.concatenate([fold.train, fold.validation]), fold.test) for fold in folds]
+    return design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
+
+
+def _require_people_apart(columns: Columns, protocol: str) -> None:
+    held_out, tested = PROTOCOLS[protocol].holds_out, columns.split == "test"
+    trained = columns.person[np.isin(columns.split, ("train", "validation"))]
+    if held_out == "person" or (held_out is None and set(columns.person[tested]).isdisjoint(trained)):
+        return
+    count = columns.design.exceptions
+    evidence = f"but for {count} of {len(tested)} trials" if count else "nobody has trials of two classes"
+    raise UserError(
+        f"The label belongs to the person ({evidence}), and protocol {protocol!r} puts people on both sides of a fold. "
+        "A model would score well by recognising them. Hold whole people out, with protocol.name='loso' or "
+        "'subject_kfold'. protocol.allow_confounded=True runs this split anyway, and marks its outputs."
+    )
+
+
 def training_fold(table: pd.DataFrame, rows: Rows, name: str, *, by_people: bool, fraction: float, seed: int) -> Fold:
     """Returns a fold without a test set. Its validation depends on the rows' order and contents, not on their ids."""
     _check_fraction(fraction)
-    columns = Columns(table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str)))
+    own = table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str))
+    columns = Columns(own, Design.of(own))
     labelled = columns.labelled(columns.rows)
     unit: Unit = "blocks" if columns.anonymous[labelled].any() else "people" if by_people else "trials"
     validation = draw_validation(columns, labelled, unit, fraction=fraction, salt=digest(seed, name))
@@ -112,13 +145,13 @@ def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
 
 def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:
     """Returns what a reader of the scores should know about these folds."""
-    columns = Columns(table)
+    labels = table["label"].to_numpy()
     used = {row for fold in folds for rows in (fold.train, fold.validation, fold.test) for row in rows.tolist()}
     notes = [
         Note(
             "warning",
             "Folds are tested on a class that their training trials lack.",
-            sum(not columns.classes(fold.test) <= columns.classes(fold.train) for fold in folds),
+            sum(not set(labels[fold.test]) <= {*labels[fold.train], UNLABELLED} for fold in folds),
         ),
         Note(
             "warning",

@@ -3,25 +3,38 @@
 import numpy as np
 import pandas as pd
 
-from eegjax.splits.columns import Columns, group_rows
+from eegjax.splits.columns import group_rows
+from eegjax.splits.design import Design, usual_labels
 
 
-def permute_labels(
-    table: pd.DataFrame, generator: np.random.Generator, *, identification: bool, fixed: bool
-) -> np.ndarray:
-    """Returns the labels, swapped among each person's trials, or among people if the class is a trait of theirs.
+def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Generator) -> np.ndarray:
+    """Returns labels that mean nothing, and that keep the structure of the real ones.
 
-    In identification they are swapped among all trials. Under a fixed split they stay on their side.
+    Labels are swapped among the groups that they belong to. If people are held out and have several classes each, each
+    person's classes swap their names instead, because then the person is the unit of evidence.
     """
-    columns = Columns(table, identification=identification)
-    labels, sides = columns.label.copy(), columns.split if fixed else np.full(len(table), "", object)
-    pools = group_rows(columns.pool + "/" + sides, columns.rows).values()
-    if all(len(columns.classes(rows)) == 1 for rows in pools):
-        for side in dict.fromkeys(sides):
-            people = [rows for rows in pools if sides[rows[0]] == side]
-            for rows, label in zip(people, generator.permutation([labels[own[0]] for own in people]), strict=True):
-                labels[rows] = label
+    labels, people, rows = table["label"].to_numpy().copy(), design.groups["person"], np.arange(len(table))
+    across_people = design.held_out == "person" and not design.by_stimulus
+    if across_people and design.within_people:
+        for own in group_rows(people, rows).values():
+            classes, positions = np.unique(labels[own], return_inverse=True)
+            labels[own] = generator.permutation(classes)[positions]
         return labels
-    for rows in pools:
-        labels[rows] = generator.permutation(labels[rows])
-    return labels
+
+    groups = people if across_people else design.groups["stimulus"] if design.by_stimulus else design.label_groups
+    first_rows, usual = np.unique(groups, return_index=True)[1], usual_labels(labels, groups)
+    swapped = np.empty(groups.max() + 1, int)
+    for own in group_rows(_strata(table, design, groups), first_rows).values():
+        swapped[groups[own]] = generator.permutation(usual[own])
+    return swapped[groups]
+
+
+def _strata(table: pd.DataFrame, design: Design, groups: np.ndarray) -> np.ndarray:
+    """Returns the sets within which labels may move: the finest that hold whole groups, and mostly several classes."""
+    frame = pd.DataFrame({**design.groups, "group": groups, "label": table["label"].to_numpy(), "side": table["split"]})
+    for keys in (["session", "side"], ["person", "side"], ["person"], ["side"]):
+        strata = frame.groupby(keys).ngroup()
+        whole = (strata.groupby(frame["group"]).nunique() == 1).all()
+        if whole and (frame["label"].groupby(strata).nunique() > 1).mean() > 0.5:
+            return strata.to_numpy()
+    return np.zeros(len(table), int)

@@ -3,13 +3,15 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
 from eegjax.data.targets import natural_order
 from eegjax.errors import UserError
-from eegjax.splits.columns import Columns, Rows, group_rows
+from eegjax.splits.columns import Columns, group_rows
+from eegjax.splits.design import Rows
 from eegjax.splits.validation import Unit
 
 
@@ -39,6 +41,13 @@ def _trial_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
 
 def _cross_session(columns: Columns, num_folds: int) -> Iterator[Partition]:
     return _leave_out_values(columns, "cross_session", "session", columns.session)
+
+
+def _cross_block(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    names = np.empty(len(columns.rows), object)
+    for rows in group_rows(columns.design.groups["block"], columns.rows).values():
+        names[rows] = "from " + min(columns.trial[rows], key=natural_order).removeprefix(f"{columns.pool[rows[0]]}/")
+    return _leave_out_values(columns, "cross_block", "block", names)
 
 
 def _cross_stimulus(columns: Columns, num_folds: int) -> Iterator[Partition]:
@@ -77,8 +86,8 @@ def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
     _refuse("subject_kfold", _loso_obstacle(columns), columns)
     by_person = group_rows(columns.person, columns.rows)
     people = [by_person[person] for person in sorted(by_person, key=natural_order)]
-    by_class = all(len(columns.classes(rows)) == 1 for rows in people)
-    numbers = _deal(np.array([columns.label[rows].max() if by_class else 0 for rows in people]), num_folds)
+    classes = np.array([columns.usual_label[rows[0]] if columns.design.is_trait else 0 for rows in people])
+    numbers = _deal(classes, num_folds)
     for number in np.unique(numbers):
         test = np.sort(np.concatenate([people[index] for index in np.flatnonzero(numbers == number)]))
         yield Partition(f"{columns.corpus}/fold {number}", np.setdiff1d(columns.rows, test), test, "people")
@@ -106,7 +115,7 @@ def _fixed(columns: Columns, num_folds: int) -> Iterator[Partition]:
                 f"Protocol 'fixed' finds no {side} subject among those loaded. Load more with data.subjects, "
                 f"or name some but not all of them in protocol.test_subjects. {_way_out(columns)}"
             )
-    if columns.identification and not columns.classes(test) <= columns.classes(train):
+    if columns.design.identification and not columns.classes(test) <= columns.classes(train):
         _refuse("fixed", "its test people are not trained on, so they cannot be identified", columns)
     unit = _validation_unit(columns, train, test)
     yield Partition(f"{columns.corpus}/fixed", train, test, validation if len(validation) else unit)
@@ -116,25 +125,30 @@ def _validation_unit(columns: Columns, train: Rows, test: Rows) -> Unit:
     """Returns the unit that makes validation most like the test."""
     if columns.anonymous[train].any():
         return "blocks"
-    if columns.identification:
+    if columns.design.identification:
         return "trials"
     if {"test_trial", "test_subject"} <= set(columns.subset[test]):
         return "people and trials"
     return "people" if set(columns.person[test]).isdisjoint(columns.person[train]) else "trials"
 
 
-PROTOCOLS: dict[str, Callable[[Columns, int], Iterable[Partition]]] = {
-    "loto": _leave_one_trial_out,
-    "loso": _leave_one_subject_out,
-    "fixed": _fixed,
-    "trial_kfold": _trial_kfold,
-    "subject_kfold": _subject_kfold,
-    "cross_session": _cross_session,
-    "cross_stimulus": _cross_stimulus,
+class Protocol(NamedTuple):
+    """How to divide the trials, and the level that this holds out. Under a fixed split that depends on the trials."""
+
+    divide: Callable[[Columns, int], Iterable[Partition]]
+    holds_out: str | None
+
+
+PROTOCOLS = {
+    "loto": Protocol(_leave_one_trial_out, "trial"),
+    "loso": Protocol(_leave_one_subject_out, "person"),
+    "fixed": Protocol(_fixed, None),
+    "trial_kfold": Protocol(_trial_kfold, "trial"),
+    "subject_kfold": Protocol(_subject_kfold, "person"),
+    "cross_session": Protocol(_cross_session, "session"),
+    "cross_block": Protocol(_cross_block, "block"),
+    "cross_stimulus": Protocol(_cross_stimulus, "stimulus"),
 }
-
-
-ACROSS_PEOPLE = ("loso", "subject_kfold")
 
 
 def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:
@@ -164,6 +178,6 @@ def _loso_obstacle(columns: Columns) -> str | None:
 def _way_out(columns: Columns) -> str:
     if not _loso_obstacle(columns):
         return "These data suit protocol.name='loso'."
-    if not _loto_obstacle(columns):
+    if not _loto_obstacle(columns) and not columns.design.is_trait:
         return "These data suit protocol.name='loto' or 'trial_kfold'."
     return "Load more people for 'loso', or more trials of each class for 'loto'."

@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from eegjax.data.cache import digest
-from eegjax.splits.columns import Columns, Rows, group_rows
+from eegjax.splits.columns import Columns, group_rows
+from eegjax.splits.design import Rows
 
 Unit = Literal["trials", "people", "blocks", "people and trials"]
 
@@ -26,11 +27,11 @@ def _trials_by_person_and_class(columns: Columns, rows: Rows) -> _Strata:
 
 def _people_by_dataset(columns: Columns, rows: Rows) -> _Strata:
     people = group_rows(columns.person, rows)
-    # Where the class is a trait of the person, such as a diagnosis, validation needs people of each class.
-    by_class = all(len(columns.classes(own)) == 1 for own in people.values())
+    # Where these people have one class each, such as a diagnosis, validation needs people of each class.
+    by_class = columns.design.is_trait or all(len(columns.classes(own)) == 1 for own in people.values())
     strata: _Strata = collections.defaultdict(dict)
     for person, own in people.items():
-        strata[columns.dataset[own[0]], columns.label[own[0]] if by_class else None][person] = own
+        strata[columns.dataset[own[0]], columns.usual_label[own[0]] if by_class else None][person] = own
     return strata
 
 

@@ -15,7 +15,17 @@ from eegjax.training.inputs import channel_order
 
 CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
 
-_DESCRIPTION = ("config", "simulated", "transductive", "class_names", "ch_names", "sfreq", "windowing", "amplitude")
+_DESCRIPTION = (
+    "config",
+    "simulated",
+    "transductive",
+    "confounded",
+    "class_names",
+    "ch_names",
+    "sfreq",
+    "windowing",
+    "amplitude",
+)
 
 
 def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedModel:

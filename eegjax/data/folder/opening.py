@@ -127,6 +127,7 @@ def _as_trials(
             | {"label": label, **dict.fromkeys(RATINGS, np.nan), "split": entry.split, "subset": ""}
             | {"sfreq": float(span.sfreq), "num_samples": length, "start": 0, "stop": length}
             | {"key": digest(used[entry.path].key, float(span.sfreq), *part)}
+            | {"recording": used[entry.path].key, "onset": span.start / span.sfreq}
         )
     file_notes = [note for recording in used.values() for note in recording.notes]
     notes = add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes])

@@ -10,6 +10,7 @@ from pathlib import Path
 from eegjax.data.folder.manifest import Entry
 from eegjax.data.folder.naming import plain_spelling
 from eegjax.data.folder.recording import Annotation, Recording
+from eegjax.data.targets import lost_classes_note
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 
@@ -33,6 +34,7 @@ def cut_trials(
     wanted = set(map(plain_spelling, events))
     _check_events(events, [recordings[entry.path] for entry in entries if _takes_annotations(entry)])
     claims, spans, notes = [], [], []
+    marked: dict[str, str] = {}
     for entry in entries:
         recording = recordings[entry.path]
         rate = _rate(entry, recording, sfreq)
@@ -40,6 +42,7 @@ def cut_trials(
         marks = [mark for mark in marks if not wanted or plain_spelling(mark.description) in wanted]
         annotated, skipped = _annotated_spans(entry, marks, rate, recording.num_samples)
         notes += skipped
+        marked |= {plain_spelling(mark.description): mark.description.strip() for mark in marks}
         if annotated or (wanted and _takes_annotations(entry)):
             claims.append(Span(entry, rate, 0, recording.num_samples))
             spans += annotated
@@ -53,6 +56,9 @@ def cut_trials(
             f"No annotation among {', '.join(events)} has a duration that fits in {entries[0].path} or another file. "
             "Give the trials' length in the manifest's duration column, or in the events.tsv of a BIDS root."
         )
+    if lost := sorted(marked.keys() - {plain_spelling(span.entry.label) for span in spans}):
+        cause = "none of these annotations became a trial. Choose among them with data.events, or give a duration"
+        notes.append(lost_classes_note([marked[name] for name in lost], cause))
     return spans, notes
 
 

@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from eegjax.reporting.verdict import subject_measure
+
 _BLUE, _ORANGE, _GREY = "#2563a8", "#d0731c", "#777777"
 _STYLE: Any = {
     "svg.fonttype": "none",
@@ -47,7 +49,10 @@ def _figures(
     if scored is not None:
         windows = scored["scores"]["window"]
         if len(windows["per_subject"]) > 1:
-            yield "subjects", _subjects(pd.DataFrame(windows["per_subject"]), summary["statistics"])
+            yield (
+                "subjects",
+                _subjects(pd.DataFrame(windows["per_subject"]), summary["statistics"], subject_measure(summary)),
+            )
         yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
     if len(history):
         yield "learning", _learning(history, summary["config"]["train"]["select_by"])
@@ -55,18 +60,20 @@ def _figures(
         yield "channels", _channels(relevance)
 
 
-def _subjects(table: pd.DataFrame, statistics: dict[str, Any] | None) -> Figure:
+def _subjects(table: pd.DataFrame, statistics: dict[str, Any] | None, measure: str) -> Figure:
     names = table["subject"] if table["dataset"].nunique() == 1 else table["dataset"] + "/" + table["subject"]
     figure = Figure((8.4, 3.1 + 0.06 * max(len(_short(name)) for name in names)), layout="constrained")
     axes = figure.subplots()
-    axes.plot(table["balanced_accuracy"].to_numpy(float), "o", color=_BLUE, clip_on=False)
+    axes.plot(table[measure].to_numpy(float), "o", color=_BLUE, clip_on=False)
     if statistics:
         axes.axhspan(*statistics["interval"], color=_BLUE, alpha=0.12, linewidth=0, label="95% interval")
-        axes.axhline(statistics["balanced_accuracy"], color=_BLUE, label="All subjects")
+        axes.axhline(statistics["balanced_accuracy"], color=_BLUE, label="Balanced accuracy of all")
         axes.axhline(statistics["chance"], color=_GREY, linestyle="--", label="Chance")
         figure.legend(loc="outside upper right", ncols=3, frameon=False)
     _name_ticks(axes, list(names), room=80)
-    axes.set(ylim=(0, 1), xlim=(-0.6, len(table) - 0.4), xlabel="Subject", ylabel="Balanced accuracy")
+    axes.set(
+        ylim=(0, 1), xlim=(-0.6, len(table) - 0.4), xlabel="Subject", ylabel=measure.replace("_", " ").capitalize()
+    )
     return figure
 
 

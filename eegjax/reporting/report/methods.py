@@ -5,6 +5,8 @@ from typing import Any
 
 import datasets_tfds
 from eegjax.config import as_tuple
+from eegjax.reporting.verdict import count_units
+from eegjax.splits import describe_label
 
 Cite = Callable[[str], str]
 
@@ -15,6 +17,7 @@ _PROTOCOLS = {
     "trial_kfold": "by cross-validation over whole trials",
     "subject_kfold": "by cross-validation over whole subjects",
     "cross_session": "leaving out one session at a time",
+    "cross_block": "leaving out one block of trials at a time",
     "cross_stimulus": "leaving out one stimulus at a time",
 }
 _MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
@@ -132,18 +135,23 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         f"Models were evaluated {protocol}{f' ({folds} folds)' * (folds > 1)}, "
         "with every trial wholly in the training, validation or test set."
     )
+    if design := summary.get("design"):
+        yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
+    if summary["config"]["protocol"].get("balance"):
+        yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
     if (statistics := summary["statistics"]) is None:
         return
-    test = (
-        "t-test over subjects"
-        if statistics["over"] == "subjects"
-        else f"test that permutes the labels of whole {statistics['unit']}s"
-    )
-    yield f"The interval is a bootstrap over {statistics['unit']}s, and chance was tested by a one-sided {test}."
+    units = count_units(statistics["units"], statistics["unit"])
+    if design:
+        stimuli = f" and {statistics['stimuli']} stimuli" if "stimuli" in statistics else ""
+        yield f"The interval and the two-sided test against chance come from one t statistic over {units}{stimuli}."
+    else:
+        test = "t-test" if statistics["over"] == "subjects" else "test that permutes their labels"
+        yield f"The interval is a bootstrap over {units}, and chance was tested by a one-sided {test}."
     if statistics["corrected_for_shared_training"]:
         yield f"Because the folds share training data, both assume twice the variance {cite(_CORRECTION)}."
     if full := statistics.get("permutation_test"):
-        yield f"The p comes from {len(full['scores'])} retrainings on permuted labels {cite(_PERMUTATION)}."
+        yield f"The score was tested against {len(full['scores'])} retrainings on permuted labels {cite(_PERMUTATION)}."
 
 
 def _listed(items: list[str]) -> str:

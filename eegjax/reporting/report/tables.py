@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from eegjax.reporting.files import write_table, write_text
-from eegjax.reporting.verdict import model_name
+from eegjax.reporting.verdict import model_name, scores_people, subject_measure
 
 _SCORES = {
     "accuracy": "Accuracy",
@@ -33,7 +33,7 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
     if scored is None:
         return
     windows, rows = scored["scores"]["window"], []
-    by_subject = len(windows["per_subject"]) > 1 and summary["config"]["data"]["target"] != "subject"
+    by_subject = scores_people(summary, scored)
     overs = {"mean": "mean of subjects", "sd": "SD of subjects"} if by_subject else {}
     for level, scores in scored["scores"].items():
         name = model_name(summary["config"])
@@ -49,9 +49,8 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
         {"Dataset": own["dataset"], "Subject": own["subject"], "Windows": own["count"], **_titled(own)}
         for own in windows["per_subject"]
     ]
-    # In identification a subject's rows hold one class, so only the share that was recognised means anything.
-    identification = summary["config"]["data"]["target"] == "subject"
-    yield "subjects", pd.DataFrame(subjects).iloc[:, : 4 if identification else None]
+    # Where a subject's rows hold one class, only the share that was recognised means anything.
+    yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == "balanced_accuracy" else 4]
 
     matrix = pd.DataFrame(windows["pooled"]["confusion_matrix"], columns=summary["class_names"])
     matrix.insert(0, "True class / predicted", summary["class_names"], allow_duplicates=True)

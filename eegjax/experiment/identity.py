@@ -1,0 +1,98 @@
+"""What tells one run from another: its settings, data, folds and models. `run.json` holds it."""
+
+from pathlib import Path
+from typing import Any
+
+from flax.traverse_util import flatten_dict
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config
+from eegjax.data.cache import digest
+from eegjax.data.trials import ID_COLUMNS
+from eegjax.errors import first_few
+from eegjax.experiment.plan import Plan
+from eegjax.models.fingerprint import probe, probes_agree, source_digests
+from eegjax.models.registry import is_shipped
+from eegjax.reporting.files import as_json, read_own_table
+from eegjax.reporting.folds import fold_table
+from eegjax.reporting.results import FORMAT_VERSION
+
+# These say where the data are, how the work is spread, and what is allowed. None changes a result.
+_INCIDENTAL = ("data.source", "cohort.", "protocol.allow_confounded")
+
+
+def essential_keys(config: dict[str, Any], *, changed_only: bool = False) -> dict[str, Any]:
+    """Returns the values that decide a result, by dotted key. A key that is newer than the config has its default."""
+    defaults = flatten_dict(as_json(default_config().to_dict()), sep=".")
+    return {
+        key: value
+        for key, value in (defaults | flatten_dict(as_json(config), sep=".")).items()
+        if not key.startswith(_INCIDENTAL) and not (changed_only and key in defaults and value == defaults[key])
+    }
+
+
+def describe_run(config: ConfigDict, plan: Plan) -> dict[str, Any]:
+    """Returns the contents of `run.json`."""
+    table = plan.trials.table
+    per_subject = table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
+    own_networks = {
+        f"{candidate.model}{candidate.options or ''}": (own.network, (len(own.trials.ch_names), own.windowing.length))
+        for candidate, own in zip(plan.candidates, plan.inputs, strict=True)
+        if own.network is not None and not is_shipped(type(own.network))
+    }
+    sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
+    return as_json(
+        {
+            "format_version": FORMAT_VERSION,
+            "config": config.to_dict(),
+            "data": {"classes": digest(plan.trials.class_names)}
+            | {
+                f"{dataset}/subject {subject}": digest(own.to_numpy().tolist())
+                for (dataset, subject), own in per_subject
+            },
+            "code": {name: own for network in own_networks.values() for name, own in source_digests(*network).items()},
+            "computation": {name: probe(*network) for name, network in own_networks.items()},
+            # A final model shares its folder with the cross-validation, and either may come first.
+            "folds": {"tested" if len(plan.folds[0].test) else "final": digest(sides, dict(plan.design.groups))},
+        }
+    )
+
+
+def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folder: Path) -> str | None:
+    """Returns how the run that is stored in a folder differs, as the end of a sentence, or None if it is this one."""
+    try:
+        there, here = (essential_keys(own["config"]) for own in (stored, run))
+        data, probes, folds = _differing(stored["data"], run["data"]), stored.get("computation"), stored.get("folds")
+        # The first release stored neither of the last two, and the source of a network's own class only.
+        code = [
+            name for name in _differing(stored["code"], run["code"]) if probes is not None or name in stored["code"]
+        ]
+        edited = [
+            name for name, own in (probes or {}).items() if not probes_agree(own, run["computation"].get(name, []))
+        ]
+        same_folds = all((folds or {}).get(kind, own) == own for kind, own in run["folds"].items())
+    except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
+        return "a run.json that this program cannot read."
+    if keys := _differing(there, here):
+        lines = (f"\n  {key}: {there.get(key)!r} there, {here.get(key)!r} here" for key in keys)
+        return f"a run with a different config:{''.join(lines)}"
+    if data:
+        return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}."
+    if code or edited:
+        return f"a run from before the code of {', '.join(code or edited)} changed."
+    if not same_folds or ("tested" in run["folds"].keys() - (folds or {}) and _tested_otherwise(plan, folder)):
+        return "a run with different folds or another design. Has the trials' stimulus or recording changed?"
+    return None
+
+
+def _tested_otherwise(plan: Plan, folder: Path) -> bool:
+    """Without a digest of its folds, a finished run still has their table."""
+    if not (folder / "folds.csv").exists():
+        return False
+    tables = (read_own_table(folder / "folds.csv"), fold_table(plan.trials, plan.folds))
+    there, here = (own.query("side == 'test'")[["fold", *ID_COLUMNS]].to_numpy().tolist() for own in tables)
+    return there != here
+
+
+def _differing(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
+    return [key for key in sorted({*there, *here}) if there.get(key) != here.get(key)]

@@ -1,0 +1,83 @@
+"""What tells a user's network from an edited version of it, so that the edit does not get the old one's results."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eegjax.data.cache import digest
+from eegjax.models import calling
+from eegjax.models.registry import variable_shapes
+
+_LIBRARIES = ("flax.", "eegjax.")
+_BATCH = 4
+_TOLERANCE = 1e-4  # Relative. Another processor or version of JAX rounds differently.
+
+
+def source_digests(network: nn.Module, window_shape: tuple[int, int]) -> dict[str, str]:
+    """Returns a digest of the source of the network's class, and of each class of the user's that it calls."""
+    classes = {type(network)}
+
+    def record(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
+        classes.add(type(context.module))
+        return method(*args, **kwargs)
+
+    with nn.intercept_methods(record):
+        variable_shapes(network, window_shape)
+    return {kind.__qualname__: _source_digest(kind) for kind in classes if not kind.__module__.startswith(_LIBRARIES)}
+
+
+def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[float]:
+    """Returns a few numbers that the network computes from fixed inputs, in training and in prediction.
+
+    They show edits that no class's source does, such as those of a helper function or a constant. A traced program
+    would too, but it also changes with every version of JAX.
+    """
+    generator = np.random.default_rng(0)
+
+    def noise(like: Any) -> np.ndarray:
+        return generator.standard_normal(like.shape, np.float32)
+
+    def summarize(tree: Any) -> jax.Array:
+        values = jnp.concatenate([jnp.zeros(1), *(jnp.ravel(leaf) for leaf in jax.tree.leaves(tree))])
+        weights = np.abs(noise(values))
+        return jnp.stack([jnp.abs(values) @ weights, jax.nn.relu(values) @ weights])
+
+    def compute(x: jax.Array) -> jax.Array:
+        start = calling.initialize(network, jax.random.key(0), window_shape)
+        # A layer that starts at zero would hide all that comes before it.
+        params = jax.tree.map(lambda leaf: leaf + 0.1 * noise(leaf), start["params"])
+
+        def loss(params: calling.Variables) -> tuple[jax.Array, Any]:
+            valid, key = jnp.ones(_BATCH, bool), jax.random.key(1)
+            logits, statistics = calling.forward(network, {**start, "params": params}, x, valid, key)
+            return jnp.sum(logits * noise(logits)), (logits, statistics)
+
+        gradients, (logits, statistics) = jax.grad(loss, has_aux=True)(params)
+        predicted = calling.infer(network, {**start, "params": params}, x)
+        parts = (start, logits, statistics, gradients, predicted, calling.constrain(network, params))
+        return jnp.concatenate([summarize(part) for part in parts])
+
+    scales = np.array([0.3, 1, 3, 10], np.float32)[:, None, None]
+    with jax.default_matmul_precision("float32"):
+        found = jax.jit(compute)(scales * generator.standard_normal((_BATCH, *window_shape), np.float32))
+    return np.nan_to_num(found).tolist()
+
+
+def probes_agree(first: list[float], second: list[float]) -> bool:
+    """Returns whether two results of `probe` are equal to rounding."""
+    return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=1e-6)
+
+
+def _source_digest(network: type) -> str:
+    try:
+        return digest(inspect.getsource(network))
+    except (OSError, TypeError):  # A class from a notebook or a prompt has no file, but its methods have code.
+        methods = (inspect.unwrap(value) for _, value in sorted(vars(network).items()) if inspect.isfunction(value))
+        codes = [method.__code__ for method in methods if method.__module__ == network.__module__]
+        constants = [[repr(value) for value in code.co_consts if not inspect.iscode(value)] for code in codes]
+        return digest([(code.co_code.hex(), code.co_names) for code in codes], constants)

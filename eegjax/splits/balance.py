@@ -1,0 +1,60 @@
+"""Keeping the classes' shares of the training trials the same, whichever class a fold tests on.
+
+A fold that holds out a trial of one class has one fewer of that class to learn from. Its model then leans towards the
+other classes, with class weights too, and meaningless labels score below chance.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from eegjax.data.cache import digest
+from eegjax.data.targets import natural_order
+from eegjax.splits.columns import Columns
+from eegjax.splits.design import numbered, usual_labels
+from eegjax.splits.protocols import Partition
+
+
+def balance_partitions(
+    columns: Columns, partitions: Sequence[Partition], held_out: str | None, *, seed: int
+) -> Iterator[Partition]:
+    """Yields the partitions with fewer training trials, so that those of one pool all have the same class shares."""
+    # A person with several classes is scored within one fold, where leaning to a class gains as much as it loses.
+    if held_out is None or (held_out == "person" and not columns.design.is_trait):
+        yield from partitions
+        return
+    pools = collections.defaultdict(list)
+    for partition in partitions:
+        pools[columns.pool[partition.test[0]]].append(partition)
+    for alike in pools.values():
+        yield from _balance_pool(columns, alike, held_out, seed)
+
+
+def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: str, seed: int) -> Iterator[Partition]:
+    rows = columns.labelled(np.union1d(partitions[0].train, partitions[0].test))
+    rows = np.array(sorted(rows, key=lambda row: natural_order(columns.trial[row])))
+    # What is left out together: trials that got their label together, and that the protocol does not part.
+    groups = numbered(columns.design.label_groups[rows], columns.design.groups[held_out][rows])
+    first_rows = np.unique(groups, return_index=True)[1]
+    classes = np.unique(usual_labels(columns.label[rows], groups)[first_rows], return_inverse=True)[1]
+    is_class = classes[:, None] == np.arange(classes.max() + 1)
+
+    trained = np.array([np.isin(rows[first_rows], partition.train) for partition in partitions])
+    counts = trained.astype(int) @ is_class
+    fewest = counts.min(0)
+    for partition, kept, count in zip(partitions, trained, counts, strict=True):
+        if not fewest.any():
+            continue
+        spare = count - np.round(fewest * (count[fewest > 0] / fewest[fewest > 0]).min()).astype(int)
+        # At random: if the nearest in time went, the test trial's neighbours would tend to be of its own class. Blocks
+        # are the exception, because there the neighbours are always of another.
+        order = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(len(kept))
+        if held_out == "block":
+            order = order[
+                np.abs(order[:, None] - np.flatnonzero(~kept)).min(1, initial=len(kept)).argsort(kind="stable")
+            ]
+        for label, number in enumerate(spare):
+            kept[order[(kept & is_class[:, label])[order]][:number]] = False
+        yield dataclasses.replace(partition, train=np.sort(rows[kept[groups]]))

@@ -1,0 +1,224 @@
+"""A study's design: what the label belongs to, and what a protocol holds out.
+
+Trials form nested groups: blocks within recordings, within sessions, within people. Stimuli cut across them. Trials of
+one group are alike whatever their label. So if the label belongs to a group, the group and not the trial is the unit of
+evidence, and a model that has trained on part of a group can recognise the rest without knowing anything of the class.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+
+Rows = Int[np.ndarray, " row"]
+Groups = Int[np.ndarray, " trial"]
+
+NESTED = ("trial", "block", "recording", "session", "person")
+LEVELS = (*NESTED, "stimulus")
+FEWEST_UNITS = 5  # Fewer agree with each other by luck too often to show anything.
+
+# A label still belongs to a level if one trial, or this share of the trials that could differ, has another label.
+_TOLERANCE = 0.15
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """`Design.of` fills in what the trial table says, and `under` what depends on the folds.
+
+    Attributes:
+        ids: Each trial's dataset, subject, session and trial.
+        groups: For each level, each trial's group as a number. A block is a run of neighbouring trials of one class
+            within a recording.
+        label_level: The coarsest level within whose groups the label is constant, but for a few trials.
+        exceptions: The number of those trials.
+        by_stimulus: Whether the label is constant for each stimulus, be that its coarsest level or not.
+        identification: Whether the classes are the people.
+        held_out: The level of which no group is both trained and tested on.
+        confound: A level that the label belongs to and that is on both sides of a fold. Empty if there is none.
+        within_people: Whether people are tested on several classes each, so that each has a score of their own.
+        unit: The level whose groups count as independent evidence.
+        shared_training: Whether one unit trains the model that is tested on another, and the other way round.
+    """
+
+    ids: pd.MultiIndex
+    groups: Mapping[str, Groups]
+    label_level: str
+    exceptions: int = 0
+    by_stimulus: bool = False
+    identification: bool = False
+    held_out: str = ""
+    confound: str = ""
+    within_people: bool = False
+    unit: str = ""
+    shared_training: bool = False
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, *, identification: bool = False) -> Self:
+        """Returns the design of a trial table. Without the column `recording`, each trial is its own."""
+        labels, trial = table["label"].to_numpy(), np.arange(len(table))
+        person = numbered(table["dataset"], table["subject"])
+        session = numbered(person, table["session"])
+        recording = numbered(session, table["recording"]) if "recording" in table else trial
+        groups = {"trial": trial, "block": recording, "recording": recording, "session": session, "person": person}
+        if identification or _belongs_to(labels, person, 0 * person):
+            level = "person"
+        elif _repeats_within(labels, session, person):
+            level = "session"
+        elif _repeats_within(labels, recording, session):
+            level = "recording"
+        else:
+            groups["block"], blocked = _blocks(labels, recording, np.asarray(table.get("onset", trial)))
+            level = "block" if blocked else "trial"
+
+        groups["stimulus"], by_stimulus = _stimuli(table, labels, person)
+        by_stimulus &= level != "person"
+        level = "stimulus" if by_stimulus and level == "trial" else level
+        ids = pd.MultiIndex.from_frame(table[ID_COLUMNS])
+        return cls(ids, groups, level, _exceptions(labels, groups[level]), by_stimulus, identification)
+
+    @property
+    def is_trait(self) -> bool:
+        """Whether the label is a trait of the person, such as a diagnosis."""
+        return self.label_level == "person" and not self.identification
+
+    @property
+    def label_groups(self) -> Groups:
+        """The groups that were each given a label on their own."""
+        return self.groups["trial" if self.identification else self.label_level]
+
+    @property
+    def crossed(self) -> bool:
+        """Whether the stimuli are a second source of error, because the units all saw the same ones."""
+        if self.unit == "stimulus" or not (self.by_stimulus or self.held_out == "stimulus"):
+            return False
+        return bool(numbered(self.groups["stimulus"], self.groups[self.unit]).max() > self.groups["stimulus"].max())
+
+    def under(self, held_out: str | None, sides: Sequence[tuple[Rows, Rows]], labels: np.ndarray) -> Self:
+        """Returns the design with what follows from these folds.
+
+        Args:
+            held_out: The level that the protocol holds out, or None for a fixed split, where the trials tell.
+            sides: For each fold, the rows that it trains or validates on, and those that it tests on.
+        """
+        fixed, person = held_out is None, self.groups["person"]
+        held_out = held_out or next(level for level in NESTED[::-1] if not self._is_split(level, sides))
+        suspects = [] if self.identification else [self.label_level, *["stimulus"] * self.by_stimulus]
+        confound = next((level for level in suspects if self._is_split(level, sides)), "")
+
+        tested = np.concatenate([test for _, test in sides])
+        tested = tested[labels[tested] != UNLABELLED]
+        classes_per_person = np.bincount(np.unique([person[tested], labels[tested]], axis=1)[0], minlength=1)
+        # Where each person has models of their own, those of people with one class never had a choice to make.
+        least = 0 if not fixed and held_out != "person" else np.count_nonzero(classes_per_person) / 2
+        within_people = self.label_level != "person" and bool((classes_per_person > 1).sum() > least)
+        if within_people:
+            tested = tested[classes_per_person[person[tested]] > 1]
+
+        unit = self._unit(held_out, tested)
+        shared = not fixed and (unit != "person" or held_out == "person" or self.is_trait)
+        return dataclasses.replace(
+            self, held_out=held_out, confound=confound, within_people=within_people, unit=unit, shared_training=shared
+        )
+
+    def rows_of(self, table: pd.DataFrame) -> Rows:
+        """Returns the trial of each row of a table with ids, such as the predictions."""
+        return self.ids.get_indexer(pd.MultiIndex.from_frame(table[ID_COLUMNS]))
+
+    def to_stored(self) -> tuple[dict[str, Any], pd.DataFrame]:
+        """Returns the entry `design` of `results.json`, and the table `design.csv`."""
+        fields = {key: value for key, value in vars(self).items() if key not in ("ids", "groups")}
+        return fields, self.ids.to_frame(index=False).assign(**{f"{own}_group": self.groups[own] for own in LEVELS})
+
+    @classmethod
+    def from_stored(cls, fields: Mapping[str, Any], table: pd.DataFrame) -> Self:
+        """The inverse of `to_stored`."""
+        groups = {level: table[f"{level}_group"].to_numpy() for level in LEVELS}
+        return cls(pd.MultiIndex.from_frame(table[ID_COLUMNS]), groups, **fields)
+
+    def _is_split(self, level: str, sides: Iterable[tuple[Rows, Rows]]) -> bool:
+        groups = self.groups[level]
+        return any(np.isin(groups[test], groups[train]).any() for train, test in sides)
+
+    def _unit(self, held_out: str, tested: Rows) -> str:
+        """Returns the coarsest level with enough groups, but none finer than the label's, or than held-out people."""
+        if held_out == "person" or self.is_trait:
+            return "person"
+        finest = "trial" if self.identification else self.label_level
+        coarser = NESTED[NESTED.index(finest) + 1 :] if finest in NESTED else ("session", "person")
+        coarser += ("stimulus",) * (finest == "trial")
+        for level in [held_out] if self.identification else ["person", held_out]:
+            if level in coarser and FEWEST_UNITS <= len(np.unique(self.groups[level][tested])) < len(tested):
+                return level
+        return finest
+
+
+def usual_labels(labels: np.ndarray, groups: Groups) -> np.ndarray:
+    """Returns, for each trial, the commonest label in its group."""
+    return _counts(labels, groups).argmax(1)[groups]
+
+
+def numbered(*columns: Any) -> Groups:
+    """Returns a number for each combination of values, in the order in which they first occur."""
+    codes = [pd.factorize(np.asarray(column))[0] for column in columns]
+    return pd.factorize(np.ravel_multi_index(codes, [own.max() + 1 for own in codes]))[0]
+
+
+def _counts(labels: np.ndarray, groups: Groups) -> Int[np.ndarray, "group class"]:
+    counts, known = np.zeros((groups.max() + 1, max(labels.max(), 0) + 1), int), labels != UNLABELLED
+    np.add.at(counts, (groups[known], labels[known]), 1)
+    return counts
+
+
+def _exceptions(labels: np.ndarray, groups: Groups) -> int:
+    """Returns how many trials lack the commonest label of their group."""
+    counts = _counts(labels, groups)
+    return int(counts.sum() - counts.max(1).sum())
+
+
+def _belongs_to(labels: np.ndarray, groups: Groups, parents: Groups) -> bool:
+    """Returns whether the label varies between groups of one parent, and hardly at all within them."""
+    within, between = _exceptions(labels, groups), _exceptions(labels, parents)
+    return within <= max(1, _TOLERANCE * between) and within < between / 2
+
+
+def _repeats_within(labels: np.ndarray, groups: Groups, parents: Groups) -> bool:
+    """As `_belongs_to`, but only if enough groups hold several trials. A group of one trial is just that trial."""
+    several = _counts(labels, groups).sum(1)[groups] > 1
+    if several.sum() < (labels != UNLABELLED).sum() / 4:
+        return False
+    return _belongs_to(labels, groups, parents) and _exceptions(labels, groups) < several.sum() / 4
+
+
+def _blocks(labels: np.ndarray, recordings: Groups, onsets: np.ndarray) -> tuple[Groups, bool]:
+    """Returns each trial's block, and whether the label changes at most half as often as in a random order."""
+    order = np.lexsort((onsets, recordings))
+    classes, continues = labels[order], np.diff(recordings[order], prepend=-1) == 0
+    continues &= (classes != UNLABELLED) & (np.roll(classes, 1) != UNLABELLED)
+    changes = continues & (classes != np.roll(classes, 1))
+    counts = _counts(labels, recordings)
+    sizes = np.maximum(counts.sum(1), 1)
+    expected = ((sizes**2 - np.square(counts).sum(1)) / sizes)[counts.any(1)].sum()
+    if blocked := bool(0 < changes.sum() <= expected / 2):
+        # A lone trial of another class does not end a block.
+        lone = changes & np.roll(changes, -1) & (np.roll(classes, 1) == np.roll(classes, -1))
+        changes &= ~(lone | np.roll(lone, 1))
+    blocks = np.empty(len(labels), int)
+    blocks[order] = np.cumsum(changes | ~continues) - 1
+    return blocks, blocked
+
+
+def _stimuli(table: pd.DataFrame, labels: np.ndarray, people: Groups) -> tuple[Groups, bool]:
+    """Returns each trial's stimulus, and whether the label belongs to it: for everyone, or as each person rated it."""
+    names = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "")
+    shared = numbered(table["dataset"], names, np.where(names == "", np.arange(len(table)), -1))
+    # With one stimulus for each class, as with flickering lights, to recognise the stimulus is the task.
+    if shared.max() >= len(set(labels.tolist()) - {UNLABELLED}):
+        for groups in (shared, numbered(people, shared)):
+            if _repeats_within(labels, groups, people):
+                return groups, True
+    return shared, False
