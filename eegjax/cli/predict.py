@@ -9,6 +9,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds this command's flags."""
     parser.add_argument("workdir", help="a work directory, or a saved model")
     parser.add_argument("file", help="a recording in any format that a manifest can list")
+    parser.add_argument(
+        "--calibration",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="recordings of the same session that cover all classes, for a model trained with data.align or "
+        "data.scaling=subject",
+    )
     parser.add_argument("--fold", help="a fold's number or name (default: the final model, or else all folds' average)")
     parser.add_argument("--sfreq", type=float, help="the rate of a table or array that states none")
     parser.add_argument("--unit", help="V, mV or uV, for a table or array that states none (default: as in training)")
@@ -24,7 +32,9 @@ def run(arguments: argparse.Namespace) -> None:
     from eegjax.trained import load_model
 
     model = load_model(arguments.workdir, fold=arguments.fold)
-    table = model.predict_file(arguments.file, sfreq=arguments.sfreq, unit=arguments.unit)
+    table = model.predict_file(
+        arguments.file, sfreq=arguments.sfreq, unit=arguments.unit, calibration=arguments.calibration
+    )
     if arguments.output:
         write_text(table_text(table), Path(arguments.output).expanduser())
     else:

@@ -1,4 +1,8 @@
-"""Adapting to each session of each person, from its unlabelled signal. Test trials take part: this is transductive."""
+"""Adapting to each session of each person, from its unlabelled signal. Test trials take part: this is transductive.
+
+Each function takes a session's statistics from that session's trials in `reference`. In a run these are the trials
+themselves; for a new recording they are its calibration recordings.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,39 +17,41 @@ from eegjax.data.trials import Trials
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
+_SESSION = ["dataset", "subject", "session"]
 _SMALLEST_EIGENVALUE = 1e-9  # Of the largest. A common reference or a flat channel leaves directions without signal.
 
 
-def scale_sessions(trials: Trials) -> Trials:
+def scale_sessions(trials: Trials, reference: Trials) -> Trials:
     """Returns the trials with each channel standardised within its session."""
 
     def fit(rows: np.ndarray) -> Transform:
-        mean, std = ChannelStatistics(trials).mean_and_std(rows)
+        mean, std = ChannelStatistics(reference).mean_and_std(rows)
         return lambda signal: (signal - mean[:, None]) / std[:, None]
 
-    return _per_session(trials, "scaled", fit)
+    return _per_session(trials, reference, "scaled", fit)
 
 
-def align_sessions(trials: Trials) -> Trials:
+def align_sessions(trials: Trials, reference: Trials) -> Trials:
     """Returns the trials after Euclidean alignment, which makes each session's mean covariance the identity."""
 
     def fit(rows: np.ndarray) -> Transform:
-        covariance = sum(np.atleast_2d(np.cov(trials.readers[row](), bias=True)) for row in rows) / len(rows)
+        covariance = sum(np.atleast_2d(np.cov(reference.readers[row](), bias=True)) for row in rows) / len(rows)
         values, vectors = scipy.linalg.eigh(covariance)
         kept = values > _SMALLEST_EIGENVALUE * values.max()
         whitener = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
         return lambda signal: whitener @ signal
 
-    return _per_session(trials, "aligned", fit)
+    return _per_session(trials, reference, "aligned", fit)
 
 
-def _per_session(trials: Trials, name: str, fit: Callable[[np.ndarray], Transform]) -> Trials:
-    sessions = trials.table.groupby(["dataset", "subject", "session"])
-    numbers = sessions.ngroup().to_numpy()
-    transform = functools.cache(lambda number: fit(np.flatnonzero(numbers == number)))
+def _per_session(trials: Trials, reference: Trials, name: str, fit: Callable[[np.ndarray], Transform]) -> Trials:
+    sessions = list(trials.table[_SESSION].itertuples(index=False, name=None))
+    reference_rows = reference.table.groupby(_SESSION).indices
+    digests = {own: digest(name, list(reference.table["key"].iloc[rows])) for own, rows in reference_rows.items()}
+    transform = functools.cache(lambda session: fit(reference_rows[session]))
     return derive(
         trials,
-        lambda row: transform(numbers[row])(trials.readers[row]()),
-        identities=list(sessions["key"].transform(lambda keys: digest(name, list(keys)))),
+        lambda row: transform(sessions[row])(trials.readers[row]()),
+        identities=[digests[session] for session in sessions],
         lengths=trials.table["num_samples"].to_numpy(),
     )

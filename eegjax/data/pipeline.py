@@ -1,7 +1,7 @@
 """The steps from recorded trials to those that are cut into windows. None of them reads a label."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from eegjax.data.adaptation import align_sessions, scale_sessions
@@ -45,6 +45,33 @@ class Pipeline:
             raise UserError(
                 "data.align and data.scaling='subject' need subject ids, which some trials lack. Unset them."
             )
+        trials = self._apply_to_each(trials)
+        for adapt in self._adaptations:
+            trials = adapt(trials, trials)
+        return trials
+
+    def apply_to_recording(self, recording: Trials, calibration: Trials | None) -> Trials:
+        """Returns a new recording after every step but the crop.
+
+        Args:
+            calibration: Recordings of the same session, from which alone a transductive pipeline takes its statistics.
+                They are cropped, as a session's trials were in training.
+        """
+        recording = dataclasses.replace(self, start_seconds=0, stop_seconds=None)._apply_to_each(recording)
+        if calibration is not None:
+            calibration = self._apply_to_each(calibration)
+            for adapt in self._adaptations:
+                # Alignment is fitted to scaled signals, so the calibration goes through each step too.
+                recording, calibration = adapt(recording, calibration), adapt(calibration, calibration)
+        return recording
+
+    @property
+    def _adaptations(self) -> list[Callable[[Trials, Trials], Trials]]:
+        steps = [(scale_sessions, self.scaling == "subject"), (align_sessions, self.align)]
+        return [step for step, chosen in steps if chosen]
+
+    def _apply_to_each(self, trials: Trials) -> Trials:
+        """Returns the trials after the steps that read one trial at a time."""
         filters = {key: getattr(self, key) for key in _FILTERS}
         if not trials.features:
             with progress_bar("Preprocessing") as progress:
@@ -54,6 +81,4 @@ class Pipeline:
                 "This corpus holds features, which cannot be filtered, cropped or resampled. "
                 f"Start from the config 'smile', which leaves out data.{given[0]}."
             )
-        if self.scaling != "training":
-            trials = scale_each_trial(trials) if self.scaling == "trial" else scale_sessions(trials)
-        return align_sessions(trials) if self.align else trials
+        return scale_each_trial(trials) if self.scaling == "trial" else trials

@@ -1,8 +1,9 @@
 """A trained model, with everything that it needs to meet new data."""
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from jaxtyping import Array, Float
 from eegjax.config import as_tuple
 from eegjax.data.arrays import as_windows, typical_amplitude
 from eegjax.data.folder import open_recording
+from eegjax.data.folder.plain_files import PLAIN_SUFFIXES
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
+from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError, require_choice
 from eegjax.models.calling import takes_mask
@@ -28,6 +31,8 @@ from eegjax.trained.parts import Part, Windows
 from eegjax.trained.storage import write_archive
 from eegjax.training.member import Member
 from eegjax.training.program import Settings
+
+Paths = str | Path | Iterable[str | Path]
 
 _PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 _OTHER_UNIT = 100  # The nearest unit is a factor of 1000 away, and people differ by less than 10.
@@ -77,7 +82,9 @@ class TrainedModel:
         """Returns each window's class name."""
         return np.array(self.class_names)[self.predict_proba(windows).argmax(1)]
 
-    def read_windows(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> Windows:
+    def read_windows(
+        self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
+    ) -> Windows:
         """Returns a whole recording's windows, after the saved preprocessing except for its crop.
 
         Flat channels, or amplitudes that suggest another unit, get a warning on standard error.
@@ -85,29 +92,30 @@ class TrainedModel:
         Args:
             sfreq: The rate of a table or array that states none.
             unit: V, mV or uV, for a table or array that states none. By default the one that was trained on.
+            calibration: For a model trained with `data.align` or `data.scaling="subject"`: one or several recordings of
+                the same session, which together cover the classes as a training session did. They get the run's crop,
+                and the session's statistics come from them alone.
         """
         data = self._description["config"]["data"]
         if data["dataset"] in ("arrays", "smile"):
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
-        trials = open_recording(
-            path,
-            channels=self.ch_names,
-            chosen=bool(data["channels"]),
-            sfreq=sfreq,
-            unit=unit or data["unit"] or None,
-            encoding=data["encoding"] or None,
-        )
-        show_notes([*trials.notes, *health_notes(trials)])
-        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq, start_seconds=0, stop_seconds=None)
-        trials = pipeline.apply(trials)
-        seconds, needed = trials.table["num_samples"].item() / self.sfreq, self._windowing.length / self.sfreq
-        if seconds < needed:
+        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq)
+        files = _calibration_files(calibration, pipeline)
+        recording, *others = self._open([path, *files], sfreq=sfreq, unit=unit)
+        needed = self._windowing.length / self.sfreq
+        trials = pipeline.apply_to_recording(recording, _as_session(others, pipeline, needed) if others else None)
+        if (seconds := _seconds(trials)) < needed:
             raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         return read_windows(trials, self._windowing.cut(trials, np.arange(1)), self._windowing.length)
 
-    def predict_file(self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None) -> pd.DataFrame:
-        """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities."""
-        probabilities = self.predict_proba(self.read_windows(path, sfreq=sfreq, unit=unit))
+    def predict_file(
+        self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
+    ) -> pd.DataFrame:
+        """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities.
+
+        The arguments are those of `read_windows`.
+        """
+        probabilities = self.predict_proba(self.read_windows(path, sfreq=sfreq, unit=unit, calibration=calibration))
         numbers, best = np.arange(len(probabilities)), probabilities.argmax(1)
         table = {"window": numbers + 1, "onset": numbers * self._windowing.stride / self.sfreq, "prediction": best}
         table["class"] = np.array(self.class_names)[best]
@@ -168,6 +176,25 @@ class TrainedModel:
     def _windowing(self) -> Windowing:
         return Windowing(**self._description["windowing"])
 
+    def _open(self, paths: Sequence[str | Path], *, sfreq: float | None, unit: str | None) -> list[Trials]:
+        """Returns each file as one trial with the model's channels, and warns of its faults."""
+        data, recordings = self._description["config"]["data"], {}
+        plain = [path for path in paths if Path(path).suffix.lower() in PLAIN_SUFFIXES]
+        for path in dict.fromkeys(paths):
+            trials = open_recording(
+                path,
+                channels=self.ch_names,
+                chosen=bool(data["channels"]),
+                # Beside a table or array, which `sfreq` is meant for, other files keep the rates that they state.
+                sfreq=sfreq if path in plain or not plain else None,
+                unit=unit or data["unit"] or None,
+                encoding=data["encoding"] or None,
+            )
+            # Messages name a trial, and must tell the files apart.
+            recordings[path] = trials = dataclasses.replace(trials, table=trials.table.assign(trial=str(path)))
+            show_notes([*trials.notes, *health_notes(trials)])
+        return [recordings[path] for path in paths]
+
     def _checked(self, windows: Any) -> Windows:
         # Recordings are read as microvolts. Arrays are taken as they come, and Epochs beside them as MNE's volts.
         per_volt = 1 if self._description["config"]["data"]["dataset"] == "arrays" else 1e6
@@ -183,3 +210,48 @@ class TrainedModel:
                 stacklevel=3,
             )
         return x
+
+
+def _calibration_files(calibration: Paths | None, pipeline: Pipeline) -> list[str | Path]:
+    """Returns the files as a list, which is empty exactly if the pipeline does not adapt to a session."""
+    if isinstance(calibration, str | os.PathLike):
+        calibration = [calibration]
+    files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
+    if not all(isinstance(file, str | os.PathLike) for file in files):
+        raise UserError("calibration takes the path of a recording, or a list of paths.")
+    if pipeline.transductive and not files:
+        settings = {"data.align": pipeline.align, "data.scaling='subject'": pipeline.scaling == "subject"}
+        raise UserError(
+            f"This model was trained with {' and '.join(key for key, used in settings.items() if used)}, so it needs "
+            "the statistics of a whole session. Those of one file would remove what tells its class from the others. "
+            "Give recordings of the same session that cover all classes, with --calibration FILE..., or calibration= "
+            "in Python."
+        )
+    if files and not pipeline.transductive:
+        raise UserError(
+            "This model was trained without data.align and data.scaling='subject', so it would ignore calibration "
+            "recordings. Leave them out."
+        )
+    return files
+
+
+def _as_session(recordings: Sequence[Trials], pipeline: Pipeline, window_seconds: float) -> Trials:
+    """Returns calibration recordings as the trials of one session, if the run's crop leaves enough of them."""
+    kept = [min(_seconds(own), pipeline.stop_seconds or np.inf) - pipeline.start_seconds for own in recordings]
+    for own, seconds in zip(recordings, kept, strict=True):
+        if seconds <= 0:
+            raise UserError(
+                f"{own.table['trial'].item()} lasts {_seconds(own):g} s, and the run's crop drops the first "
+                f"{pipeline.start_seconds:g} s of a calibration recording. Give a longer one, or leave it out."
+            )
+    if sum(kept) < window_seconds:
+        raise UserError(
+            f"The calibration recordings last {sum(kept):g} s after the run's crop, less than one window of "
+            f"{window_seconds:g} s. Give more or longer ones."
+        )
+    table = pd.concat([own.table for own in recordings], ignore_index=True)
+    return dataclasses.replace(recordings[0], table=table, readers=[own.readers[0] for own in recordings])
+
+
+def _seconds(recording: Trials) -> float:
+    return recording.table["num_samples"].item() / recording.sfreq

@@ -85,6 +85,101 @@ def test_predict_warns_of_another_unit_and_explains_what_it_cannot_take(run, tmp
             model.predict_file(tmp_path / name, sfreq=sfreq)
 
 
+ADAPTATIONS = {
+    "align": {"align": True},
+    "subject": {"scaling": "subject"},
+    "both": {"align": True, "scaling": "subject"},
+    "trial and align": {"align": True, "scaling": "trial"},
+}
+
+
+def train_adapted(folder, write_recordings, **settings):
+    """Returns a run on classes that differ in power, its first fold's model, and that fold's test files."""
+    config = write_recordings(folder, "abc", effect=0, channels=CHANNELS)
+    for number in range(1, 12, 2):
+        (pd.read_csv(folder / f"{number}.csv") * [4, 2, 1]).to_csv(folder / f"{number}.csv", index=False)
+    config.data.update(settings)
+    config.model.name = "bandpower"
+    config.model.options.inverse_regularization = 0.01  # Probabilities near 0 or 1 would hide a difference.
+    results = eegjax.train_and_evaluate(config, folder / "run")
+    return results, eegjax.load_model(results.workdir, fold=1), [folder / f"{number}.csv" for number in range(4)]
+
+
+def write_fif(table, path, *, sfreq=128):
+    info = mne.create_info(list(table), 128, "eeg")
+    mne.io.RawArray(table.T * 1e-6, info, verbose="error").resample(sfreq, verbose="error").save(path, verbose="error")
+    return path
+
+
+@pytest.mark.parametrize("settings", ADAPTATIONS.values(), ids=ADAPTATIONS)
+def test_calibrated_by_its_session_a_file_gets_the_runs_predictions(settings, write_recordings, tmp_path, capsys):
+    results, model, files = train_adapted(tmp_path, write_recordings, **settings)
+    expected = probabilities(results.predictions.query("subject == 'a'"))
+    found = pd.concat([model.predict_file(file, sfreq=128, calibration=files) for file in files])
+    np.testing.assert_allclose(probabilities(found), expected, atol=1e-5)
+
+    command = ["predict", str(results.workdir), str(files[1]), "--fold=1", "--sfreq=128"]
+    assert main([*command, "--calibration", *map(str, files[1:]), "--calibration", str(files[0])]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(probabilities(printed), expected[4:8], atol=1e-4)
+    assert main(command) == 2
+    message = capsys.readouterr().err
+    assert "--calibration" in message
+    assert ("data.align" in message) == ("align" in settings)
+    assert ("data.scaling" in message) == (settings.get("scaling") == "subject")
+
+
+def test_calibration_files_may_differ_in_rate_and_channel_order(write_recordings, tmp_path):
+    results, model, files = train_adapted(tmp_path, write_recordings, **ADAPTATIONS["both"])
+    faster = write_fif(pd.read_csv(files[0])[["C4", "C3", "Cz"]], tmp_path / "faster_raw.fif", sfreq=256)
+    pd.read_csv(files[1])[["Cz", "C4", "C3"]].to_csv(tmp_path / "reordered.csv", index=False)
+    found = model.predict_file(files[3], sfreq=128, calibration=[faster, tmp_path / "reordered.csv", *files[2:]])
+    expected = results.predictions.query("subject == 'a' and trial == '4'")
+    np.testing.assert_allclose(probabilities(found), probabilities(expected), atol=2e-3)
+    with pytest.raises(UserError, match="states 256 Hz"):
+        model.predict_file(faster, sfreq=128, calibration=faster)
+
+
+def test_the_statistics_come_from_the_cropped_calibration_files_alone(write_recordings, tmp_path):
+    unfiltered = {"l_freq": None, "h_freq": None, "notch_freq": None, "start_seconds": 1.0, "stop_seconds": 3.0}
+    results, model, files = train_adapted(tmp_path, write_recordings, scaling="subject", **unfiltered)
+    signals = [pd.read_csv(file).to_numpy() for file in files]
+    # The same file is read each time, so a cache that overlooked the calibration would repeat the first result.
+    for calibration, used in [(str(files[1]), [1]), (files[2], [2]), (iter(files[1:]), [1, 2, 3])]:
+        reference = np.concatenate([signals[number][128:384] for number in used])
+        expected = ((signals[0] - reference.mean(0)) / reference.std(0)).reshape(4, 128, 3).swapaxes(1, 2)
+        np.testing.assert_allclose(
+            model.read_windows(files[0], sfreq=128, calibration=calibration), expected, atol=1e-5
+        )
+    found = model.predict_file(files[0], sfreq=128, calibration=files)[1:3]
+    np.testing.assert_allclose(probabilities(found), probabilities(results.predictions[:2]), atol=1e-5)
+
+
+def test_unusable_calibration_is_explained(run, write_recordings, tmp_path, capsys):
+    _, model, files = train_adapted(tmp_path, write_recordings, align=True, start_seconds=1.0)
+    signal = pd.read_csv(files[1])
+    for name, table in {"early": signal[:64], "short": signal[:192], "fewer": signal.drop(columns="Cz")}.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    for calibration, message in [
+        (None, "calibration= in Python"),
+        ([], "calibration= in Python"),
+        (signal.to_numpy(), "a list of paths"),
+        (True, "a list of paths"),
+        (tmp_path / "absent.csv", "absent.csv"),
+        (tmp_path / "fewer.csv", "Cz"),
+        ([*files, tmp_path / "early.csv"], "early.csv lasts 0.5 s"),
+        (tmp_path / "short.csv", "less than one window"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            model.read_windows(files[0], sfreq=128, calibration=calibration)
+    with pytest.raises(UserError, match="would ignore calibration"):
+        eegjax.load_model(run[1].workdir, fold=1).predict_file(files[0], sfreq=128, calibration=files)
+
+    signal.assign(Cz=0.0).to_csv(tmp_path / "flat.csv", index=False)
+    model.read_windows(files[0], sfreq=128, calibration=[*files, tmp_path / "flat.csv"])
+    assert "flat.csv" in capsys.readouterr().err
+
+
 def test_an_unnamed_file_with_a_channel_too_many_is_refused(tmp_path):
     released = Path(__file__).parents[1] / "released/format_1"
     signal = np.load(released / "a0.npy")
