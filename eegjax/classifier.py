@@ -63,6 +63,12 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         self.options = options
         self.random_state = random_state
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of channels, which is `X.shape[1]` of an array. It is absent before `fit`."""
+        check_is_fitted(self)  # Its error is an AttributeError too.
+        return len(self.model_.ch_names)
+
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Trains the model. With `groups`, such as people or trials, validation holds out whole groups."""
         check_classification_targets(y)

@@ -1,8 +1,10 @@
 import pickle
+from unittest import mock
 
 import mne
 import numpy as np
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
@@ -36,6 +38,55 @@ def test_scikit_learn_searches_a_pipeline_on_epochs():
     search = GridSearchCV(pipeline, grid, cv=GroupKFold(2), error_score="raise").fit(EPOCHS, Y, groups=GROUPS)
     assert search.best_score_ > 0.9
     assert search.best_estimator_[-1].model_.ch_names == ["O1", "O2"]
+
+
+def test_n_features_in_counts_the_channels_once_fitted():
+    classifier = EEGClassifier("lda", sfreq=128)
+    assert not hasattr(classifier, "n_features_in_")
+    assert classifier.fit(X, Y).n_features_in_ == make_pipeline(classifier).n_features_in_ == X.shape[1]
+    assert classifier.fit(X[:, :1], Y).n_features_in_ == 1
+    assert not hasattr(clone(classifier), "n_features_in_")
+
+
+@pytest.fixture
+def received(monkeypatch):
+    """The groups that each call of `fit` hands to the trainer. Nothing is trained."""
+    calls = []
+
+    def train_cohort(*arguments, groups, **keywords):
+        calls.append(None if groups is None else groups.tolist())
+        return [mock.Mock(predict_proba=lambda windows: np.ones((len(windows), 2)))]
+
+    monkeypatch.setattr("eegjax.classifier.train_cohort", train_cohort)
+    return calls
+
+
+CV = GroupKFold(2)
+GROUPS_OF_FOLDS = [GROUPS[train].tolist() for train, _ in CV.split(X, Y, GROUPS)]
+
+
+def test_groups_alone_reach_only_the_splitter(received):
+    cross_val_score(EEGClassifier(), X, Y, cv=CV, groups=GROUPS)
+    GridSearchCV(EEGClassifier(), {}, cv=CV).fit(X, Y, groups=GROUPS)
+    assert received == [None] * 5
+
+
+def test_groups_given_twice_reach_fit(received):
+    pipeline, for_step = make_pipeline(EEGClassifier()), {"eegclassifier__groups": GROUPS}
+    cross_val_score(EEGClassifier(), X, Y, cv=CV, groups=GROUPS, params={"groups": GROUPS})
+    cross_val_score(pipeline, X, Y, cv=CV, groups=GROUPS, params=for_step)
+    GridSearchCV(pipeline, {}, cv=CV).fit(X, Y, groups=GROUPS, **for_step)
+    assert received == [*GROUPS_OF_FOLDS * 3, GROUPS.tolist()]
+
+
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_routed_groups_reach_fit(received, in_pipeline):
+    with sklearn.config_context(enable_metadata_routing=True):
+        classifier = EEGClassifier().set_fit_request(groups=True)
+        estimator = make_pipeline(FunctionTransformer(), classifier) if in_pipeline else classifier
+        cross_val_score(estimator, X, Y, cv=CV, params={"groups": GROUPS})
+        GridSearchCV(estimator, {}, cv=CV).fit(X, Y, groups=GROUPS)
+    assert received == [*GROUPS_OF_FOLDS * 2, GROUPS.tolist()]
 
 
 def test_a_cohort_scores_what_cross_val_score_does():
