@@ -1,4 +1,4 @@
-"""Augmentation, class weights, and adapting to subjects."""
+"""Augmentation, class weights, the schedule, and adapting to subjects."""
 
 import dataclasses
 
@@ -73,6 +73,28 @@ def test_the_balanced_loss_is_scikit_learns():
         labels, jax.nn.softmax(outcome.test_logits), sample_weight=compute_sample_weight("balanced", labels)
     )
     assert outcome.history["train_loss"][0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_recipe_weights_the_classes_equally():
+    """Both classes hold the same windows, one of them three times over, so a model can learn only the prior."""
+    windows = np.random.default_rng(0).standard_normal((10, 2, 128))
+    x, y, config = np.tile(windows, (4, 1, 1)), np.repeat([0, 0, 0, 1], 10), eegjax.default_config()
+    config.protocol.validation_fraction = 0.0
+    for name, prior in {"lda": [0.75, 0.25], "recipe": [0.5, 0.5]}.items():
+        config.model.name = name
+        (model,) = eegjax.train_cohort(x, y, [np.arange(40)], config, sfreq=128)
+        np.testing.assert_allclose(model.predict_proba(windows), [prior] * 10, atol=1e-3)
+
+
+def test_the_schedule_sets_each_epochs_learning_rate(write_recordings, tmp_path):
+    """With a half period of one epoch, (1 + cos(pi * (epoch - 1))) / 2 is 1, 0 and 1: the second changes no weight."""
+    config = write_recordings(tmp_path, "abc")
+    config.model.name = "dense"
+    config.train.update(epochs=3, batch_size=8, learning_rate=1e-2, cosine_half_period=1)
+    history = eegjax.train_and_evaluate(config, tmp_path / "run").history
+    first, second, third = history.pivot(index="epoch", columns="fold", values="validation_loss").to_numpy()
+    np.testing.assert_allclose(second, first, rtol=1e-6, equal_nan=False)
+    assert not np.isclose(third, second, rtol=1e-4).any()
 
 
 @pytest.mark.parametrize("align", [False, True])
