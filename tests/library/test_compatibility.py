@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.base import clone
+from sklearn.metrics import log_loss
 
 import eegjax
 from eegjax.cli import main
@@ -21,6 +24,7 @@ from eegjax.splits import PROTOCOLS
 
 RELEASED = Path(__file__).parents[1] / "released"
 WORKDIRS = sorted(RELEASED.glob("format_*"))
+CLASSIFIERS = sorted(RELEASED.glob("format_*/classifiers/*.pickle"))
 
 
 def describe(name, value):
@@ -94,6 +98,28 @@ def test_a_released_run_resumes(released, tmp_path):
     np.testing.assert_allclose(
         found, eegjax.load_results(folder / "run").predictions.filter(like="probability"), atol=1e-3
     )
+
+
+def test_the_released_classifiers_are_found():
+    assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe"}
+
+
+@pytest.mark.parametrize("path", CLASSIFIERS, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+def test_a_released_classifier_unpickles_predicts_and_trains_further(path, tmp_path):
+    classifier = pickle.loads(path.read_bytes())
+    with np.load(path.with_name("arrays.npz")) as arrays:
+        x, y, expected = arrays["X"], arrays["y"], arrays[path.stem]
+    np.testing.assert_allclose(classifier.predict_proba(x), expected, atol=1e-4)
+    np.testing.assert_array_equal(classifier.predict(x), np.unique(y)[expected.argmax(1)])
+    assert classifier.n_features_in_ == x.shape[1]
+    assert clone(classifier).get_params() == classifier.get_params()
+
+    classifier.model_.save(tmp_path / "model.npz")
+    np.testing.assert_allclose(eegjax.load_model(tmp_path / "model.npz").predict_proba(x), expected, atol=1e-4)
+    tuned = classifier.model_.fine_tune(x, y, epochs=10, learning_rate=1e-3)
+    assert log_loss(y, tuned.predict_proba(x)) < log_loss(y, expected)
+    tuned.save(tmp_path / "tuned.npz")
+    np.testing.assert_array_equal(eegjax.load_model(tmp_path / "tuned.npz").predict_proba(x), tuned.predict_proba(x))
 
 
 def test_importing_changes_no_global_state():
