@@ -1,7 +1,7 @@
 """How often a verdict is wrong: on simulated studies, and on real rest recordings with made-up labels.
 
 python benchmarks/calibration.py [--repeats 1000]
-python benchmarks/calibration.py --rest DIR [--repeats 20]
+python benchmarks/calibration.py --rest DIR [--repeats 10]
 
 A simulated window is a vector of features: noise, plus the offsets of its person, session, stimulus and trial, plus
 a slow drift. The classes also differ within each person, in a direction of that person's own, wherever people are held
@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -25,7 +26,7 @@ from eegjax.reporting.statistics import Evidence, assess
 from eegjax.splits import PROTOCOLS, Design, design_under, make_folds
 
 WINDOWS, FEATURES = 5, 8
-SD = {"person": 1.0, "session": 0.7, "stimulus": 0.7, "trial": 1.0, "drift": 1.0, "own direction": 0.5}
+SD = {"person": 1.0, "session": 0.7, "stimulus": 1.0, "trial": 1.0, "drift": 1.0, "own direction": 0.5}
 EFFECT = 4.0  # The distance between the class means, in SDs of a trial's offset.
 STUDIES_PER_LABELLING = 10  # Making folds takes far longer than training, so several studies share their labels.
 
@@ -51,6 +52,7 @@ STUDIES = [
     Study("loto", "trial", 12),
     Study("loto", "trial", 12, trials=8, shares=(3, 1)),
     Study("loto", "trial", 1, trials=40),
+    Study("loto", "trial", 8, 3, 4),
     Study("loto", "trial", 6, trials=12, shares=(1, 1, 1)),
     Study("trial_kfold", "trial", 2, 2, 20),
     Study("trial_kfold", "trial", 12, shares=(3, 1)),
@@ -112,19 +114,18 @@ def draw_table(study: Study, generator: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def draw_features(study: Study, table: pd.DataFrame, effect: float, generator: np.random.Generator) -> np.ndarray:
+def draw_features(
+    study: Study, design: Design, labels: np.ndarray, effect: float, generator: np.random.Generator
+) -> np.ndarray:
     """Returns `(trial, window, feature)`."""
-    person, session, stimulus = (table[key].to_numpy(int) for key in ("subject", "session", "stimulus"))
-    labels, sittings = table["label"].to_numpy(), study.people * study.sessions
-    groups = {"person": person, "session": person * study.sessions + session, "stimulus": stimulus}
-    groups["trial"] = np.arange(len(table))
+    groups = {level: design.groups[level] for level in ("person", "session", "stimulus", "trial")}
     if PROTOCOLS[study.protocol].holds_out in ("person", None):
-        groups["own direction"] = person * len(study.shares) + labels
+        groups["own direction"] = groups["person"] * len(study.shares) + labels
     x = sum(SD[key] * generator.standard_normal((own.max() + 1, FEATURES))[own] for key, own in groups.items())
-    steps = generator.standard_normal((sittings, study.trials, FEATURES))
+    steps = generator.standard_normal((study.people * study.sessions, study.trials, FEATURES))
     x += SD["drift"] * (steps.cumsum(1) / np.sqrt(study.trials)).reshape(-1, FEATURES)
     x += effect / np.sqrt(2) * np.eye(FEATURES)[labels]
-    return x[:, None] + generator.standard_normal((len(table), WINDOWS, FEATURES))
+    return x[:, None] + generator.standard_normal((len(labels), WINDOWS, FEATURES))
 
 
 def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[dict[str, Any]]:
@@ -141,7 +142,7 @@ def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[dict[
             averages[number][:, fold.train] = (one_hot[fold.train] / np.maximum(one_hot[fold.train].sum(0), 1)).T
             fold_of[fold.test] = number
         for _ in range(min(STUDIES_PER_LABELLING, repeats - first)):
-            x = draw_features(study, table, effect, generator)
+            x = draw_features(study, design, labels, effect, generator)
             distances = np.square(x[:, :, None] - (averages @ x.mean(1))[fold_of, None]).sum(3)
             distances = np.where(averages.any(2)[fold_of, None], distances, np.inf)
             answers = np.eye(len(study.shares))[distances.argmin(2)].sum(1) * (fold_of >= 0)[:, None]
@@ -157,16 +158,21 @@ def summarize(found: list[dict[str, Any]], truth: float) -> dict[str, float]:
     }
 
 
+def with_and_without_effect(study: Study, repeats: int) -> list[list[dict[str, Any]]]:
+    return [list(simulate(study, repeats, effect=effect)) for effect in (EFFECT, 0)]
+
+
 def simulated_table(repeats: int) -> bool:
     """Prints a row for each design, and returns whether all meet the targets."""
     print(
         "| Protocol | Label of the | People x sessions x trials | Classes | Unit | False claims | Coverage | ", end=""
     )
     print("Score less chance | With an effect: score | Coverage | Power |\n" + "|---" * 11 + "|")
-    sound = True
-    for study in (*STUDIES, *CONFOUNDED):
-        chance, nulls = 1 / len(study.shares), list(simulate(study, repeats))
-        null, found = summarize(nulls, chance), list(simulate(study, repeats, effect=EFFECT))
+    sound, studies = True, (*STUDIES, *CONFOUNDED)
+    jobs = (joblib.delayed(with_and_without_effect)(study, repeats) for study in studies)
+    for study, (found, nulls) in zip(studies, joblib.Parallel(-1, return_as="generator")(jobs), strict=True):
+        chance = 1 / len(study.shares)
+        null = summarize(nulls, chance)
         real = summarize(found, np.mean([own["balanced_accuracy"] for own in found]))
         sound &= null["claims"] <= 0.065
         sound &= study in CONFOUNDED or (null["coverage"] >= 0.9 and abs(null["score"] - chance) <= 0.02)
@@ -227,11 +233,11 @@ def rest_table(folder: Path, repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, help="default: 1000 simulated studies, or 20 labellings of --rest")
+    parser.add_argument("--repeats", type=int, help="default: 1000 simulated studies, or 10 labellings of --rest")
     parser.add_argument("--rest", type=Path, help="the eegmat recordings")
     arguments = parser.parse_args()
     if arguments.rest:
-        rest_table(arguments.rest, arguments.repeats or 20)
+        rest_table(arguments.rest, arguments.repeats or 10)
     elif not simulated_table(arguments.repeats or 1000):
         sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")
 

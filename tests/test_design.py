@@ -38,7 +38,7 @@ def test_the_level_is_found_and_no_single_trial_changes_it(level):
     expected = under(table, protocol)
     assert (expected.label_level, expected.exceptions) == (level, 0)
     for row in range(0, len(table), 7):
-        found = under(table.assign(label=table["label"] ^ (table.index == row)), protocol)
+        found = under(table.assign(label=(table["label"] + (table.index == row)) % 2), protocol)
         assert (found.label_level, found.unit, found.within_people, bool(found.confound)) == (
             level,
             expected.unit,
@@ -114,6 +114,13 @@ def test_the_calibration_covers_every_protocol():
 def test_balanced_folds_train_on_the_same_counts_whatever_they_test(table, protocol, counts):
     for fold in make_folds(table, protocol, validation_fraction=0, seed=0, balance=True):
         assert np.bincount(table["label"][fold.train]).tolist() == counts
+
+
+def test_balance_takes_from_the_session_that_is_tested():
+    table = table_of("trial", 1, 3, 4)
+    for fold in make_folds(table, "loto", validation_fraction=0, seed=0, balance=True):
+        absent = table.drop(fold.train)
+        assert (sorted(absent["label"]), absent["session"].nunique()) == ([0, 1], 1)
 
 
 def test_balance_keeps_a_large_session_whole():

@@ -1,4 +1,4 @@
-"""Keeping the classes' shares of the training trials the same, whichever class a fold tests on.
+"""Keeping the number of each class's training trials the same, whichever class a fold tests on.
 
 A fold that holds out a trial of one class has one fewer of that class to learn from. Its model then leans towards the
 other classes, with class weights too, and meaningless labels score below chance.
@@ -20,7 +20,7 @@ from eegjax.splits.protocols import Partition
 def balance_partitions(
     columns: Columns, partitions: Sequence[Partition], held_out: str | None, *, seed: int
 ) -> Iterator[Partition]:
-    """Yields the partitions with fewer training trials, so that those of one pool all have the same class shares."""
+    """Yields the partitions with fewer training trials: a held-out trial takes one of each other class with it."""
     # A person with several classes is scored within one fold, where leaning to a class gains as much as it loses.
     if held_out is None or (held_out == "person" and not columns.design.is_trait):
         yield from partitions
@@ -38,16 +38,15 @@ def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: s
     # What is left out together: trials that got their label together, and that the protocol does not part.
     groups = numbered(columns.design.label_groups[rows], columns.design.groups[held_out][rows])
     first_rows = np.unique(groups, return_index=True)[1]
-    classes = np.unique(usual_labels(columns.label[rows], groups)[first_rows], return_inverse=True)[1]
-    is_class = classes[:, None] == np.arange(classes.max() + 1)
+    classes = usual_labels(columns.label[rows], groups)[first_rows]
+    # They come from the held-out trial's own session, or that session would lean to the other classes.
+    strata = columns.design.strata(columns.label[rows], groups, rows)[first_rows]
+    cells = numbered(strata, classes)
+    in_cell, in_stratum = (own[:, None] == np.arange(own.max() + 1) for own in (cells, strata))
 
     trained = np.array([np.isin(rows[first_rows], partition.train) for partition in partitions])
-    counts = trained.astype(int) @ is_class
-    fewest = counts.min(0)
-    for partition, kept, count in zip(partitions, trained, counts, strict=True):
-        if not fewest.any():
-            continue
-        spare = count - np.round(fewest * (count[fewest > 0] / fewest[fewest > 0]).min()).astype(int)
+    counts, tested_in = trained.astype(int) @ in_cell, ~trained @ in_stratum @ (in_stratum.T @ in_cell)
+    for partition, kept, spare in zip(partitions, trained, (counts - counts.min(0)) * tested_in, strict=True):
         # At random: if the nearest in time went, the test trial's neighbours would tend to be of its own class. Blocks
         # are the exception, because there the neighbours are always of another.
         order = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(len(kept))
@@ -55,6 +54,7 @@ def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: s
             order = order[
                 np.abs(order[:, None] - np.flatnonzero(~kept)).min(1, initial=len(kept)).argsort(kind="stable")
             ]
-        for label, number in enumerate(spare):
-            kept[order[(kept & is_class[:, label])[order]][:number]] = False
-        yield dataclasses.replace(partition, train=np.sort(rows[kept[groups]]))
+        for cell in np.flatnonzero(spare):
+            kept[order[(kept & in_cell[:, cell])[order]][: spare[cell]]] = False
+        if kept.any():
+            yield dataclasses.replace(partition, train=np.sort(rows[kept[groups]]))

@@ -125,6 +125,18 @@ class Design:
             self, held_out=held_out, confound=confound, within_people=within_people, unit=unit, shared_training=shared
         )
 
+    def strata(self, labels: np.ndarray, groups: Groups, rows: Rows) -> Groups:
+        """Returns the sets within which these rows' groups are comparable, and so could have had each other's labels.
+
+        They are the finest of recordings, sessions and people that hold whole groups, and mostly several classes.
+        """
+        for level in ("recording", "session", "person"):
+            strata = numbered(self.groups[level][rows])
+            whole = numbered(groups, strata).max() == numbered(groups).max()
+            if whole and (np.count_nonzero(_counts(labels, strata), axis=1) > 1).mean() > 0.5:
+                return strata
+        return np.zeros(len(rows), int)
+
     def rows_of(self, table: pd.DataFrame) -> Rows:
         """Returns the trial of each row of a table with ids, such as the predictions."""
         return self.ids.get_indexer(pd.MultiIndex.from_frame(table[ID_COLUMNS]))

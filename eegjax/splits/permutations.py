@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from eegjax.splits.columns import group_rows
-from eegjax.splits.design import Design, usual_labels
+from eegjax.splits.design import Design, numbered, usual_labels
 
 
 def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Generator) -> np.ndarray:
@@ -24,17 +24,9 @@ def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Gen
     groups = people if across_people else design.groups["stimulus"] if design.by_stimulus else design.label_groups
     first_rows, usual = np.unique(groups, return_index=True)[1], usual_labels(labels, groups)
     swapped = np.empty(groups.max() + 1, int)
-    for own in group_rows(_strata(table, design, groups), first_rows).values():
+    strata = design.strata(labels, groups, rows)
+    if numbered(groups, table["split"]).max() == groups.max():  # Then labels can stay on their side of a fixed split.
+        strata = numbered(strata, table["split"])
+    for own in group_rows(strata, first_rows).values():
         swapped[groups[own]] = generator.permutation(usual[own])
     return swapped[groups]
-
-
-def _strata(table: pd.DataFrame, design: Design, groups: np.ndarray) -> np.ndarray:
-    """Returns the sets within which labels may move: the finest that hold whole groups, and mostly several classes."""
-    frame = pd.DataFrame({**design.groups, "group": groups, "label": table["label"].to_numpy(), "side": table["split"]})
-    for keys in (["session", "side"], ["person", "side"], ["person"], ["side"]):
-        strata = frame.groupby(keys).ngroup()
-        whole = (strata.groupby(frame["group"]).nunique() == 1).all()
-        if whole and (frame["label"].groupby(strata).nunique() > 1).mean() > 0.5:
-            return strata.to_numpy()
-    return np.zeros(len(table), int)

@@ -26,6 +26,7 @@ from eegjax.models.calling import takes_mask
 from eegjax.reporting.files import writing
 from eegjax.reporting.notes import show_notes
 from eegjax.reporting.predictions import probability_columns
+from eegjax.reporting.verdict import ROW_MARKS, row_marks
 from eegjax.splits import Fold
 from eegjax.trained.parts import Part, Windows
 from eegjax.trained.storage import write_archive
@@ -67,7 +68,7 @@ class TrainedModel:
     def __repr__(self) -> str:
         names = " + ".join(dict.fromkeys(part.name for part in self._parts))
         shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
-        marks = "".join(f", {word.upper()}" for word in ("simulated", "transductive") if self._description[word])
+        marks = "".join(f", {word.upper()}" for word in ("simulated", *ROW_MARKS) if self._description.get(word))
         classes = ", ".join(self.class_names)
         return f"<TrainedModel: {names} ({len(self._parts)} fitted), {shape}, classes {classes}{marks}>"
 
@@ -120,7 +121,7 @@ class TrainedModel:
         table = {"window": numbers + 1, "onset": numbers * self._windowing.stride / self.sfreq, "prediction": best}
         table["class"] = np.array(self.class_names)[best]
         table |= dict(zip(probability_columns(len(self.class_names)), probabilities.T, strict=True))
-        return pd.DataFrame(table | ({"transductive": True} if self._description["transductive"] else {}))
+        return pd.DataFrame(table | row_marks(self._description))
 
     def fine_tune(
         self,
