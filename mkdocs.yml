@@ -22,6 +22,7 @@ nav:
           - corpora/eegmat.md
       - preprocessing.md
   - Experiments:
+      - studies.md
       - protocols.md
       - models.md
       - recipe.md

@@ -188,7 +188,7 @@ def simulated_table(repeats: int) -> bool:
 REST_STUDIES = [
     ("folder_loto", "loto", "trial", 8),
     ("folder_loto", "trial_kfold", "trial", 16),
-    ("folder_loto", "loto", "half", 16),
+    ("folder_loto", "trial_kfold", "half", 8),
     ("folder_loso", "loso", "trial", 8),
     ("folder_loso", "loso", "half", 8),
     ("folder_loso", "loso", "person", 4),

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.calibration import CONFOUNDED, STUDIES, Study, draw_table
+from eegjax.data.folder import open_folder
 from eegjax.splits import PROTOCOLS, Design, design_notes, design_under, make_folds, permute_labels, suitable_protocols
 
 
@@ -53,6 +54,19 @@ def test_a_rare_class_does_not_make_the_label_a_trait():
 
 def test_blocks_follow_the_onsets_and_not_the_rows():
     assert Design.of(TABLES["block"].sample(frac=1, random_state=0)).label_level == "block"
+
+
+@pytest.mark.parametrize("own_file", [False, True])
+def test_one_class_in_a_stretch_of_its_own_is_enough(own_file):
+    table = table_of("trial", 6, 1, 16)
+    rest = table["onset"] < 4
+    table = table.assign(label=table["label"].mask(rest, 2), recording=rest & own_file)
+    assert [under(table, name).confound for name in ("loto", "loso")] == ["block", ""]
+
+
+def test_rest_that_opens_the_real_flicker_runs_is_found(shared):
+    tables = [open_folder(shared / "data/ssvep_exo" / name).table for name in ("trials.csv", "other/with_rest.csv")]
+    assert [Design.of(table).label_level for table in tables] == ["trial", "block"]
 
 
 def test_one_stimulus_for_each_class_is_the_task_itself():

@@ -6,7 +6,7 @@ import pandas as pd
 
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
-from eegjax.splits.design import Design
+from eegjax.splits.design import FEWEST_UNITS, Design
 from eegjax.splits.folds import design_under, make_folds
 from eegjax.splits.protocols import PROTOCOLS
 
@@ -54,9 +54,10 @@ def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
     orders = [tuple(own) for _, own in runs.groupby("session")["label"] if len(own) > 1]
     one_run_each = bool(orders) and all(len(own) == len(set(own)) for own in orders)
     # Where whole sessions are held out, time misleads only if it points the same way in all of them.
-    if one_run_each and (len(set(orders)) == 1 or design.held_out not in ("person", "session")):
+    same_start = design.label_level == "block" and len(orders) >= FEWEST_UNITS and len({own[0] for own in orders}) == 1
+    if same_start or (one_run_each and (len(set(orders)) == 1 or design.held_out not in ("person", "session"))):
         message = (
-            "Sessions list their trials class by class. If they were recorded in that order, "
+            "Sessions list trials class by class. If they were recorded in that order, "
             "the score may reflect time, such as tiring or drying electrodes, instead of the class."
         )
         yield Note("warning", message, len(orders))

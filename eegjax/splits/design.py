@@ -72,7 +72,7 @@ class Design:
         elif _repeats_within(labels, recording, session):
             level = "recording"
         else:
-            groups["block"], blocked = _blocks(labels, recording, np.asarray(table.get("onset", trial)))
+            groups["block"], blocked = _blocks(labels, recording, person, np.asarray(table.get("onset", trial)))
             level = "block" if blocked else "trial"
 
         groups["stimulus"], by_stimulus = _stimuli(table, labels, person)
@@ -206,22 +206,26 @@ def _repeats_within(labels: np.ndarray, groups: Groups, parents: Groups) -> bool
     return _belongs_to(labels, groups, parents) and _exceptions(labels, groups) < several.sum() / 4
 
 
-def _blocks(labels: np.ndarray, recordings: Groups, onsets: np.ndarray) -> tuple[Groups, bool]:
-    """Returns each trial's block, and whether the label changes at most half as often as in a random order."""
+def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.ndarray) -> tuple[Groups, bool]:
+    """Returns each trial's block, and whether any class comes in blocks.
+
+    Such a class begins and ends at most half as often as it would if each person's trials were in a random order.
+    """
     order = np.lexsort((onsets, recordings))
     classes, continues = labels[order], np.diff(recordings[order], prepend=-1) == 0
     continues &= (classes != UNLABELLED) & (np.roll(classes, 1) != UNLABELLED)
-    changes = continues & (classes != np.roll(classes, 1))
-    counts = _counts(labels, recordings)
-    sizes = np.maximum(counts.sum(1), 1)
-    expected = ((sizes**2 - np.square(counts).sum(1)) / sizes)[counts.any(1)].sum()
-    if blocked := bool(0 < changes.sum() <= expected / 2):
-        # A lone trial of another class does not end a block.
-        lone = changes & np.roll(changes, -1) & (np.roll(classes, 1) == np.roll(classes, -1))
-        changes &= ~(lone | np.roll(lone, 1))
+    changes, before, counts = continues & (classes != np.roll(classes, 1)), np.roll(classes, 1), _counts(labels, people)
+    sizes, neighbours = counts.sum(1, keepdims=True), np.bincount(people[order], continues)
+    expected = neighbours @ (2 * counts * (sizes - counts) / np.maximum(sizes * (sizes - 1), 1))
+    edges = np.bincount(np.concatenate([classes[changes], before[changes]]), minlength=len(expected))
+    runs = np.bincount(classes[(changes | ~continues) & (classes != UNLABELLED)], minlength=len(expected))
+    in_blocks = (expected > 0) & (edges <= expected / 2) & (counts.sum(0) >= 2 * runs)
+    # A lone trial of another class does not end a block.
+    lone = changes & np.roll(changes, -1) & (before == np.roll(classes, -1)) & in_blocks[before]
+    changes &= ~(lone | np.roll(lone, 1))
     blocks = np.empty(len(labels), int)
     blocks[order] = np.cumsum(changes | ~continues) - 1
-    return blocks, blocked
+    return blocks, bool(in_blocks.any())
 
 
 def _stimuli(table: pd.DataFrame, labels: np.ndarray, people: Groups) -> tuple[Groups, bool]:
