@@ -22,7 +22,7 @@ import pandas as pd
 
 import eegjax
 from eegjax.cli.runtime import set_up_jax
-from eegjax.reporting.statistics import Evidence, assess
+from eegjax.evaluation.statistics import Evidence, assess
 from eegjax.splits import PROTOCOLS, Design, design_under, make_folds
 
 WINDOWS, FEATURES = 5, 8

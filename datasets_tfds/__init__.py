@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 
 if TYPE_CHECKING:
     from datasets_tfds.builder import CorpusBuilder

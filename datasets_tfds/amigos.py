@@ -11,7 +11,7 @@ from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
-from datasets_tfds.errors import CorpusError, bad_file
+from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
 

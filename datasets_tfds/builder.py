@@ -21,7 +21,7 @@ from datasets_tfds import records
 from datasets_tfds.contents import Contents
 from datasets_tfds.corpus import Description, Shard, Trial, default_data_dir
 from datasets_tfds.digests import remembered_digest
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
 from datasets_tfds.search import SIMULATION_MARKER
 from datasets_tfds.workers import Progress, in_threads, worker_processes

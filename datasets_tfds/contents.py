@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL, UNLABELLED, Description, Shard, Trial
-from datasets_tfds.errors import CorpusError, bad_file
+from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note, add_up
 
 

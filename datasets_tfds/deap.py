@@ -11,7 +11,7 @@ import tensorflow_datasets as tfds
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
-from datasets_tfds.errors import bad_file
+from datasets_tfds.failures import bad_file
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
 from datasets_tfds.search import find_in_one_folder

@@ -7,7 +7,7 @@ import time
 import uuid
 from pathlib import Path
 
-from datasets_tfds.errors import bad_file
+from datasets_tfds.failures import bad_file
 
 # Time stamps are as coarse as 2 s on some file systems, so a younger file could change again and keep its stamp.
 SETTLING_SECONDS = 2.0

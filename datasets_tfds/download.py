@@ -9,7 +9,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds.digests import content_digest
 from datasets_tfds.eegmat import Eegmat
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 from datasets_tfds.workers import Progress
 
 _CHECKSUM_FILE = "SHA256SUMS.txt"

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 
 HEADER_BLOCK_BYTES = 256
 BYTES_PER_SAMPLE = {"EDF": 2, "BDF": 3}

@@ -14,7 +14,7 @@ import tensorflow_datasets as tfds
 from datasets_tfds import fif
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import UNLABELLED, Description, Shard, Side, SubjectSplit, Trial, ids
-from datasets_tfds.errors import CorpusError, bad_file, parsing
+from datasets_tfds.failures import CorpusError, bad_file, parsing
 from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files, find_one_file
 

@@ -9,7 +9,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 
 # A file is a chain of tags. Each starts with its kind, its type, the size of its data and the place of the next.
 _TAG = struct.Struct(">iiii")

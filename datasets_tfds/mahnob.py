@@ -16,7 +16,7 @@ from datasets_tfds import edf
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.deap import CH_NAMES  # Recorded with the same cap.
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.io
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.matlab_headers import Header, walk
 
 # No corpus has more than 23 in one array.

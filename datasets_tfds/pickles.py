@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 
 _PLAIN_VALUES = (type(None), bool, int, float, str, bytes, bytearray, np.generic)
 _PLAIN_DTYPE = re.compile(r"[biufcSUO]\d+")

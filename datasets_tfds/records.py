@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow_datasets as tfds
 
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 
 
 def default_file_format() -> str:

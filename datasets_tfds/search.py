@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 
 # The simulator leaves a file of this name in every folder that it writes data to.
 SIMULATION_MARKER = "SIMULATED.json"

@@ -8,7 +8,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
-from datasets_tfds.errors import CorpusError
+from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
 from datasets_tfds.seed import CH_NAMES, FILE_NAME, SFREQ, read_clips

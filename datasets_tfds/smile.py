@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, Trial
-from datasets_tfds.errors import bad_file, parsing
+from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
 from datasets_tfds.search import find_one_file

@@ -1,18 +1,18 @@
 from . import metrics as metrics
 from . import models as models
-from .arrays.cohort import train_cohort as train_cohort
-from .arrays.corpus import WindowedData as WindowedData
-from .arrays.corpus import load_data as load_data
 from .classifier import EEGClassifier as EEGClassifier
 from .classifier import cross_validate as cross_validate
 from .config import default_config as default_config
 from .config import load_config as load_config
 from .errors import UserError as UserError
+from .experiment.arrays import WindowedData as WindowedData
+from .experiment.arrays import load_data as load_data
+from .experiment.oldcohort import train_cohort as train_cohort
 from .experiment.run import fit_final as fit_final
 from .experiment.run import train_and_evaluate as train_and_evaluate
-from .reporting.comparison import compare as compare
-from .reporting.results import Results as Results
-from .reporting.results import load_results as load_results
+from .report.pairs import compare as compare
+from .report.results import Results as Results
+from .report.results import load_results as load_results
 from .trained import TrainedModel as TrainedModel
 from .trained import load_model as load_model
 

@@ -12,10 +12,10 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.arrays.cohort import train_cohort
 from eegjax.config import default_config
-from eegjax.data.arrays import as_windows
 from eegjax.errors import UserError
+from eegjax.experiment.oldcohort import train_cohort
+from eegjax.readers.in_memory import as_windows
 from eegjax.trained import TrainedModel
 
 

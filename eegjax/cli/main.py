@@ -4,24 +4,37 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from eegjax.cli import compare, datasets, fit, inspect, models, predict, prepare, report, score, simulate, track, train
+from eegjax.cli import (
+    compare_command,
+    datasets_command,
+    fit_command,
+    inspect_command,
+    models_command,
+    predict_command,
+    prepare_command,
+    report_command,
+    score_command,
+    simulate_command,
+    track_command,
+    train_command,
+)
 from eegjax.cli.interrupts import reliable_interrupts
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
 _COMMANDS = {
-    "train": train,
-    "compare": compare,
-    "report": report,
-    "fit": fit,
-    "predict": predict,
-    "track": track,
-    "score": score,
-    "datasets": datasets,
-    "prepare": prepare,
-    "inspect": inspect,
-    "simulate": simulate,
-    "models": models,
+    "train": train_command,
+    "compare": compare_command,
+    "report": report_command,
+    "fit": fit_command,
+    "predict": predict_command,
+    "track": track_command,
+    "score": score_command,
+    "datasets": datasets_command,
+    "prepare": prepare_command,
+    "inspect": inspect_command,
+    "simulate": simulate_command,
+    "models": models_command,
 }
 
 

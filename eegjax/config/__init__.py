@@ -1,8 +1,8 @@
 """Configs. This package imports nothing heavy, so mistakes show at once."""
 
 from eegjax.config.checks import as_tuple, resolve
-from eegjax.config.files import load_config, shipped_configs
 from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
+from eegjax.config.shipped import load_config, shipped_configs
 
 __all__ = [
     "OPEN_ENDED",

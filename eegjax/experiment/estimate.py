@@ -8,12 +8,12 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from eegjax.console import note_view
+from eegjax.evaluation.verdict import caveats
 from eegjax.experiment.jobs import list_jobs, resources_of
 from eegjax.experiment.outputs import marks_of
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.models.registry import find_network, has_epochs
-from eegjax.reporting.notes import note_view
-from eegjax.reporting.verdict import caveats
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.memory import footprint
 from eegjax.training.timing import estimate_seconds

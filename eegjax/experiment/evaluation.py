@@ -9,14 +9,14 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from eegjax.data.trials import ID_COLUMNS
-from eegjax.experiment.choice import Choice
+from eegjax.evaluation import baselines as trivial
+from eegjax.evaluation import scores
+from eegjax.evaluation.predictions import trial_predictions, window_predictions
+from eegjax.evaluation.statistics import Evidence, assess
 from eegjax.experiment.plan import Plan
 from eegjax.models.registry import TRIVIAL_MODELS
-from eegjax.reporting import scores
-from eegjax.reporting.predictions import trial_predictions, window_predictions
-from eegjax.reporting.statistics import Evidence, assess
 from eegjax.splits import Design
-from eegjax.training import trivial
+from eegjax.training.choice import Choice
 
 
 def predictions_of(plan: Plan, choices: Sequence[Choice], side: str) -> pd.DataFrame:

@@ -4,10 +4,10 @@ from ml_collections import ConfigDict
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.experiment.choice import Choice, choose
 from eegjax.experiment.jobs import list_jobs, resources_of
 from eegjax.experiment.plan import Plan
 from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.choice import Choice, choose
 from eegjax.training.member import Outcome, divergence_notes
 
 

@@ -10,10 +10,10 @@ from ml_collections import ConfigDict
 from eegjax.data.cache import digest
 from eegjax.data.trials import UNLABELLED
 from eegjax.errors import UserError
-from eegjax.experiment.candidates import Candidate, count_choices
 from eegjax.models.convex import ConvexModel
 from eegjax.models.registry import find_network
 from eegjax.splits import PROTOCOLS, Design, Fold, make_folds, permute_labels, training_fold
+from eegjax.training.candidates import Candidate, count_choices
 
 PERMUTED = "permutation"
 

@@ -10,12 +10,12 @@ from eegjax.config import default_config
 from eegjax.data.cache import digest
 from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import first_few
+from eegjax.evaluation.predictions import fold_table
 from eegjax.experiment.plan import Plan
+from eegjax.files import as_json, read_own_table
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
 from eegjax.models.registry import is_shipped
-from eegjax.reporting.files import as_json, read_own_table
-from eegjax.reporting.folds import fold_table
-from eegjax.reporting.results import FORMAT_VERSION
+from eegjax.report.results import FORMAT_VERSION
 
 # These say where the data are, how the work is spread, and what is allowed. None changes a result.
 _INCIDENTAL = ("data.source", "cohort.", "protocol.allow_confounded")

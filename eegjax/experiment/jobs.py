@@ -4,10 +4,10 @@ import dataclasses
 
 from ml_collections import ConfigDict
 
-from eegjax.experiment.candidates import Candidate
 from eegjax.experiment.plan import Plan
 from eegjax.splits import Fold
 from eegjax.training.augmentation import Augmentation
+from eegjax.training.candidates import Candidate
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.member import Member
 from eegjax.training.program import Settings

@@ -7,15 +7,15 @@ from ml_collections import ConfigDict
 
 import datasets_tfds
 from eegjax.data.channels import pick_channels
-from eegjax.data.corpora import default_threshold, open_corpus
-from eegjax.data.folder import open_folder
 from eegjax.data.health import health_notes
-from eegjax.data.joint import JOINABLE, THRESHOLD, join_corpora
 from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
 from eegjax.data.trials import Trials
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.sources import find_sources, missing_message
 from eegjax.progress import progress_bar
+from eegjax.readers import open_folder
+from eegjax.readers.corpora import default_threshold, open_corpus
+from eegjax.readers.joint import JOINABLE, THRESHOLD, join_corpora
+from eegjax.readers.sources import find_sources, missing_message
 from eegjax.simulation import cached_simulation
 from eegjax.splits import Design, describe_label, suitable_protocols
 

@@ -10,20 +10,21 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from eegjax.data.arrays import typical_amplitude
+from eegjax import files
+from eegjax.challenges.submissions import write_submissions
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.targets import RATINGS
 from eegjax.data.trials import Note
 from eegjax.data.windows import read_windows
-from eegjax.experiment.choice import Choice
+from eegjax.evaluation.predictions import fold_table
+from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.evaluation import by_level, predictions_of, score_levels, statistics_of
 from eegjax.experiment.loading import is_official_split, threshold_of
 from eegjax.experiment.plan import Plan
 from eegjax.models.registry import find_network, has_epochs
-from eegjax.reporting import files, results
-from eegjax.reporting.folds import fold_table
-from eegjax.reporting.submissions import write_submissions
-from eegjax.reporting.verdict import row_marks
+from eegjax.readers.in_memory import typical_amplitude
+from eegjax.report import results
+from eegjax.training.choice import Choice
 
 _SAMPLED_WINDOWS = 16
 

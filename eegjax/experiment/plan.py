@@ -12,15 +12,15 @@ from eegjax.data.targets import require_classes
 from eegjax.data.trials import UNLABELLED, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.candidates import COMBINE, Candidate, list_candidates
 from eegjax.experiment.folding import permuted_folds, protocol_folds, untested_fold
 from eegjax.experiment.loading import open_labelled, with_health_notes
 from eegjax.models.registry import find_network, has_epochs
 from eegjax.splits import PROTOCOLS, Design, Fold, design_notes, design_under, fold_notes
+from eegjax.training.candidates import COMBINE, Candidate, list_candidates
 from eegjax.training.devices import PARALLEL
 from eegjax.training.inputs import Inputs, prepare_inputs
+from eegjax.training.network import PRECISIONS
 from eegjax.training.selection import CRITERIA, LEVELS, VOTES
-from eegjax.training.step import PRECISIONS
 
 _CHOICES = {
     "data.scaling": SCALINGS,

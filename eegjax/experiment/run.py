@@ -6,23 +6,23 @@ from pathlib import Path
 from ml_collections import ConfigDict
 
 from eegjax.config import resolve
+from eegjax.console import show, show_notes
 from eegjax.data.trials import Note
-from eegjax.experiment.choice import Choice
+from eegjax.evaluation.verdict import ROW_MARKS, caveats
 from eegjax.experiment.fitting import train_plan
 from eegjax.experiment.folding import PERMUTED
 from eegjax.experiment.jobs import member_of
 from eegjax.experiment.outputs import describe, fold_record, marks_of, write_outputs
 from eegjax.experiment.plan import Plan
-from eegjax.experiment.report import report_run
 from eegjax.experiment.workdir import claim_workdir, plan_in
 from eegjax.hosts import on_leader
-from eegjax.reporting.notes import show, show_notes
-from eegjax.reporting.results import Results, load_results
-from eegjax.reporting.tensorboard import EventFiles
-from eegjax.reporting.verdict import ROW_MARKS, caveats
+from eegjax.report.relevance import report_run
+from eegjax.report.results import Results, load_results
+from eegjax.report.tensorboard import EventFiles
 from eegjax.trained import TrainedModel
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, require_weights
 from eegjax.training.checkpoints import Checkpoints
+from eegjax.training.choice import Choice
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> Results:

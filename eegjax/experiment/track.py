@@ -8,13 +8,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from eegjax.challenges.eegain_tracks import ROWS, Row
+from eegjax.console import show
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run
 from eegjax.experiment.run import run_plan
-from eegjax.experiment.sources import find_sources, missing_message
 from eegjax.experiment.workdir import plan_in, require_no_conflict
-from eegjax.reporting.notes import show
-from eegjax.reporting.track import ROWS, Row
+from eegjax.readers.sources import find_sources, missing_message
 
 PROTOCOLS = {"dependent": "loto", "independent": "fixed"}
 

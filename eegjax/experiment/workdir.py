@@ -9,16 +9,16 @@ from typing import Any
 import filelock
 from ml_collections import ConfigDict
 
+from eegjax.challenges.submissions import SUBMISSION_FILES
 from eegjax.config import resolve
+from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
 from eegjax.experiment.plan import Plan, make_plan
+from eegjax.files import read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
-from eegjax.reporting.files import read_json, write_json
-from eegjax.reporting.notes import show
-from eegjax.reporting.results import FORMAT_VERSION
-from eegjax.reporting.submissions import SUBMISSION_FILES
+from eegjax.report.results import FORMAT_VERSION
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
 _RUN_FILE = "run.json"

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
 
-Windows = Float[Array, "batch channel time"]
+EEG = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
 Params = dict[str, Any]
 
@@ -71,7 +71,7 @@ class EEGModel(nn.Module):
         return samples
 
     @nn.nowrap
-    def _require(self, x: Windows, *, channels: int = 1, samples: int = 1) -> None:
+    def _require(self, x: EEG, *, channels: int = 1, samples: int = 1) -> None:
         """Refuses an input that is too small for the architecture."""
         name = type(self).__name__
         if x.ndim != 3:

@@ -8,7 +8,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eegjax.models.base import Logits, Windows
+from eegjax.models.base import EEG, Logits
 
 Variables = dict[str, Any]
 
@@ -25,13 +25,13 @@ def constrain(model: nn.Module, params: Variables) -> Variables:
     return model.constrain(params) if hasattr(model, "constrain") else params
 
 
-def infer(model: nn.Module, variables: Variables, x: Windows, *, mask: Array | None = None) -> Logits:
+def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Logits:
     """Returns the logits, with running statistics and without dropout."""
     return model.apply(variables, x, **_accepted(model, x, train=False, mask=mask))  # type: ignore[return-value]
 
 
 def forward(
-    model: nn.Module, variables: Variables, x: Windows, valid: Array, key: Array, *, mask: Array | None = None
+    model: nn.Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None
 ) -> tuple[Logits, Variables]:
     """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms."""
 
@@ -55,7 +55,7 @@ def takes_mask(network: type[nn.Module]) -> bool:
     return "mask" in inspect.signature(network.__call__).parameters
 
 
-def _accepted(model: nn.Module, x: Windows, *, mask: Array | None = None, **arguments: Any) -> dict[str, Any]:
+def _accepted(model: nn.Module, x: EEG, *, mask: Array | None = None, **arguments: Any) -> dict[str, Any]:
     parameters = inspect.signature(type(model).__call__).parameters
     arguments |= {"training": arguments["train"], "deterministic": not arguments["train"]}
     arguments["mask"] = jnp.ones(x.shape, bool) if mask is None else mask

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax.numpy as jnp
 
-from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast.images import convolve
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid
 
@@ -34,7 +34,7 @@ class ChannelNet(EEGModel):
     paper: ClassVar[str] = "Palazzo et al., IEEE TPAMI, 2021"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         half, channels = self._samples(16), x.shape[1]
         self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
         mode: Mode = {"train": train, "valid": valid}

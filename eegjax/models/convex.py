@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
-from eegjax.models.base import Logits, Windows
+from eegjax.models.base import EEG, Logits
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
 from eegjax.models.spectral import SpectralModel
 
@@ -27,11 +27,11 @@ class ConvexModel(SpectralModel):
     def setup(self) -> None:
         self.classifier = Dense(self.num_classes)
 
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         return self.classifier(self.embed(x, train=train, valid=valid))
 
     @nn.compact
-    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
+    def embed(self, x: EEG, *, train: bool, valid: Valid = None) -> Vectors:
         """Returns the vectors to classify: the standardised features."""
         x = self._features(x).reshape(len(x), -1)
         moments = batch_moments(x, valid)
@@ -92,14 +92,14 @@ class Tangent(LogisticModel):
         return *super().feature_identity, self.shrinkage
 
     @nn.nowrap
-    def extract(self, x: Windows) -> Float[Array, "batch channel band*channel"]:
+    def extract(self, x: EEG) -> Float[Array, "batch channel band*channel"]:
         """Returns the bands' covariance matrices, side by side."""
         if not 0 < self.shrinkage <= 1:
             raise UserError(f"shrinkage is {self.shrinkage}. Give more than 0 and at most 1.")
         return jnp.concatenate(self._band_covariances(x, self.shrinkage), axis=2)
 
     @nn.compact
-    def embed(self, x: Windows, *, train: bool, valid: Valid = None) -> Vectors:
+    def embed(self, x: EEG, *, train: bool, valid: Valid = None) -> Vectors:
         batch, channels, _ = x.shape
         covariances = self._features(x).reshape(batch, channels, -1, channels).swapaxes(1, 2)
         identity = jnp.broadcast_to(jnp.eye(channels, dtype=covariances.dtype), covariances.shape[1:])

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import flax.linen as nn
 
-from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast import convnets as fast
 from eegjax.models.fast.convolution import correlate
 from eegjax.models.layers import BatchNorm, Conv, Dropout, Mode, Valid, max_pool
@@ -33,7 +33,7 @@ class DeepConvNet(EEGModel):
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal",)
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         pool, length, needed = self._samples(_POOL), self._samples(_LENGTH), 1
         for _ in _FILTERS[1:]:
             needed = needed * _POOL + _LENGTH - 1

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from eegjax.models.base import Logits, Windows
+from eegjax.models.base import EEG, Logits
 from eegjax.models.layers import BatchNorm, Dense, Valid
 from eegjax.models.spectral import SpectralModel
 
@@ -28,7 +28,7 @@ class DGCNN(SpectralModel):
     paper: ClassVar[str] = "Song et al., IEEE Trans. Affect. Comput., 2018"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         bands = self._features(x).swapaxes(1, 2)
         x = BatchNorm(bands.shape[1], name="norm")(bands, train=train, valid=valid).swapaxes(1, 2)
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import flax.linen as nn
 
-from eegjax.models.base import EEGModel, Logits, Windows
-from eegjax.models.fast import eegnet as fast
+from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import eegnet_blocks as fast
 from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Valid, mean_pool
 
 _SECOND_POOL = 8
@@ -34,7 +34,7 @@ class EEGNet(EEGModel):
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         pool, length = self._samples(4), self._samples(64)
         # An even filter that is padded by half its length on both sides adds one sample.
         self._require(x, samples=pool * (_SECOND_POOL - 1) - (length + 1) % 2)

@@ -17,7 +17,7 @@ from eegjax.models.convex import BandPower, ConvexModel, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
-from eegjax.models.linear import Logistic, ShrinkageLDA
+from eegjax.models.log_features import Logistic, ShrinkageLDA
 from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
 from eegjax.models.shallowconvnet import ShallowConvNet
 from eegjax.models.syncnet import SyncNet

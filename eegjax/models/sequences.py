@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast.convolution import padded_relu_stack
 from eegjax.models.fast.lstm import mean_output
 from eegjax.models.layers import Conv, Dense, Valid, uniform_within
@@ -27,7 +27,7 @@ class _SequenceModel(EEGModel):
     dropout_rate: float = 0.5
 
     @nn.nowrap
-    def _fill_gaps(self, x: Windows, mask: Mask) -> tuple[Windows, Steps]:
+    def _fill_gaps(self, x: EEG, mask: Mask) -> tuple[EEG, Steps]:
         """Returns the filled input, and the steps at which any channel is present."""
         self._require(x)
         present = jnp.isfinite(x)
@@ -57,7 +57,7 @@ class DenseNetwork(_SequenceModel):
     paper: ClassVar[str] = "Rumelhart et al., Nature, 1986"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x = self._fill_gaps(x, mask)[0].reshape(len(x), -1)
         for index, features in enumerate(self.hidden):
             x = nn.relu(Dense(features, name=f"hidden_{index}")(x))
@@ -80,7 +80,7 @@ class CNN1D(_SequenceModel):
     paper: ClassVar[str] = "Wang et al., IJCNN, 2017"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
         convs = [
             Conv(*sizes, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
@@ -101,7 +101,7 @@ class _Recurrence(nn.Module):
     fast: bool
 
     @nn.compact
-    def __call__(self, x: Windows, steps: Steps) -> Float[Array, "batch hidden"]:
+    def __call__(self, x: EEG, steps: Steps) -> Float[Array, "batch hidden"]:
         init, gates = uniform_within(self.hidden**-0.5), 4 * self.hidden
         from_input = self.param("weight_ih_l0", init, (gates, x.shape[1]))
         from_state = self.param("weight_hh_l0", init, (gates, self.hidden)).T
@@ -134,6 +134,6 @@ class LSTM(_SequenceModel):
     paper: ClassVar[str] = "Hochreiter and Schmidhuber, Neural Comput., 1997"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
         return self._classify(_Recurrence(self.hidden, self._use_fast_layers, name="lstm")(x, steps), train)

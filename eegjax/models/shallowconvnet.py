@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 
-from eegjax.models.base import EEGModel, Logits, Windows
+from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast import convnets as fast
 from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least
 
@@ -32,7 +32,7 @@ class ShallowConvNet(EEGModel):
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal",)
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         stride, length, pool = self._samples(15), self._samples(25), self._samples(75)
         self._require(x, samples=length + pool - 1)
         temporal = Conv(1, self.filters, (1, length), name="temporal")

@@ -11,7 +11,7 @@ import scipy.signal
 from jaxtyping import Array, Complex, Float
 
 from eegjax.errors import UserError
-from eegjax.models.base import EEGModel, Windows
+from eegjax.models.base import EEG, EEGModel
 
 BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
 
@@ -33,17 +33,17 @@ class SpectralModel(EEGModel):
         return self.extract.__module__, self.extract.__qualname__, self.sfreq, BANDS
 
     @nn.nowrap
-    def extract(self, x: Windows) -> Float[Array, "batch channel feature"]:
+    def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
         """Returns each band's differential entropy, which for a Gaussian signal is log(2 pi e power) / 2."""
         power = jnp.stack([jnp.square(jnp.abs(band)).sum(2) for band in self._band_spectra(x)], axis=2)
         return jnp.log(2 * math.pi * math.e * jnp.maximum(power, _SMALLEST_POWER)) / 2
 
     @nn.nowrap
-    def _features(self, x: Windows) -> Float[Array, "batch channel feature"]:
+    def _features(self, x: EEG) -> Float[Array, "batch channel feature"]:
         return x if self.precomputed else self.extract(x)
 
     @nn.nowrap
-    def _band_covariances(self, x: Windows, shrinkage: float) -> list[Float[Array, "batch channel channel"]]:
+    def _band_covariances(self, x: EEG, shrinkage: float) -> list[Float[Array, "batch channel channel"]]:
         """Returns each band's covariance, shrunk towards a multiple of the identity."""
         covariances = []
         for band in self._band_spectra(x):
@@ -55,7 +55,7 @@ class SpectralModel(EEGModel):
 
     @nn.nowrap
     def _band_spectra(
-        self, x: Windows, bands: tuple[tuple[int, int], ...] = BANDS
+        self, x: EEG, bands: tuple[tuple[int, int], ...] = BANDS
     ) -> list[Complex[Array, "batch channel bin"]]:
         """Returns each band's Fourier coefficients, scaled so that their squares add up to its power."""
         if self.sfreq < (lowest := 2 * BANDS[-1][1]):
@@ -73,7 +73,7 @@ class SpectralModel(EEGModel):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def extract(model: SpectralModel, x: Windows) -> Float[Array, "batch channel feature"]:
+def extract(model: SpectralModel, x: EEG) -> Float[Array, "batch channel feature"]:
     """Returns a model's features, compiled and in full precision."""
     with jax.default_matmul_precision("float32"):
         return model.extract(x)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegjax.models.base import EEGModel, Logits, Params, Windows
-from eegjax.models.fast import syncnet as fast
+from eegjax.models.base import EEG, EEGModel, Logits, Params
+from eegjax.models.fast import syncnet_filters as fast
 from eegjax.models.layers import Dense, Valid, max_pool, per_feature, uniform_within
 
 
@@ -19,7 +19,7 @@ class _GaborFilters(nn.Module):
     fast: bool
 
     @nn.compact
-    def __call__(self, x: Windows, time: Float[Array, " tap"]) -> Float[Array, "batch filter time"]:
+    def __call__(self, x: EEG, time: Float[Array, " tap"]) -> Float[Array, "batch filter time"]:
         amplitude = self.param("amplitude", uniform_within(0.05), (x.shape[1], self.filters)).T
         phase = self.param("phase", nn.initializers.normal(0.05), (x.shape[1], self.filters)).T
         omega = self.param("omega", nn.initializers.uniform(1.0), (self.filters,))
@@ -48,7 +48,7 @@ class SyncNet(EEGModel):
     paper: ClassVar[str] = "Li et al., NeurIPS, 2017"
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         half = self._samples(20)
         self._require(x)
         time = jnp.arange(-half, half) * (128 / self.sfreq)

@@ -5,8 +5,8 @@ from typing import ClassVar
 import flax.linen as nn
 import jax.numpy as jnp
 
-from eegjax.models.base import EEGModel, Logits, Windows
-from eegjax.models.fast import tsception as fast
+from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import tsception_blocks as fast
 from eegjax.models.fast.images import convolve
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
 
@@ -38,7 +38,7 @@ class TSception(EEGModel):
     by_hemisphere: ClassVar[bool] = True
 
     @nn.compact
-    def __call__(self, x: Windows, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         self._samples(min(self.kernel_seconds) * 128)  # The shortest filter decides the lowest rate.
         lengths = [self._samples(seconds * 128) for seconds in self.kernel_seconds]
         self._require(x, channels=2, samples=_shortest_window(lengths))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from eegjax.simulation.matlab import quantize
+from eegjax.simulation.generator import SignalGenerator
+from eegjax.simulation.matlab_files import quantize
 from eegjax.simulation.settings import Settings
-from eegjax.simulation.signals import SignalGenerator
 
 
 class RatedTrials:

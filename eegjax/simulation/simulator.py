@@ -8,6 +8,7 @@ from types import ModuleType
 
 import filelock
 
+from datasets_tfds import BUILDERS
 from eegjax.data.cache import cache_root, digest
 from eegjax.errors import UserError, require_choice
 from eegjax.simulation.folders import replacing_simulation
@@ -20,8 +21,8 @@ from eegjax.simulation.settings import (
     whole_number,
 )
 
-# Each names a module of this package that has `MAX_SUBJECTS`, `MAX_SESSIONS` and `write(folder, settings)`.
-SIMULATORS = ("seed", "seed_iv", "dreamer", "mahnob", "deap", "amigos", "eremus", "smile", "eegmat")
+# A corpus can be simulated if it has a module NAME_files here, with `MAX_SUBJECTS`, `MAX_SESSIONS` and `write`.
+SIMULATORS = tuple(name for name in BUILDERS if Path(__file__).with_name(f"{name}_files.py").exists())
 
 # Raise this when the same settings would give other files, so that cached simulations are written anew.
 VERSION = 3
@@ -92,7 +93,7 @@ def _write(name: str, folder: Path, settings: Settings) -> None:
 
 def _simulator(name: str) -> ModuleType:
     require_choice("corpus to simulate", name, SIMULATORS)
-    return importlib.import_module(f"eegjax.simulation.{name}")
+    return importlib.import_module(f"eegjax.simulation.{name}_files")
 
 
 def _checked_settings(

@@ -14,21 +14,21 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from eegjax.config import as_tuple
-from eegjax.data.arrays import as_windows, typical_amplitude
-from eegjax.data.folder import open_recording
-from eegjax.data.folder.plain_files import PLAIN_SUFFIXES
+from eegjax.console import show_notes
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError, require_choice
+from eegjax.evaluation.predictions import probability_columns
+from eegjax.evaluation.verdict import ROW_MARKS, row_marks
+from eegjax.files import writing
 from eegjax.models.calling import takes_mask
-from eegjax.reporting.files import writing
-from eegjax.reporting.notes import show_notes
-from eegjax.reporting.predictions import probability_columns
-from eegjax.reporting.verdict import ROW_MARKS, row_marks
+from eegjax.readers import open_recording
+from eegjax.readers.in_memory import as_windows, typical_amplitude
+from eegjax.readers.plain_files import PLAIN_SUFFIXES
 from eegjax.splits import Fold
-from eegjax.trained.parts import Part, Windows
+from eegjax.trained.predictor import Part, Windows
 from eegjax.trained.storage import write_archive
 from eegjax.training.member import Member
 from eegjax.training.program import Settings

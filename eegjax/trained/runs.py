@@ -6,9 +6,9 @@ from typing import Any
 
 from eegjax.errors import UserError
 from eegjax.models.registry import TRIVIAL_MODELS, construct
-from eegjax.reporting.results import read_summary
+from eegjax.report.results import read_summary
 from eegjax.trained.model import TrainedModel
-from eegjax.trained.parts import Part
+from eegjax.trained.predictor import Part
 from eegjax.trained.storage import read_archive
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.inputs import channel_order

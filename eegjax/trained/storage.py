@@ -11,8 +11,8 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from eegjax.errors import UserError, require_known_format
-from eegjax.reporting.files import as_json, writing
-from eegjax.trained.parts import Part
+from eegjax.files import as_json, writing
+from eegjax.trained.predictor import Part
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from eegjax.models.base import Windows
+from eegjax.models.base import EEG
 
 Targets = Float[Array, "batch class"]
 
@@ -30,7 +30,7 @@ class Augmentation:
     def __bool__(self) -> bool:
         return any(dataclasses.astuple(self))
 
-    def apply(self, key: Array, x: Windows, targets: Targets, count: Int[Array, ""]) -> tuple[Windows, Targets]:
+    def apply(self, key: Array, x: EEG, targets: Targets, count: Int[Array, ""]) -> tuple[EEG, Targets]:
         """Returns the changed batch, of which the first `count` examples are real."""
         keys, batch = jax.random.split(key, 4), len(x)
         if self.shift:

@@ -9,7 +9,7 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windows, read_windows
 from eegjax.training.devices import Layout
 from eegjax.training.member import Member
-from eegjax.training.step import Batches, Signal
+from eegjax.training.network import Batches, Signal
 
 Chunk = tuple[Signal, Batches]
 Rows = Int[np.ndarray, " trial"]

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import jax
 
 from eegjax.data.trials import Note
+from eegjax.evaluation import baselines as trivial
 from eegjax.hosts import on_leader
 from eegjax.models.convex import ConvexModel
 from eegjax.models.registry import is_shipped
 from eegjax.progress import progress_bar
-from eegjax.training import trivial
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.cohort import Cohort
-from eegjax.training.convex import solve_folds
 from eegjax.training.devices import choose_layout
 from eegjax.training.inputs import Inputs
+from eegjax.training.linear import solve_folds
 from eegjax.training.member import Member, Outcome
 from eegjax.training.memory import default_budget, fit_into
 from eegjax.training.program import Settings, Task

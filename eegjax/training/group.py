@@ -11,8 +11,8 @@ from eegjax.data.windows import Windows
 from eegjax.models.calling import Variables
 from eegjax.training.feed import Chunk
 from eegjax.training.member import Member, Outcome, Snapshot
+from eegjax.training.network import EpochRecord, State
 from eegjax.training.program import Program
-from eegjax.training.step import EpochRecord, State
 
 
 class Group:

@@ -18,8 +18,8 @@ from eegjax.training.balance import class_weights
 from eegjax.training.devices import Layout
 from eegjax.training.feed import Feed, signal_capacity
 from eegjax.training.member import Member
+from eegjax.training.network import Learner, Traits
 from eegjax.training.selection import Criterion
-from eegjax.training.step import Learner, Traits
 
 _LEAST_SAMPLES, _LEAST_STEPS = 2**16, 16
 

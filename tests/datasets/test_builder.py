@@ -17,8 +17,8 @@ from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Shard, SubjectSplit, Trial
 from datasets_tfds.notes import Note
 from datasets_tfds.seed import Seed
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
 
 

@@ -2,8 +2,8 @@ import mne
 import numpy as np
 import pytest
 
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
 
 

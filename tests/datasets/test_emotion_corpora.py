@@ -9,8 +9,8 @@ import pytest
 import scipy.io
 
 from eegjax.config import load_config, resolve
-from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import default_threshold, open_corpus
 from eegjax.simulation import simulate
 
 SCALES = ["valence", "arousal", "dominance"]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from datasets_tfds.eremus import CH_NAMES
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
 
 EMOTION, IDENTITY = "splits_emotion_recognition.json", "splits_subject_identification.json"

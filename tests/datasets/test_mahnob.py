@@ -6,8 +6,8 @@ import edfio
 import numpy as np
 import pytest
 
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
 
 BDF = "Part_1_S_Trial2_emotion.bdf"

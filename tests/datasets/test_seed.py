@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from eegjax.data.corpora import default_threshold, open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import default_threshold, open_corpus
 from eegjax.simulation import simulate
 
 CLASSES = [2, 1, 0, 0, 1, 2, 0, 1, 2, 2, 1, 0, 1, 2, 0]

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
 
 NAME = "dataset_smile_challenge.npy"

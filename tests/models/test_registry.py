@@ -14,15 +14,15 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.models import calling
 from eegjax.models.registry import NETWORKS, build_network, has_epochs, variable_shapes
-from eegjax.simulation.signals import SignalGenerator
+from eegjax.simulation.generator import SignalGenerator
 from eegjax.splits import Fold
 from eegjax.training.devices import choose_layout
 from eegjax.training.fitting import Job, Resources
 from eegjax.training.inputs import with_features
 from eegjax.training.member import Member
+from eegjax.training.network import Batches, Learner, Traits
 from eegjax.training.program import Settings
 from eegjax.training.selection import Criterion
-from eegjax.training.step import Batches, Learner, Traits
 
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")

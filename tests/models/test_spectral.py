@@ -20,8 +20,8 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models import BandPower, Logistic, ShrinkageLDA, Tangent
 from eegjax.splits import Fold
-from eegjax.training.convex import solve_folds
 from eegjax.training.inputs import with_features
+from eegjax.training.linear import solve_folds
 from eegjax.training.member import Member
 
 BANDS = [(1, 4), (4, 8), (8, 14), (14, 31), (31, 45)]
@@ -132,7 +132,7 @@ def test_too_many_training_windows_are_thinned_with_a_note(monkeypatch):
     model, trials, windowing = with_features(
         ShrinkageLDA(2, features="bandpower"), trials_from_arrays(x, rows // 4 % 2, sfreq=128), Windowing(128, 128)
     )
-    monkeypatch.setattr("eegjax.training.convex.MAX_TRAINING_VALUES", 5 * 16)
+    monkeypatch.setattr("eegjax.training.linear.MAX_TRAINING_VALUES", 5 * 16)
     members = [Member(Fold(str(step), rows[:32:step], rows[:0], rows[32:]), 0) for step in (1, 2)]
     (thinned, half), (note,) = solve_folds(model, trials, members, windowing=windowing)
     np.testing.assert_allclose(thinned.test_logits, half.test_logits, rtol=1e-5)

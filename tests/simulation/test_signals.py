@@ -6,9 +6,9 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from eegjax.data.corpora import open_corpus
+from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import simulate
-from eegjax.simulation.signals import SignalGenerator
+from eegjax.simulation.generator import SignalGenerator
 
 CHANNELS = ["Fp1", "FC5", "FC6", "P7", "P8", "O1", "O2"]
 

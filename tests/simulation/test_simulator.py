@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import scipy.io
 
-from eegjax.data.corpora import open_corpus
 from eegjax.errors import UserError
-from eegjax.simulation import cached_simulation, seed, simulate
+from eegjax.readers.corpora import open_corpus
+from eegjax.simulation import cached_simulation, simulate
+from eegjax.simulation import seed_files as seed
 
 SMALL = {"subjects": 1, "sessions": 1, "trial_seconds": 1}
 

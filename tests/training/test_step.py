@@ -6,8 +6,8 @@ import scipy.special
 
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
+from eegjax.training.network import Batches, Learner, Traits
 from eegjax.training.program import Settings
-from eegjax.training.step import Batches, Learner, Traits
 
 
 class Linear(EEGModel):

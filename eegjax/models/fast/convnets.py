@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eegjax.models.base import Windows
+from eegjax.models.base import EEG
 from eegjax.models.fast.convolution import Sequences, correlate_windows
 from eegjax.models.fast.norm import PerFeature, norm_affine, position_weights, scale_and_shift
 from eegjax.models.fast.product import materialize, product
 from eegjax.models.layers import BatchNorm, Conv, Maps, Valid, zero_padding
 
 
-def temporal_then_spatial(x: Windows, temporal: Conv, spatial: Conv, valid: Valid) -> tuple[Sequences, PerFeature]:
+def temporal_then_spatial(x: EEG, temporal: Conv, spatial: Conv, valid: Valid) -> tuple[Sequences, PerFeature]:
     """Returns `spatial(temporal(x))` without its bias, and that bias. Only `temporal` has one.
 
     Nothing lies between the two, so they are one filter: w[o, c, k] = sum_f spatial[o, f, c] temporal[f, k].

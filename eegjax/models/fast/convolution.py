@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eegjax.models.base import Windows
+from eegjax.models.base import EEG
 from eegjax.models.fast.fourier import correlate_by_blocks
 from eegjax.models.fast.norm import scale_and_shift
 from eegjax.models.fast.product import materialize, product, time_first
@@ -25,7 +25,7 @@ Weight = Float[Array, "out in tap"]
 _FEWEST_TAPS_TO_TRANSFORM = 12
 
 
-def correlate_windows(x: Windows, weight: Weight) -> Sequences:
+def correlate_windows(x: EEG, weight: Weight) -> Sequences:
     """Cross-correlates without padding, and sums over channels."""
     (batch, channels, _), (features, _, taps) = x.shape, weight.shape
     if taps >= _FEWEST_TAPS_TO_TRANSFORM:
@@ -46,9 +46,7 @@ def correlate(x: Sequences, weight: Weight) -> Sequences:
     )
 
 
-def padded_relu_stack(
-    x: Windows, convs: Sequence[Conv], steps: Bool[Array, "batch time"]
-) -> Float[Array, "batch feature"]:
+def padded_relu_stack(x: EEG, convs: Sequence[Conv], steps: Bool[Array, "batch time"]) -> Float[Array, "batch feature"]:
     """Returns the mean over the given steps of padded convolutions with ReLU. The other steps are kept at zero."""
     y, present = x.transpose(1, 2, 0), materialize(steps.T[None].astype(x.dtype))
     for conv in convs:

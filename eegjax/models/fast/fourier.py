@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eegjax.models.base import Windows
+from eegjax.models.base import EEG
 from eegjax.models.fast.product import materialize, product, time_first
 from eegjax.models.fast.toeplitz import pad_axis
 
 
-def correlate_by_blocks(x: Windows, weight: Float[Array, "out channel tap"]) -> Float[Array, "out time batch"]:
+def correlate_by_blocks(x: EEG, weight: Float[Array, "out channel tap"]) -> Float[Array, "out time batch"]:
     """Cross-correlates without padding, and sums over channels."""
     (batch, channels, samples), (features, _, taps) = x.shape, weight.shape
     outputs = samples - taps + 1

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eegjax.models.base import Windows
+from eegjax.models.base import EEG
 from eegjax.models.fast.product import materialize
 
 States = Float[Array, "time batch hidden"]
@@ -16,7 +16,7 @@ Saved = tuple[Array, Array, Array, Array, Array]
 
 
 def mean_output(
-    x: Windows, from_input: Array, from_state: Array, bias: Array, steps: Bool[Array, "batch time"]
+    x: EEG, from_input: Array, from_state: Array, bias: Array, steps: Bool[Array, "batch time"]
 ) -> Float[Array, "batch hidden"]:
     """Returns the mean of the outputs over the given steps. The weights are `(in, gate)`."""
     batch, channels, samples = x.shape

@@ -1,1 +1,0 @@
-"""The library's functions for windows in memory."""

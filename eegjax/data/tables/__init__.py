@@ -1,6 +1,0 @@
-"""Manifests and signal tables, read as people really save them."""
-
-from eegjax.data.tables.signals import read_signal_table
-from eegjax.data.tables.table import Table, read_table
-
-__all__ = ["Table", "read_signal_table", "read_table"]

@@ -1,0 +1,1 @@
+"""From predictions to scores, intervals, tests and a verdict. Nothing here touches a file."""

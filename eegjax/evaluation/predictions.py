@@ -1,0 +1,73 @@
+"""The table of predictions: one row per test window."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.special
+from jaxtyping import Float
+
+from eegjax.data.trials import ID_COLUMNS, Trials
+from eegjax.data.windows import Windowing
+from eegjax.splits import Fold
+
+
+def probability_columns(num_classes: int) -> list[str]:
+    """Returns the names of the columns that hold each class's probability."""
+    return [f"probability_{index}" for index in range(num_classes)]
+
+
+def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"]:
+    """Returns the probability columns as an array."""
+    return predictions.filter(regex=r"^probability_\d+$").to_numpy()
+
+
+def window_predictions(
+    trials: Trials,
+    rows: Sequence[np.ndarray],
+    logits: Sequence[Float[np.ndarray, "window class"] | None],
+    windowing: Windowing,
+) -> pd.DataFrame:
+    """Returns the table of each fold's rows, with windows and folds counted from 1.
+
+    A fold without logits, or with some that are not finite, is left out.
+    """
+    kept = {index: own for index, own in enumerate(logits) if own is not None and np.isfinite(own).all()}
+    windows = windowing.cut(trials, np.concatenate([rows[index] for index in kept]))
+    probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
+    table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
+    table["window"] = windowing.numbers(windows)
+    table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
+    table["label"] = trials.table["label"].to_numpy()[windows.rows]
+    table["prediction"] = probabilities.argmax(1)
+    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
+
+
+def trial_predictions(predictions: pd.DataFrame, *, vote: str = "mean_logits") -> pd.DataFrame:
+    """Returns one row per trial, decided by the mean logits of its windows or by their majority.
+
+    A tied majority goes to the first class. Probabilities come from the mean logits under either rule.
+    """
+    keys = [*ID_COLUMNS, "fold", "label"]
+    # Log probabilities differ from logits by a constant per window, which neither argmax nor softmax sees.
+    logits = pd.DataFrame(np.log(np.maximum(probabilities_of(predictions), np.finfo(float).tiny)))
+    groups = [predictions[key].to_numpy() for key in keys]
+    means = logits.groupby(groups, sort=False).mean()
+    probabilities = scipy.special.softmax(means.to_numpy(), axis=1)
+    answers = pd.DataFrame(np.eye(logits.shape[1])[predictions["prediction"].to_numpy()])
+    support = answers.groupby(groups, sort=False).sum().to_numpy() if vote == "majority" else probabilities
+    table = means.index.to_frame(index=False, name=keys).assign(prediction=support.argmax(1))
+    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
+
+
+def fold_table(trials: Trials, folds: Sequence[Fold]) -> pd.DataFrame:
+    """Returns one row per fold and trial with the trial's side, from which anyone can check for leaks."""
+    parts = [
+        (number, side, getattr(fold, side))
+        for number, fold in enumerate(folds, start=1)
+        for side in ("train", "validation", "test")
+    ]
+    numbers, sides, rows = zip(*parts, strict=True)
+    sizes = [len(own) for own in rows]
+    ids = trials.table[ID_COLUMNS].iloc[np.concatenate(rows)].reset_index(drop=True)
+    return pd.DataFrame({"fold": np.repeat(numbers, sizes), "side": np.repeat(sides, sizes)}).join(ids)

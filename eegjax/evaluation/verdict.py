@@ -1,0 +1,138 @@
+"""A run's result in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from eegjax.evaluation.statistics import ALPHA
+
+SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
+TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
+
+ROW_MARKS = ("transductive", "confounded")  # They also get a column in tables of windows and of epochs.
+
+_NOTICEABLE = 0.05
+# For each level that can be on both sides of a fold: what the classes cannot be told from, why, and the way out.
+_CONFOUNDS = {
+    "person": ("the people", "the label belongs to the person", "Hold people out, with loso or subject_kfold"),
+    "session": ("time or recording", "each session has one class", "Hold whole sessions or people out"),
+    "recording": ("time or recording", "each recording has one class", "Hold whole recordings or people out"),
+    "block": (
+        "time or recording",
+        "the classes come in unbroken stretches",
+        "Hold whole blocks or people out",
+    ),
+    "stimulus": ("the stimuli", "each stimulus has one class", "Use cross_stimulus, or protocol.permutations"),
+}
+
+
+def caveats(summary: dict[str, Any]) -> list[str]:
+    """Returns what every output of this run has to say."""
+    texts = [text for key, text in {"simulated": SIMULATED, "transductive": TRANSDUCTIVE}.items() if summary[key]]
+    if (confound := _confound(summary)) is not None:
+        texts.append(f"CONFOUNDED: the classes cannot be told from {_CONFOUNDS[confound][0]} under this protocol.")
+    return texts
+
+
+def row_marks(summary: dict[str, Any]) -> dict[str, bool]:
+    """Returns the columns that mark each row of this run's tables."""
+    return {word: True for word in ROW_MARKS if summary.get(word)}
+
+
+def scores_people(summary: dict[str, Any], scored: dict[str, Any]) -> bool:
+    """Returns whether to show means over subjects. In identification they are the classes, and the rows are pooled."""
+    return len(scored["scores"]["window"]["per_subject"]) > 1 and summary["config"]["data"]["target"] != "subject"
+
+
+def subject_measure(summary: dict[str, Any]) -> str:
+    """Returns the score to show for each subject. Balanced accuracy needs several classes."""
+    of_person = (
+        summary["config"]["data"]["target"] == "subject" or summary.get("design", {}).get("label_level") == "person"
+    )
+    return "accuracy" if of_person else "balanced_accuracy"
+
+
+def scored_part(summary: dict[str, Any]) -> dict[str, Any] | None:
+    """Returns the `scores` and `baselines` to show: the test's, or validation's if the test labels are hidden."""
+    return summary if summary["scores"] else summary.get("validation")
+
+
+def model_name(config: dict[str, Any]) -> str:
+    """Returns the words that stand for a run's model."""
+    names = config["model"]["name"]
+    return (
+        names if isinstance(names, str) else (" + " if config["model"]["combine"] == "average" else " / ").join(names)
+    )
+
+
+def beats_chance(summary: dict[str, Any]) -> bool:
+    """Returns whether the run shows an effect of the classes."""
+    if (statistics := summary["statistics"]) is None:
+        return False
+    return statistics["above_chance"] if "design" in summary else _p_value(summary) <= ALPHA
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """Returns the score with its interval, whether it is above chance, and what it speaks of."""
+    if (statistics := summary["statistics"]) is None:
+        hidden = "The test labels are hidden, so there is no test score."
+        return hidden + " These VALIDATION scores also chose the model, so they are optimistic." * (
+            "validation" in summary
+        )
+    if np.count_nonzero(np.sum(summary["scores"]["window"]["pooled"]["confusion_matrix"], axis=1)) < 2:
+        return "The test trials all have one class, so these data do not show that the classes can be told apart."
+    (low, high), units = statistics["interval"], count_units(statistics["units"], statistics["unit"])
+    score = (
+        f"Balanced accuracy per window is {statistics['balanced_accuracy']:.3f} "
+        f"(95% interval {low:.3f} to {high:.3f}, over {units})."
+    )
+    return " ".join([score, _conclusion(summary), *_limits(summary)])
+
+
+def count_units(count: int, unit: str) -> str:
+    """Returns words such as "12 subjects"."""
+    return f"{count} {unit if count == 1 else 'stimuli' if unit == 'stimulus' else unit + 's'}"
+
+
+def _conclusion(summary: dict[str, Any]) -> str:
+    statistics = summary["statistics"]
+    chance, p_value, full = f"{statistics['chance']:.3f}", _p_value(summary), statistics.get("permutation_test")
+    if (confound := _confound(summary)) is not None:
+        rival, cause, way_out = _CONFOUNDS[confound]
+        return (
+            f"Chance is {chance}, but the classes cannot be told from {rival}: {cause}, and the protocol trains and "
+            f"tests on the same {'stretch' if confound == 'block' else confound}. So this score is no evidence of an "
+            f"effect. {way_out}."
+        )
+    if statistics.get("too_few_units"):
+        units = count_units(statistics["units"], statistics["unit"])
+        return f"These data do not show it to be above chance, {chance}. With {units}, there are too few to tell."
+    test = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+    test += f", {len(full['scores'])} retrainings" if full else ""
+    return (
+        f"{'That is' if beats_chance(summary) else 'These data do not show it to be'} above chance, {chance} ({test})."
+    )
+
+
+def _limits(summary: dict[str, Any]) -> Iterator[str]:
+    statistics, design = summary["statistics"], summary.get("design")
+    if design is None:
+        yield "An earlier release judged this without the study's design. Delete results.json and repeat the command."
+    elif design["identification"] and design["held_out"] != "session":
+        yield "Each person is trained and tested on the same sessions, so the score does not speak of another day."
+    elif statistics["unit"] != "subject":
+        yield "The score speaks of these people's recordings, not of other people."
+    over = "mean" if statistics["over"] == "subjects" else "pooled"
+    if summary["baselines"]["majority"]["window"][over]["balanced_accuracy"] < statistics["chance"] - _NOTICEABLE:
+        yield "The trivial baselines are lower because what a fold leaves out is rarer in its training data."
+
+
+def _confound(summary: dict[str, Any]) -> str | None:
+    level = summary.get("design", {}).get("confound")
+    return level if level and (summary.get("statistics") or {}).get("confounded", True) else None
+
+
+def _p_value(summary: dict[str, Any]) -> float:
+    statistics = summary["statistics"]
+    return (statistics if "design" in summary else statistics.get("permutation_test", statistics))["p_value"]

@@ -1,0 +1,95 @@
+"""Linear models of log spectra and log covariances: the parts of the default recipe."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eegjax.errors import UserError, require_choice
+from eegjax.models.base import EEG
+from eegjax.models.convex import ConvexModel, LogisticModel, of_eigenvalues
+from eegjax.models.spectral import BANDS, SpectralModel
+
+FEATURES = ("spectrum", "covariance", "both", "bandpower")
+
+_BINS = tuple((low, low + 2) for low in range(BANDS[0][0], BANDS[-1][1], 2))
+_COVARIANCE_SHRINKAGE = 0.1
+_FLOOR = 1e-10  # Of the window's mean power. A flat channel would otherwise drag the mean logarithm down without limit.
+
+
+class _LogFeatures(SpectralModel):
+    """Features on a logarithmic scale, where a gain is a shift and a linear classifier can compare ratios.
+
+    Attributes:
+        features: `spectrum` is each channel's log power in 2 Hz bins, less the window's mean. `covariance` is the
+        matrix logarithm of each band's covariance. `both` joins them. `bandpower` is differential entropy in five
+        bands.
+    """
+
+    features: str = "both"
+
+    @property
+    def feature_identity(self) -> tuple[object, ...]:
+        return *super().feature_identity, self.features
+
+    @nn.nowrap
+    def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
+        require_choice("kind of features", self.features, FEATURES)
+        if self.features == "bandpower":
+            return super().extract(x)
+        parts = {"spectrum": self._log_spectrum, "covariance": self._log_covariances}
+        return jnp.concatenate([part(x) for name, part in parts.items() if self.features in (name, "both")], axis=2)
+
+    @nn.nowrap
+    def _log_spectrum(self, x: EEG) -> Array:
+        power = jnp.stack([jnp.square(jnp.abs(own)).mean(2) for own in self._band_spectra(x, _BINS)], axis=2)
+        logs = jnp.log(jnp.maximum(power / jnp.maximum(power.mean((1, 2), keepdims=True), 1e-30), _FLOOR))
+        return logs - logs.mean((1, 2), keepdims=True)
+
+    @nn.nowrap
+    def _log_covariances(self, x: EEG) -> Array:
+        logs = of_eigenvalues(jnp.log, jnp.stack(self._band_covariances(x, _COVARIANCE_SHRINKAGE), axis=1))
+        # The matrices are symmetric, so each channel keeps its entries with the next half of the channels, in a ring.
+        rows = np.arange(x.shape[1])[:, None]
+        half = logs[:, :, rows, (rows + np.arange(x.shape[1] // 2 + 1)) % x.shape[1]]
+        return half.swapaxes(1, 2).reshape(*x.shape[:2], -1)
+
+
+class Logistic(_LogFeatures, LogisticModel):
+    """Strongly regularised logistic regression on standardised log spectra and log covariances.
+
+    The covariances are compared as in Arsigny, Fillard, Pennec and Ayache, "Log-Euclidean metrics for fast and simple
+    calculus on diffusion tensors", Magnetic Resonance in Medicine 56(2), 2006.
+
+    Departures: there is no original to follow. Unlike tangent vectors, these features need no fitted reference point.
+    """
+
+    inverse_regularization: float = 1e-3
+
+    paper: ClassVar[str] = "Arsigny et al., Magn. Reson. Med., 2006"
+
+
+class ShrinkageLDA(_LogFeatures, ConvexModel):
+    """Linear discriminant analysis, with the covariance shrunk towards its diagonal.
+
+    Blankertz, Lemm, Treder, Haufe and Mueller, "Single-trial analysis and classification of ERP components: a
+    tutorial", NeuroImage 56(2), 2011.
+
+    Departures from the paper: spectral features, each scaled by its SD within the classes before shrinking.
+
+    Attributes:
+        shrinkage: Above 0 and up to 1; None for Ledoit and Wolf's estimate. That takes windows for independent, and so
+            shrinks too little for use across people.
+    """
+
+    features: str = "spectrum"
+    shrinkage: float | None = None
+
+    paper: ClassVar[str] = "Blankertz et al., NeuroImage, 2011"
+
+    def __post_init__(self) -> None:
+        if self.shrinkage is not None and not 0 < self.shrinkage <= 1:
+            raise UserError(f"shrinkage is {self.shrinkage}. Give more than 0 and at most 1, or None.")
+        super().__post_init__()

@@ -1,0 +1,133 @@
+"""Which channels are EEG, and where each file keeps the ones that all files share."""
+
+import re
+from collections.abc import Sequence
+
+from eegjax.data.channels import canonical_name
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.readers.recording import Recording
+
+_NUMBERED = re.compile(r"(ch|chan|channel|eeg|(eeg|exg) channel|[a-z])?[\s_.-]*\d+", re.IGNORECASE)
+_EAR_PAIR = re.compile(r"[AM][12]\s*[-_:]\s*[AM][12]", re.IGNORECASE)
+_OTHER_PARTS = re.compile(
+    "ecg|ekg|eog|emg|ppg|gsr|resp|pleth|pulse|heart|spo2|temp(?!oral)|photic|audio|analog|digital|status|trig|mark|event|stim"
+    "|annot|time|stamp|clock|index|count|sample|packet|unnamed|qual|imped|batt|interpol|rawcq|headband|accel|gyro"
+    "|magnet|motion|quat|label|class|target|condition|subject|session|trial|epoch|delta|theta|alpha|beta|gamma"
+)
+_OTHER_WORDS = frozenset(
+    {"t", "ts", "s", "ms", "sec", "seconds", "date", "n", "no", "nr", "id", "idx", "row", "seq", "frame", "x", "y", "z"}
+    | {"acc", "accx", "accy", "accz", "mag", "mot", "cq", "eq", "hsi", "pow", "aux", "exg", "erg", "eda", "hr", "bvp"}
+    | {"sti", "trg", "dig", "sync", "state", "other", "misc", "ref", "gnd", "cms", "drl", "loc", "roc", "chin"}
+)
+
+
+def is_named_as_eeg(name: str) -> bool:
+    """Whether a name is an electrode, a pair of electrodes or a numbered channel such as "ch3"."""
+    name = canonical_name(name)
+    return bool(_NUMBERED.fullmatch(name)) or all(_is_electrode(part) for part in name.split("-"))
+
+
+def match_channels(
+    recordings: Sequence[Recording], channels: Sequence[str]
+) -> tuple[tuple[str, ...], list[list[int]], list[Note]]:
+    """Returns the channels' names, their indices in each recording, and notes. No `channels` takes the shared EEG."""
+    notes: list[Note] = []
+    if not channels:
+        channels, notes = _shared_eeg(recordings)
+    picks = [_find(recording, channels) for recording in recordings]
+    ch_names = tuple(canonical_name(recordings[0].ch_names[index]) for index in picks[0])
+    if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
+        raise UserError(f"data.channels names {', '.join(repeated)} more than once. List each once.")
+    return ch_names, picks, notes
+
+
+def require_model_channels(recording: Recording, channels: Sequence[str], *, chosen: bool) -> None:
+    """Refuses a recording that a model of these channels cannot take. `chosen` is whether they were a subset."""
+    present, wanted = set(map(_match_key, recording.ch_names)), set(map(_match_key, channels))
+    if missing := [name for name in channels if _match_key(name) not in present]:
+        way_out = (
+            "It names no channel: save it as a CSV file with their names in the first row."
+            if recording.by_position
+            else f"It has {', '.join(recording.ch_names)}. Rename them, or train on fewer with data.channels."
+        )
+        raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
+    # Without names, one column more may have shifted all the others.
+    extra = [name for name in _eeg_names(recording) if _match_key(name) not in wanted]
+    if extra and recording.by_position and not chosen:
+        raise UserError(
+            f"{recording.path} has {len(recording.ch_names)} unnamed channels, and the model reads only "
+            f"{', '.join(channels)}. Save it with the columns of the training files, in their order."
+        )
+
+
+def _is_electrode(name: str) -> bool:
+    # Only electrodes get one spelling whatever their case.
+    return any(map(str.isupper, name.upper())) and canonical_name(name.upper()) == canonical_name(name.lower())
+
+
+def _is_other_signal(name: str) -> bool:
+    name = canonical_name(name).lower()
+    if is_named_as_eeg(name):
+        return bool(_EAR_PAIR.fullmatch(name))
+    words = re.findall(r"[^\W\d_]+", name)
+    return not words or bool(_OTHER_PARTS.search(name)) or words[0] in _OTHER_WORDS or words[-1] in ("cq", "id", "aux")
+
+
+def _eeg_names(recording: Recording) -> list[str]:
+    names = [name for name in recording.ch_names if name not in recording.not_eeg and not _is_other_signal(name)]
+    # No list of other signals is complete. Among channels that are mostly named as EEG, the odd one is something else.
+    named = [name for name in names if is_named_as_eeg(name) or name.upper().startswith("EEG")]
+    return named if 2 * len(named) > len(names) else names
+
+
+def _match_key(name: str) -> str:
+    return canonical_name(name).lower()
+
+
+def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]:
+    eeg = [_eeg_names(recording) for recording in recordings]
+    shared = {_match_key(name): canonical_name(name) for name in eeg[0]}
+    for recording, names in zip(recordings, eeg, strict=True):
+        present = set(map(_match_key, names))
+        shared = {key: name for key, name in shared.items() if key in present}
+        if not shared:
+            problem = (
+                "shares no EEG channel with the files before it" if names else "has no channel that looks like EEG"
+            )
+            raise UserError(
+                f"{recording.path} {problem}: it has {', '.join(recording.ch_names)}. "
+                "Rename its channels, leave it out, or choose channels with data.channels."
+            )
+    all_eeg = {canonical_name(name) for names in eeg for name in names}
+    everything = dict.fromkeys(canonical_name(name) for recording in recordings for name in recording.ch_names)
+    dropped = [name for name in everything if name.lower() not in shared]
+    reasons = {
+        "are not EEG": [name for name in dropped if name not in all_eeg],
+        "are not EEG channels of every file": [name for name in dropped if name in all_eeg],
+    }
+    notes = [
+        Note("skipped", f"Channels that {reason} were left out: {', '.join(names)}.", len(names))
+        for reason, names in reasons.items()
+        if names
+    ]
+    return list(shared.values()), notes
+
+
+def _find(recording: Recording, channels: Sequence[str]) -> list[int]:
+    indices: dict[str, list[int]] = {}
+    for index, name in enumerate(recording.ch_names):
+        indices.setdefault(_match_key(name), []).append(index)
+    picks = []
+    for name in channels:
+        matches = indices.get(_match_key(name), [])
+        if not matches:
+            raise UserError(
+                f"{recording.path} has no channel {name!r}. Set data.channels from: {', '.join(recording.ch_names)}."
+            )
+        exact = [index for index in matches if recording.ch_names[index] == name]
+        if len(exact or matches) > 1:
+            candidates = " or ".join(repr(recording.ch_names[index]) for index in matches)
+            raise UserError(f"In {recording.path}, {name!r} could be {candidates}. Give full names in data.channels.")
+        picks.append((exact or matches)[0])
+    return picks

@@ -1,0 +1,116 @@
+"""Finds and reads a manifest, and the files that it lists."""
+
+import dataclasses
+import math
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.readers.tables import read_table
+
+_REQUIRED = ("file", "subject")
+_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """A recording, or a stretch of one, as it was listed. `origin` says where, for messages."""
+
+    origin: str
+    path: Path
+    subject: str
+    session: str = ""
+    trial: str = ""
+    label: str = ""
+    stimulus: str = ""
+    split: str = ""
+    sfreq: float | None = None
+    onset: float | None = None
+    duration: float | None = None
+
+
+def find_manifest(folder: Path, *, encoding: str | None) -> Path:
+    """Returns the one table in the folder that has the columns of a manifest."""
+    tables = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in _SUFFIXES and path.is_file()]
+    found = [path for path in tables if not path.name.startswith((".", "~$")) and _is_manifest(path, encoding)]
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise UserError(f"{folder} holds several manifests: {names}. Set data.source to one of them.")
+    if not found:
+        raise UserError(
+            f"{folder} holds no manifest (a CSV, TSV or xlsx table with the columns file, subject and label) "
+            "and no dataset_description.json, as a BIDS root would. Set data.source to the manifest itself."
+        )
+    return found[0]
+
+
+def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], list[Note]]:
+    """Returns the manifest's rows, in its order."""
+    table = read_table(path, required=_REQUIRED, encoding=encoding)
+    if table.frame.empty:
+        raise UserError(f"{path} lists no recordings. Add a row for each.")
+    numbers = {
+        column: dict(zip(table.frame.index, map(float, table.numbers(column)), strict=True))
+        for column in ("sfreq", "onset", "duration")
+        if column in table.frame
+    }
+    entries, notes = [], []
+    for row, cells in table.frame.iterrows():
+        for column in _REQUIRED:
+            if not cells[column]:
+                raise table.error(row, f"its {column} is empty. Fill it in on every row.")
+        given: dict[str, Any] = {
+            column: values[row] for column, values in numbers.items() if not math.isnan(values[row])
+        }
+        for column, value in given.items():
+            if not 0 <= value < math.inf or (value == 0 and column != "onset"):
+                raise table.error(row, f"its {column} is {value:g}. Give a positive number, or leave it empty.")
+        if (split := _SPLITS.get(cells.get("split", "").lower())) is None:
+            raise table.error(row, f"its split is {cells['split']!r}. Use train, validation or test.")
+        files = _resolve(path.parent, cells["file"])
+        if not files:
+            raise table.error(row, f"there is no file {cells['file']} in {path.parent}. Give a path from that folder.")
+        if len(files) > 1:
+            raise table.error(row, f"{cells['file']} could be {' or '.join(map(str, files))}. Match its letter case.")
+        if PureWindowsPath(cells["file"]).drive and not Path(cells["file"]).exists():
+            notes.append(Note("repaired", "Absolute Windows paths were looked up in the manifest's folder."))
+        texts = {column: cells.get(column, "") for column in ("subject", "session", "trial", "label", "stimulus")}
+        entries.append(Entry(origin=f"row {row} of {path}", path=files[0], split=split, **texts, **given))
+    return entries, notes
+
+
+def _is_manifest(path: Path, encoding: str | None) -> bool:
+    if path.suffix.lower() == ".xlsx":
+        try:
+            read_table(path, required=_REQUIRED, encoding=encoding)
+        except UserError:
+            return False
+        return True
+    # A glance, because the other tables can be long signals. Dropping zero bytes makes UTF-16 legible.
+    with path.open("rb") as file:
+        start = file.read(8192).replace(b"\0", b"").lower()
+    return any(all(column.encode() in line for column in _REQUIRED) for line in start.splitlines())
+
+
+def _resolve(folder: Path, text: str) -> list[Path]:
+    if (exact := folder / text).exists():
+        return [exact]
+    windows_path = PureWindowsPath(text)
+    if not windows_path.drive:
+        return _follow(folder, Path(text.replace("\\", "/")).parts)
+    # The folder has moved from another computer: the longest end of the path that exists here is the file.
+    ends = (_follow(folder, windows_path.parts[first:]) for first in range(1, len(windows_path.parts)))
+    return next(filter(None, ends), [])
+
+
+def _follow(folder: Path, parts: tuple[str, ...]) -> list[Path]:
+    if not parts:
+        return [folder]
+    if not folder.is_dir():
+        return []
+    if (exact := folder / parts[0]).exists() and (found := _follow(exact, parts[1:])):
+        return found
+    children = [child for child in sorted(folder.iterdir()) if child.name.casefold() == parts[0].casefold()]
+    return [path for child in children for path in _follow(child, parts[1:])]

@@ -1,0 +1,124 @@
+"""From a file's bytes to its text: byte-order marks, UTF-16 and legacy code pages."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from eegjax.errors import UserError
+from eegjax.readers.tables.rows import row_error
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254")
+_DOS_AND_MAC_PAGES = ("cp850", "mac_roman")
+_USUAL_SYMBOLS = "\xa0\xb5\xb0\xb1\xb2\u2013\u2014\u2019\u201c\u201d\u20ac"
+_LEGACY_WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_SNIFFED_BYTES = 4096
+
+
+def read_bytes(path: Path, *, max_bytes: int) -> bytes:
+    """Returns the content of a file that is neither empty nor larger than `max_bytes`."""
+    try:
+        if not path.is_file():
+            raise UserError(f"{path} is not a file. Check the path.")
+        if (size := path.stat().st_size) > max_bytes:
+            raise UserError(f"{path} is too large for a table: {size:,} bytes, of at most {max_bytes:,}. Split it.")
+        if not size:
+            raise UserError(f"{path} is empty. Save or copy it again.")
+        return path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from error
+
+
+def decode_text(path: Path, content: bytes, encoding: str | None) -> str:
+    """Returns the text with "\\n" line ends. `encoding` applies to content that is not recognisably Unicode."""
+    if marked := _unicode_encoding(content):
+        try:
+            text = content.decode(marked)
+        except UnicodeDecodeError as error:
+            problem = f"the text starts as {marked} but is cut short or damaged here. Save it again as UTF-8."
+            raise row_error(path, _row_at(content, error.start, marked), problem) from error
+    else:
+        _require_text(path, content[:_SNIFFED_BYTES].decode("latin-1"))
+        try:
+            text = content.decode("utf-8")
+        except UnicodeDecodeError:
+            text = _decode_legacy(path, content, encoding or _find_code_page(path, content))
+    _require_text(path, text)
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    # Python's csv module writes "\r\r\n" on Windows unless told otherwise.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[0:_SNIFFED_BYTES:2], content[1:_SNIFFED_BYTES:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 3 and low.count(0) < len(low) / 20:
+            return encoding
+    return None
+
+
+def _require_text(path: Path, text: str) -> None:
+    control = _CONTROL.search(text, 0, _SNIFFED_BYTES)
+    if (offset := control.start() if control else text.find("\0")) >= 0:
+        problem = (
+            f"the control character {text[offset]!r} marks the file as binary or damaged, not a text table. "
+            "Save it as CSV, or copy it again."
+        )
+        raise row_error(path, text.count("\n", 0, offset) + 1, problem)
+
+
+def _row_at(content: bytes, offset: int, encoding: str = "latin-1") -> int:
+    return len(re.findall("\r\n|\r|\n", content[:offset].decode(encoding, errors="replace"))) + 1
+
+
+def _decode_legacy(path: Path, content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except LookupError as error:
+        raise UserError(f"{path}: unknown data.encoding {encoding!r}. Use a name such as cp1252 or gbk.") from error
+    except UnicodeDecodeError as error:
+        problem = f"the text is not valid {encoding}. Correct data.encoding, or save the file as UTF-8."
+        raise row_error(path, _row_at(content, error.start), problem) from error
+
+
+def _find_code_page(path: Path, content: bytes) -> str:
+    """Returns a code page if all those under which the text looks like words agree on it."""
+    words = [word for word in dict.fromkeys(_LEGACY_WORD.findall(content)) if not word.isascii()]
+    # DOS and Mac keep their accented letters in this range, where Windows has mostly punctuation.
+    pages = _WINDOWS_PAGES + (_DOS_AND_MAC_PAGES if re.search(rb"[\x80-\x9f]", content) else ())
+    plausible = [page for page in pages if all(_looks_like_word(word.decode(page, "replace")) for word in words)]
+    disputed = [word for word in words if len({word.decode(page) for page in plausible}) != 1]
+    if not disputed:
+        return plausible[0]
+    readings = {disputed[0].decode(page, "replace")[:40]: page for page in reversed(plausible or pages[:3])}
+    choices = " or ".join(sorted(f"{reading!r} ({page})" for reading, page in readings.items()))
+    raise row_error(
+        path,
+        _row_at(content, content.find(disputed[0])),
+        f"the text is not UTF-8, and its encoding is unclear: it could read {choices}. "
+        "Set data.encoding to the file's code page, or save the file as UTF-8.",
+    )
+
+
+def _looks_like_word(text: str) -> bool:
+    for word in re.split(f"[{_USUAL_SYMBOLS}]", text):
+        scripts = {unicodedata.name(letter, "?").split()[0] for letter in word}
+        if len(scripts) > 1 or not all(letter.islower() or letter.isupper() for letter in word):
+            return False
+        for index, letter in enumerate(word[1:], start=1):
+            amid_lower_case = word[index - 1].islower() or word[index + 1 : index + 2].islower()
+            if letter.isupper() and not letter.isascii() and amid_lower_case:
+                return False
+    return True

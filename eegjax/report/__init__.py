@@ -1,0 +1,1 @@
+"""What people read of a run: the console summary, the HTML report with its figures and tables, and TensorBoard."""

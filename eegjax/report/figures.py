@@ -1,0 +1,158 @@
+"""The report's figures, as SVG."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib as mpl
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from eegjax.evaluation.verdict import subject_measure
+
+_BLUE, _ORANGE, _GREY = "#2563a8", "#d0731c", "#777777"
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "eegjax",
+    "text.parse_math": False,  # Or a name with two dollar signs would be a formula.
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+_MOST_BARS, _LONGEST_NAME, _FEWEST_FOR_A_MAP, _FEWEST_TO_INTERPOLATE = 16, 28, 4, 12
+
+
+def draw(
+    summary: dict[str, Any], scored: dict[str, Any] | None, history: pd.DataFrame, relevance: pd.Series, *, footer: str
+) -> list[tuple[str, str]]:
+    """Returns the name and SVG of each figure that this run has data for."""
+    drawn = []
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The viewer's fonts draw the text.
+        for name, figure in _figures(summary, scored, history, relevance):
+            if footer:
+                figure.supxlabel(footer.replace(". ", ".\n"), fontsize=7, color=_GREY)
+            figure.savefig(svg := io.StringIO(), format="svg", bbox_inches="tight", metadata={"Date": None})
+            drawn.append((name, svg.getvalue()))
+    return drawn
+
+
+def _figures(
+    summary: dict[str, Any], scored: dict[str, Any] | None, history: pd.DataFrame, relevance: pd.Series
+) -> Iterator[tuple[str, Figure]]:
+    if scored is not None:
+        windows = scored["scores"]["window"]
+        if len(windows["per_subject"]) > 1:
+            yield (
+                "subjects",
+                _subjects(pd.DataFrame(windows["per_subject"]), summary["statistics"], subject_measure(summary)),
+            )
+        yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
+    if len(history):
+        yield "learning", _learning(history, summary["config"]["train"]["select_by"])
+    if len(relevance):
+        yield "channels", _channels(relevance)
+
+
+def _subjects(table: pd.DataFrame, statistics: dict[str, Any] | None, measure: str) -> Figure:
+    names = table["subject"] if table["dataset"].nunique() == 1 else table["dataset"] + "/" + table["subject"]
+    figure = Figure((8.4, 3.1 + 0.06 * max(len(_short(name)) for name in names)), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(table[measure].to_numpy(float), "o", color=_BLUE, clip_on=False)
+    if statistics:
+        axes.axhspan(*statistics["interval"], color=_BLUE, alpha=0.12, linewidth=0, label="95% interval")
+        axes.axhline(statistics["balanced_accuracy"], color=_BLUE, label="Balanced accuracy of all")
+        axes.axhline(statistics["chance"], color=_GREY, linestyle="--", label="Chance")
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    _name_ticks(axes, list(names), room=80)
+    axes.set(
+        ylim=(0, 1), xlim=(-0.6, len(table) - 0.4), xlabel="Subject", ylabel=measure.replace("_", " ").capitalize()
+    )
+    return figure
+
+
+def _confusion(matrix: np.ndarray, names: list[str]) -> Figure:
+    side = min(2.8 + 0.16 * len(names), 7) + 0.05 * max(len(_short(name)) for name in names)
+    figure = Figure((side + 1, side), layout="constrained")
+    axes = figure.subplots()
+    shares = matrix / np.maximum(matrix.sum(1, keepdims=True), 1)
+    image = axes.imshow(shares, vmin=0, vmax=1, cmap="Blues", interpolation="none")
+    for (row, column), count in np.ndenumerate(matrix) if len(names) <= 8 else ():
+        axes.text(
+            column, row, str(count), ha="center", va="center", color="white" if shares[row, column] > 0.55 else "black"
+        )
+    _name_ticks(axes, names, room=24)
+    axes.set_yticks(axes.get_xticks(), [label.get_text() for label in axes.get_xticklabels()])
+    axes.set(xlabel="Predicted", ylabel="True")
+    figure.colorbar(image, label="Share of the true class's windows", shrink=0.8)
+    return figure
+
+
+def _learning(history: pd.DataFrame, measure: str) -> Figure:
+    figure = Figure((8.4, 3), layout="constrained")
+    losses, scores = figure.subplots(1, 2)
+    curves = [
+        (losses, "train_loss", _BLUE, "Training"),
+        (losses, "validation_loss", _ORANGE, "Validation"),
+        (scores, "validation_score", _ORANGE, None),
+    ]
+    for axes, column, colour, label in curves:
+        values = history[column].where(np.isfinite(history[column]))
+        if values.notna().any():
+            low, middle, high = (
+                values.groupby(history["epoch"]).quantile(np.array([0.25, 0.5, 0.75])).unstack().T.to_numpy()
+            )
+            epochs = np.arange(1, len(middle) + 1)
+            axes.plot(epochs, middle, "o" if len(middle) == 1 else "-", color=colour, label=label)
+            axes.fill_between(epochs, low, high, color=colour, alpha=0.18, linewidth=0)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    losses.set(xlabel="Epoch", ylabel="Cross-entropy")
+    losses.legend(frameon=False)
+    scores.set(
+        xlabel="Epoch", ylabel=f"Validation {'loss, negated' if measure == 'loss' else measure.replace('_', ' ')}"
+    )
+    scores.set_visible(bool(scores.lines))
+    return figure
+
+
+def _channels(relevance: pd.Series) -> Figure:
+    montage = mne.channels.make_standard_montage("colin27_1005")
+    placed = relevance[relevance.index.isin(montage.ch_names)]
+    mapped = len(placed) >= _FEWEST_FOR_A_MAP
+    figure = Figure((8.4, 3.4 if mapped else 1 + 0.15 * min(len(relevance), _MOST_BARS)), layout="constrained")
+    bars, *head = figure.subplots(1, 1 + mapped, squeeze=False)[0]
+    top = relevance.sort_values().tail(_MOST_BARS)
+    bars.barh(range(len(top)), top.to_numpy(), color=_BLUE)
+    bars.set_yticks(range(len(top)), map(_short, top.index))
+    bars.set_xlabel("Change in the class probabilities")
+    if mapped:
+        info = mne.create_info(list(placed.index), 1.0, "eeg").set_montage(montage, verbose="error")
+        # Between a few electrodes, a smooth map would show detail that nobody measured.
+        style = (
+            {} if len(placed) >= _FEWEST_TO_INTERPOLATE else {"image_interp": "nearest", "names": list(placed.index)}
+        )
+        limits = (0, max(placed.max(), 1e-9))
+        image, _ = mne.viz.plot_topomap(
+            placed.to_numpy(), info, axes=head[0], vlim=limits, cmap="Blues", contours=0, show=False, **style
+        )
+        for label in head[0].texts:
+            label.set_bbox({"facecolor": "white", "linewidth": 0, "pad": 1})
+        figure.colorbar(image, shrink=0.8)
+    return figure
+
+
+def _name_ticks(axes: Axes, names: list[str], *, room: int) -> None:
+    places = range(0, len(names), -(-len(names) // 50))
+    labels = [_short(names[place]) for place in places]
+    axes.set_xticks(places, labels, rotation=90 if len(labels) * (max(map(len, labels)) + 1) > room else 0)
+
+
+def _short(name: str) -> str:
+    text = "".join(character if character.isprintable() else " " for character in name)
+    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}\u2026"

@@ -1,0 +1,50 @@
+"""What a dataset holds, before anything is trained on it."""
+
+import pandas as pd
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from eegjax.console import SIMULATED, note_view
+from eegjax.data.targets import RATINGS
+from eegjax.data.trials import UNLABELLED, Trials
+
+
+def headline(trials: Trials) -> str:
+    """Returns the dataset's size in one line."""
+    table = trials.table
+    rates = ", ".join(f"{rate:g}" for rate in sorted(table["sfreq"].unique()))
+    return (
+        f"{len(set(table['subject']) - {''})} subjects, {len(table)} trials, {_seconds(table).sum() / 60:.1f} minutes, "
+        f"{len(trials.ch_names)} channels at {rates} Hz"
+    )
+
+
+def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> Group:
+    """Returns the size, the channels, a row for each subject, the design and the notes."""
+    table = Table("Subject", "Sessions", "Trials", "Seconds each", "Trials per class", box=box.SIMPLE_HEAD)
+    for subject, own in [*trials.table.groupby("subject", sort=False), ("all", trials.table)]:
+        seconds = _seconds(own)
+        span = "-".join(dict.fromkeys(f"{value:.1f}" for value in (seconds.min(), seconds.max())))
+        cells = (subject or "unknown", own["session"].nunique(), len(own), span, _balance(own, trials, threshold))
+        table.add_row(*(Text(str(cell)) for cell in cells))
+    channels = Text(f"Channels: {', '.join(trials.ch_names)}")
+    warnings = [*map(note_view, trials.notes), *([SIMULATED] if trials.simulated else [])]
+    return Group(Text(headline(trials)), channels, table, Text(design, style="bold"), *warnings)
+
+
+def _seconds(table: pd.DataFrame) -> pd.Series:
+    return (table["stop"] - table["start"]) / table["sfreq"]
+
+
+def _balance(table: pd.DataFrame, trials: Trials, threshold: float | None) -> str:
+    lines = []
+    if trials.class_names:
+        names = dict(enumerate(trials.class_names)) | {UNLABELLED: "unlabelled"}
+        counts = table["label"].value_counts().sort_index()
+        lines.append(", ".join(f"{names[label]} {count}" for label, count in counts.items()))
+    for name in RATINGS:
+        if threshold is not None and table[name].notna().any():
+            lines.append(f"{name}: low {(table[name] <= threshold).sum()}, high {(table[name] > threshold).sum()}")
+    return "\n".join(lines)

@@ -1,0 +1,158 @@
+"""A methods paragraph with its references, from a run's config."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import datasets_tfds
+from eegjax.config import as_tuple
+from eegjax.evaluation.verdict import count_units
+from eegjax.splits import describe_label
+
+Cite = Callable[[str], str]
+
+_PROTOCOLS = {
+    "loto": "leaving out one trial at a time",
+    "loso": "leaving out one subject at a time",
+    "fixed": "on a fixed split",
+    "trial_kfold": "by cross-validation over whole trials",
+    "subject_kfold": "by cross-validation over whole subjects",
+    "cross_session": "leaving out one session at a time",
+    "cross_block": "leaving out one block of trials at a time",
+    "cross_stimulus": "leaving out one stimulus at a time",
+}
+_MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
+_ALIGNMENT = (
+    "He and Wu, Transfer learning for brain-computer interfaces: a Euclidean space data alignment approach, "
+    "IEEE Trans. Biomed. Eng. 67(2), 2020."
+)
+_ADAM = "Kingma and Ba, Adam: a method for stochastic optimization, ICLR, 2015."
+_MIXUP = "Zhang, Cisse, Dauphin and Lopez-Paz, mixup: beyond empirical risk minimization, ICLR, 2018."
+_CORRECTION = "Nadeau and Bengio, Inference for the generalization error, Machine Learning 52, 2003."
+_PERMUTATION = "Ojala and Garriga, Permutation tests for studying classifier performance, JMLR 11, 2010."
+_JAX = "Bradbury et al., JAX: composable transformations of Python+NumPy programs, 2018."
+
+
+def methods(summary: dict[str, Any]) -> tuple[str, list[str]]:
+    """Returns the paragraph, and the references that it numbers."""
+    references: list[str] = []
+
+    def cite(reference: str) -> str:
+        references.extend({reference} - set(references))
+        return f"[{references.index(reference) + 1}]"
+
+    sentences = [sentence for part in (_data, _models, _evaluation) for sentence in part(summary, cite)]
+    versions, seed = summary["versions"], summary["config"]["seed"]
+    sentences.append(
+        f"We used eegjax {versions['eegjax']} with JAX {versions['jax']} {cite(_JAX)} and the seed {seed}."
+    )
+    return " ".join(sentences), references
+
+
+def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
+    data = summary["config"]["data"]
+    names = {"folder": [], "joint": data["corpora"]}.get(data["dataset"], [data["dataset"]])
+    corpora = [datasets_tfds.builder_class(name).DESCRIPTION for name in names]
+    source = _listed([f"{corpus.title} {cite(corpus.citation)}" for corpus in corpora]) or "our own recordings"
+    target = {"label": "the label", "subject": "the person"}.get(data["target"], data["target"])
+    yield (
+        f"We predicted {target} ({len(summary['class_names'])} classes) from {len(summary['ch_names'])} channels of "
+        f"{'a SIMULATED copy of ' * summary['simulated']}{source}."
+    )
+    if summary["threshold"] is not None:
+        yield f"Ratings up to {summary['threshold']:g} counted as low."
+    steps = {
+        "start_seconds": "cropped from {:g} s",
+        "stop_seconds": "cropped to end at {:g} s",
+        "l_freq": "high-pass filtered at {:g} Hz",
+        "h_freq": "low-pass filtered at {:g} Hz",
+        "notch_freq": "notch filtered at {:g} Hz where its rate allowed",
+        "sfreq": "resampled to {:g} Hz",
+    }
+    if done := [text.format(data[key]) for key, text in steps.items() if data[key]]:
+        yield f"Each trial was {_listed(done)} with MNE {cite(_MNE)}."
+    if data["align"]:
+        yield f"Each subject's sessions were whitened by Euclidean alignment {cite(_ALIGNMENT)}."
+    if data["scaling"] != "training":
+        unit = "trial" if data["scaling"] == "trial" else "session of each subject"
+        yield f"Channels were standardised within each {unit}."
+    if summary["transductive"]:
+        yield "This used the unlabelled test signals, so the results are transductive."
+    overlap = f"overlapping by {data['overlap_seconds']:g} s" if data["overlap_seconds"] else "without overlap"
+    yield f"Trials were cut into windows of {data['window_seconds']:g} s, {overlap}."
+
+
+def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
+    model, train, candidates = summary["config"]["model"], summary["config"]["train"], summary["candidates"]
+    names = list(dict.fromkeys(_model(own, cite) for own in candidates))
+    yield f"The model{' was' if len(names) == 1 else 's were'} {_listed(names)}."
+    measure = f"{train['select_by'].replace('_', ' ')} per {train['select_per']}"
+    if any(own["has_epochs"] for own in candidates):
+        rate, batch, decay = (
+            " or ".join(f"{value:g}" for value in as_tuple(train[key]))
+            for key in ("learning_rate", "batch_size", "weight_decay")
+        )
+        schedule = (
+            f" on a cosine schedule with a half period of {train['cosine_half_period']} epochs"
+            if train["cosine_half_period"]
+            else ""
+        )
+        yield (
+            f"Networks were trained for {train['epochs']} epochs with Adam {cite(_ADAM)}, "
+            f"a learning rate of {rate}{schedule}, batches of {batch}, "
+            f"weight decay {decay} and label smoothing {train['label_smoothing']:g}."
+        )
+        if train["crops_per_trial"]:
+            yield f"An epoch took {train['crops_per_trial']} random crop(s) of each trial."
+        augment = summary["config"]["augment"]
+        texts = {
+            "shift_seconds": "shifts of up to {:g} s",
+            "channel_dropout": "channel dropout of {:g}",
+            "noise": "noise of {:g} SD",
+            "mixup": "mixup with alpha {:g}",
+        }
+        if used := [text.format(augment[key]) for key, text in texts.items() if augment[key]]:
+            yield f"Training windows were augmented by {_listed(used)}{f' {cite(_MIXUP)}' if augment['mixup'] else ''}."
+        yield f"The epoch with the best validation {measure} was tested, or the last where a fold had no validation."
+        if model["seeds"] > 1:
+            yield f"Each network was trained with {model['seeds']} seeds."
+    if balanced := [own["model"] for own in candidates if own["balance_classes"]]:
+        yield f"Classes were weighted equally in training {_listed(list(dict.fromkeys(balanced)))}."
+    if settings := summary["folds"][0].get("candidates"):
+        yield f"Each fold chose among {len(settings)} candidates by validation {measure}."
+    if (averaged := max(len(fold["models"]) for fold in summary["folds"])) > 1:
+        yield f"A fold's answer was the mean probability of {'up to ' * bool(settings)}{averaged} models."
+
+
+def _model(candidate: dict[str, Any], cite: Cite) -> str:
+    options = ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in candidate["options"].items())
+    paper = f" {cite(candidate['paper'] + '.')}" if candidate["paper"] else ""
+    return f"{candidate['model']}{f' ({options})' * bool(options)}{paper}"
+
+
+def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
+    folds, protocol = len(summary["folds"]), _PROTOCOLS[summary["config"]["protocol"]["name"]]
+    yield (
+        f"Models were evaluated {protocol}{f' ({folds} folds)' * (folds > 1)}, "
+        "with every trial wholly in the training, validation or test set."
+    )
+    if design := summary.get("design"):
+        yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
+    if summary["config"]["protocol"].get("balance"):
+        yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
+    if (statistics := summary["statistics"]) is None:
+        return
+    units = count_units(statistics["units"], statistics["unit"])
+    if design:
+        stimuli = f" and {statistics['stimuli']} stimuli" if "stimuli" in statistics else ""
+        yield f"The interval and the two-sided test against chance come from one t statistic over {units}{stimuli}."
+    else:
+        test = "t-test" if statistics["over"] == "subjects" else "test that permutes their labels"
+        yield f"The interval is a bootstrap over {units}, and chance was tested by a one-sided {test}."
+    if statistics["corrected_for_shared_training"]:
+        yield f"Because the folds share training data, both assume twice the variance {cite(_CORRECTION)}."
+    if full := statistics.get("permutation_test"):
+        yield f"The score was tested against {len(full['scores'])} retrainings on permuted labels {cite(_PERMUTATION)}."
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

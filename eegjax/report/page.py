@@ -1,0 +1,54 @@
+"""Putting the report together."""
+
+import base64
+import json
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from eegjax import files
+from eegjax.evaluation.verdict import beats_chance, caveats, model_name, scored_part, verdict
+from eegjax.report import figures, sheets
+from eegjax.report.methods import methods
+from eegjax.report.results import Results
+
+
+def write_report(results: Results) -> Path:
+    """Writes `figures/`, `tables/` and last `report.html`, and returns the page's path."""
+    summary, folder, images, tables = results.summary, results.workdir, {}, {}
+    scored = scored_part(summary)
+    warnings = caveats(summary) + ["Scores are on VALIDATION data."] * (scored is not summary)
+    relevance = _read_relevance(folder / "relevance.json")
+    for name, svg in figures.draw(summary, scored, results.history, relevance, footer=" ".join(warnings)):
+        files.write_text(svg, folder / "figures" / f"{name}.svg")
+        images[name] = base64.b64encode(svg.encode()).decode()
+    for name, table in sheets.build(summary, scored):
+        sheets.write(table, folder / "tables" / name, footer=" ".join(warnings))
+        tables[name] = sheets.as_text(table)
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    paragraph, references = methods(summary)
+    page = templates.get_template("report.html").render(
+        summary=summary,
+        model=model_name(summary["config"]),
+        verdict=verdict(summary),
+        beats_chance=beats_chance(summary),
+        warnings=warnings,
+        images=images,
+        sheets=tables,
+        methods=paragraph,
+        references=references,
+        config=json.dumps(summary["config"], indent=2, ensure_ascii=False),
+    )
+    files.write_text(page, folder / "report.html")
+    return folder / "report.html"
+
+
+def _read_relevance(path: Path) -> pd.Series:
+    return pd.Series(files.read_json(path) if path.exists() else {}, dtype=float)

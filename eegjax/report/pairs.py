@@ -1,0 +1,102 @@
+"""Paired comparisons of runs on the same folds."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.errors import UserError
+from eegjax.evaluation.statistics import Evidence, unit_name
+from eegjax.files import read_own_table
+from eegjax.report.results import Results
+from eegjax.splits import PROTOCOLS, Design
+
+
+def compare(runs: Sequence[Results]) -> pd.DataFrame:
+    """Returns a row for each pair of runs: the difference in balanced accuracy, its 95% interval, and a paired t-test.
+
+    `effect_size` is Cohen's d for pairs, `p_value` is two-sided, and `p_holm` is corrected for the number of pairs.
+    `p_value` is at most 0.05 exactly if the interval excludes 0. With `too_few_units`, it is 1.
+
+    Raises:
+        UserError: Unless all runs have the same folds and labels.
+    """
+    if not all(isinstance(run, Results) for run in runs):
+        raise UserError("Give a list of results, as load_results reads them from work directories.")
+    if len(runs) < 2:
+        raise UserError("Give at least two runs to compare.")
+    for run in runs:
+        _require_comparable(runs[0], run)
+    design, rows = _design(runs), []
+    evidence = [Evidence.of_predictions(run.predictions, design, len(run.summary["class_names"])) for run in runs]
+    count = evidence[0].count(design.unit)
+    for (first, one), (second, other) in itertools.combinations(zip(runs, evidence, strict=True), 2):
+        difference, deviations = one.score - other.score, one.deviations - other.deviations
+        uncertainty = one.uncertainty(deviations)
+        sd = count * math.sqrt(np.square(np.bincount(design.groups[design.unit], deviations)).sum() / max(count - 1, 1))
+        rows.append(
+            {
+                "first": _name(first),
+                "second": _name(second),
+                "first_score": one.score,
+                "second_score": other.score,
+                "difference": difference,
+                "low": max(difference - uncertainty.margin(), -1),
+                "high": min(difference + uncertainty.margin(), 1),
+                "effect_size": difference / sd if sd > 1e-12 else np.nan,
+                "p_value": uncertainty.p_value(difference),
+            }
+        )
+    table = pd.DataFrame(rows)
+    ascending = table["p_value"].sort_values()
+    holm = (ascending * np.arange(len(table), 0, -1)).cummax().clip(upper=1)
+    return table.assign(p_holm=holm, unit=unit_name(design), units=count, too_few_units=math.isinf(uncertainty.error))
+
+
+def _design(runs: Sequence[Results]) -> Design:
+    for run in runs:
+        if "design" in run.summary:
+            return Design.from_stored(run.summary["design"], read_own_table(run.workdir / "design.csv"))
+    # The first release stored none, so it is made from what that did store: the folds, and the test trials' labels.
+    config, sides = runs[0].summary["config"], read_own_table(runs[0].workdir / "folds.csv")
+    labels = runs[0].predictions[[*ID_COLUMNS, "label"]].drop_duplicates()
+    table = sides[ID_COLUMNS].drop_duplicates().merge(labels, how="left").fillna(UNLABELLED).astype({"label": int})
+    design = Design.of(table, identification=config["data"]["target"] == "subject")
+    rows, tested = design.rows_of(sides), (sides["side"] == "test").to_numpy()
+    folds = [(rows[own[~tested[own]]], rows[own[tested[own]]]) for own in sides.groupby("fold").indices.values()]
+    return design.under(PROTOCOLS[config["protocol"]["name"]].holds_out, folds, table["label"].to_numpy())
+
+
+def _name(run: Results) -> str:
+    marks = [word for word in ("simulated", "transductive") if run.summary[word]]
+    marks += ["confounded"] * run.summary["statistics"].get("confounded", False)
+    return f"{run.workdir} ({', '.join(marks).upper()})" if marks else str(run.workdir)
+
+
+def _require_comparable(first: Results, second: Results) -> None:
+    if second.summary["scores"] is None:
+        raise UserError(f"The test labels of {second.workdir} are hidden, so it has no score to compare.")
+    for what, describe in {"folds": _sides, "test labels or scored trials": _labels}.items():
+        if different := sorted(describe(first) ^ describe(second)):
+            raise UserError(
+                f"{first.workdir} and {second.workdir} have different {what}, so they cannot be paired. Only one has: "
+                f"{different[0]}. Give both the same data, target and protocol."
+            )
+
+
+def _sides(run: Results) -> set[str]:
+    # Which of its other trials a run validates on is part of its method.
+    table = read_own_table(run.workdir / "folds.csv").replace({"side": {"validation": "train"}})
+    return {
+        "{}/subject {}/session {}/trial {} as {} of fold {}".format(*row)
+        for row in table[[*ID_COLUMNS, "side", "fold"]].to_numpy()
+    }
+
+
+def _labels(run: Results) -> set[str]:
+    rows, names = run.predictions[[*ID_COLUMNS, "label"]].drop_duplicates().to_numpy(), run.summary["class_names"]
+    target = run.summary["config"]["data"]["target"]
+    return {"{}/subject {}/session {}/trial {} with {} {}".format(*ids, target, names[label]) for *ids, label in rows}

@@ -1,0 +1,98 @@
+"""A run's results, and reading them from a work directory."""
+
+import dataclasses
+import html
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+from eegjax import __version__
+from eegjax.errors import UserError
+from eegjax.evaluation.scores import SCORES
+from eegjax.evaluation.verdict import caveats, verdict
+from eegjax.files import read_json, read_own_table
+from eegjax.report.summary import summary_text
+
+FORMAT_VERSION = 1
+
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Results:
+    """What a run found.
+
+    Attributes:
+        summary: The contents of `results.json`.
+        predictions: The contents of `predictions.csv`.
+    """
+
+    summary: dict[str, Any]
+    predictions: pd.DataFrame
+    workdir: Path
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Every score, indexed by level, by model or baseline, and by `mean`, `sd` or `pooled`."""
+        models = {"model": self._test_scores(), **self.summary["baselines"]}
+        rows = {
+            (level, name, over): {key: value for key, value in levels[level][over].items() if key in SCORES}
+            for level in models["model"]
+            for name, levels in models.items()
+            for over in ("mean", "sd", "pooled")
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis(["level", "model", "over"])
+
+    @property
+    def per_subject(self) -> pd.DataFrame:
+        """Each subject's scores per window."""
+        return (
+            pd.DataFrame(self._test_scores()["window"]["per_subject"]).set_index(["dataset", "subject"]).astype(float)
+        )
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The losses and validation score of each tested network in each epoch. It is empty for other models."""
+        path = self.workdir / "history.csv"
+        return pd.read_csv(path) if path.exists() else pd.DataFrame()
+
+    def __repr__(self) -> str:
+        return summary_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{html.escape(text)}</p>" for text in (*caveats(self.summary), verdict(self.summary)))
+        return lines + (self.scores.to_html(float_format="{:z.3f}".format, na_rep="") if self.summary["scores"] else "")
+
+    def _test_scores(self) -> dict[str, Any]:
+        if self.summary["scores"] is None:
+            raise UserError("The test labels are hidden, so there are no test scores. See summary['validation'].")
+        return self.summary["scores"]
+
+
+def load_results(workdir: str | Path) -> Results:
+    """Returns the results of the finished run in a work directory."""
+    folder = Path(workdir).expanduser()
+    return Results(read_summary(folder), read_own_table(folder / "predictions.csv"), folder)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Returns the contents of a work directory's `results.json`."""
+    path = folder / "results.json"
+    if not path.is_file():
+        way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
+        raise UserError(f"{folder} holds no finished run. {way_out}.")
+    return read_json(path, newest=FORMAT_VERSION)
+
+
+def environment() -> dict[str, Any]:
+    """Returns the versions and devices that a run uses."""
+    device = jax.devices()[0]
+    return {
+        "versions": {"python": platform.python_version(), "eegjax": __version__}
+        | {name: importlib.metadata.version(name) for name in _PACKAGES},
+        "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
+    }

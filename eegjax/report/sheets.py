@@ -1,0 +1,94 @@
+"""The report's tables, as CSV, Markdown and LaTeX. Names from the data stay text in each."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from eegjax.evaluation.verdict import model_name, scores_people, subject_measure
+from eegjax.files import write_table, write_text
+
+_SCORES = {
+    "accuracy": "Accuracy",
+    "balanced_accuracy": "Balanced accuracy",
+    "weighted_f1": "Weighted F1",
+    "kappa": "Kappa",
+}
+_LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line break, it or a star would be read as an option.
+    "*": "{*}",
+}
+
+
+def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yields each table with its file's name."""
+    if scored is None:
+        return
+    windows, rows = scored["scores"]["window"], []
+    by_subject = scores_people(summary, scored)
+    overs = {"mean": "mean of subjects", "sd": "SD of subjects"} if by_subject else {}
+    for level, scores in scored["scores"].items():
+        name = model_name(summary["config"])
+        parts = {title: scores[key] for key, title in overs.items()} | {"pooled": scores["pooled"]}
+        parts |= scores.get("per_dataset", {}) | scores.get("per_subset", {})
+        rows += [{"Per": level, "Model": name, "Over": over, **_titled(part)} for over, part in parts.items()]
+        key = "mean" if by_subject else "pooled"
+        for name, levels in scored["baselines"].items():
+            rows.append({"Per": level, "Model": name, "Over": overs.get(key, key), **_titled(levels[level][key])})
+    yield "scores", pd.DataFrame(rows)
+
+    subjects = [
+        {"Dataset": own["dataset"], "Subject": own["subject"], "Windows": own["count"], **_titled(own)}
+        for own in windows["per_subject"]
+    ]
+    # Where a subject's rows hold one class, only the share that was recognised means anything.
+    yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == "balanced_accuracy" else 4]
+
+    matrix = pd.DataFrame(windows["pooled"]["confusion_matrix"], columns=summary["class_names"])
+    matrix.insert(0, "True class / predicted", summary["class_names"], allow_duplicates=True)
+    yield "confusion", matrix
+
+
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """Returns the header and the rows, as they are shown."""
+    return [[_cell(value) for value in row] for row in [table.columns, *table.itertuples(index=False)]]
+
+
+def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
+    """Writes the table in the three formats."""
+    write_table(table.assign(**{"Note on the run": footer}) if footer else table, stem.with_suffix(".csv"))
+    numeric = [kind.kind in "if" for kind in table.dtypes]
+
+    header, *body = ([re.sub(r"[\\`*_\[\]<>|&~$!#]", r"\\\g<0>", cell) for cell in row] for row in as_text(table))
+    rows = [header, ["---:" if own else "---" for own in numeric], *body]
+    write_text(
+        "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{footer}\n" * bool(footer), stem.with_suffix(".md")
+    )
+
+    first, *others = (
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in as_text(table)
+    )
+    note = [rf"\multicolumn{{{len(numeric)}}}{{p{{0.8\linewidth}}}}{{{footer}}} \\"] if footer else []
+    begin = rf"\begin{{tabular}}{{{''.join('r' if own else 'l' for own in numeric)}}}"
+    write_text(
+        "\n".join([begin, r"\hline", first, r"\hline", *others, r"\hline", *note, r"\end{tabular}", ""]),
+        stem.with_suffix(".tex"),
+    )
+
+
+def _titled(scores: dict[str, Any]) -> dict[str, float]:
+    return {title: float("nan") if scores[key] is None else scores[key] for key, title in _SCORES.items()}
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "-" if pd.isna(value) else f"{value:z.3f}"
+    return " ".join(str(value).split())

@@ -1,0 +1,53 @@
+"""A simulated SEED: one MAT file per person and session, and the labels."""
+
+import datetime
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from datasets_tfds.seed import CH_NAMES, CLIP_LABELS, EEG_FOLDER, LABEL_FILE, NUM_SESSIONS, SFREQ, Seed
+from eegjax.simulation.generator import SignalGenerator
+from eegjax.simulation.matlab_files import quantize, write_mat
+from eegjax.simulation.settings import Settings
+
+MAX_SUBJECTS = len(Seed.DESCRIPTION.subjects)
+MAX_SESSIONS = NUM_SESSIONS
+
+CLIP_SECONDS = (235, 233, 206, 238, 185, 195, 237, 216, 265, 237, 235, 233, 235, 238, 206)
+
+
+def write(folder: Path, settings: Settings) -> None:
+    """Writes `Preprocessed_EEG` into `folder`."""
+    inner = folder / EEG_FOLDER
+    inner.mkdir()
+    write_mat(inner / LABEL_FILE, [("label", np.array([CLIP_LABELS], dtype=np.int16))])
+    generator = SignalGenerator(CH_NAMES, sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
+    classes = [label + 1 for label in CLIP_LABELS]
+    for session in range(1, settings.sessions + 1):
+        write_session(inner, settings, generator, session=session, classes=classes, clip_seconds=CLIP_SECONDS)
+
+
+def write_session(
+    folder: Path,
+    settings: Settings,
+    generator: SignalGenerator,
+    *,
+    session: int,
+    classes: Sequence[int],
+    clip_seconds: Sequence[int],
+) -> None:
+    """Writes everyone's file for one session of SEED or SEED-IV."""
+
+    def variables(subject: int) -> Iterator[tuple[str, np.ndarray]]:
+        # As text, like a careless export: _eeg10 comes before _eeg2, so a reader cannot rely on the order.
+        for clip in sorted(range(1, len(classes) + 1), key=str):
+            num_samples = round((settings.trial_seconds or clip_seconds[clip - 1]) * SFREQ) + 1
+            signal = generator.trial(
+                subject=subject, session=session, trial=clip, label=classes[clip - 1], num_samples=num_samples
+            )
+            yield f"sim{subject}_eeg{clip}", quantize(signal)
+
+    for subject in range(1, settings.subjects + 1):
+        date = datetime.date(2000, 1, 1) + datetime.timedelta(days=subject, weeks=session)
+        write_mat(folder / f"{subject}_{date:%Y%m%d}.mat", variables(subject))

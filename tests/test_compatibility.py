@@ -1,0 +1,135 @@
+"""What a release has offered or stored keeps working. Add to `tests/released`; never change what is there."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.metrics import log_loss
+
+import eegjax
+from eegjax.cli import main
+from eegjax.cli.main import build_parser
+from eegjax.config import flatten, shipped_configs
+from eegjax.models.registry import NETWORKS
+from eegjax.splits import PROTOCOLS
+
+RELEASED = Path(__file__).parent / "released"
+WORKDIRS = sorted(RELEASED.glob("format_*"))
+CLASSIFIERS = sorted(RELEASED.glob("format_*/classifiers/*.pickle"))
+
+
+def describe(name, value):
+    """Yields a line for a public name, and for each of its arguments and members."""
+    yield name
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from describe(f"{name}.{member}", getattr(value, member))
+        return
+    if isinstance(value, type) and value.__module__.startswith("eegjax.models"):
+        fields = [
+            field.name for field in dataclasses.fields(value) if field.name not in ("parent", "name", "precomputed")
+        ]
+        yield from (f"{name}({index}: {field})" for index, field in enumerate(fields))
+    elif inspect.isfunction(value) or value is eegjax.EEGClassifier:
+        for index, parameter in enumerate(inspect.signature(value).parameters.values()):
+            place = "" if parameter.kind == parameter.KEYWORD_ONLY else f"{index}: "
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            yield f"{name}({place}{parameter.name}{default})"
+    if isinstance(value, type) and not value.__module__.startswith("eegjax.models"):
+        for member in {*vars(value), *getattr(value, "__annotations__", ())}:
+            if not member.startswith(("_", "set_")):
+                yield from describe(f"{name}.{member}", vars(value).get(member))
+
+
+def surface():
+    (commands,) = (own.choices for own in build_parser()._actions if isinstance(own, argparse._SubParsersAction))
+    return {
+        *describe("eegjax", eegjax),
+        *(f"key {key}={value!r}" for key, value in flatten(eegjax.default_config()).items()),
+        *(
+            f"flag {name} {flag}"
+            for name, own in commands.items()
+            for action in own._actions
+            for flag in action.option_strings or [action.dest]
+        ),
+        *(
+            f"{kind} {name}"
+            for kind, names in {"config": shipped_configs(), "model": NETWORKS, "protocol": PROTOCOLS}.items()
+            for name in names
+        ),
+    }
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, present = set((RELEASED / "surface.txt").read_text().splitlines()), surface()
+    assert sorted(pinned - present) == [], "These were released, and must stay."
+    assert sorted(present - pinned) == [], "Add these to surface.txt, if they are meant to be public for good."
+
+
+@pytest.mark.parametrize("released", WORKDIRS, ids=lambda path: path.name)
+def test_a_released_work_directory_opens_whole(released, tmp_path):
+    folder = shutil.copytree(released, tmp_path / "copy")
+    results, model = eegjax.load_results(folder / "run"), eegjax.load_model(folder / "run", fold=1)
+    expected = results.predictions.query("subject == 'a' and trial == '1'").filter(like="probability")
+    np.testing.assert_allclose(
+        model.predict_file(folder / "a0.npy", sfreq=128).filter(like="probability"), expected, atol=1e-4
+    )
+    final = eegjax.load_model(folder / "run").predict_file(folder / "a0.npy", sfreq=128)
+    np.testing.assert_allclose(final["probability_1"], json.loads((folder / "final.json").read_text()), atol=1e-4)
+    assert (len(results.history), len(results.scores), len(results.per_subject)) == (4, 18, 2)
+    assert main(["report", str(folder / "run")]) == 0
+    assert eegjax.compare([results, results])["p_value"].tolist() == [1]
+
+
+@pytest.mark.parametrize("released", WORKDIRS, ids=lambda path: path.name)
+def test_a_released_run_resumes(released, tmp_path):
+    folder = shutil.copytree(released, tmp_path / "copy")
+    config = eegjax.load_config(folder / "config.py")
+    found = eegjax.train_and_evaluate(config, folder / "interrupted").predictions.filter(like="probability")
+    np.testing.assert_allclose(
+        found, eegjax.load_results(folder / "run").predictions.filter(like="probability"), atol=1e-3
+    )
+
+
+def test_the_released_classifiers_are_found():
+    assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe"}
+
+
+@pytest.mark.parametrize("path", CLASSIFIERS, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+def test_a_released_classifier_unpickles_predicts_and_trains_further(path, tmp_path):
+    classifier = pickle.loads(path.read_bytes())
+    with np.load(path.with_name("arrays.npz")) as arrays:
+        x, y, expected = arrays["X"], arrays["y"], arrays[path.stem]
+    np.testing.assert_allclose(classifier.predict_proba(x), expected, atol=1e-4)
+    np.testing.assert_array_equal(classifier.predict(x), np.unique(y)[expected.argmax(1)])
+    assert classifier.n_features_in_ == x.shape[1]
+    assert clone(classifier).get_params() == classifier.get_params()
+
+    classifier.model_.save(tmp_path / "model.npz")
+    np.testing.assert_allclose(eegjax.load_model(tmp_path / "model.npz").predict_proba(x), expected, atol=1e-4)
+    tuned = classifier.model_.fine_tune(x, y, epochs=10, learning_rate=1e-3)
+    assert log_loss(y, tuned.predict_proba(x)) < log_loss(y, expected)
+    tuned.save(tmp_path / "tuned.npz")
+    np.testing.assert_array_equal(eegjax.load_model(tmp_path / "tuned.npz").predict_proba(x), tuned.predict_proba(x))
+
+
+def test_importing_changes_no_global_state():
+    code = """
+import logging, os, jax, numpy
+state = lambda: (dict(jax.config.values), dict(os.environ), logging.root.handlers[:], numpy.geterr())
+before = state()
+import eegjax
+[getattr(eegjax, name) for name in eegjax.__all__]
+assert state() == before
+jax.config.update("jax_num_cpu_devices", 3)  # It would be refused had a back end started.
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

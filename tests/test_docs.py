@@ -1,0 +1,91 @@
+"""The manual builds, and its examples run."""
+
+import contextlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import mne
+import numpy as np
+import pytest
+
+import eegjax
+from eegjax.cli import main
+from eegjax.cli.main import build_parser
+from eegjax.evaluation import baselines as trivial
+from eegjax.models import registry
+from eegjax.simulation import simulate
+from eegjax.training.fitting import Job
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": __name__}
+    with mock.patch.dict(registry.NETWORKS):
+        for block in blocks(page, "python"):
+            exec(compile(block, page, "exec"), namespace)
+
+
+def command_lines(page):
+    text = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    lines = re.findall(r"^(?:eegjax |python (train)\.py )(.*)$", text, re.MULTILINE)
+    return [shlex.split(f"{command} {line}", comments=True) for command, line in lines]
+
+
+def guess(job, *_):
+    _, trials, windowing = job.inputs
+    return [trivial.guess("random", trials, member, windowing) for member in job.members], []
+
+
+def source_for(words, downloads):
+    """Returns what stands for DIR in a command."""
+    line = " ".join(words)
+    if "simulate" in words:
+        return "copy"
+    if name := next((name for name in ("eremus", "smile", "eegmat") if name in line), None):
+        return simulate(name, name, subjects=4, trial_seconds=11 if name == "eremus" else 4)
+    return downloads / "SEED" if "seed_loto" in line else downloads
+
+
+def test_the_command_lines_are_found():
+    assert sum(len(command_lines(page)) for page in PAGES) > 15
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page)], ids=lambda page: page.stem)
+def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypatch):
+    """They run on simulated files. Models are built, but guess in place of training, which test_configs covers."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    config = write_recordings(tmp_path, "abc")
+    config.model.name = "lda"
+    for words in command_lines(page):
+        if {"--distributed", "--coordinator"} & set(words):  # They would wait for other hosts, as in tests/faults.
+            assert not build_parser().parse_known_args([word.replace("HOST:PORT", "localhost:1") for word in words])[1]
+            continue
+        for workdir in (word for word in words if word.startswith("runs/") and words[0] != "train"):
+            eegjax.train_and_evaluate(config, workdir)
+        if "recording.edf" in words:
+            info = mne.create_info(eegjax.load_model(words[1]).ch_names, 128, "eeg")
+            mne.io.RawArray(np.random.default_rng(0).normal(0, 2e-5, (4, 512)), info).export("recording.edf")
+        places = {"DREAMER.mat": downloads / "DREAMER/DREAMER.mat", "NAME": "lda"}
+        places |= {"DIR": source_for(words, downloads)} if "DIR" in " ".join(words) else {}
+        for placeholder, value in places.items():
+            words = [word.replace(placeholder, str(value)) for word in words]
+        with mock.patch.object(Job, "run", guess) if words[0] in ("train", "track") else contextlib.nullcontext():
+            assert main(words) == 0, words
+
+
+def test_the_site_builds_without_broken_links(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path], cwd=ROOT, check=True)
+    assert all((ROOT / link).exists() for link in re.findall(r"\]\(([^#)]+)", PAGES[0].read_text()))
