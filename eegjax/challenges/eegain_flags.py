@@ -1,4 +1,4 @@
-"""The flags of EEGain's `run_cli.py`, as a shipped config and changes to it."""
+"""Translates the flags of EEGain's `run_cli.py` into a shipped config with overrides, and writes the logs they name."""
 
 import argparse
 import shlex
@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING
 from eegjax.errors import UserError, require_choice
 
 if TYPE_CHECKING:
-    from ml_collections import ConfigDict
-
-    from eegjax.report.results import Results
+    from eegjax.data.trials import Trials
 
 _DATASETS = {
     "seed": "seed",
@@ -26,7 +24,7 @@ _MODELS = {"shallow": "shallowconvnet", "random_class_distribution": "random", "
 _SPLITS = {"loto": "loto", "losofixed": "fixed", "loso": "loso"}
 _TARGETS = {"v": "valence", "a": "arousal"}
 
-# The flags that only have another name here.
+# The flags that set one config key directly: that key, and the type of its value.
 _KEYS: dict[str, tuple[str, Callable[[str], object]]] = {
     "data_path": ("data.source", str),
     "sampling_r": ("data.sfreq", float),
@@ -43,6 +41,7 @@ _KEYS: dict[str, tuple[str, Callable[[str], object]]] = {
     "hidden": ("model.options.tsception.hidden", int),
     "random_seed": ("seed", int),
 }
+# The remaining flags: their help text, and the type of their value.
 _OTHERS: dict[str, tuple[str, Callable[[str], object]]] = {
     "data_name": ("Seed, SeedIV, DREAMER, MAHNOB, DEAP or AMIGOS", str),
     "split_type": ("LOTO, LOSO_Fixed or LOSO", str),
@@ -73,7 +72,7 @@ def given_flags(arguments: argparse.Namespace) -> list[str]:
 
 
 def translate(arguments: argparse.Namespace) -> tuple[str, list[str]]:
-    """Returns the name of a shipped config, and the `--config.KEY=VALUE` flags that say the rest."""
+    """Returns the name of a shipped config, and the `--config.KEY=VALUE` flags that override it."""
     dataset = _look_up("data_name", arguments, _DATASETS)
     protocol = _look_up("split_type", arguments, _SPLITS)
     values = {key: getattr(arguments, name) for name, (key, _) in _KEYS.items()}
@@ -92,12 +91,16 @@ def translate(arguments: argparse.Namespace) -> tuple[str, list[str]]:
     return f"{dataset}_{'loto' if protocol == 'loto' else 'fixed'}", flags
 
 
-def check(arguments: argparse.Namespace, config: "ConfigDict") -> None:
-    """Refuses flags that contradict the data, and logs that could not be written after training."""
-    from eegjax.experiment.loading import open_labelled
+def logs_predictions(arguments: argparse.Namespace) -> bool:
+    """Returns whether `--log_predictions` is on. A value that means neither true nor false is a `UserError`."""
+    text = (arguments.log_predictions or "false").lower()
+    require_choice("value of --log_predictions", text, ConfigParser.BOOLEAN_STATES)
+    return ConfigParser.BOOLEAN_STATES[text]
 
-    copies = [_copy_path(arguments)] if _logs_predictions(arguments) else []
-    trials = open_labelled(config)
+
+def check(arguments: argparse.Namespace, trials: "Trials") -> None:
+    """Refuses flags that contradict the labelled trials, and log paths that cannot be written, before training."""
+    copies = [_copy_path(arguments)] if logs_predictions(arguments) else []
     for flag, right in {"channels": len(trials.ch_names), "num_classes": len(trials.class_names)}.items():
         if (given := getattr(arguments, flag)) not in (None, right):
             raise UserError(f"--{flag} is {given}, but these {arguments.data_name} data need --{flag}={right}.")
@@ -111,20 +114,20 @@ def check(arguments: argparse.Namespace, config: "ConfigDict") -> None:
         ) from error
 
 
-def write_logs(arguments: argparse.Namespace, results: "Results", command: list[str]) -> None:
-    """Appends the summary to the log file, and copies the predictions if that was asked for."""
+def write_logs(arguments: argparse.Namespace, *, command: list[str], summary: str, workdir: Path) -> None:
+    """Appends a run's command and summary to the log file, and copies its predictions if that was asked for."""
     from eegjax.files import writing
 
     try:
         with _log_path(arguments).open("a", encoding="utf-8") as file:
-            file.write(f"{shlex.join(command)}\n{results}All scores: {results.workdir / 'results.json'}\n\n")
+            file.write(f"{shlex.join(command)}\n{summary}All scores: {workdir / 'results.json'}\n\n")
     except OSError as error:
         raise UserError(
             f"Cannot write {_log_path(arguments)}: {error.strerror}. Mend that and repeat the command."
         ) from error
-    if _logs_predictions(arguments):
-        with writing(_copy_path(arguments, results.workdir.name)) as temporary:
-            temporary.write_bytes((results.workdir / "predictions.csv").read_bytes())
+    if logs_predictions(arguments):
+        with writing(_copy_path(arguments, workdir.name)) as temporary:
+            temporary.write_bytes((workdir / "predictions.csv").read_bytes())
 
 
 def _look_up(flag: str, arguments: argparse.Namespace, names: Mapping[str, str]) -> str:
@@ -133,12 +136,6 @@ def _look_up(flag: str, arguments: argparse.Namespace, names: Mapping[str, str])
         problem = "is needed with EEGain's flags" if given is None else f"cannot be {given!r}"
         raise UserError(f"--{flag} {problem}. Give {_OTHERS[flag][0]}.")
     return names[spelled]
-
-
-def _logs_predictions(arguments: argparse.Namespace) -> bool:
-    text = (arguments.log_predictions or "false").lower()
-    require_choice("value of --log_predictions", text, ConfigParser.BOOLEAN_STATES)
-    return ConfigParser.BOOLEAN_STATES[text]
 
 
 def _log_path(arguments: argparse.Namespace) -> Path:

@@ -1,6 +1,10 @@
-"""The EEGain challenge's table, with its published baselines beside ours."""
+"""The EEGain challenge's measures, and its table of results with the published baselines beside ours.
 
-from collections.abc import Mapping
+It has two tracks: `dependent` trains and tests within each person, and `independent` tests on new people.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,8 +13,11 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from eegjax.challenges.answers import classes_of, ids_of, require_same_ids, require_unique, score_rows
 from eegjax.evaluation.verdict import caveats
+from eegjax.readers.tables import read_table
 
+# A row of the challenge's table: a corpus and a target.
 Row = tuple[str, str]
 
 ROWS: tuple[Row, ...] = (
@@ -21,6 +28,7 @@ ROWS: tuple[Row, ...] = (
     ("seed", "label"),
     ("seed_iv", "label"),
 )
+_TRIAL = ["subject", "session", "trial"]
 _MEASURES = {"accuracy": "Accuracy", "weighted_f1": "Weighted F1"}
 # From the challenge's page. For each row: TSception's accuracy and weighted F1, then the random model's.
 _PUBLISHED = {
@@ -44,7 +52,10 @@ _PUBLISHED = {
 
 
 def track_table(track: str, summaries: Mapping[Row, dict[str, Any]]) -> pd.DataFrame:
-    """Returns two lines per row. Scores are per window: over subjects within people, and pooled across them."""
+    """Returns a line for each corpus, target and measure, from the summaries of the runs that exist.
+
+    Windows are scored. The dependent track averages the subjects' scores, and the independent one pools all windows.
+    """
     lines = []
     for row, published in zip(ROWS, _PUBLISHED[track], strict=True):
         for index, measure in enumerate(_MEASURES):
@@ -89,6 +100,36 @@ def track_view(track: str, summaries: Mapping[Row, dict[str, Any]]) -> Group:
         Text(caveat, style="dim"),
         *(Text(text, style="bold yellow") for text in marks),
     )
+
+
+def score_windows(paths: Sequence[Path], truth: Path) -> dict[str, float]:
+    """Returns both tracks' accuracy and weighted F1 for predictions per window, given a true label per trial."""
+    table = read_table(truth, required=[*_TRIAL, "label"])
+    keys = ["dataset", *_TRIAL] if "dataset" in table.frame else _TRIAL
+    true = pd.DataFrame({"id": ids_of(table, keys), "label": classes_of(table, "label", count=None)})
+    require_unique(true["id"], truth)
+    parts = []
+    for path in paths:
+        own = read_table(path / "predictions.csv" if path.is_dir() else path, required=[*keys, "window", "prediction"])
+        ids = {"id": keys, "window": [*keys, "window"], "person": keys[:-2]}
+        parts.append(
+            pd.DataFrame({name: ids_of(own, columns) for name, columns in ids.items()}).assign(
+                prediction=classes_of(own, "prediction", count=None)
+            )
+        )
+    answers = pd.concat(parts, ignore_index=True)
+    require_unique(answers["window"], f"the predictions ({'/'.join(keys)}/window)")
+    require_same_ids(answers["id"], true["id"], truth)
+    rows = answers.merge(true, on="id")
+    per_subject, pooled = score_rows(rows, rows["person"]).mean(), score_rows(rows).iloc[0]
+    return {
+        f"{title}, {over}": scores[measure]
+        for over, scores in {
+            "mean over subjects (person-dependent)": per_subject,
+            "pooled (person-independent)": pooled,
+        }.items()
+        for measure, title in {"accuracy": "accuracy", "weighted_f1": "weighted F1"}.items()
+    }
 
 
 def _cell(value: float, sd: float | None) -> str:

@@ -1,42 +1,50 @@
-"""The files that the EEG-Music and SMILE challenges ask for."""
+"""What a run owes to the challenge that its corpus belongs to: the files to hand in, and the official measure."""
 
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from eegjax.files import write_table, writing
+from eegjax.challenges import eeg_music, smile_challenge
 
-# For each EEG-Music task, the file of each test set.
-EREMUS_FILES = {
-    "eremus_identity": {"test_trial": "results_subject_identification_test_trial.csv"},
-    "eremus_emotion": {
-        "test_trial": "results_emotion_recognition_test_trial.csv",
-        "test_subject": "results_emotion_recognition_test_subject.csv",
-    },
+
+class Challenge(NamedTuple):
+    """A challenge that takes predictions as files.
+
+    Attributes:
+        files: The name of every file that it may ask for.
+        write: Writes a submission from the test trials, the folder, the target and the class names. Returns the names
+            of the files.
+        measure_lines: Words the official measure, from a run's scores per trial and the name of its protocol.
+    """
+
+    files: tuple[str, ...]
+    write: Callable[[pd.DataFrame, Path, str, Sequence[str]], list[str]]
+    measure_lines: Callable[[dict[str, Any], str], list[str]]
+
+
+# By corpus. EEGain is absent because it takes no files, and its measure spans several runs.
+_CHALLENGES = {
+    "eremus": Challenge(eeg_music.FILES, eeg_music.write_submission, eeg_music.measure_lines),
+    "smile": Challenge(smile_challenge.FILES, smile_challenge.write_submission, smile_challenge.measure_lines),
 }
-SMILE_FILE, SMILE_MEMBER = "answer.zip", "answer.txt"
-SUBMISSION_FILES = (*(name for task in EREMUS_FILES.values() for name in task.values()), SMILE_FILE)
+SUBMISSION_FILES = tuple(name for challenge in _CHALLENGES.values() for name in challenge.files)
 
 
 def write_submissions(
     trials: pd.DataFrame, folder: Path, *, dataset: str, target: str, class_names: Sequence[str]
 ) -> list[str]:
-    """Writes the corpus's files, if it has any, from one prediction per test trial. Returns their names."""
-    if dataset == "smile":
-        answers = trials.sort_values("trial", key=lambda ids: ids.astype(int))["prediction"]
-        with writing(folder / SMILE_FILE) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-            member = zipfile.ZipInfo(SMILE_MEMBER)  # Without a date, so that equal answers give equal bytes.
-            member.external_attr = 0o644 << 16
-            archive.writestr(member, "".join(f"{answer}\n" for answer in answers))
-        return [SMILE_FILE]
-    if dataset != "eremus":
-        return []
-    if target == "subject":
-        trials = trials.assign(prediction=[int(class_names[index]) for index in trials["prediction"]])
-    names = EREMUS_FILES["eremus_identity" if target == "subject" else "eremus_emotion"]
-    for subset, name in names.items():
-        own = trials[trials["subset"] == subset]
-        write_table(own[["trial", "prediction"]].rename(columns={"trial": "id"}), folder / name)
-    return list(names.values())
+    """Writes the files that the corpus's challenge asks for, from one prediction per test trial.
+
+    Returns:
+        The files' names. There are none for a corpus without such a challenge.
+    """
+    challenge = _CHALLENGES.get(dataset)
+    return challenge.write(trials, folder, target, class_names) if challenge else []
+
+
+def measure_lines(trial_scores: dict[str, Any], *, dataset: str, protocol: str) -> list[str]:
+    """Returns the lines of a run's summary that give the official measure of the corpus's challenge, if it has one."""
+    challenge = _CHALLENGES.get(dataset)
+    return challenge.measure_lines(trial_scores, protocol) if challenge else []

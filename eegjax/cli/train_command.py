@@ -46,14 +46,16 @@ def run(arguments: argparse.Namespace) -> None:
             from rich.console import Console
 
             from eegjax.experiment.estimate import estimate_view
+            from eegjax.experiment.loading import open_labelled
             from eegjax.experiment.run import train_and_evaluate
             from eegjax.experiment.workdir import default_workdir
-            from eegjax.report.summary import summary_view
+            from eegjax.report.summary import summary_text, summary_view
 
         console = Console(quiet=not leading)
         if foreign:
             console.out(f"These flags are the config: {shlex.join(command)}", highlight=False)
-            eegain.check(arguments, config)
+            eegain.logs_predictions(arguments)  # Refuses a bad value before the corpus is opened, which can be slow.
+            eegain.check(arguments, open_labelled(config))
         if arguments.dry_run:
             console.print(estimate_view(config))
             return
@@ -65,4 +67,6 @@ def run(arguments: argparse.Namespace) -> None:
             highlight=False,
         )
         if foreign and leading:
-            eegain.write_logs(arguments, results, command)
+            eegain.write_logs(
+                arguments, command=command, summary=summary_text(results.summary), workdir=results.workdir
+            )

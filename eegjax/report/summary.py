@@ -1,8 +1,7 @@
-"""The summary of a run that people read."""
+"""The summary that is printed when a run ends: its scores, the verdict on them, and any caveats."""
 
 import collections
 import io
-import statistics
 from typing import Any
 
 from rich import box
@@ -10,13 +9,14 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
+from eegjax.challenges.submissions import measure_lines
 from eegjax.evaluation.verdict import caveats, model_name, scored_part, scores_people, verdict
 
 _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
 
 def summary_view(summary: dict[str, Any]) -> Group:
-    """Returns the scores beside the trivial baselines. Names from the data stay text, never markup."""
+    """Returns the summary for a Rich console. Names from the data are never interpreted as markup."""
     config = summary["config"]
     lines: list[Any] = [
         f"{model_name(config)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
@@ -34,7 +34,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
 
 
 def summary_text(summary: dict[str, Any]) -> str:
-    """Returns the same as plain text."""
+    """Returns the summary as plain text."""
     text = io.StringIO()
     Console(file=text, width=120, color_system=None, force_jupyter=False).print(summary_view(summary))
     return text.getvalue()
@@ -63,16 +63,8 @@ def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
         lines.append(
             Text(f"Over subjects: each of {subjects} counts the same, with their SD in brackets.", style="dim")
         )
-    trials = scored["scores"]["trial"]
-    if config["data"]["dataset"] == "eremus" and config["protocol"]["name"] == "fixed":
-        sets = trials.get("per_subset", {"all": trials["pooled"]}).values()
-        mean = statistics.mean(own["balanced_accuracy"] for own in sets)
-        lines.append(f"The challenge's measure: balanced accuracy per trial {mean:.3f}, the mean of {len(sets)} sets.")
-    elif config["data"]["dataset"] == "smile":
-        lines.append(
-            f"The challenge's measures: accuracy {trials['pooled']['accuracy']:.3f}, F1 {trials['pooled']['f1']:.3f}."
-        )
-    return lines
+    dataset, protocol = config["data"]["dataset"], config["protocol"]["name"]
+    return lines + measure_lines(scored["scores"]["trial"], dataset=dataset, protocol=protocol)
 
 
 def _cells(scores: dict[str, Any], over: str) -> list[str]:
