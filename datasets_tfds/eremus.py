@@ -46,7 +46,7 @@ _FILE_NAME = re.compile(r"\d+_eeg\.fif")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Entry:
+class _ListedTrial:
     """What a split file says about a trial."""
 
     subset: str
@@ -136,8 +136,8 @@ def _find_split_file(source: Path, name: str, *, recording: Path) -> Path:
     raise CorpusError(f"{expected} is absent, and it holds the labels. Copy it there from the root of the download.")
 
 
-def _read_split_file(path: Path) -> dict[str, _Entry]:
-    entries: dict[str, _Entry] = {}
+def _read_split_file(path: Path) -> dict[str, _ListedTrial]:
+    entries: dict[str, _ListedTrial] = {}
     with parsing(path, "JSON split"):
         if path.stat().st_size > MAX_SPLIT_FILE_BYTES:
             raise bad_file(path, f"it has more than {MAX_SPLIT_FILE_BYTES:,} bytes")
@@ -153,13 +153,13 @@ def _read_split_file(path: Path) -> dict[str, _Entry]:
     return entries
 
 
-def _entry(path: Path, subset: str, record: dict[str, Any]) -> _Entry:
+def _entry(path: Path, subset: str, record: dict[str, Any]) -> _ListedTrial:
     subject, label = record.get("subject_id"), record.get("label")
     for key, value in (("subject_id", subject), ("label", label)):
         hidden = value is None and SIDES[subset] == "test"
         if not hidden and (type(value) is not int or value < 0 or (key == "label" and value >= len(CLASS_NAMES))):
             raise bad_file(path, f"trial {record['id']} of {subset} has the {key} {value!r}")
-    return _Entry(
+    return _ListedTrial(
         subset=subset,
         subject="" if subject is None else str(subject),
         label=UNLABELLED if label is None else label,

@@ -65,7 +65,7 @@ class Smile(CorpusBuilder):
             yield Shard(path, "", "test", split="test")
 
     def read_trials(self, shard: Shard) -> Iterator[Trial | Note]:
-        part = _Part(shard.path, shard.session)
+        part = _SplitArrays(shard.path, shard.session)
         # The test labels are placeholders.
         labels = part.labels() if shard.split == "train" else np.full(part.num_rows, UNLABELLED)
         blocks = []
@@ -82,7 +82,7 @@ class Smile(CorpusBuilder):
             )
 
 
-class _Part:
+class _SplitArrays:
     """The arrays under `train` or `test`."""
 
     def __init__(self, path: Path, name: str) -> None:

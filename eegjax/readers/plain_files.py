@@ -23,7 +23,7 @@ _MIN_SAMPLES = 64
 _MAX_CODES = 10
 
 
-class _Columns(NamedTuple):
+class _ChannelInfo(NamedTuple):
     """What is cached beside a file's samples. `microvolts` has the columns that state their unit."""
 
     ch_names: list[str]
@@ -42,7 +42,7 @@ def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
         key = digest(_VERSION, files_digest([path]), path.suffix.lower(), encoding)
     array_path = cache_root() / "eegjax_folder" / f"{key}.npy"
     try:
-        columns = _Columns(**json.loads(array_path.with_suffix(".json").read_text()))
+        columns = _ChannelInfo(**json.loads(array_path.with_suffix(".json").read_text()))
         num_samples = np.load(array_path, mmap_mode="r").shape[1]
     except (OSError, ValueError, TypeError, EOFError):
         with blaming(path):
@@ -65,7 +65,7 @@ def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
     )
 
 
-def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel time"], _Columns]:
+def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel time"], _ChannelInfo]:
     if path.suffix.lower() in (".npy", ".npz"):
         signal, names, microvolts = _load_array(path), [], {}
     else:
@@ -85,7 +85,7 @@ def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel
         names = [f"ch{number}" for number in range(1, len(signal) + 1)]
         suspects = [index for index in range(len(names)) if index in (0, 1, len(names) - 1)]
     not_eeg = [names[row] for row in suspects if _is_bookkeeping(signal[row])]
-    return signal, _Columns(names, not_eeg, by_position, microvolts)
+    return signal, _ChannelInfo(names, not_eeg, by_position, microvolts)
 
 
 def _load_array(path: Path) -> np.ndarray:

@@ -8,7 +8,7 @@ from datasets_tfds.amigos import BASELINE_SAMPLES, NUM_ANSWERS, NUM_COLUMNS, Ami
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from eegjax.simulation.matlab_files import cell_row, write_mat
 from eegjax.simulation.rated_trials import RatedTrials
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(Amigos.DESCRIPTION.subjects)
 MAX_SESSIONS = 1
@@ -22,7 +22,7 @@ NUM_SHORT_CLIPS = 16
 PERIPHERAL_LEVEL = 1e3
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes odd subjects into `folder` and even ones into folders of their own, as both layouts are in use."""
     trials = RatedTrials(CH_NAMES, settings, sfreq=SFREQ)
     for subject in range(1, settings.subjects + 1):

@@ -8,7 +8,7 @@ from datasets_tfds.deap import BASELINE_SAMPLES, CH_NAMES, CLIP_SAMPLES, FOLDERS
 from eegjax.simulation.matlab_files import write_mat
 from eegjax.simulation.python2_pickle import write_python2_pickle
 from eegjax.simulation.rated_trials import RatedTrials
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(Deap.DESCRIPTION.subjects)
 MAX_SESSIONS = 1
@@ -16,7 +16,7 @@ MAX_SESSIONS = 1
 PERIPHERAL_LEVEL = 1e4
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes odd subjects as pickles and even ones as MAT files, so that both of DEAP's formats occur."""
     trials = RatedTrials(CH_NAMES, settings, sfreq=SFREQ)
     clips = range(1, NUM_CLIPS + 1)

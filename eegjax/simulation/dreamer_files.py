@@ -8,7 +8,7 @@ from datasets_tfds.dreamer import FILE, NUM_CLIPS, SCORES, Dreamer
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from eegjax.simulation.matlab_files import cell_row, quantize, write_mat
 from eegjax.simulation.rated_trials import RatedTrials
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(Dreamer.DESCRIPTION.subjects)
 MAX_SESSIONS = 1
@@ -19,7 +19,7 @@ OFFSET_MICROVOLTS = 4200
 MAINS_HZ, MAINS_MICROVOLTS = 50, 5
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes `DREAMER.mat` into `folder`. Baselines are no longer than `trial_seconds`, and the ECG is blank."""
     trials = RatedTrials(CH_NAMES, settings, sfreq=SFREQ, low=(1, 3), high=(4, 5))
     baseline_samples = round(min(BASELINE_SECONDS, settings.trial_seconds or BASELINE_SECONDS) * SFREQ)

@@ -8,7 +8,7 @@ import numpy as np
 
 from datasets_tfds.eegmat import CH_NAMES, Eegmat
 from eegjax.simulation.generator import SignalGenerator
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(Eegmat.DESCRIPTION.subjects)
 MAX_SESSIONS = 1
@@ -17,7 +17,7 @@ SFREQ = 500
 TRIAL_SECONDS = {1: 182, 2: 62}
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes the recordings into `folder`. Their lengths are rounded up to EDF's records of one second."""
     generator = SignalGenerator((*CH_NAMES, "A1", "A2"), sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
     for subject in range(settings.subjects):

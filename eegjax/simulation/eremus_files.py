@@ -12,7 +12,7 @@ import pandas as pd
 
 from datasets_tfds.eremus import CH_NAMES, CLASS_NAMES, NUM_NAMED_SUBJECTS, SIDES, SPLIT_FILES
 from eegjax.simulation.generator import SignalGenerator
-from eegjax.simulation.settings import TRUE_LABELS_FILE, Settings
+from eegjax.simulation.settings import TRUE_LABELS_FILE, SimulationSettings
 
 MAX_SUBJECTS = NUM_NAMED_SUBJECTS
 MAX_SESSIONS = 1
@@ -42,7 +42,7 @@ class _Song:
     subset: str
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes the download into `folder`. Held-out people come on top of `subjects`, in the real proportion."""
     songs = sorted(_songs(settings), key=lambda song: song.id)
     _write_recordings(folder, songs, settings)
@@ -61,7 +61,7 @@ def write(folder: Path, settings: Settings) -> None:
         truth.to_csv(folder / f"{task}_{TRUE_LABELS_FILE}", index=False)
 
 
-def _songs(settings: Settings) -> Iterator[_Song]:
+def _songs(settings: SimulationSettings) -> Iterator[_Song]:
     num_held_out = max(1, round(settings.subjects * NUM_HELD_OUT_SUBJECTS / NUM_NAMED_SUBJECTS))
     people = dict.fromkeys(range(settings.subjects), SUBSETS)
     people |= dict.fromkeys(range(NUM_NAMED_SUBJECTS, NUM_NAMED_SUBJECTS + num_held_out), HELD_OUT_SUBSETS)
@@ -96,7 +96,7 @@ def _record(song: _Song) -> dict[str, Any]:
     return {key: value for key, value in record.items() if key not in hidden}
 
 
-def _write_recordings(folder: Path, songs: list[_Song], settings: Settings) -> None:
+def _write_recordings(folder: Path, songs: list[_Song], settings: SimulationSettings) -> None:
     generator = SignalGenerator(CH_NAMES, sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
     infos = {
         "pruned": mne.create_info(list(CH_NAMES), SFREQ, "eeg").set_montage("colin27_1005"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from datasets_tfds.mahnob import CH_NAMES, CONTEXT_SECONDS, NUM_TRIALS, SESSION_FILE
 from eegjax.simulation.generator import SignalGenerator
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(NUM_TRIALS)
 MAX_SESSIONS = 1
@@ -34,7 +34,7 @@ PULSE_CODE, PULSE_SAMPLES = 16, 8
 DEVICE_FLAGS = 0x110000
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes `Sessions` into `folder`. Given `trial_seconds`, the context is 1 s long instead of 30 s."""
     writer = _Writer(folder / "Sessions", settings)
     for subject in range(1, settings.subjects + 1):
@@ -45,7 +45,7 @@ def write(folder: Path, settings: Settings) -> None:
 
 
 class _Writer:
-    def __init__(self, root: Path, settings: Settings) -> None:
+    def __init__(self, root: Path, settings: SimulationSettings) -> None:
         self._root, self._settings = root, settings
         self._generator = SignalGenerator(CH_NAMES, sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.simulation.matlab_files import quantize
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 
 class RatedTrials:
@@ -21,7 +21,7 @@ class RatedTrials:
     def __init__(
         self,
         ch_names: Sequence[str],
-        settings: Settings,
+        settings: SimulationSettings,
         *,
         sfreq: float,
         low: tuple[float, float] = (1, 4),

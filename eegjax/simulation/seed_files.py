@@ -9,7 +9,7 @@ import numpy as np
 from datasets_tfds.seed import CH_NAMES, CLIP_LABELS, EEG_FOLDER, LABEL_FILE, NUM_SESSIONS, SFREQ, Seed
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.simulation.matlab_files import quantize, write_mat
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(Seed.DESCRIPTION.subjects)
 MAX_SESSIONS = NUM_SESSIONS
@@ -17,7 +17,7 @@ MAX_SESSIONS = NUM_SESSIONS
 CLIP_SECONDS = (235, 233, 206, 238, 185, 195, 237, 216, 265, 237, 235, 233, 235, 238, 206)
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes `Preprocessed_EEG` into `folder`."""
     inner = folder / EEG_FOLDER
     inner.mkdir()
@@ -30,7 +30,7 @@ def write(folder: Path, settings: Settings) -> None:
 
 def write_session(
     folder: Path,
-    settings: Settings,
+    settings: SimulationSettings,
     generator: SignalGenerator,
     *,
     session: int,

@@ -9,7 +9,7 @@ from datasets_tfds.seed_iv import EEG_FOLDER, SESSION_LABELS, SeedIv
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.simulation.matlab_files import write_mat
 from eegjax.simulation.seed_files import write_session
-from eegjax.simulation.settings import Settings
+from eegjax.simulation.settings import SimulationSettings
 
 MAX_SUBJECTS = len(SeedIv.DESCRIPTION.subjects)
 MAX_SESSIONS = len(SESSION_LABELS)
@@ -21,7 +21,7 @@ FOUR_SECOND_WINDOWS = {
 }
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes `eeg_raw_data` into `folder`, and beside it the feature files that share the recordings' names."""
     generator = SignalGenerator(CH_NAMES, sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
     for session, classes in list(SESSION_LABELS.items())[: settings.sessions]:

@@ -15,7 +15,7 @@ TRUE_LABELS_FILE = "true_labels.csv"
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class SimulationSettings:
     """The size and content of a simulation. `trial_seconds` is None for the real corpus's lengths."""
 
     subjects: int

@@ -16,7 +16,7 @@ from eegjax.simulation.settings import (
     MAX_EFFECT,
     MAX_TRIAL_SECONDS,
     MIN_TRIAL_SECONDS,
-    Settings,
+    SimulationSettings,
     real_number,
     whole_number,
 )
@@ -86,7 +86,7 @@ def cached_simulation(
     return folder
 
 
-def _write(name: str, folder: Path, settings: Settings) -> None:
+def _write(name: str, folder: Path, settings: SimulationSettings) -> None:
     with replacing_simulation(folder, about={"corpus": name, "settings": dataclasses.asdict(settings)}) as staging:
         _simulator(name).write(staging, settings)
 
@@ -98,13 +98,13 @@ def _simulator(name: str) -> ModuleType:
 
 def _checked_settings(
     name: str, subjects: int, sessions: int | None, trial_seconds: float | None, effect: float, seed: int
-) -> Settings:
+) -> SimulationSettings:
     simulator = _simulator(name)
     if trial_seconds is not None:
         trial_seconds = real_number("trial_seconds", trial_seconds, MIN_TRIAL_SECONDS, MAX_TRIAL_SECONDS)
     if sessions is None:
         sessions = simulator.MAX_SESSIONS
-    return Settings(
+    return SimulationSettings(
         subjects=whole_number("subjects", subjects, 1, simulator.MAX_SUBJECTS),
         sessions=whole_number("sessions", sessions, 1, simulator.MAX_SESSIONS),
         trial_seconds=trial_seconds,

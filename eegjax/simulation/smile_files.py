@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datasets_tfds.smile import BLOCKS, MAX_STRESS, NUM_MINUTES
-from eegjax.simulation.settings import TRUE_LABELS_FILE, Settings
+from eegjax.simulation.settings import TRUE_LABELS_FILE, SimulationSettings
 
 MAX_SUBJECTS = 45
 MAX_SESSIONS = 1
@@ -18,7 +18,7 @@ MASKED_SHARE = 0.1
 STRESS_SHIFT = 0.15
 
 
-def write(folder: Path, settings: Settings) -> None:
+def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes the file into `folder`, with the share of its rows that `subjects` would give. A row is always an hour."""
     rng = np.random.default_rng(settings.seed)
     parts = {
@@ -32,7 +32,7 @@ def write(folder: Path, settings: Settings) -> None:
     np.save(folder / "dataset_smile_challenge.npy", np.array(parts, dtype=object))
 
 
-def _part(rng: np.random.Generator, *, num_rows: int, settings: Settings) -> dict[str, Any]:
+def _part(rng: np.random.Generator, *, num_rows: int, settings: SimulationSettings) -> dict[str, Any]:
     stressed = rng.permutation(num_rows) % 2
     person = np.arange(num_rows) * settings.subjects // num_rows  # Neighbouring rows are one person's.
     part: dict[str, Any] = {"labels": stressed * rng.integers(1, MAX_STRESS + 1, num_rows).astype(float)}

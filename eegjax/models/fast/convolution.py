@@ -20,12 +20,12 @@ from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.layers import Conv
 
 Sequences = Float[Array, "feature time batch"]
-Weight = Float[Array, "out in tap"]
+Kernel1D = Float[Array, "out in tap"]
 
 _FEWEST_TAPS_TO_TRANSFORM = 12
 
 
-def correlate_windows(x: EEG, weight: Weight) -> Sequences:
+def correlate_windows(x: EEG, weight: Kernel1D) -> Sequences:
     """Cross-correlates without padding, and sums over channels."""
     (batch, channels, _), (features, _, taps) = x.shape, weight.shape
     if taps >= _FEWEST_TAPS_TO_TRANSFORM:
@@ -38,7 +38,7 @@ def correlate_windows(x: EEG, weight: Weight) -> Sequences:
     return _add_delayed(by_tap, taps, batch).reshape(features, -1, batch)
 
 
-def correlate(x: Sequences, weight: Weight) -> Sequences:
+def correlate(x: Sequences, weight: Kernel1D) -> Sequences:
     """Does the same for maps."""
     (rows, _, batch), (features, _, taps) = x.shape, weight.shape
     return _stack_and_multiply(x.reshape(rows, -1), weight.swapaxes(1, 2).reshape(features, -1), taps, batch).reshape(

@@ -32,7 +32,7 @@ from eegjax.models.layers import (
 )
 
 
-class Pooled(NamedTuple):
+class PooledPhases(NamedTuple):
     """Maps as phases of the next pool, with zeros after their `samples` samples."""
 
     phases: Phases
@@ -51,7 +51,7 @@ def first_block(
     *,
     train: bool,
     valid: Valid,
-) -> Pooled:
+) -> PooledPhases:
     """Filters in time and space without filtering every channel.
 
     With a temporal filter w, the first norm's scale a and shift b, and a spatial filter v, all three are linear:
@@ -75,7 +75,9 @@ def first_block(
     return _norm_elu_pool(y, bias, spatial_norm, pool, outputs, example_weights(valid, batch), train=train)
 
 
-def second_block(x: Pooled, depthwise: Conv, pointwise: Conv, norm: BatchNorm, *, train: bool, valid: Valid) -> Maps:
+def second_block(
+    x: PooledPhases, depthwise: Conv, pointwise: Conv, norm: BatchNorm, *, train: bool, valid: Valid
+) -> Maps:
     """Applies the separable convolution."""
     outputs, kernel = _outputs(x.samples, depthwise), depthwise.weight[:, 0, 0]
     y = filter_phases(x.phases, kernel, padding=depthwise.padding[1], outputs=outputs, batch=x.batch)
@@ -90,7 +92,7 @@ def _outputs(samples: int, conv: Conv) -> int:
 
 def _norm_elu_pool(
     y: Phases, bias: Array | float, norm: BatchNorm, pool: int, samples: int, examples: Array, *, train: bool
-) -> Pooled:
+) -> PooledPhases:
     """Returns `mean_pool(elu(norm(y + bias)), pool)` of the first `samples` samples, given each example's weight."""
     (features, block, _), batch, pools = y.shape, len(examples), samples // pool
 
@@ -103,7 +105,7 @@ def _norm_elu_pool(
     averages = np.repeat(np.eye(block // pool, dtype=np.float32), pool, axis=1) / pool
     pooled, kept = product(jnp.broadcast_to(averages, (features, *averages.shape)), y), within(pools, block // pool)
     pooled = pooled[..., : kept.shape[1]]
-    return Pooled(pooled if kept.all() else pooled * kept[None], pools, batch)
+    return PooledPhases(pooled if kept.all() else pooled * kept[None], pools, batch)
 
 
 def _filtered_moments(

@@ -12,7 +12,7 @@ from eegjax.models.base import EEG
 from eegjax.models.fast.product import materialize
 
 States = Float[Array, "time batch hidden"]
-Saved = tuple[Array, Array, Array, Array, Array]
+LSTMResiduals = tuple[Array, Array, Array, Array, Array]
 
 
 def mean_output(
@@ -38,7 +38,7 @@ def _recur(drives: Float[Array, "time batch gate"], weight: Array, present: Bool
     return _forward(drives, weight, present)[0]
 
 
-def _forward(drives: Array, weight: Array, present: Array) -> tuple[States, Saved]:
+def _forward(drives: Array, weight: Array, present: Array) -> tuple[States, LSTMResiduals]:
     def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (output, cell), (drive, here) = state, given
         write, keep, candidate, read = _activate(drive + output @ weight)
@@ -51,7 +51,7 @@ def _forward(drives: Array, weight: Array, present: Array) -> tuple[States, Save
     return outputs, (drives, weight, present, outputs, cells)
 
 
-def _backward(saved: Saved, d_outputs: States) -> tuple[Array, Array, None]:
+def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, None]:
     drives, weight, present, outputs, cells = saved
     outputs_before, cells_before = (jnp.pad(own[:-1], [(1, 0), (0, 0), (0, 0)]) for own in (outputs, cells))
     outputs_before = outputs_before.reshape(-1, len(weight))

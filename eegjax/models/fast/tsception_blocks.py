@@ -20,12 +20,12 @@ from eegjax.models.fast.product import materialize, product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
 from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, at_least, zero_padding
 
-Phases = Float[Array, "channel phase block batch"]
+ChannelPhases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
-Pooled = Float[Array, "channel filter pool*batch"]
+PooledChannels = Float[Array, "channel filter pool*batch"]
 Signs = UInt8[Array, "... filter pool*batch"]
-Output = tuple[Pooled, Float[Array, "2 filter"]]
-Saved = tuple[Phases, list[Band], Array, Pooled, list[Signs]]
+Output = tuple[PooledChannels, Float[Array, "2 filter"]]
+TemporalResiduals = tuple[ChannelPhases, list[Band], Array, PooledChannels, list[Signs]]
 
 
 def temporal_then_spatial(
@@ -56,7 +56,7 @@ def temporal_then_spatial(
 
 
 def _spatial_block(
-    pooled: Pooled, scale: Array, shift: Array, scalp: Conv, hemisphere: Conv
+    pooled: PooledChannels, scale: Array, shift: Array, scalp: Conv, hemisphere: Conv
 ) -> Float[Array, "3 filter pool*batch"]:
     """Applies both convolutions to `scale * pooled + shift`, as one product for each half of the head.
 
@@ -95,14 +95,16 @@ def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) 
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
-def _temporal_block(phases: Phases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float) -> Output:
+def _temporal_block(
+    phases: ChannelPhases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
+) -> Output:
     """Returns the pooled activations of all scales, joined in time, and the weighted sums of them and their squares."""
     return _forward(phases, bands, weights, counts, slope)[0]
 
 
 def _forward(
-    phases: Phases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
-) -> tuple[Output, Saved]:
+    phases: ChannelPhases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
+) -> tuple[Output, TemporalResiduals]:
     def one_channel(phases: Array) -> tuple[Array, Array, list[Signs]]:
         scales, signs = [], []
         for band, count in zip(bands, counts, strict=True):
@@ -118,7 +120,9 @@ def _forward(
     return (pooled, sums.sum(0)), (phases, bands, weights, pooled, signs)
 
 
-def _backward(counts: tuple[int, ...], slope: float, saved: Saved, d_output: Output) -> tuple[Phases, list[Band], None]:
+def _backward(
+    counts: tuple[int, ...], slope: float, saved: TemporalResiduals, d_output: Output
+) -> tuple[ChannelPhases, list[Band], None]:
     (phases, bands, weights, pooled, signs), (d_pooled, d_sums) = saved, d_output
     _, pool, _, batch = phases.shape
     bits = (1 << jnp.arange(pool))[:, None, None]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from eegjax.models.fast.product import features_last, materialize
 from eegjax.models.layers import Maps
 
-Weight = Float[Array, "3 3 in out"]
+Kernel3x3 = Float[Array, "3 3 in out"]
 
 # Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
 # Tiles of 2 do not, and take 16 products for 36.
@@ -51,11 +51,11 @@ def _transformed(
 
 
 @jax.custom_vjp
-def _correlate(x: Maps, weight: Weight) -> Maps:
+def _correlate(x: Maps, weight: Kernel3x3) -> Maps:
     return _by_tiles(x, weight, _FORWARD_TILE)
 
 
-def _by_tiles(x: Maps, weight: Weight, tile: int) -> Maps:
+def _by_tiles(x: Maps, weight: Kernel3x3, tile: int) -> Maps:
     of_tile, of_filter, of_patch = _transforms(tile)
     filters, (rows, columns) = (of_filter @ weight.reshape(9, -1)).reshape(-1, *weight.shape[2:]), x.shape[2:]
 
@@ -68,7 +68,7 @@ def _by_tiles(x: Maps, weight: Weight, tile: int) -> Maps:
     return jax.lax.map(one_example, x)
 
 
-def _backward(saved: tuple[Maps, Weight], d_output: Maps) -> tuple[Maps, Weight]:
+def _backward(saved: tuple[Maps, Kernel3x3], d_output: Maps) -> tuple[Maps, Kernel3x3]:
     (x, weight), (of_tile, of_filter, of_patch) = saved, _transforms(_BACKWARD_TILE)
 
     def add_example(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from eegjax.readers.tables.rows import Row, clean_cell, row_error
+from eegjax.readers.tables.rows import NumberedRow, clean_cell, row_error
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARATION = re.compile(r'"?sep=([\t -~])"?[ \t,;]*\n', re.IGNORECASE)
@@ -23,7 +23,7 @@ def find_separators(text: str) -> tuple[str, tuple[str, ...]]:
     return text, _SEPARATORS
 
 
-def split_rows(path: Path, text: str, separator: str, *, first_row: int = 1) -> Iterator[Row]:
+def split_rows(path: Path, text: str, separator: str, *, first_row: int = 1) -> Iterator[NumberedRow]:
     """Yields the rows that hold a value, numbered by the line on which they start."""
     # Only an open quote draws the extra line into a value, and the csv module would accept that silently.
     lines = itertools.chain((line.strip(" \n") + "\n" for line in io.StringIO(text)), ["\0"])
@@ -36,16 +36,16 @@ def split_rows(path: Path, text: str, separator: str, *, first_row: int = 1) -> 
             if any(_swallows_rows(cell, separator, len(cells)) for cell in cells if "\n" in cell):
                 raise row_error(path, number, _QUOTE_PROBLEM)
             if any(cleaned := [clean_cell(cell) for cell in cells]):
-                yield Row(number, cleaned)
+                yield NumberedRow(number, cleaned)
             number = first_row + reader.line_num
     except csv.Error as error:
         raise row_error(path, number, f"a value is too long ({error}). Look for an unclosed quotation mark.") from error
 
 
-def split_lines(text: str, separator: str, *, limit: int) -> list[Row]:
+def split_lines(text: str, separator: str, *, limit: int) -> list[NumberedRow]:
     """Returns the first `limit` lines that hold a value, each split alone so that a wrong separator does no harm."""
     rows = (
-        Row(number, [clean_cell(cell) for cell in _split_line(line[0], separator)])
+        NumberedRow(number, [clean_cell(cell) for cell in _split_line(line[0], separator)])
         for number, line in enumerate(re.finditer(r"(?m)^.*$", text), start=1)
         if line[0]
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 from eegjax.errors import UserError
 from eegjax.readers.tables.decimals import find_decimal_mark, is_number, usual_decimal_mark
 from eegjax.readers.tables.delimited import split_lines
-from eegjax.readers.tables.rows import Row, align_header, name_columns, require_width, row_error
+from eegjax.readers.tables.rows import NumberedRow, align_header, name_columns, require_width, row_error
 from eegjax.readers.tables.units import holds_units
 
 _SAMPLE_ROWS = 200
@@ -19,7 +19,7 @@ _MISSING = re.compile(r"#?n/?a|null|none|[-?.]", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The form of a signal table. Columns are given by their position in the file."""
 
     separator: str
@@ -36,7 +36,7 @@ def is_sample(cell: str) -> bool:
     return is_number(cell) or bool(_NOT_FINITE.fullmatch(cell))
 
 
-def find_layout(path: Path, text: str, separators: Sequence[str]) -> Layout:
+def find_layout(path: Path, text: str, separators: Sequence[str]) -> TableLayout:
     """Returns the layout of a signal table that uses one of the separators."""
     separator = max(separators, key=lambda candidate: _score_separator(text, candidate))
     rows = split_lines(text, separator, limit=_SAMPLE_ROWS)
@@ -65,15 +65,17 @@ def find_layout(path: Path, text: str, separators: Sequence[str]) -> Layout:
         labels = {position: position - blank for position in range(blank, width)}
     cells = {cell for row in body for position, cell in enumerate(row.cells) if position in labels}
     mark = find_decimal_mark(cells, default=usual_decimal_mark(separator))
-    return Layout(separator, mark, body[0].number, width, labels, [index for index in numeric if index < width], units)
+    return TableLayout(
+        separator, mark, body[0].number, width, labels, [index for index in numeric if index < width], units
+    )
 
 
-def _typical_rows(rows: list[Row]) -> list[Row]:
+def _typical_rows(rows: list[NumberedRow]) -> list[NumberedRow]:
     """Returns rows that lie well below any title."""
     return rows[len(rows) // 2 :][-_TYPICAL_ROWS:]
 
 
-def _typical_width(rows: list[Row]) -> int:
+def _typical_width(rows: list[NumberedRow]) -> int:
     widths = [row.width for row in rows]
     return max(widths, key=lambda width: (widths.count(width), width), default=0)
 
@@ -86,15 +88,15 @@ def _score_separator(text: str, separator: str) -> tuple[bool, float]:
 
 
 def _split_header(
-    path: Path, rows: list[Row], numeric: list[int], width: int, separator: str
-) -> tuple[Row | None, list[Row]]:
+    path: Path, rows: list[NumberedRow], numeric: list[int], width: int, separator: str
+) -> tuple[NumberedRow | None, list[NumberedRow]]:
     """Returns the header, if there is one, and the rows below it."""
 
-    def values(row: Row) -> list[str]:
+    def values(row: NumberedRow) -> list[str]:
         cells = row.padded(width)
         return [cells[position] for position in numeric]
 
-    def n_samples(row: Row) -> int:
+    def n_samples(row: NumberedRow) -> int:
         return sum(map(is_sample, values(row)))
 
     start = next((index for index, row in enumerate(rows) if 2 * n_samples(row) > len(numeric)), len(rows) - 1)
@@ -127,9 +129,9 @@ def _numbers_channels(cells: list[str], next_cells: list[str]) -> bool:
     return len(numbers) > 1 and counts and unlike_samples
 
 
-def _uncommented(row: Row, separator: str) -> Row:
+def _uncommented(row: NumberedRow, separator: str) -> NumberedRow:
     """Returns the row without the "# " that `numpy.savetxt` puts before a header."""
     first, *rest = row.cells
     if first == "#" and separator == " ":
-        return Row(row.number, rest)
-    return Row(row.number, [first.removeprefix("# "), *rest])
+        return NumberedRow(row.number, rest)
+    return NumberedRow(row.number, [first.removeprefix("# "), *rest])

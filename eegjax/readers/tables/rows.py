@@ -12,7 +12,7 @@ _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _PLACEHOLDER_NAME = re.compile(r"unnamed: \d+(\.\d+)?", re.IGNORECASE)
 
 
-class Row(NamedTuple):
+class NumberedRow(NamedTuple):
     """The cleaned cells of one row, and its number counted from 1."""
 
     number: int
@@ -40,7 +40,7 @@ def row_error(path: Path, row: int, problem: str) -> UserError:
     return UserError(f"{path}, row {row}: {problem}")
 
 
-def name_columns(path: Path, header: Row) -> dict[int, str]:
+def name_columns(path: Path, header: NumberedRow) -> dict[int, str]:
     """Returns the name at each position that has one. The "Unnamed: 0" that pandas writes is no name."""
     positions: dict[str, int] = {}
     for position, name in enumerate(header.cells):
@@ -52,16 +52,16 @@ def name_columns(path: Path, header: Row) -> dict[int, str]:
     return {position: name for name, position in positions.items()}
 
 
-def align_header(header: Row, body: Sequence[Row], separator: str) -> Row:
+def align_header(header: NumberedRow, body: Sequence[NumberedRow], separator: str) -> NumberedRow:
     """Returns the header moved one cell right if the rows start with R's row numbers, which have no header cell."""
     # Between commas, one cell too many could also be a decimal comma.
     numbered = separator != "," and all(
         row.width == header.width + 1 and row.cells[0] == str(count) for count, row in enumerate(body, start=1)
     )
-    return Row(header.number, ["", *header.cells]) if len(body) > 1 and numbered else header
+    return NumberedRow(header.number, ["", *header.cells]) if len(body) > 1 and numbered else header
 
 
-def require_width(path: Path, row: Row, width: int) -> None:
+def require_width(path: Path, row: NumberedRow, width: int) -> None:
     """Raises a `UserError` if the row holds a value beyond the last column."""
     if row.width > width:
         raise row_error(

@@ -13,7 +13,7 @@ from eegjax.errors import UserError
 from eegjax.readers.tables.decimals import parse_numbers
 from eegjax.readers.tables.decoding import decode_text, read_bytes
 from eegjax.readers.tables.delimited import find_separators, skip_lines, split_lines, split_rows
-from eegjax.readers.tables.layout import Layout, find_layout, is_sample
+from eegjax.readers.tables.layout import TableLayout, find_layout, is_sample
 from eegjax.readers.tables.rows import clean_cell, require_width, row_error
 from eegjax.readers.tables.units import microvolts_in, split_unit
 
@@ -52,7 +52,7 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable
     return _with_units(path, pd.DataFrame(columns).reset_index(drop=True), layout)
 
 
-def _with_units(path: Path, frame: pd.DataFrame, layout: Layout) -> SignalTable:
+def _with_units(path: Path, frame: pd.DataFrame, layout: TableLayout) -> SignalTable:
     names: list[str | int] = []
     microvolts = {}
     for position, label in layout.labels.items():
@@ -68,7 +68,7 @@ def _with_units(path: Path, frame: pd.DataFrame, layout: Layout) -> SignalTable:
     return SignalTable(frame.set_axis(names, axis=1), microvolts)
 
 
-def _parse_quickly(text: str, layout: Layout, number_type: str | None) -> pd.DataFrame | None:
+def _parse_quickly(text: str, layout: TableLayout, number_type: str | None) -> pd.DataFrame | None:
     """Returns the cells by row number and position, or None if pandas' C parser cannot be trusted with them.
 
     Without a `number_type`, only those numeric columns that hold something else come back as text.
@@ -101,7 +101,7 @@ def _parse_quickly(text: str, layout: Layout, number_type: str | None) -> pd.Dat
     return cells.iloc[:, : layout.width].set_axis(cells.index + layout.first_row)
 
 
-def _parse_row_by_row(path: Path, text: str, layout: Layout) -> pd.DataFrame:
+def _parse_row_by_row(path: Path, text: str, layout: TableLayout) -> pd.DataFrame:
     records = {}
     for row in split_rows(path, text, layout.separator, first_row=layout.first_row):
         require_width(path, row, layout.width)
@@ -118,7 +118,7 @@ def _clean(cells: pd.Series) -> pd.Series:
     return cells
 
 
-def _require_whole_last_line(path: Path, text: str, layout: Layout) -> None:
+def _require_whole_last_line(path: Path, text: str, layout: TableLayout) -> None:
     rows = split_lines("\n".join(text.rsplit("\n", 2)[-2:]), layout.separator, limit=2)
     if len(rows) == 2 and (length := len(rows[1].cells)) < min(rows[0].width, layout.width):
         column = next(label for position, label in layout.labels.items() if position >= length)
@@ -126,7 +126,7 @@ def _require_whole_last_line(path: Path, text: str, layout: Layout) -> None:
         raise row_error(path, layout.first_row + text.count("\n"), problem)
 
 
-def _convert(path: Path, cells: pd.Series, layout: Layout) -> pd.Series:
+def _convert(path: Path, cells: pd.Series, layout: TableLayout) -> pd.Series:
     if cells.dtype != np.float64:
         # The pattern spares time stamps and words the exact test, which is slow.
         candidates = cells[cells.str.fullmatch("(?i)[+\u2212-]?(?:[0-9.,' \u2019]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)")]

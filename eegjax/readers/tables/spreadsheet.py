@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eegjax.errors import UserError
-from eegjax.readers.tables.rows import Row, clean_cell, row_error
+from eegjax.readers.tables.rows import NumberedRow, clean_cell, row_error
 
 _MAX_UNPACKED_BYTES = 64 * 2**20
 _MAX_ROWS = 2**20  # Excel's own limit.
@@ -20,7 +20,7 @@ class StoredNumber(str):
     """The text of a cell that the workbook stores as a number, so that its point is surely a decimal point."""
 
 
-def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
+def read_sheets(path: Path, content: bytes) -> dict[str, list[NumberedRow]]:
     """Returns the filled rows of each visible sheet."""
     import openpyxl  # Slow to import, and most tables are text.
 
@@ -46,7 +46,7 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
         raise UserError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
 
 
-def _read_sheet(path: Path, values: Any, formulas: Any) -> list[Row]:
+def _read_sheet(path: Path, values: Any, formulas: Any) -> list[NumberedRow]:
     # The size that a sheet declares is often wrong, and openpyxl would cut or pad the rows to it.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -62,7 +62,7 @@ def _read_sheet(path: Path, values: Any, formulas: Any) -> list[Row]:
                 problem = f"the formula in {source.coordinate} has no saved result. Open and save the file in Excel."
                 raise row_error(path, number, problem)
         if any(texts := [_cell_text(cell) for cell in cells]):
-            rows.append(Row(number, texts))
+            rows.append(NumberedRow(number, texts))
     return rows
 
 

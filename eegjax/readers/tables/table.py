@@ -10,7 +10,7 @@ from eegjax.errors import UserError
 from eegjax.readers.tables.decimals import find_decimal_mark, parse_numbers, usual_decimal_mark
 from eegjax.readers.tables.decoding import decode_text, read_bytes
 from eegjax.readers.tables.delimited import find_separators, skip_lines, split_lines, split_rows
-from eegjax.readers.tables.rows import Row, align_header, name_columns, require_width, row_error
+from eegjax.readers.tables.rows import NumberedRow, align_header, name_columns, require_width, row_error
 from eegjax.readers.tables.spreadsheet import StoredNumber, read_sheets
 
 _MAX_BYTES = 64 * 2**20
@@ -79,10 +79,12 @@ def _read_delimited(path: Path, text: str, required: Sequence[str]) -> Table:
     return _build_table(path, header, body, usual_mark=usual_decimal_mark(separator))
 
 
-def _find_headers(path: Path, candidates: dict[str, list[Row]], required: Sequence[str]) -> dict[str, Row]:
+def _find_headers(
+    path: Path, candidates: dict[str, list[NumberedRow]], required: Sequence[str]
+) -> dict[str, NumberedRow]:
     """Returns the header of each candidate that has one: the candidates are sheets, or ways to split a text."""
 
-    def missing(row: Row) -> list[str]:
+    def missing(row: NumberedRow) -> list[str]:
         names = {cell.lower() for cell in row.cells}
         return [name for name in required if name not in names]
 
@@ -100,10 +102,10 @@ def _find_headers(path: Path, candidates: dict[str, list[Row]], required: Sequen
     )
 
 
-def _build_table(path: Path, header: Row, body: list[Row], *, usual_mark: str) -> Table:
+def _build_table(path: Path, header: NumberedRow, body: list[NumberedRow], *, usual_mark: str) -> Table:
     if header.width > _MAX_COLUMNS:
         raise row_error(path, header.number, f"the header has over {_MAX_COLUMNS:,} columns. Remove unused ones.")
-    names = name_columns(path, Row(header.number, [cell.lower() for cell in header.cells]))
+    names = name_columns(path, NumberedRow(header.number, [cell.lower() for cell in header.cells]))
     records = {}
     for row in body:
         padded = row.padded(header.width)
