@@ -1,4 +1,4 @@
-"""The errors for corpus files that a user can mend."""
+"""The error raised for a missing or damaged corpus file, which the user can put right."""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ def bad_file(path: Path, problem: str) -> CorpusError:
 
 @contextlib.contextmanager
 def parsing(path: Path, file_type: str) -> Iterator[None]:
-    """Blames the file for whatever a parser raises: on damaged input they raise nearly every type of exception."""
+    """Turns a parser's exception into a `CorpusError` that names the file. Damaged input can raise nearly any type."""
     try:
         yield
     except CorpusError:

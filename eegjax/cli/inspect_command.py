@@ -8,7 +8,7 @@ add_arguments = add_data_arguments
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Prints the inventory."""
+    """Prints an overview of the dataset."""
     from rich.console import Console
 
     from eegjax.experiment.loading import describe_design, open_trials, threshold_of, with_health_notes

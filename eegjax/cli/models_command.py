@@ -4,7 +4,7 @@ import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Adds the input for which parameters are counted."""
+    """Adds the flags that describe the data, on which a model's number of parameters depends."""
     parser.add_argument("--channels", type=int, default=32, help="default: 32")
     parser.add_argument("--samples", type=int, default=256, help="per window; default: 256")
     parser.add_argument("--sfreq", type=float, default=128.0, help="default: 128")

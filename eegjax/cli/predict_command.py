@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Writes a row for each window, and says how they divide among the classes."""
+    """Writes a prediction for each window, and reports how the windows divide among the classes."""
     from eegjax.cli.runtime import set_up_jax
 
     set_up_jax()

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Runs what is not finished, and prints and saves the table."""
+    """Runs the track's unfinished experiments, then prints and saves its table."""
     from eegjax.cli.overrides import config_from_flags
     from eegjax.cli.runtime import set_up_jax
 

@@ -1,4 +1,4 @@
-"""Which channels are EEG, and where each file keeps the ones that all files share."""
+"""Tells EEG channels from other signals, and matches channels by name across recordings."""
 
 import re
 from collections.abc import Sequence
@@ -31,7 +31,10 @@ def is_named_as_eeg(name: str) -> bool:
 def match_channels(
     recordings: Sequence[Recording], channels: Sequence[str]
 ) -> tuple[tuple[str, ...], list[list[int]], list[Note]]:
-    """Returns the channels' names, their indices in each recording, and notes. No `channels` takes the shared EEG."""
+    """Returns the channels' names, their indices in each recording, and notes on those left out.
+
+    If `channels` is empty, the EEG channels that all recordings share are taken.
+    """
     notes: list[Note] = []
     if not channels:
         channels, notes = _shared_eeg(recordings)
@@ -43,7 +46,11 @@ def match_channels(
 
 
 def require_model_channels(recording: Recording, channels: Sequence[str], *, chosen: bool) -> None:
-    """Refuses a recording that a model of these channels cannot take. `chosen` is whether they were a subset."""
+    """Raises a `UserError` unless the recording has the channels that a model was trained on.
+
+    Args:
+        chosen: Whether the model's channels were a subset of those in its training files.
+    """
     present, wanted = set(map(_match_key, recording.ch_names)), set(map(_match_key, channels))
     if missing := [name for name in channels if _match_key(name) not in present]:
         way_out = (
@@ -52,7 +59,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
             else f"It has {', '.join(recording.ch_names)}. Rename them, or train on fewer with data.channels."
         )
         raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
-    # Without names, one column more may have shifted all the others.
+    # Unnamed channels are matched by position, so one extra column may have shifted all the others.
     extra = [name for name in _eeg_names(recording) if _match_key(name) not in wanted]
     if extra and recording.by_position and not chosen:
         raise UserError(
@@ -62,7 +69,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
 
 
 def _is_electrode(name: str) -> bool:
-    # Only electrodes get one spelling whatever their case.
+    # `canonical_name` normalises the letter case of known electrodes only, so other names differ here.
     return any(map(str.isupper, name.upper())) and canonical_name(name.upper()) == canonical_name(name.lower())
 
 

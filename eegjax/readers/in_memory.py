@@ -16,7 +16,7 @@ _SAMPLED_WINDOWS = 64
 
 
 class GivenWindows(NamedTuple):
-    """An array knows neither its channels nor its rate."""
+    """A user's windows, with their channel names and sampling rate if these are known."""
 
     data: Float[np.ndarray, "window channel time"]
     ch_names: tuple[str, ...] | None
@@ -31,7 +31,13 @@ def as_windows(
     per_volt: float = 1,
     allow_gaps: bool = False,
 ) -> GivenWindows:
-    """Returns checked float32 windows. Of Epochs it takes the named channels, or else all good data channels."""
+    """Returns an array or `mne.Epochs` as checked float32 windows.
+
+    Args:
+        ch_names: An array's channel names, or the channels to take from Epochs (by default, all good data channels).
+        per_volt: The factor by which the volts of Epochs are multiplied.
+        allow_gaps: Whether NaN is accepted.
+    """
     if sfreq is not None and not (isinstance(sfreq, numbers.Real) and 0 < sfreq < math.inf):
         raise UserError(f"sfreq is {sfreq!r}. Give a number of Hz above 0.")
     names = None if ch_names is None else [str(name) for name in np.atleast_1d(ch_names)]
@@ -60,7 +66,7 @@ def as_windows(
 
 
 def typical_amplitude(windows: Float[np.ndarray, "window channel time"]) -> float:
-    """Returns the median SD of a channel within a window, by which one unit is told from another."""
+    """Returns the median SD of a channel within a window, which shows whether the unit is V, mV or uV."""
     return float(np.median(windows[:: -(-len(windows) // _SAMPLED_WINDOWS)].std(2, dtype=float)))
 
 
@@ -70,7 +76,7 @@ def _from_epochs(
     info = parts[0].info
     if sfreq is not None and not np.isclose(info["sfreq"], sfreq):
         raise UserError(f"These Epochs are at {info['sfreq']:g} Hz, not {sfreq:g} Hz. Resample them, or correct sfreq.")
-    # An array without names has its positions for names, and MNE can name channels in the same way.
+    # The names "0", "1", ... stand for an unnamed array's channels, unless these Epochs really use them.
     positions = names == [str(index) for index in range(len(names or ()))]
     if names is None or (positions and not set(names) <= set(info.ch_names)):
         picks = mne.pick_types(info, meg=True, eeg=True, csd=True, seeg=True, ecog=True, dbs=True, fnirs=True)

@@ -1,4 +1,4 @@
-"""Several corpora as one, on the channels that they share."""
+"""Combines several corpora into one set of trials, on the channels that they share."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Finds and reads a manifest, and the files that it lists."""
+"""Finds and reads a manifest: the table that lists a user's recordings with their subjects and labels."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ _SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validat
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """A recording, or a stretch of one, as it was listed. `origin` says where, for messages."""
+    """A recording, or a part of one, as a manifest or BIDS root lists it. `origin` names that place in messages."""
 
     origin: str
     path: Path
@@ -88,7 +88,7 @@ def _is_manifest(path: Path, encoding: str | None) -> bool:
         except UserError:
             return False
         return True
-    # A glance, because the other tables can be long signals. Dropping zero bytes makes UTF-16 legible.
+    # Only the start is read, as other tables can be long signals. Without its zero bytes, UTF-16 matches too.
     with path.open("rb") as file:
         start = file.read(8192).replace(b"\0", b"").lower()
     return any(all(column.encode() in line for column in _REQUIRED) for line in start.splitlines())
@@ -100,7 +100,7 @@ def _resolve(folder: Path, text: str) -> list[Path]:
     windows_path = PureWindowsPath(text)
     if not windows_path.drive:
         return _follow(folder, Path(text.replace("\\", "/")).parts)
-    # The folder has moved from another computer: the longest end of the path that exists here is the file.
+    # The folder has moved from another computer: the file is at the longest tail of the path that exists here.
     ends = (_follow(folder, windows_path.parts[first:]) for first in range(1, len(windows_path.parts)))
     return next(filter(None, ends), [])
 

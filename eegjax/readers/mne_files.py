@@ -80,7 +80,7 @@ def _check_brainvision(
             raise damaged(path, f"{sample_path.name} ends in the middle of a sample")
     if num_samples < (promised := int(header.get("datapoints") or 0)):
         raise damaged(path, f"{sample_path.name} has {num_samples:,} samples, where the header promises {promised:,}")
-    # Most headers state no length, which leaves the markers as the only witnesses.
+    # Most headers state no length, so a marker beyond the end is the only sign of truncation.
     if marker_path.is_file():
         positions = re.findall(rb"^Mk\d+=[^,]*,[^,]*,\s*(\d+)", marker_path.read_bytes(), re.MULTILINE)
         if (last := max(map(int, positions), default=0)) > num_samples + 1:

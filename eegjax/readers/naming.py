@@ -1,4 +1,4 @@
-"""Classes and ids from the user's text."""
+"""Turns labels and ids as a user typed them into consistent names and class indices."""
 
 import collections
 import re
@@ -11,7 +11,7 @@ _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*|,[0-9]{1,2})?")
 
 
 def plain_spelling(text: str) -> str:
-    """Returns what is left of a name without its letter case and spaces."""
+    """Returns a name in lower case and without spaces, for comparing names."""
     return "".join(text.split()).casefold()
 
 

@@ -1,4 +1,4 @@
-"""Puts a manifest or a BIDS root together as a trial table."""
+"""Opens a user's recordings as `Trials`, from a manifest, a BIDS root or a single file."""
 
 import collections
 import contextlib
@@ -40,7 +40,7 @@ def open_folder(
     Args:
         source: A manifest, a folder that holds exactly one, or a BIDS root.
         channels: If empty, the EEG channels that all files share.
-        sfreq: The rate of files for which neither they nor the manifest state one.
+        sfreq: The sampling rate to use where neither a file nor the manifest states one.
         unit: V, mV or uV (the default), for signal tables and arrays that state none.
         events: The annotations that are trials. If empty, all that have a duration.
         encoding: Of the manifest and the signal tables. If `None`, it is detected.
@@ -61,10 +61,10 @@ def open_recording(
     unit: str | None,
     encoding: str | None,
 ) -> Trials:
-    """Returns one whole file as one trial, for a model of these channels.
+    """Returns one whole file as one trial, with the channels that a trained model reads.
 
     Args:
-        chosen: Whether the channels were picked from more in the training files.
+        chosen: Whether the model's channels were a subset of those in its training files.
     """
     path = Path(file).expanduser().absolute()
     with _reading(file):

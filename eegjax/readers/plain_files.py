@@ -1,4 +1,4 @@
-"""Recordings that are only numbers: signal tables and NumPy arrays."""
+"""Recordings in formats without an EEG header: text tables of samples, and NumPy arrays."""
 
 import functools
 import json
@@ -24,7 +24,11 @@ _MAX_CODES = 10
 
 
 class _ChannelInfo(NamedTuple):
-    """What is cached beside a file's samples. `microvolts` has the columns that state their unit."""
+    """The description of a file's channels, which is cached beside its samples.
+
+    Attributes:
+        microvolts: For each channel that states its unit, the factor that converts it to microvolts.
+    """
 
     ch_names: list[str]
     not_eeg: list[str]
@@ -36,7 +40,7 @@ def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
     """Returns a recording whose samples come from a cached array, so that the file is parsed only once.
 
     Args:
-        unit: Of the columns that state none.
+        unit: The unit of the columns that do not state their own.
     """
     with blaming(path):
         key = digest(_VERSION, files_digest([path]), path.suffix.lower(), encoding)

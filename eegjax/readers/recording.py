@@ -17,7 +17,7 @@ from eegjax.errors import UserError
 
 
 class Annotation(NamedTuple):
-    """A marked stretch, in seconds from the recording's first sample."""
+    """An annotated interval of a recording, in seconds from the recording's first sample."""
 
     onset: float
     duration: float
@@ -62,7 +62,7 @@ def blaming(path: Path) -> Iterator[None]:
     except UserError:
         raise
     except CorpusError as error:
-        # The way out that it names is a corpus's download, which these files do not have.
+        # Its advice is to download the corpus again, which does not apply to a user's own files.
         problem = str(error).partition(" Replace it")[0].removeprefix(f"Cannot use {path}: ")
         raise damaged(path, problem) from error
     except Exception as error:

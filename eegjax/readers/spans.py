@@ -102,7 +102,7 @@ def _listed_span(entry: Entry, recording: Recording, sfreq: float) -> Span:
     onset, length = entry.onset or 0, recording.num_samples
     start = _sample(onset, sfreq)
     stop = length if entry.duration is None else _sample(onset + entry.duration, sfreq)
-    if stop > length + 1 or start >= min(stop, length):  # One sample too many is a rounded duration.
+    if stop > length + 1 or start >= min(stop, length):  # A rounded duration may overshoot by one sample.
         raise UserError(
             f"The trial in {entry.origin} runs from {start / sfreq:g} s to {stop / sfreq:g} s, but {entry.path} "
             f"lasts {length / sfreq:g} s. Give onset and duration in seconds, and check that the file is complete."

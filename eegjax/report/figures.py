@@ -34,7 +34,7 @@ def draw(
     """Returns the name and SVG of each figure that this run has data for."""
     drawn = []
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The viewer's fonts draw the text.
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # An SVG's text is drawn with the viewer's fonts.
         for name, figure in _figures(summary, scored, history, relevance):
             if footer:
                 figure.supxlabel(footer.replace(". ", ".\n"), fontsize=7, color=_GREY)

@@ -1,4 +1,4 @@
-"""What a dataset holds, before anything is trained on it."""
+"""An overview of a dataset for the console: its size, channels and subjects."""
 
 import pandas as pd
 from rich import box

@@ -33,7 +33,7 @@ _JAX = "Bradbury et al., JAX: composable transformations of Python+NumPy program
 
 
 def methods(summary: dict[str, Any]) -> tuple[str, list[str]]:
-    """Returns the paragraph, and the references that it numbers."""
+    """Returns the paragraph, and the references that it cites by number."""
     references: list[str] = []
 
     def cite(reference: str) -> str:

@@ -1,4 +1,4 @@
-"""Putting the report together."""
+"""Assembles a run's HTML report from its figures, tables and methods paragraph."""
 
 import base64
 import json

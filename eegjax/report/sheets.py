@@ -1,4 +1,4 @@
-"""The report's tables, as CSV, Markdown and LaTeX. Names from the data stay text in each."""
+"""The report's tables, as CSV, Markdown and LaTeX. Names from the data are escaped for each format."""
 
 import re
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # After a line break, it or a star would be read as an option.
+    "[": "{[}",  # After a line break, LaTeX would read a bracket or a star as an option.
     "*": "{*}",
 }
 
@@ -49,7 +49,7 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
         {"Dataset": own["dataset"], "Subject": own["subject"], "Windows": own["count"], **_titled(own)}
         for own in windows["per_subject"]
     ]
-    # Where a subject's rows hold one class, only the share that was recognised means anything.
+    # If each subject has a single class, only accuracy is meaningful, so the other scores' columns are dropped.
     yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == "balanced_accuracy" else 4]
 
     matrix = pd.DataFrame(windows["pooled"]["confusion_matrix"], columns=summary["class_names"])

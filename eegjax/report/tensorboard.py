@@ -11,14 +11,17 @@ from eegjax.data.cache import digest
 
 
 class EventFiles:
-    """One TensorBoard run for each member. A resumed run starts a new file, which supersedes the one before."""
+    """Writes each cohort member's learning curves as a TensorBoard run of its own.
+
+    Resumed training starts a new event file, which supersedes the one before.
+    """
 
     def __init__(self, folder: Path, *, prefix: str = "") -> None:
         self._folder, self._prefix, self._file = folder, prefix, f"events.out.tfevents.{time.time_ns()}.eegjax"
         self._written: dict[str, int] = {}
 
     def extend(self, member: str, history: Mapping[str, np.ndarray]) -> None:
-        """Appends the epochs that are new."""
+        """Appends the epochs of a member's history that have not been written yet."""
         epochs, first = len(history.get("train_loss", ())), self._written.get(member, 0)
         if epochs <= first:
             return
@@ -37,7 +40,7 @@ class EventFiles:
                 Summary.Value(tag=self._prefix + tag, simple_value=curve[epoch]) for tag, curve in history.items()
             ]
             events.append(Event(wall_time=now, step=epoch + 1, summary=Summary(value=values)))
-        # Names come from the data, so they lose whatever a path could not hold. The digest keeps them apart.
+        # A member's name comes from the data, so it is made safe for a path. The digest keeps similar names apart.
         path = self._folder / f"{re.sub(r'[^A-Za-z0-9=+-]+', '_', member)[:100]}-{digest(member)[:4]}" / self._file
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("ab") as file:  # tensorboardX's own writers cannot append, and keep a thread for each run.

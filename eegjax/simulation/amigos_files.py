@@ -1,4 +1,4 @@
-"""A simulated AMIGOS: one MAT file of cell arrays per person, with the real corpus's kinds of gaps."""
+"""A simulated AMIGOS: one MAT file of cell arrays per person, with data missing as in the real corpus."""
 
 from pathlib import Path
 
@@ -51,7 +51,7 @@ def write(folder: Path, settings: SimulationSettings) -> None:
 
 
 def _make_gaps(subject: int, signals: list[np.ndarray], answers: list[np.ndarray]) -> None:
-    """Gives the gaps to the first two of every ten people, so that the smallest simulation has them all."""
+    """Blanks some signals and ratings of the first two in every ten people, so even two have every kind of gap."""
     if subject % 10 == 1:
         signals[2][:, : len(CH_NAMES)] = np.nan
         answers[5] = np.zeros((1, 0))

@@ -22,7 +22,7 @@ def write(folder: Path, settings: SimulationSettings) -> None:
     clips = range(1, NUM_CLIPS + 1)
     for subject in range(1, settings.subjects + 1):
         labels = np.array([[*trials.ratings(subject, clip), 5.0] for clip in clips])
-        labels[np.argmax(labels[:, 0] > 5), 0] = 5.0  # The middle of the scale occurs, and counts as high.
+        labels[np.argmax(labels[:, 0] > 5), 0] = 5.0  # One rating is exactly mid-scale, and counts as high.
         arrays = {"labels": labels, "data": np.stack([_recording(trials, subject, clip) for clip in clips])}
         suffix = "dat" if subject % 2 else "mat"
         path = folder / FOLDERS[suffix] / f"s{subject:02}.{suffix}"

@@ -52,6 +52,6 @@ def _person(trials: RatedTrials, subject: int, baseline_samples: int) -> dict[st
 
 
 def _unfiltered(signal: np.ndarray) -> np.ndarray:
-    """Returns a signal time first, with the headset's offset and mains hum."""
+    """Returns the signal as (time, channel), with the headset's DC offset and mains hum added."""
     hum = MAINS_MICROVOLTS * np.sin(2 * np.pi * MAINS_HZ * np.arange(signal.shape[1]) / SFREQ)
     return quantize(signal + hum + OFFSET_MICROVOLTS).T

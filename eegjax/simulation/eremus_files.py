@@ -1,4 +1,4 @@
-"""A simulated EREMUS: raw and pruned FIF files, both split files, and the labels that those hide."""
+"""A simulated EREMUS: raw and pruned FIF files, each task's split file, and the hidden test labels."""
 
 import dataclasses
 import json
@@ -20,7 +20,7 @@ MAX_SESSIONS = 1
 SFREQ = 128
 TRIAL_SECONDS = (80, 90, 85)
 NUM_HELD_OUT_SUBJECTS = 8
-# A person's trials, as the identity task divides them. Only that task uses the last.
+# The subset of each of a person's trials in the identity task. The emotion task leaves out the last trial.
 SUBSETS: tuple[str, ...] = ("train",) * 8 + ("val_trial",) * 2 + ("test_trial",) * 5
 HELD_OUT_SUBSETS = ("test_subject",) * 8
 EMOTIONS = ("Joy", "Relief", "Sadness", "Anger")

@@ -1,4 +1,4 @@
-"""EEG-like signals: a 1/f background, a posterior alpha rhythm, and a rhythm that tells the class."""
+"""EEG-like signals: a 1/f background, a posterior alpha rhythm, and a rhythm that depends on the class."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ class SignalGenerator:
         montage = mne.channels.make_standard_montage("colin27_1005").get_positions()["ch_pos"]
         self._montage = {name.lower(): position for name, position in montage.items()}
         self._positions = np.stack([self._position(name) for name in ch_names])
-        # Volume conduction, plus a share that each electrode has to itself and that keeps the mixture of full rank.
+        # The mixing matrix models volume conduction. Each electrode's own noise, on the diagonal, keeps it full rank.
         mixing = self._spread(ch_names, metres=0.035) + 0.5 * np.eye(len(ch_names))
         self._mixing = mixing / np.linalg.norm(mixing, axis=1, keepdims=True)
 
@@ -48,7 +48,7 @@ class SignalGenerator:
         background, alpha, response = strengths * rng.lognormal(sigma=[0.08, 0.2, 0.1])
         length = scipy.fft.next_fast_len(num_samples, real=True)
         hz = scipy.fft.rfftfreq(length, 1 / self._sfreq)
-        # Level below 1 Hz, and without the offset, as behind an amplifier's high-pass.
+        # The 1/f spectrum is flat below 1 Hz and has no DC, as after an amplifier's high-pass filter.
         aperiodic = np.where(hz > 0, np.maximum(hz, 1.0) ** -exponent, 0.0)
         site, class_hz = CLASS_RHYTHMS[label]
 

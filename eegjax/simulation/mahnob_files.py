@@ -21,10 +21,10 @@ CLIP_SECONDS = {
     "funny_f": 87, "newyork_f": 89,
 }  # fmt: skip
 PERIPHERAL_NAMES = (*(f"EXG{number}" for number in range(1, 9)), "GSR1", "GSR2", "Erg1", "Erg2", "Resp", "Temp")
-# Rated trials, for the people who have more of them than recordings.
+# By subject, the number of rated trials, where it exceeds the number of recordings.
 NUM_RATED = {12: 20, 15: 17, 16: 17}
 FOLDERS_PER_SUBJECT = 130
-# For low and high valence: codes of feltEmo.
+# The codes of session.xml's feltEmo that go with low valence, and with high.
 EMOTION_CODES = ((1, 2, 3, 5, 12), (0, 4, 6, 11))
 
 MICROVOLT_RANGE = (-262144, 262143)
@@ -35,7 +35,7 @@ DEVICE_FLAGS = 0x110000
 
 
 def write(folder: Path, settings: SimulationSettings) -> None:
-    """Writes `Sessions` into `folder`. Given `trial_seconds`, the context is 1 s long instead of 30 s."""
+    """Writes `Sessions` into `folder`. With `trial_seconds`, 1 s is recorded around each clip instead of 30 s."""
     writer = _Writer(folder / "Sessions", settings)
     for subject in range(1, settings.subjects + 1):
         writer.unrated_sessions(subject)
@@ -74,7 +74,7 @@ class _Writer:
         seconds = self._settings.trial_seconds
         context = SFREQ * (1 if seconds else CONTEXT_SECONDS)
         stop = context + round(SFREQ * (seconds or CLIP_SECONDS[clip] + 0.25))
-        num_samples = SFREQ * math.ceil((stop + context) / SFREQ)  # Whole records.
+        num_samples = SFREQ * math.ceil((stop + context) / SFREQ)  # A BDF file holds whole one-second records.
         eeg = offsets + self._generator.trial(
             subject=subject, session=1, trial=trial, label=label, num_samples=num_samples
         )

@@ -17,12 +17,12 @@ _COMPRESSED_ELEMENT = 15
 
 
 def quantize(microvolts: np.ndarray) -> np.ndarray:
-    """Returns a signal as float64, in an amplifier's steps."""
+    """Returns a signal as float64, rounded to an amplifier's resolution."""
     return np.round(microvolts * STEPS_PER_MICROVOLT).astype(float) / STEPS_PER_MICROVOLT
 
 
 def cell_row(items: Iterable[object]) -> np.ndarray:
-    """Returns what is saved as a 1 x n cell array."""
+    """Returns the items as an object array, which SciPy saves as a 1 x n cell array."""
     return np.fromiter(items, object)[None]
 
 

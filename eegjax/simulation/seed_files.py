@@ -40,7 +40,7 @@ def write_session(
     """Writes everyone's file for one session of SEED or SEED-IV."""
 
     def variables(subject: int) -> Iterator[tuple[str, np.ndarray]]:
-        # As text, like a careless export: _eeg10 comes before _eeg2, so a reader cannot rely on the order.
+        # Clips are sorted as text, with _eeg10 before _eeg2, so that a reader cannot rely on the variables' order.
         for clip in sorted(range(1, len(classes) + 1), key=str):
             num_samples = round((settings.trial_seconds or clip_seconds[clip - 1]) * SFREQ) + 1
             signal = generator.trial(

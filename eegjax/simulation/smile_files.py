@@ -19,7 +19,7 @@ STRESS_SHIFT = 0.15
 
 
 def write(folder: Path, settings: SimulationSettings) -> None:
-    """Writes the file into `folder`, with the share of its rows that `subjects` would give. A row is always an hour."""
+    """Writes the file into `folder`, with rows in proportion to `subjects`. Each row covers one hour."""
     rng = np.random.default_rng(settings.seed)
     parts = {
         name: _part(rng, num_rows=round(count * settings.subjects / MAX_SUBJECTS), settings=settings)

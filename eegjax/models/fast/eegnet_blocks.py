@@ -1,4 +1,7 @@
-"""EEGNet's two blocks, up to their dropout."""
+"""EEGNet's two convolutional blocks as matrix products, without the dropout that ends each.
+
+Signals are laid out as phases, which `toeplitz` explains.
+"""
 
 from typing import NamedTuple
 
@@ -33,7 +36,10 @@ from eegjax.models.layers import (
 
 
 class PooledPhases(NamedTuple):
-    """Maps as phases of the next pool, with zeros after their `samples` samples."""
+    """Pooled feature maps, as phases whose blocks are as long as the next pool.
+
+    Each map has `samples` samples, followed by zero padding.
+    """
 
     phases: Phases
     samples: int
@@ -52,7 +58,7 @@ def first_block(
     train: bool,
     valid: Valid,
 ) -> PooledPhases:
-    """Filters in time and space without filtering every channel.
+    """Applies the temporal and spatial convolutions, their batch norms, the ELU and the pool.
 
     With a temporal filter w, the first norm's scale a and shift b, and a spatial filter v, all three are linear:
 
@@ -78,7 +84,7 @@ def first_block(
 def second_block(
     x: PooledPhases, depthwise: Conv, pointwise: Conv, norm: BatchNorm, *, train: bool, valid: Valid
 ) -> Maps:
-    """Applies the separable convolution."""
+    """Applies the separable convolution, its batch norm, the ELU and the pool."""
     outputs, kernel = _outputs(x.samples, depthwise), depthwise.weight[:, 0, 0]
     y = filter_phases(x.phases, kernel, padding=depthwise.padding[1], outputs=outputs, batch=x.batch)
     y = product(pointwise.weight[:, :, 0, 0], y.reshape(len(y), -1)).reshape(-1, *y.shape[1:])
@@ -101,7 +107,7 @@ def _norm_elu_pool(
 
     weights = within(samples, block).ravel() * jnp.tile(examples, y[0].size // batch)
     y = jax.nn.elu(scale_and_shift(y, *norm_affine(y, norm, materialize(weights), train=train, bias=bias)))
-    # As a product, the pool keeps XLA from fusing the rearrangements after it into the ELU's gradient.
+    # Pooling by a matrix product keeps XLA from fusing the reshapes that follow into the ELU's gradient.
     averages = np.repeat(np.eye(block // pool, dtype=np.float32), pool, axis=1) / pool
     pooled, kept = product(jnp.broadcast_to(averages, (features, *averages.shape)), y), within(pools, block // pool)
     pooled = pooled[..., : kept.shape[1]]
@@ -115,7 +121,7 @@ def _filtered_moments(
     padding: int,
     examples: Float[Array, ""],
 ) -> Moments:
-    """Returns the moments of the filtered channels, from sums over the input alone.
+    """Returns the batch norm's mean and variance of the temporally filtered channels, without filtering them.
 
     Filtering commutes with summing rows, which gives the mean. The energy of a fully padded filtering is
     sum_kl w[k] w[l] r[|k - l|], where r is the input's autocorrelation. Less padding cuts some outputs off each end;

@@ -1,4 +1,4 @@
-"""SyncNet's filters."""
+"""SyncNet's Gabor filters as matrix products."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,10 +17,10 @@ def gabor_filters(
     angles: Float[Array, "filter tap"],
     envelope: Float[Array, "filter tap"],
 ) -> Float[Array, "batch filter time"]:
-    """Filters without filtering every channel.
+    """Returns each Gabor filter's output, summed over channels, without filtering every channel.
 
     Since a cos(wt + p) = a cos(p) cos(wt) - a sin(p) sin(wt), and only a and p differ between channels, the channels
-    are first mixed into two signals per filter. Each then meets one wave.
+    are first mixed into two signals per filter. One is filtered with the windowed cosine, the other with the sine.
     """
     (batch, channels, samples), (filters, taps) = x.shape, angles.shape
     mixing = jnp.concatenate([amplitude * jnp.cos(phase), -amplitude * jnp.sin(phase)])

@@ -1,8 +1,11 @@
-"""TSception's temporal and spatial blocks.
+"""TSception's temporal and spatial blocks as matrix products.
 
-The temporal block's output is eight times the size of what its pool leaves, so it is never stored: one channel at a
-time is filtered, activated and pooled within the cache, and the backward pass needs only its signs, one byte a pool.
-With a Toeplitz block as long as a pool, one product yields the samples of each pool together.
+The temporal convolutions' output is eight times larger before pooling than after, so it is never stored. One channel at
+a time is filtered, activated and pooled within the CPU's cache. The leaky ReLU's gradient needs only the signs of its
+inputs, which are saved as one byte per pooling window.
+
+Signals are laid out as phases, which `toeplitz` explains. A block is as long as a pooling window, so one product yields
+the samples of each window together.
 """
 
 import functools
@@ -39,7 +42,10 @@ def temporal_then_spatial(
     train: bool,
     valid: Valid,
 ) -> Maps:
-    """Returns the rows of the scalp and hemisphere convolutions, before their activation. `pool` is at most 8."""
+    """Applies the temporal block, its batch norm, and the scalp and hemisphere convolutions without their activation.
+
+    The result has one row for the whole scalp and one for each hemisphere. `pool` is at most 8, the bits in a byte.
+    """
     batch, channels, samples = x.shape
     counts = tuple((samples - conv.size[1] + 1) // pool for conv in temporal)
     phases = to_phases(zero_padding(x, valid), pool).reshape(channels, pool, -1, batch)
@@ -89,7 +95,7 @@ def _matrix(band: Band) -> Float[Array, "phase*filter width"]:
 
 
 def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) -> Float[Array, "width row"]:
-    """Returns one channel's patches, with ones in the last row to meet the bias."""
+    """Returns one channel's patches, with ones in the last row, which the band's bias column multiplies."""
     flat, span = phases.reshape(len(phases), -1), band.shape[2] // len(band)
     return patches(flat, first=0, span=span, count=count, batch=phases.shape[2]).at[-1].set(1)
 

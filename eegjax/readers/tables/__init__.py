@@ -1,4 +1,4 @@
-"""Manifests and signal tables, read as people really save them."""
+"""Reads manifests and tables of samples, detecting their encoding, separator, decimal mark and header."""
 
 from eegjax.readers.tables.signals import read_signal_table
 from eegjax.readers.tables.table import Table, read_table

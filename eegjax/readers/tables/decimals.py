@@ -25,13 +25,13 @@ def is_number(cell: str) -> bool:
 
 
 def find_decimal_mark(cells: Iterable[str], *, default: str) -> str | None:
-    """Returns the only decimal mark that the cells prove, `default` if they prove none, and None if both."""
+    """Returns the decimal mark of the unambiguous numbers: `default` if there are none, and None if they use both."""
     marks = {next(iter(readings)) for cell in cells if len(readings := _readings(cell)) == 1}
     return None if len(marks) > 1 else next(iter(marks), default)
 
 
 def usual_decimal_mark(separator: str) -> str:
-    """Returns the mark that goes with a separator: spreadsheets write semicolons where the comma is taken."""
+    """Returns the likely decimal mark for a separator: spreadsheets pair semicolons with decimal commas."""
     return "," if separator == ";" else "."
 
 

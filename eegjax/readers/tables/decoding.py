@@ -94,7 +94,7 @@ def _decode_legacy(path: Path, content: bytes, encoding: str) -> str:
 
 
 def _find_code_page(path: Path, content: bytes) -> str:
-    """Returns a code page if all those under which the text looks like words agree on it."""
+    """Guesses the code page. All pages that decode the text to plausible words must agree, or it is a `UserError`."""
     words = [word for word in dict.fromkeys(_LEGACY_WORD.findall(content)) if not word.isascii()]
     # DOS and Mac keep their accented letters in this range, where Windows has mostly punctuation.
     pages = _WINDOWS_PAGES + (_DOS_AND_MAC_PAGES if re.search(rb"[\x80-\x9f]", content) else ())

@@ -25,7 +25,7 @@ def find_separators(text: str) -> tuple[str, tuple[str, ...]]:
 
 def split_rows(path: Path, text: str, separator: str, *, first_row: int = 1) -> Iterator[NumberedRow]:
     """Yields the rows that hold a value, numbered by the line on which they start."""
-    # Only an open quote draws the extra line into a value, and the csv module would accept that silently.
+    # The csv module accepts an unclosed quote silently. A sentinel last line reveals one by ending up in a value.
     lines = itertools.chain((line.strip(" \n") + "\n" for line in io.StringIO(text)), ["\0"])
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = first_row

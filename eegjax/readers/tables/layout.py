@@ -20,7 +20,16 @@ _MISSING = re.compile(r"#?n/?a|null|none|[-?.]", re.IGNORECASE)
 
 @dataclasses.dataclass(frozen=True)
 class TableLayout:
-    """The form of a signal table. Columns are given by their position in the file."""
+    """How a signal table is written. Columns are identified by their position in the file.
+
+    Attributes:
+        decimal_mark: None if the file uses both points and commas.
+        first_row: The line number of the first sample.
+        width: The number of columns.
+        labels: Each column's name, or its number if there is no header.
+        numeric: The columns that hold mostly numbers.
+        units: The cells of the row of units below the header, if there is one.
+    """
 
     separator: str
     decimal_mark: str | None
@@ -32,7 +41,7 @@ class TableLayout:
 
 
 def is_sample(cell: str) -> bool:
-    """Returns whether the cell is meant as a number, which NaN and infinity are."""
+    """Returns whether the cell is a number, counting NaN and infinity."""
     return is_number(cell) or bool(_NOT_FINITE.fullmatch(cell))
 
 
@@ -122,7 +131,7 @@ def _split_header(
 
 
 def _numbers_channels(cells: list[str], next_cells: list[str]) -> bool:
-    """Returns whether a row counts the channels, as in "time,1,2,3" or the ",0,1,2" that pandas writes."""
+    """Returns whether a row is a header of channel numbers, as in "time,1,2,3" or the ",0,1,2" that pandas writes."""
     numbers = [cell for cell in cells if is_sample(cell)]
     counts = any(numbers == [str(first + index) for index in range(len(numbers))] for first in (0, 1))
     unlike_samples = not is_sample(cells[0]) or not any(cell.lstrip("-").isdigit() for cell in next_cells)

@@ -1,4 +1,4 @@
-"""Rows of cells under the numbers that an editor shows, and the checks that every table needs."""
+"""A table's rows, numbered as an editor shows them, and the checks that every table needs."""
 
 import re
 import unicodedata

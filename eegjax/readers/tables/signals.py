@@ -22,7 +22,7 @@ _NEEDS_CLEANING = r"^\s|\s$|[^ -~]"
 
 
 class SignalTable(NamedTuple):
-    """The columns as written, and for those that state a voltage, the microvolts in one of its units."""
+    """A table's columns, unscaled, and the factor to microvolts for each column that states its unit."""
 
     frame: pd.DataFrame
     microvolts: dict[str | int, float]
@@ -128,7 +128,7 @@ def _require_whole_last_line(path: Path, text: str, layout: TableLayout) -> None
 
 def _convert(path: Path, cells: pd.Series, layout: TableLayout) -> pd.Series:
     if cells.dtype != np.float64:
-        # The pattern spares time stamps and words the exact test, which is slow.
+        # The exact test is slow, so a pattern first rules out time stamps and words.
         candidates = cells[cells.str.fullmatch("(?i)[+\u2212-]?(?:[0-9.,' \u2019]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)")]
         if not any(map(is_sample, candidates)):
             return cells

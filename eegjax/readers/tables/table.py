@@ -20,7 +20,7 @@ _HEADER_SEARCH_ROWS = 200
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """Stripped text under lower-case column names, indexed by the row numbers that the user sees."""
+    """A table of text cells, stripped, with lower-case column names and the row numbers that the user sees."""
 
     path: Path
     frame: pd.DataFrame
@@ -58,7 +58,7 @@ def _read_workbook(path: Path, content: bytes, required: Sequence[str]) -> Table
         raise UserError(f"{path} has the table's columns on the sheets {', '.join(headers)}. Hide all but one.")
     [(title, header)] = headers.items()
     body = [row for row in sheets[title] if row.number > header.number]
-    # Cells cannot slip sideways in a sheet, so what stands beside the table is a note.
+    # Rows may be wider than the header: no stray separator can shift a sheet's cells, so extra ones are comments.
     return _build_table(path, header, body, usual_mark=".")
 
 

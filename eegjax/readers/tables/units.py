@@ -21,7 +21,7 @@ _NAME_AND_UNIT = re.compile(r"(.*\S)(?:\s*[(\[]\s*(\w+)\s*[)\]]|[\s_/]+([^\W_]{2
 
 
 def microvolts_in(unit: str) -> float | None:
-    """Returns the microvolts in one of this unit, or None if it is no voltage."""
+    """Returns the factor that converts this unit to microvolts, or None if it is not a voltage."""
     return _PREFIXES[match[1]] if (match := _VOLTAGE.fullmatch(unit.lower())) else None
 
 
@@ -32,7 +32,7 @@ def holds_units(cells: Sequence[str]) -> bool:
 
 
 def split_unit(name: str) -> tuple[str, float | None]:
-    """Returns a name such as "Fp1 (mV)" or "Fp1_uV" without its voltage, and the microvolts in one of that."""
+    """Returns a name such as "Fp1 (mV)" or "Fp1_uV" without its unit, and that unit's factor to microvolts."""
     if (match := _NAME_AND_UNIT.fullmatch(name)) and (microvolts := microvolts_in(match[2] or match[3])):
         return match[1], microvolts
     return name, None
