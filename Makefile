@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint package docs lock benchmark-setup
+.PHONY: demo test quick lint package docs lock benchmark-setup
 
 demo: .venv/installed
 	$(BIN)/python train.py --config configs/quickstart.py
@@ -10,6 +10,13 @@ demo: .venv/installed
 # Each of the two workers has one core, on which idle BLAS threads would spin.
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# Leaks, verdicts, the trainer's arithmetic and what has been released.
+QUICK := tests/splits tests/evaluation tests/test_metrics.py tests/test_compatibility.py tests/experiment/test_search.py \
+	tests/training/test_cohort.py tests/training/test_step.py tests/readers/test_open_folder.py
+
+quick: lint
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from eegjax.training.cohort import lift
 from eegjax.training.devices import Layout
 
 
@@ -22,7 +23,7 @@ def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
 def product_rate(layout: Layout) -> float:
     """Returns the best GFLOP/s of float32 matrix products, on all devices at once."""
     size, repeats, seconds = 512, 50, []
-    multiply = layout.lift(lambda matrix: jax.lax.fori_loop(0, repeats, lambda _, x: x @ matrix, matrix))
+    multiply = lift(lambda matrix: jax.lax.fori_loop(0, repeats, lambda _, x: x @ matrix, matrix), layout)
     matrices = layout.stack([np.eye(size, dtype=np.float32)])
     for _ in range(6):
         started = time.perf_counter()

@@ -13,8 +13,8 @@ from sklearn.metrics import balanced_accuracy_score
 import eegjax
 from eegjax.cli.runtime import set_up_jax
 from eegjax.config import resolve
-from eegjax.experiment.fitting import train_plan
 from eegjax.experiment.plan import make_plan
+from eegjax.training.choice import Choice, fit_and_choose
 
 
 def main() -> None:
@@ -26,15 +26,18 @@ def main() -> None:
         config = eegjax.load_config(name)
         config.data.source = source
         plan = make_plan(config := resolve(config))
-        choices, _ = train_plan(config, plan)
+        choices, _ = fit_and_choose(plan.search, plan.trials, plan.windowing, plan.folds)
         # Everyone has as many windows of each class, so that the pooled score is also the mean over subjects.
         rows = plan.windowing.cut(plan.trials, np.concatenate([fold.test for fold in plan.folds])).rows
         for parts in (own for size in (1, 2) for own in itertools.combinations(range(3), size)):
             logits = [
-                type(choice)(choice.fold, [choice.parts[part] for part in parts]).logits("test") for choice in choices
+                Choice(choice.fold, {part: choice.fitted[part] for part in parts}, dict.fromkeys(parts, 1.0)).logits(
+                    "test"
+                )
+                for choice in choices
             ]
             score = balanced_accuracy_score(plan.trials.table["label"][rows], np.concatenate(logits).argmax(1))
-            print(f"{name}, {' + '.join(plan.candidates[part].part for part in parts)}: {score:.3f}", flush=True)
+            print(f"{name}, {' + '.join(plan.search.candidates[part].part for part in parts)}: {score:.3f}", flush=True)
         variants = [{"seed": seed} for seed in (2025, 1, 2)] + [{"data.align": True}, {"data.scaling": "subject"}] * (
             name == "eegmat_loso"
         )

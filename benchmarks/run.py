@@ -18,13 +18,15 @@ from pathlib import Path
 FIRST_STEP = """
 import os, sys, jax
 from eegjax.cli import main
-from eegjax.training.group import Group
-train = Group.train
-def first_step(group, windows, epoch):
-    train(group, [own.select(slice(1)) for own in windows], epoch)
-    jax.block_until_ready(group.state)
-    os._exit(0)
-Group.train = first_step
+from eegjax.training import cohort
+lift_learner = cohort.lift_learner
+def stopping(learner, layout):
+    init, epoch, *others = lift_learner(learner, layout)
+    def first_step(signal, constants, state, batches, number):
+        jax.block_until_ready(epoch(signal, constants, state, batches._replace(used=number), number))
+        os._exit(0)
+    return init, first_step, *others
+cohort.lift_learner = stopping
 main(sys.argv[1:])
 """
 

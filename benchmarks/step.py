@@ -24,16 +24,22 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
-from eegjax.training.fitting import Job, Resources
-from eegjax.training.group import Group
-from eegjax.training.inputs import Inputs
+from eegjax.training.cohort import lift_learner
+from eegjax.training.devices import Placement
+from eegjax.training.feed import Batches, Signal
 from eegjax.training.member import Member
-from eegjax.training.program import Program, Settings
+from eegjax.training.network import NetworkLearner
 
 SHAPES = {"seed": (64, 62, 256), "dreamer": (32, 14, 512), "eremus": (16, 32, 1280), "smile": (32, 20, 60)}
 NUM_CLASSES = 3
 STEPS_PER_EPOCH = 8
 SECONDS_PER_TURN = 2.0
+
+
+def mirrored_channels(count: int) -> list[str]:
+    """Returns names in pairs, so that TSception keeps them all."""
+    left = [(region, number) for region in ("AF", "F", "FC", "C", "CP", "P", "PO") for number in range(1, 10, 2)]
+    return [f"{region}{number + side}" for side in (0, 1) for region, number in left[: count // 2]]
 
 
 class OurStepper:
@@ -42,31 +48,39 @@ class OurStepper:
     def __init__(self, model: str, *, batch: int, channels: int, samples: int) -> None:
         self._steps = 2 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
         signals = np.random.default_rng(0).standard_normal((self._steps + 1, channels, batch * samples), np.float32)
-        trials = trials_from_arrays(signals, (np.arange(len(signals)) + 1) % NUM_CLASSES, sfreq=128)
+        trials = trials_from_arrays(
+            signals, (np.arange(len(signals)) + 1) % NUM_CLASSES, sfreq=128, ch_names=mirrored_channels(channels)
+        )
         rows = np.arange(len(signals))
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
         network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
-        settings = Settings(epochs=1, batch_size=batch)
-        cohort = Job(model, Inputs(network, trials, Windowing(samples, samples)), settings, members).cohort(Resources())
-        self._task, self._members = cohort.task, members[: cohort.layout.size]
-        self._group = Group(Program(cohort.task, self._members, cohort.layout), self._members)
-
-        self.layout = cohort.layout
+        learner = NetworkLearner(network, batch_size=batch)
+        self._learner, self._feed = learner.prepare(trials, Windowing(samples, samples), members, Placement())
+        self.layout = self._feed.layout
+        self._feed.load(members[: self.layout.size])
+        self._own = self._learner.constants(members[0], self._feed)
+        init, self._epoch, *_ = lift_learner(self._learner, self.layout)
+        self._constants = self.layout.stack(
+            [self._learner.constants(own, self._feed) for own in members[: self.layout.size]]
+        )
+        self._state = init(self._constants)
 
     def flops_per_step(self) -> int:
-        task, size = self._task, self._task.settings.batch_size
-        traits = Program(task, self._members, self.layout).traits(self._members[0])
-        batch = np.zeros(size, int), np.zeros(size, int), np.ones(size, bool)
-        state = jax.eval_shape(task.learner.init, traits)
-        return count_flops(task.learner.step, task.trials.readers[0]().T, traits, state, batch, 1e-3)
+        learner, zeros = self._learner, np.zeros(self._learner.batch_size, int)
+        signal = Signal(self._feed.trials.readers[0]().T, learner.window_shape[1])
+        state, batch = jax.eval_shape(learner.init, self._own), Batches(*[zeros] * 4, zeros == 0, 1)
+        return count_flops(learner.step, signal, self._own, state, batch, 1e-3)
 
     def milliseconds_per_step(self, steps: int) -> float:
         epochs = math.ceil(steps / self._steps)
         started = time.perf_counter()
         for _ in range(epochs):
-            self._group.train([self._task.epoch_windows(member, 1) for member in self._members], 1)
-        jax.block_until_ready(self._group.state)
-        return (time.perf_counter() - started) * 1000 / (epochs * self._steps * len(self._members))
+            for signal, batches in self._feed.training(1):
+                self._state = self._epoch(
+                    signal, self._constants, self._state, batches, self.layout.stack([np.int32(1)])
+                )
+        jax.block_until_ready(self._state)
+        return (time.perf_counter() - started) * 1000 / (epochs * self._steps * self.layout.size)
 
 
 def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[str, list[float]]:

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.twins import TWINS
 from eegjax.cli.overrides import config_from_flags
+from eegjax.data.channels import pick_channels
 from eegjax.experiment.plan import make_plan
 
 
@@ -53,7 +54,7 @@ def main() -> None:
     config = config_from_flags(sys.argv[1], sys.argv[2:])
     torch.manual_seed(config.seed)
     plan = make_plan(config)
-    _, trials, windowing = plan.inputs[0]
+    trials, windowing = pick_channels(plan.trials, plan.description["ch_names"]), plan.windowing
     windows, signals = windowing.cut(trials, np.arange(len(trials))), [read() for read in trials.readers]
     x = torch.tensor(
         np.stack(

@@ -7,7 +7,7 @@ from .config import load_config as load_config
 from .errors import UserError as UserError
 from .experiment.arrays import WindowedData as WindowedData
 from .experiment.arrays import load_data as load_data
-from .experiment.oldcohort import train_cohort as train_cohort
+from .experiment.arrays import train_cohort as train_cohort
 from .experiment.run import fit_final as fit_final
 from .experiment.run import train_and_evaluate as train_and_evaluate
 from .report.pairs import compare as compare

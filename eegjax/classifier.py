@@ -12,11 +12,15 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.config import default_config
+from eegjax.config import checked_values
 from eegjax.errors import UserError
-from eegjax.experiment.oldcohort import train_cohort
 from eegjax.readers.in_memory import as_windows
 from eegjax.trained import TrainedModel
+from eegjax.trained.from_windows import fit_windows
+from eegjax.training.candidates import Search, list_candidates
+from eegjax.training.selection import Criterion
+
+_SETTINGS = ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes")
 
 
 class EEGClassifier(ClassifierMixin, BaseEstimator):
@@ -95,17 +99,30 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def _train(self, X: Any, y: Any, training_sets: Sequence[np.ndarray], groups: Any) -> list[TrainedModel]:
-        config, seed = default_config(), self.random_state
-        if seed is None or isinstance(seed, np.random.RandomState):
+        if (seed := self.random_state) is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        with config.ignore_type():  # `resolve` checks the values, and explains.
-            config.seed, config.protocol.validation_fraction = seed, self.validation_fraction
-            config.model.name, config.model.dropout_rate = self.model, self.dropout_rate
-            config.model.options.update(self.options or {})
-            for key in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes"):
-                config.train[key] = getattr(self, key)
-        config.train.select_by = "balanced_accuracy"
-        return train_cohort(X, y, training_sets, config, sfreq=self.sfreq, ch_names=self.ch_names, groups=groups)
+        # The arguments are checked under the names of their config keys, which the messages and the manual use.
+        given = {f"train.{key}": getattr(self, key) for key in _SETTINGS} | {"seed": seed, "model.name": self.model}
+        given |= {"model.dropout_rate": self.dropout_rate, "model.options": dict(self.options or {})}
+        values = checked_values(given | {"protocol.validation_fraction": self.validation_fraction})
+        criterion = Criterion("balanced_accuracy")
+        candidates = list_candidates(
+            values["model.name"],
+            {key: values[f"train.{key}"] for key in _SETTINGS} | {"criterion": criterion},
+            seed=values["seed"],
+            options=values["model.options"],
+            searched_options={},
+            dropout_rate=values["model.dropout_rate"],
+        )
+        return fit_windows(
+            Search(candidates, criterion=criterion),
+            as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq),
+            y,
+            training_sets,
+            groups=groups,
+            validation_fraction=values["protocol.validation_fraction"],
+            seed=values["seed"],
+        )
 
 
 def cross_validate(

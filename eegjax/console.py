@@ -6,10 +6,7 @@ from rich.console import Console
 from rich.text import Text
 
 from eegjax.data.trials import Note
-from eegjax.evaluation import verdict
 from eegjax.hosts import is_leader
-
-SIMULATED = Text(verdict.SIMULATED, style="bold yellow")
 
 _MOST_ALIKE, _ALIKE_CHARACTERS = 5, 40
 

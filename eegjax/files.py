@@ -14,6 +14,8 @@ from eegjax.data.cache import atomic_path
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError, require_known_format
 
+FORMAT_VERSION = 1  # Of `results.json` and `run.json`.
+
 # A spreadsheet would run such a cell. An apostrophe keeps it text, and is doubled where the text has one of its own.
 _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
 
@@ -52,6 +54,15 @@ def read_json(path: Path, *, newest: int | None = None) -> Any:
         raise UserError(f"{path} is damaged ({error}). Restore it, or train again with --overwrite.") from error
     require_known_format(path, version, newest or 0)
     return value
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Returns the contents of a work directory's `results.json`."""
+    path = folder / "results.json"
+    if not path.is_file():
+        way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
+        raise UserError(f"{folder} holds no finished run. {way_out}.")
+    return read_json(path, newest=FORMAT_VERSION)
 
 
 def table_text(table: pd.DataFrame) -> str:

@@ -53,11 +53,11 @@ def received(monkeypatch):
     """The groups that each call of `fit` hands to the trainer. Nothing is trained."""
     calls = []
 
-    def train_cohort(*arguments, groups, **keywords):
+    def fit_windows(*arguments, groups, **keywords):
         calls.append(None if groups is None else groups.tolist())
         return [mock.Mock(predict_proba=lambda windows: np.ones((len(windows), 2)))]
 
-    monkeypatch.setattr("eegjax.classifier.train_cohort", train_cohort)
+    monkeypatch.setattr("eegjax.classifier.fit_windows", fit_windows)
     return calls
 
 

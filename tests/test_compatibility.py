@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import json
 import pickle
+import pickletools
 import shutil
 import subprocess
 import sys
@@ -120,6 +121,19 @@ def test_a_released_classifier_unpickles_predicts_and_trains_further(path, tmp_p
     assert log_loss(y, tuned.predict_proba(x)) < log_loss(y, expected)
     tuned.save(tmp_path / "tuned.npz")
     np.testing.assert_array_equal(eegjax.load_model(tmp_path / "tuned.npz").predict_proba(x), tuned.predict_proba(x))
+
+
+def test_a_new_pickle_names_only_public_classes():
+    classifier = pickle.loads((RELEASED / "format_1/classifiers/recipe.pickle").read_bytes())
+    texts = {text for _, text, _ in pickletools.genops(pickle.dumps(classifier)) if isinstance(text, str)}
+    assert {text for text in texts if text.startswith(("eegjax", "flax", "jax"))} == {"eegjax", "eegjax.classifier"}
+
+
+def test_no_two_modules_share_a_name():
+    root = RELEASED.parents[1]
+    paths = [path for package in ("eegjax", "datasets_tfds") for path in (root / package).rglob("*.py")]
+    names = [path.parent.name if path.stem == "__init__" else path.stem for path in paths]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []
 
 
 def test_importing_changes_no_global_state():

@@ -15,10 +15,10 @@ import pytest
 import eegjax
 from eegjax.cli import main
 from eegjax.cli.main import build_parser
-from eegjax.evaluation import baselines as trivial
+from eegjax.evaluation.baselines import guess_logits
 from eegjax.models import registry
 from eegjax.simulation import simulate
-from eegjax.training.fitting import Job
+from eegjax.training.member import Fitted
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -43,9 +43,8 @@ def command_lines(page):
     return [shlex.split(f"{command} {line}", comments=True) for command, line in lines]
 
 
-def guess(job, *_):
-    _, trials, windowing = job.inputs
-    return [trivial.guess("random", trials, member, windowing) for member in job.members], []
+def guess(learner, trials, windowing, members, **_):
+    return [Fitted(own.name, *guess_logits("random", trials, own.fold, windowing, own.key_data)) for own in members]
 
 
 def source_for(words, downloads):
@@ -82,7 +81,11 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
         places |= {"DIR": source_for(words, downloads)} if "DIR" in " ".join(words) else {}
         for placeholder, value in places.items():
             words = [word.replace(placeholder, str(value)) for word in words]
-        with mock.patch.object(Job, "run", guess) if words[0] in ("train", "track") else contextlib.nullcontext():
+        with (
+            mock.patch("eegjax.training.choice.fit", guess)
+            if words[0] in ("train", "track")
+            else contextlib.nullcontext()
+        ):
             assert main(words) == 0, words
 
 

@@ -12,8 +12,8 @@ from datasets_tfds.eremus import CLASS_NAMES, NUM_NAMED_SUBJECTS
 from eegjax.challenges.answers import answer_files, join_by_id, labels_of, read_answers, score_rows
 from eegjax.challenges.eeg_music import EMOTION_FILES, IDENTITY_FILES, subject_ids
 from eegjax.errors import UserError
+from eegjax.files import read_summary
 from eegjax.readers.tables import read_table
-from eegjax.report.results import read_summary
 
 
 def score_identity(paths: Sequence[Path], truth: Path) -> dict[str, float]:

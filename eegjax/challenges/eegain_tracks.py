@@ -20,6 +20,7 @@ from eegjax.readers.tables import read_table
 # A row of the challenge's table: a corpus and a target.
 Row = tuple[str, str]
 
+TRACK_PROTOCOLS = {"dependent": "loto", "independent": "fixed"}
 ROWS: tuple[Row, ...] = (
     ("mahnob", "valence"),
     ("mahnob", "arousal"),

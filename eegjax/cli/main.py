@@ -19,6 +19,7 @@ from eegjax.cli import (
     train_command,
 )
 from eegjax.cli.interrupts import reliable_interrupts
+from eegjax.cli.quiet import without_abandoned_writes
 from eegjax.errors import UserError
 
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
@@ -56,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.overrides = rest
     try:
-        with reliable_interrupts():
+        with without_abandoned_writes(), reliable_interrupts():
             _COMMANDS[arguments.command].run(arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     from rich.console import Console
 
     from eegjax.challenges.eegain_tracks import track_table, track_view
-    from eegjax.experiment.track import run_track
+    from eegjax.experiment.run import run_track
     from eegjax.files import write_table
 
     workdir = Path(arguments.workdir or f"runs/{arguments.track}").expanduser()

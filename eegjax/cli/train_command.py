@@ -45,9 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         with working("Starting"):
             from rich.console import Console
 
-            from eegjax.experiment.estimate import estimate_view
             from eegjax.experiment.loading import open_labelled
-            from eegjax.experiment.run import train_and_evaluate
+            from eegjax.experiment.run import dry_run, train_and_evaluate
             from eegjax.experiment.workdir import default_workdir
             from eegjax.report.summary import summary_text, summary_view
 
@@ -57,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
             eegain.logs_predictions(arguments)  # Refuses a bad value before the corpus is opened, which can be slow.
             eegain.check(arguments, open_labelled(config))
         if arguments.dry_run:
-            console.print(estimate_view(config))
+            console.print(dry_run(config))
             return
         workdir = arguments.workdir or default_workdir(name, config)
         results = train_and_evaluate(config, workdir, overwrite=arguments.overwrite)

@@ -1,6 +1,6 @@
 """Configs. This package imports nothing heavy, so mistakes show at once."""
 
-from eegjax.config.checks import as_tuple, resolve
+from eegjax.config.checks import as_tuple, checked_values, resolve
 from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
 from eegjax.config.shipped import load_config, shipped_configs
 
@@ -9,6 +9,7 @@ __all__ = [
     "SEARCHABLE",
     "as_tuple",
     "assign",
+    "checked_values",
     "default_config",
     "flatten",
     "load_config",

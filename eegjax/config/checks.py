@@ -38,9 +38,13 @@ def resolve(config: ConfigDict) -> ConfigDict:
     """Returns a checked copy of a config that has every key, and only values that JSON can hold."""
     if not isinstance(config, ConfigDict):
         raise UserError(f"A config cannot be a {type(config).__name__}. Start from load_config or default_config.")
+    return _assigned(flatten(config))
+
+
+def _assigned(values: dict[str, Any]) -> ConfigDict:
     resolved = default_config()
     defaults = flatten(resolved)
-    for key, value in flatten(config).items():
+    for key, value in values.items():
         require_key(key)
         if value is None and defaults[key] is not None and key not in _OPTIONAL:
             raise UserError(f"{key} cannot be None. Its default is {defaults[key]!r}.")
@@ -58,6 +62,11 @@ def resolve(config: ConfigDict) -> ConfigDict:
             for item in as_tuple(value):
                 _check_range(key, item)
     return resolved
+
+
+def checked_values(values: dict[str, Any]) -> dict[str, Any]:
+    """Returns values by their dotted keys as `resolve` checks and converts them, for a caller that has no config."""
+    return {key: value for key, value in flatten(_assigned(values)).items() if key in values}
 
 
 def as_tuple(value: Any) -> tuple:

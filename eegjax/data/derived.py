@@ -31,9 +31,11 @@ def derive(
     """
     keys = [digest(identity, key) for identity, key in zip(identities, trials.table["key"], strict=True)]
     table = trials.table.assign(num_samples=lengths, start=0, stop=lengths, key=keys)
-    if trials.in_memory:
-        arrays = (np.asarray(compute(row), np.float32) for row in range(len(trials)))
-        return dataclasses.replace(trials, table=table, readers=[functools.partial(np.asarray, own) for own in arrays])
+    if (cache := trials.memory_cache) is not None:
+        cache.update({key: np.asarray(compute(row), np.float32) for row, key in enumerate(keys) if key not in cache})
+        return dataclasses.replace(
+            trials, table=table, readers=[functools.partial(np.asarray, cache[key]) for key in keys]
+        )
     paths = [cache_root() / "eegjax_signals" / f"{key}.npy" for key in keys]
     sizes = lengths * len(trials.ch_names) * np.float32().itemsize
     # A file can be cut short despite the atomic write: by a power cut, or by copying the cache.

@@ -4,7 +4,7 @@ The result is again `Trials`, with each trial's windows of features end to end, 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -44,6 +44,21 @@ def extract_features(
         progress=progress,
     )
     return features, Windowing(width, width)
+
+
+def join_features(features: Sequence[tuple[Trials, Windowing]]) -> tuple[Trials, Windowing]:
+    """Returns several results of `extract_features` as one, with each window's features side by side."""
+    if len(features) == 1:
+        return features[0]
+    channels, width = len(features[0][0].ch_names), sum(windowing.length for _, windowing in features)
+
+    def join(row: int) -> np.ndarray:
+        parts = [own.readers[row]().reshape(channels, -1, windowing.length) for own, windowing in features]
+        return np.concatenate(parts, axis=2).reshape(channels, -1)
+
+    keys = list(zip(*(own.table["key"] for own, _ in features), strict=True))
+    lengths = np.sum([own.table["num_samples"] for own, _ in features], axis=0)
+    return derive(features[0][0], join, identities=keys, lengths=lengths), Windowing(width, width)
 
 
 def _of_trial(

@@ -17,7 +17,7 @@ from eegjax.data.trials import Note, Trials, describe_trial
 from eegjax.errors import UserError
 from eegjax.progress import Progress
 
-Signal = Float[np.ndarray, "channel time"]
+Samples = Float[np.ndarray, "channel time"]
 
 _VERSION = 1  # Raise this whenever the same settings would give other samples.
 _BUTTERWORTH_ORDER = 8
@@ -26,7 +26,7 @@ _MAX_PAD_SECONDS = 120
 
 
 @dataclasses.dataclass(frozen=True)
-class _Recipe:
+class _Steps:
     """Everything but a trial's own samples that decides the preprocessed ones."""
 
     source_sfreq: float
@@ -68,12 +68,12 @@ def preprocess(
     _check_settings(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
     _check_crop(start_seconds, stop_seconds)
     sfreq = _only_rate(trials) if sfreq is None else sfreq
-    recipes = []
+    steps_of = []
     for _, row in trials.table.iterrows():
         _check_edges(row, sfreq=sfreq, l_freq=l_freq, h_freq=h_freq)
         start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
-        recipes.append(
-            _Recipe(
+        steps_of.append(
+            _Steps(
                 source_sfreq=float(row["sfreq"]),
                 start=start,
                 stop=stop,
@@ -85,8 +85,8 @@ def preprocess(
             )
         )
 
-    trials = _follow(trials, recipes, progress)
-    if notch_freq and (count := sum(recipe.notch_freq is None for recipe in recipes)):
+    trials = _follow(trials, steps_of, progress)
+    if notch_freq and (count := sum(steps.notch_freq is None for steps in steps_of)):
         message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
         trials = trials.with_notes(Note("skipped", message, count))
     if h_freq and h_freq >= sfreq / 2:
@@ -154,31 +154,31 @@ def _notch_reach(notch_freq: float) -> float:
     return notch_freq / 400 + _NOTCH_SLOPE_HZ
 
 
-def _follow(trials: Trials, recipes: list[_Recipe], progress: Progress | None) -> Trials:
+def _follow(trials: Trials, steps_of: list[_Steps], progress: Progress | None) -> Trials:
     reading = threading.Lock()  # Readers need not be thread-safe.
 
-    def compute(row: int) -> Signal:
+    def compute(row: int) -> Samples:
         with reading:
-            signal = _read_cropped(trials, row, recipes[row])
-        return _apply(recipes[row], signal)
+            signal = _read_cropped(trials, row, steps_of[row])
+        return _apply(steps_of[row], signal)
 
     # SciPy's filters release the GIL, so threads are enough. MNE's log level is global: set it once, around them all.
     with mne.use_log_level("error"):
         done = derive(
             trials,
             compute,
-            identities=[("preprocessed", _VERSION, mne.__version__, vars(recipe)) for recipe in recipes],
-            lengths=np.array([recipe.num_samples for recipe in recipes]),
+            identities=[("preprocessed", _VERSION, mne.__version__, vars(steps)) for steps in steps_of],
+            lengths=np.array([steps.num_samples for steps in steps_of]),
             threaded=True,
             progress=progress,
         )
-    return dataclasses.replace(done, table=done.table.assign(sfreq=[recipe.sfreq for recipe in recipes]))
+    return dataclasses.replace(done, table=done.table.assign(sfreq=[steps.sfreq for steps in steps_of]))
 
 
-def _read_cropped(trials: Trials, row: int, recipe: _Recipe) -> Signal:
-    signal = np.array(trials.readers[row]()[:, recipe.start : recipe.stop], dtype=np.float64, order="C")
+def _read_cropped(trials: Trials, row: int, steps: _Steps) -> Samples:
+    signal = np.array(trials.readers[row]()[:, steps.start : steps.stop], dtype=np.float64, order="C")
     trial = describe_trial(trials.table.iloc[row])
-    if signal.shape != (expected := (len(trials.ch_names), recipe.stop - recipe.start)):
+    if signal.shape != (expected := (len(trials.ch_names), steps.stop - steps.start)):
         raise UserError(f"The signal of {trial} has the shape {signal.shape}, not {expected}. Check its file.")
     if broken := [trials.ch_names[index] for index in np.flatnonzero(~np.isfinite(signal).all(axis=-1))]:
         raise UserError(
@@ -188,32 +188,32 @@ def _read_cropped(trials: Trials, row: int, recipe: _Recipe) -> Signal:
     return signal
 
 
-def _apply(recipe: _Recipe, signal: Signal) -> Signal:
+def _apply(steps: _Steps, signal: Samples) -> Samples:
     # The resampler's ripple would turn an offset of thousands of microvolts into a tone.
     offset = signal.mean(axis=-1, keepdims=True)
     signal = signal - offset
-    if recipe.l_freq is not None or recipe.h_freq is not None:
-        signal = _band_pass(signal, sfreq=recipe.source_sfreq, l_freq=recipe.l_freq, h_freq=recipe.h_freq)
-    if recipe.notch_freq is not None:
-        signal = _notch(signal, sfreq=recipe.source_sfreq, notch_freq=recipe.notch_freq)
-    if recipe.ratio != 1:
-        signal = _resample(signal, ratio=recipe.ratio)[:, : recipe.num_samples]
-    return signal + offset if recipe.l_freq is None else signal
+    if steps.l_freq is not None or steps.h_freq is not None:
+        signal = _band_pass(signal, sfreq=steps.source_sfreq, l_freq=steps.l_freq, h_freq=steps.h_freq)
+    if steps.notch_freq is not None:
+        signal = _notch(signal, sfreq=steps.source_sfreq, notch_freq=steps.notch_freq)
+    if steps.ratio != 1:
+        signal = _resample(signal, ratio=steps.ratio)[:, : steps.num_samples]
+    return signal + offset if steps.l_freq is None else signal
 
 
-def _band_pass(signal: Signal, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> Signal:
+def _band_pass(signal: Samples, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> Samples:
     sections, pad = _design_band_pass(sfreq, l_freq, h_freq)
     # MNE would pad by at most the trial's length, with a reflection about the end sample. That is a step of twice the
     # sample's value, on which a high-pass rings for seconds. A mirror image makes no step.
     return scipy.signal.sosfiltfilt(sections, _mirror(signal, pad), padlen=0)[:, pad:-pad]
 
 
-def _notch(signal: Signal, *, sfreq: float, notch_freq: float) -> Signal:
+def _notch(signal: Samples, *, sfreq: float, notch_freq: float) -> Samples:
     taps = _design_notch(sfreq, notch_freq)
     return scipy.signal.oaconvolve(_mirror(signal, len(taps) // 2), taps[None], mode="valid", axes=1)
 
 
-def _mirror(signal: Signal, pad: int) -> Signal:
+def _mirror(signal: Samples, pad: int) -> Samples:
     return np.pad(signal, [(0, 0), (pad, pad)], mode="reflect")
 
 
@@ -234,7 +234,7 @@ def _design_notch(sfreq: float, notch_freq: float) -> np.ndarray:
     return mne.filter.create_filter(None, sfreq, notch_freq + reach, notch_freq - reach, **slopes)
 
 
-def _resample(signal: Signal, *, ratio: Fraction) -> Signal:
+def _resample(signal: Samples, *, ratio: Fraction) -> Samples:
     # MNE takes its ratio from the rounded output length. Only a whole number of periods keeps the rate exact and the
     # filter short.
     pad = -signal.shape[-1] % ratio.denominator

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -38,7 +38,7 @@ class Trials:
               recording, and the seconds into it.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
-        in_memory: Whether the signals are the user's own arrays, of which nothing is cached on disk.
+        memory_cache: For the user's own arrays, of which nothing is cached on disk: what was derived from them, by key.
     """
 
     table: pd.DataFrame
@@ -48,10 +48,15 @@ class Trials:
     notes: tuple[Note, ...] = ()
     simulated: bool = False
     features: bool = False
-    in_memory: bool = False
+    memory_cache: dict[str, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the signals are the user's own arrays."""
+        return self.memory_cache is not None
 
     @property
     def sfreq(self) -> float:
@@ -79,8 +84,10 @@ def trials_from_arrays(
     labels: Sequence[int] | np.ndarray,
     *,
     sfreq: float,
+    ch_names: Sequence[str] | None = None,
+    class_names: Iterable[object] | None = None,
 ) -> Trials:
-    """Returns signals in memory as the trials of one subject, with classes and channels named by their index."""
+    """Returns signals in memory as the trials of one subject, by default with numbers for classes and channels."""
     arrays = [np.asarray(signal, dtype=np.float32) for signal in signals]
     lengths = [array.shape[1] for array in arrays]
     table = pd.DataFrame(
@@ -90,7 +97,7 @@ def trials_from_arrays(
     return Trials(
         table=table.assign(sfreq=float(sfreq), num_samples=lengths, start=0, stop=lengths, key=keys),
         readers=[functools.partial(np.asarray, array) for array in arrays],
-        ch_names=tuple(map(str, range(len(arrays[0])))),
-        class_names=tuple(map(str, range(max(labels) + 1))),
-        in_memory=True,
+        ch_names=tuple(map(str, ch_names or range(len(arrays[0])))),
+        class_names=tuple(map(str, range(max(labels) + 1) if class_names is None else class_names)),
+        memory_cache={},
     )

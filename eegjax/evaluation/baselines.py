@@ -6,7 +6,6 @@ from jaxtyping import Float
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.splits import Fold
-from eegjax.training.member import Member, Outcome
 
 _NEVER = -30.0  # A finite logit, so that logits can be averaged.
 
@@ -18,13 +17,14 @@ def guess_probabilities(name: str, trials: Trials, fold: Fold, windowing: Window
     return np.eye(len(counts))[counts.argmax()] if name == "majority" else counts / counts.sum()
 
 
-def guess(name: str, trials: Trials, member: Member, windowing: Windowing) -> Outcome:
-    """Returns the model's answers."""
-    probabilities = guess_probabilities(name, trials, member.fold, windowing)
-    generator = np.random.default_rng(member.key_data)
+def guess_logits(
+    name: str, trials: Trials, fold: Fold, windowing: Windowing, seed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the model's answers to the fold's validation windows and to its test windows."""
+    probabilities, generator = guess_probabilities(name, trials, fold, windowing), np.random.default_rng(seed)
 
     def draw(rows: np.ndarray) -> np.ndarray:
         answers = generator.multinomial(1, probabilities, size=len(windowing.cut(trials, rows)))
         return np.where(answers, 0, _NEVER).astype(np.float32)
 
-    return Outcome(draw(member.fold.validation), draw(member.fold.test))
+    return draw(fold.validation), draw(fold.test)

@@ -1,4 +1,4 @@
-"""The table of predictions: one row per test window."""
+"""The tables of predictions, with one row per window or per trial, and the table of folds."""
 
 from collections.abc import Sequence
 
@@ -24,21 +24,22 @@ def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"
 
 def window_predictions(
     trials: Trials,
-    rows: Sequence[np.ndarray],
+    folds: Sequence[Fold],
+    side: str,
     logits: Sequence[Float[np.ndarray, "window class"] | None],
     windowing: Windowing,
 ) -> pd.DataFrame:
-    """Returns the table of each fold's rows, with windows and folds counted from 1.
+    """Returns the table of each fold's `test` or `validation` windows, with windows and folds counted from 1.
 
     A fold without logits, or with some that are not finite, is left out.
     """
     kept = {index: own for index, own in enumerate(logits) if own is not None and np.isfinite(own).all()}
-    windows = windowing.cut(trials, np.concatenate([rows[index] for index in kept]))
+    windows = windowing.cut(trials, np.concatenate([getattr(folds[index], side) for index in kept]))
     probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
     table["window"] = windowing.numbers(windows)
     table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
-    table["label"] = trials.table["label"].to_numpy()[windows.rows]
+    table["label"] = folds[0].labels_in(trials.table)[windows.rows]
     table["prediction"] = probabilities.argmax(1)
     return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
 

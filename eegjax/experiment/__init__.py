@@ -1,1 +1,1 @@
-"""From a config to results. Nothing below this package reads a config."""
+"""From a config to a work directory. This package turns a config into plain values, and none below it reads one."""

@@ -1,6 +1,8 @@
-"""A corpus as arrays or `mne.Epochs`, with the protocols' folds."""
+"""Configs and arrays: a corpus as arrays or `mne.Epochs`, and a config's training on the user's own arrays."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,9 +14,12 @@ from eegjax.config import resolve
 from eegjax.console import show_notes
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.data.windows import read_windows
-from eegjax.experiment.loading import open_labelled
-from eegjax.experiment.plan import checked_candidates, preprocess_and_cut
+from eegjax.experiment.loading import open_labelled, preprocess_and_cut
+from eegjax.experiment.plan import placement_of, search_of
+from eegjax.readers.in_memory import as_windows
 from eegjax.splits import Design, make_folds
+from eegjax.trained import TrainedModel
+from eegjax.trained.from_windows import fit_windows
 
 Indices = Int[np.ndarray, " window"]
 
@@ -75,7 +80,7 @@ class WindowedData:
 def load_data(config: ConfigDict) -> WindowedData:
     """Returns the windows that a config's `data` describes, all in memory."""
     config = resolve(config)
-    checked_candidates(config)
+    search_of(config)  # For its checks.
     trials, windowing = preprocess_and_cut(config, open_labelled(config))
     show_notes(trials.notes)
     windows = windowing.cut(trials, np.arange(len(trials)))
@@ -85,3 +90,28 @@ def load_data(config: ConfigDict) -> WindowedData:
     metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(windows))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
     return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq)
+
+
+def train_cohort(
+    X: Any,
+    y: Sequence[Any] | np.ndarray,
+    training_sets: Sequence[Indices],
+    config: ConfigDict,
+    *,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    groups: Sequence[Any] | np.ndarray | None = None,
+) -> list[TrainedModel]:
+    """Returns one model for each set of windows, all trained side by side. Each is what it would have been alone.
+
+    Args:
+        X: `mne.Epochs`, or an array of `(window, channel, time)` with its `sfreq`. It is not filtered.
+        y: Each window's class. The models' classes are its sorted values, as text.
+        config: Its `seed`, `model`, `train`, `augment`, `cohort` and `protocol.validation_fraction` apply.
+        groups: Each window's person or trial. With them, validation holds out whole groups.
+    """
+    config, given = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
+    settings = {"validation_fraction": config.protocol.validation_fraction, "seed": config.seed}
+    return fit_windows(
+        search_of(config), given, y, training_sets, groups=groups, placement=placement_of(config), **settings
+    )

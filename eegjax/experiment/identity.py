@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from flax.traverse_util import flatten_dict
-from ml_collections import ConfigDict
 
 from eegjax.config import default_config
 from eegjax.data.cache import digest
@@ -12,10 +11,10 @@ from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import first_few
 from eegjax.evaluation.predictions import fold_table
 from eegjax.experiment.plan import Plan
-from eegjax.files import as_json, read_own_table
+from eegjax.files import FORMAT_VERSION, as_json, read_own_table
+from eegjax.models.calling import channel_order
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
-from eegjax.models.registry import is_shipped
-from eegjax.report.results import FORMAT_VERSION
+from eegjax.models.registry import construct, find_network, is_shipped
 
 # These say where the data are, how the work is spread, and what is allowed. None changes a result.
 _INCIDENTAL = ("data.source", "cohort.", "protocol.allow_confounded")
@@ -31,20 +30,26 @@ def essential_keys(config: dict[str, Any], *, changed_only: bool = False) -> dic
     }
 
 
-def describe_run(config: ConfigDict, plan: Plan) -> dict[str, Any]:
+def describe_run(plan: Plan) -> dict[str, Any]:
     """Returns the contents of `run.json`."""
     table = plan.trials.table
     per_subject = table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
-    own_networks = {
-        f"{candidate.model}{candidate.options or ''}": (own.network, (len(own.trials.ch_names), own.windowing.length))
-        for candidate, own in zip(plan.candidates, plan.inputs, strict=True)
-        if own.network is not None and not is_shipped(type(own.network))
-    }
+    own_networks = {}
+    for candidate, _ in plan.search.cohorts(()):
+        if (kind := find_network(candidate.model)) and not is_shipped(kind):
+            network = construct(
+                candidate.model,
+                num_classes=len(plan.trials.class_names),
+                sfreq=plan.trials.sfreq,
+                options=candidate.options,
+            )
+            shape = len(channel_order(kind, plan.trials.ch_names)), plan.windowing.length
+            own_networks[f"{candidate.model}{candidate.options or ''}"] = network, shape
     sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
     return as_json(
         {
             "format_version": FORMAT_VERSION,
-            "config": config.to_dict(),
+            "config": plan.description["config"],
             "data": {"classes": digest(plan.trials.class_names)}
             | {
                 f"{dataset}/subject {subject}": digest(own.to_numpy().tolist())

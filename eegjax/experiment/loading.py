@@ -1,4 +1,4 @@
-"""From a config to the trials that it names, as recorded."""
+"""From a config to the trials that it names."""
 
 import dataclasses
 from pathlib import Path
@@ -8,16 +8,18 @@ from ml_collections import ConfigDict
 import datasets_tfds
 from eegjax.data.channels import pick_channels
 from eegjax.data.health import health_notes
+from eegjax.data.pipeline import Pipeline
 from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
-from eegjax.data.trials import Trials
+from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import progress_bar
 from eegjax.readers import open_folder
-from eegjax.readers.corpora import default_threshold, open_corpus
+from eegjax.readers.corpora import default_threshold, describe_corpus, open_corpus
 from eegjax.readers.joint import JOINABLE, THRESHOLD, join_corpora
-from eegjax.readers.sources import find_sources, missing_message
+from eegjax.readers.sources import Downloads
 from eegjax.simulation import cached_simulation
-from eegjax.splits import Design, describe_label, suitable_protocols
+from eegjax.splits import describe_study
 
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
@@ -46,12 +48,39 @@ def open_trials(config: ConfigDict) -> Trials:
 
 def open_labelled(config: ConfigDict) -> Trials:
     """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
+    if config.data.target == "subject" and Pipeline.of(config.data).transductive:
+        raise UserError(
+            "Adapting to each subject would use the very ids that are predicted. Unset data.align and data.scaling."
+        )
     return assign_labels(
         open_trials(config),
         target=config.data.target,
         threshold=threshold_of(config),
         keep_hidden_test=is_official_split(config),
     )
+
+
+def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Windowing]:
+    """Returns the preprocessed trials that hold a window, and how they are cut."""
+    data, trials = config.data, Pipeline.of(config.data).apply(with_health_notes(trials))
+    windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
+    shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()
+    if shortest < windowing.length:
+        raise UserError(
+            f"A submission needs an answer for every test trial, and the shortest lasts {shortest / trials.sfreq:g} s. "
+            "Lower data.window_seconds."
+        )
+    return drop_short_trials(trials, windowing), windowing
+
+
+def holds_features(config: ConfigDict) -> bool:
+    """Returns whether the corpus holds features instead of signals, without opening it."""
+    return config.data.dataset in datasets_tfds.BUILDERS and describe_corpus(config.data.dataset).features
+
+
+def downloads_of(config: ConfigDict) -> Downloads:
+    """Returns where to look for several corpora."""
+    return Downloads(config.data.source, config.data.sources, simulated=config.simulation.enabled)
 
 
 def describe_design(config: ConfigDict, trials: Trials) -> str:
@@ -64,11 +93,7 @@ def describe_design(config: ConfigDict, trials: Trials) -> str:
         require_classes(trials)
     except UserError as error:
         return str(error)
-    design = Design.of(trials.table, identification=target == "subject")
-    sentence = describe_label(design.label_level, design.exceptions, identification=design.identification)
-    if protocols := suitable_protocols(trials.table, design):
-        return f"Design, for data.target={target}: {sentence} Protocols that suit it: {', '.join(protocols)}."
-    return f"Design, for data.target={target}: {sentence} No protocol can test the classes apart from that."
+    return f"Design, for data.target={target}: {describe_study(trials.table, identification=target == 'subject')}"
 
 
 def is_official_split(config: ConfigDict) -> bool:
@@ -117,9 +142,9 @@ def _open_joint(config: ConfigDict) -> Trials:
         raise UserError(f"data.corpora needs at least two of: {', '.join(JOINABLE)}.")
     if data.threshold is not None:
         raise UserError("The corpora rate on different scales, so each keeps its own threshold. Unset data.threshold.")
-    sources = find_sources(config, data.corpora)
+    sources = downloads_of(config).find(data.corpora)
     if missing := [name for name in data.corpora if name not in sources]:
-        raise UserError(f"{missing_message(config, missing)} Or leave them out of data.corpora.")
+        raise UserError(f"{downloads_of(config).missing_message(missing)} Or leave them out of data.corpora.")
     return join_corpora({name: _open_corpus(config, name, sources[name]) for name in JOINABLE if name in sources})
 
 
@@ -136,7 +161,7 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
         settings = {key: value for key, value in config.simulation.items() if key != "enabled"}
         source = cached_simulation(name, **settings)
     options = {"variant": data.variant} if data.variant else {}
-    if name == "eremus" and data.target == "subject":
+    if data.target == "subject" and "identity" in describe_corpus(name).options.get("task", ()):
         options["task"] = "identity"
     with progress_bar(f"Reading {name}") as progress:
         trials = open_corpus(name, source, options=options, progress=progress)

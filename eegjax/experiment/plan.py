@@ -1,26 +1,41 @@
-"""Everything that is decided, and can be refused, before training starts."""
+"""From a config to a plan of plain values: everything that is decided, and can be refused, before training starts."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from ml_collections import ConfigDict
 
+from eegjax.data.cache import digest
 from eegjax.data.pipeline import SCALINGS, Pipeline
-from eegjax.data.targets import require_classes
+from eegjax.data.targets import RATINGS, require_classes
 from eegjax.data.trials import UNLABELLED, Trials
-from eegjax.data.windows import Windowing, drop_short_trials
+from eegjax.data.windows import Windowing
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.folding import permuted_folds, protocol_folds, untested_fold
-from eegjax.experiment.loading import open_labelled, with_health_notes
-from eegjax.models.registry import find_network, has_epochs
-from eegjax.splits import PROTOCOLS, Design, Fold, design_notes, design_under, fold_notes
-from eegjax.training.candidates import COMBINE, Candidate, list_candidates
-from eegjax.training.devices import PARALLEL
-from eegjax.training.inputs import Inputs, prepare_inputs
+from eegjax.experiment.loading import holds_features, open_labelled, preprocess_and_cut, threshold_of
+from eegjax.splits import (
+    PROTOCOLS,
+    Design,
+    Fold,
+    design_notes,
+    design_under,
+    fold_notes,
+    make_folds,
+    permute_labels,
+    training_fold,
+)
+from eegjax.trained.description import describe_models
+from eegjax.training.augmentation import Augmentation
+from eegjax.training.candidates import COMBINE, Search, list_candidates
+from eegjax.training.devices import PARALLEL, Placement
+from eegjax.training.losses import CrossEntropy
 from eegjax.training.network import PRECISIONS
-from eegjax.training.selection import CRITERIA, LEVELS, VOTES
+from eegjax.training.selection import CRITERIA, LEVELS, VOTES, Criterion
+
+PERMUTED = "permutation"
 
 _CHOICES = {
     "data.scaling": SCALINGS,
@@ -36,35 +51,25 @@ _CHOICES = {
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Preprocessed, labelled trials, their windows and folds, and what is to be trained on them.
+    """Preprocessed, labelled trials, their windows and folds, and what is to be trained on them, and where.
 
     Attributes:
-        inputs: For each candidate. Those that differ only in how they train share one object.
         permutations: The folds of each repeat on permuted labels.
+        description: The entries of `results.json` that say what is trained on what, with the config.
     """
 
     trials: Trials
     windowing: Windowing
     design: Design
     folds: Sequence[Fold]
-    candidates: Sequence[Candidate]
-    inputs: Sequence[Inputs]
-    permutations: Sequence[Sequence[Fold]] = ()
+    permutations: Sequence[Sequence[Fold]]
+    search: Search
+    placement: Placement
+    description: dict[str, Any]
 
     @property
     def all_folds(self) -> list[Fold]:
         return [fold for folds in (self.folds, *self.permutations) for fold in folds]
-
-    @property
-    def ch_names(self) -> tuple[str, ...]:
-        """The channels that any candidate reads; in its own order if all agree."""
-        orders = {own.trials.ch_names for own in self.inputs}
-        return orders.pop() if len(orders) == 1 else self.trials.ch_names
-
-    @property
-    def test_is_hidden(self) -> bool:
-        """Whether the test trials have no labels, as in a running challenge."""
-        return bool((self.trials.table["label"] == UNLABELLED).any())
 
 
 def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bool = True) -> Plan:
@@ -74,61 +79,91 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         forgive_exceptions: Whether folds treat a label as the person's although a few trials differ. Those of the
             first release did not.
     """
-    candidates = checked_candidates(config)
-    trials = open_labelled(config)
+    search, placement = (
+        search_of(config, features=holds_features(config), rescale_crops=config.data.scaling == "trial"),
+        placement_of(config),
+    )
+    trials, identification = open_labelled(config), config.data.target == "subject"
     # Preprocessing gives new keys, which change with the libraries' versions. A run's identity must not.
     trials = dataclasses.replace(trials, table=trials.table.assign(source_key=trials.table["key"]))
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_classes(trials)
-        table = trials.table
-        design = Design.of(table, identification=config.data.target == "subject")
+        design = Design.of(table := trials.table, identification=identification)
         if final:
-            return design, [untested_fold(config, table, np.arange(len(table)), candidates, "final")]
+            by_people = PROTOCOLS[config.protocol.name].holds_out in ("person", None) and not identification
+            rows, fraction = np.arange(len(table)), search.validation_fraction(config.protocol.validation_fraction)
+            return design, [
+                training_fold(table, rows, "final", by_people=by_people, fraction=fraction, seed=config.seed)
+            ]
         strict = design.is_trait and design.exceptions and not forgive_exceptions
-        folds = protocol_folds(
-            config, table, dataclasses.replace(design, label_level="trial") if strict else design, candidates
-        )
+        folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, search)
         return design_under(design, config.protocol.name, folds, table), folds
 
     divide(trials)  # An unsuitable protocol is refused before the slow steps.
     trials, windowing = preprocess_and_cut(config, trials)
     design, folds = divide(trials)
-    permutations = [] if final else permuted_folds(config, trials.table, design, candidates)
-    any_epochs = any(has_epochs(find_network(candidate.model)) for candidate in candidates)
-    trials = trials.with_notes(*fold_notes(trials.table, folds, has_epochs=any_epochs))
+    repeats = [] if final else range(1, config.protocol.permutations + 1)
+    permutations = [_permuted_folds(config, trials.table, design, search, number) for number in repeats]
+    search.check(trials, windowing, [fold for own in (folds, *permutations) for fold in own])
+    trials = trials.with_notes(*fold_notes(trials.table, folds, has_epochs=search.has_epochs))
     trials = trials if final else trials.with_notes(*design_notes(trials.table, design))
-    return Plan(trials, windowing, design, folds, candidates, inputs_of(candidates, trials, windowing), permutations)
+    description = {
+        "config": config.to_dict(),
+        "simulated": trials.simulated,
+        "transductive": Pipeline.of(config.data).transductive,
+        "confounded": design.confound == "person",
+        "design": design.to_stored()[0],
+        "threshold": threshold_of(config) if config.data.target in RATINGS and config.data.dataset != "joint" else None,
+        **describe_models(search.candidates, trials, windowing, folds[0]),
+    }
+    return Plan(trials, windowing, design, folds, permutations, search, placement, description)
 
 
-def checked_candidates(config: ConfigDict) -> list[Candidate]:
-    """Returns the candidates, after the checks that need no data."""
+def search_of(config: ConfigDict, *, features: bool = False, rescale_crops: bool = False) -> Search:
+    """Returns what each fold trains, after the checks that need no data."""
     for key, choices in _CHOICES.items():
         require_choice(f"value of {key}", config[key], choices)
+    model, settings = config.model, config.train.to_dict()
+    criterion = Criterion(settings.pop("select_by"), settings.pop("select_per"), config.protocol.vote)
+    settings["loss"] = CrossEntropy(settings.pop("label_smoothing"))
+    candidates = list_candidates(
+        model.name,
+        settings
+        | {"criterion": criterion, "rescale_crops": rescale_crops, "augmentation": Augmentation(**config.augment)},
+        seed=config.seed,
+        seeds=model.seeds,
+        options=model.options.to_dict(),
+        searched_options=model.search.to_dict(),
+        dropout_rate=model.dropout_rate,
+        features=features,
+    )
+    return Search(candidates, model.combine, criterion)
+
+
+def placement_of(config: ConfigDict) -> Placement:
+    """Returns how the work may be spread."""
     if config.cohort.parallel == "pmap" and jax.process_count() > 1:
         raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
-    if config.data.target == "subject" and Pipeline.of(config.data).transductive:
-        raise UserError(
-            "Adapting to each subject would use the very ids that are predicted. Unset data.align and data.scaling."
-        )
-    return list_candidates(config)
+    return Placement(config.cohort.width, config.cohort.memory_gb, config.cohort.parallel)
 
 
-def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Windowing]:
-    """Returns the preprocessed trials that hold a window, and how they are cut."""
-    data, trials = config.data, Pipeline.of(config.data).apply(with_health_notes(trials))
-    windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
-    shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()
-    if shortest < windowing.length:
-        raise UserError(
-            f"A submission needs an answer for every test trial, and the shortest lasts {shortest / trials.sfreq:g} s. "
-            "Lower data.window_seconds."
-        )
-    return drop_short_trials(trials, windowing), windowing
+def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search) -> list[Fold]:
+    protocol, fraction = config.protocol, config.protocol.validation_fraction
+    # Where the test labels are hidden, the validation scores are all that there is to show.
+    fraction = fraction if (table["label"] == UNLABELLED).any() else search.validation_fraction(fraction)
+    keys = {key: protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
+    return make_folds(table, protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys)
 
 
-def inputs_of(candidates: Sequence[Candidate], trials: Trials, windowing: Windowing) -> list[Inputs]:
-    """Returns each candidate's network and data."""
-    distinct = {repr((own.model, own.options)): own for own in candidates}
-    inputs = {key: prepare_inputs(own.model, own.options, trials, windowing) for key, own in distinct.items()}
-    return [inputs[repr((own.model, own.options))] for own in candidates]
+def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search, number: int) -> list[Fold]:
+    """The folds are drawn anew, because validation sets and strata depend on the labels."""
+    if (table["label"] == UNLABELLED).any():
+        raise UserError("The test labels are hidden, so there is no score to test. Set protocol.permutations to 0.")
+    labels = permute_labels(table, design, np.random.default_rng([config.seed, number]))
+    # The labels are part of the name, so that a checkpoint is never taken for that of other labels.
+    name, folds = (
+        f"{PERMUTED} {number}-{digest(labels)[:8]}",
+        _folds(config, table.assign(label=labels), design, search),
+    )
+    return [dataclasses.replace(own, name=f"{name}/{own.name}", labels=labels) for own in folds]

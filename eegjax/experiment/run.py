@@ -1,28 +1,34 @@
 """Running an experiment in its work directory."""
 
+import copy
 import time
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ml_collections import ConfigDict
+from rich.console import RenderableType
 
+from eegjax.challenges.eegain_tracks import ROWS, TRACK_PROTOCOLS, Row
 from eegjax.config import resolve
 from eegjax.console import show, show_notes
 from eegjax.data.trials import Note
+from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
-from eegjax.experiment.fitting import train_plan
-from eegjax.experiment.folding import PERMUTED
-from eegjax.experiment.jobs import member_of
-from eegjax.experiment.outputs import describe, fold_record, marks_of, write_outputs
-from eegjax.experiment.plan import Plan
-from eegjax.experiment.workdir import claim_workdir, plan_in
+from eegjax.experiment.loading import downloads_of, is_official_split
+from eegjax.experiment.outputs import write_outputs
+from eegjax.experiment.plan import PERMUTED, Plan, make_plan
+from eegjax.experiment.workdir import claim_workdir, plan_in, require_no_conflict
 from eegjax.hosts import on_leader
+from eegjax.report.estimate import estimate_view
 from eegjax.report.relevance import report_run
 from eegjax.report.results import Results, load_results
 from eegjax.report.tensorboard import EventFiles
 from eegjax.trained import TrainedModel
-from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, require_weights
+from eegjax.trained.description import require_weights
+from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.choice import Choice
+from eegjax.training.choice import Choice, fit_and_choose
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> Results:
@@ -36,9 +42,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
     Raises:
         UserError: For a wrong key, value, path or file, before training starts.
     """
-    started = time.perf_counter()
-    config, plan = plan_in(resolve(config), workdir, overwrite=overwrite)
-    return run_plan(config, plan, workdir, overwrite=overwrite, started=started)
+    started, config = time.perf_counter(), resolve(config)
+    return _run(config, plan_in(config, workdir, overwrite=overwrite), workdir, overwrite=overwrite, started=started)
 
 
 def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> TrainedModel:
@@ -46,44 +51,77 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
 
     Where an epoch or a candidate has to be chosen, validation trials are held out as the protocol would.
     """
-    config, plan = plan_in(resolve(config), workdir, overwrite=overwrite, final=True)
-    description = describe(config, plan)
-    require_weights(description)
-    with claim_workdir(workdir, config, plan, overwrite=overwrite) as folder:
-        (choice,), _, checkpoints = _train(config, plan, folder)
-        model = model_of_folds(description, [fold_record(choice)], checkpoints.fitted)
+    plan = plan_in(config := resolve(config), workdir, overwrite=overwrite, final=True)
+    require_weights(plan.description)
+    with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
+        (choice,), _, checkpoints = _train(plan, folder, config.cohort.checkpoint_seconds)
+        model = model_of_folds(plan.description, [choice.record()], checkpoints.learned)
         on_leader(lambda: model.save(folder / FINAL_MODEL))
     return model
 
 
-def run_plan(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
-    """Does the part of `train_and_evaluate` that follows its checks. `started` is from `time.perf_counter`."""
-    with claim_workdir(workdir, config, plan, overwrite=overwrite) as folder:
+def dry_run(config: ConfigDict) -> RenderableType:
+    """Returns a view of what a resolved config would train, and its memory and time."""
+    plan = make_plan(config)
+    marks = caveats(plan.description)
+    return estimate_view(
+        plan.search, plan.trials, plan.windowing, plan.all_folds, placement=plan.placement, caveats=marks
+    )
+
+
+def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool) -> Mapping[Row, dict[str, Any]]:
+    """Returns the summary of each row of an EEGain track whose corpus is there. The config gives the procedure."""
+    corpora, downloads = list(dict.fromkeys(dataset for dataset, _ in ROWS)), downloads_of(config)
+    if not (sources := downloads.find(corpora)):
+        raise UserError(downloads.missing_message(corpora))
+    if missing := [name for name in corpora if name not in sources]:
+        show(downloads.missing_message(missing))
+    runs, summaries = {}, {}
+    # All are planned first, so that no mistake shows only after days of training.
+    for dataset, target in (row for row in ROWS if row[0] in sources):
+        own, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
+        own.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
+        own.protocol.name = TRACK_PROTOCOLS[track]
+        runs[dataset, target] = own, (plan := plan_in(own, folder, overwrite=overwrite)), folder
+        if not overwrite:
+            require_no_conflict(folder, plan)
+    for row, arguments in runs.items():
+        show(" ".join(row))
+        summaries[row] = _run(*arguments, overwrite=overwrite, started=time.perf_counter()).summary
+    return summaries
+
+
+def _run(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
+    task = {"dataset": config.data.dataset, "target": config.data.target} if is_official_split(config) else None
+    with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
         checkpoints = None
         if on_leader((folder / "results.json").exists):
             show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
-            show(*caveats(marks_of(config, plan)))
+            show(*caveats(plan.description))
         else:
-            choices, notes, checkpoints = _train(config, plan, folder)
-            on_leader(lambda: write_outputs(config, plan, choices, notes, folder, started))
+            choices, notes, checkpoints = _train(plan, folder, config.cohort.checkpoint_seconds)
+            on_leader(lambda: write_outputs(plan, choices, notes, folder, task=task, started=started))
         results = on_leader(lambda: load_results(folder))
         if checkpoints or not on_leader((folder / "report.html").exists):
-            report_run(plan, results, checkpoints or Checkpoints(folder / CHECKPOINTS))
+            report_run(
+                results, plan.trials, plan.windowing, plan.folds, checkpoints or Checkpoints(folder / CHECKPOINTS)
+            )
         return results
 
 
-def _train(config: ConfigDict, plan: Plan, folder: Path) -> tuple[list[Choice], list[Note], Checkpoints]:
-    marks = marks_of(config, plan)
-    show(*caveats(marks))
+def _train(plan: Plan, folder: Path, every_seconds: float) -> tuple[list[Choice], tuple[Note, ...], Checkpoints]:
+    show(*caveats(plan.description))
     show_notes(plan.trials.notes)
-    events = EventFiles(folder / "tensorboard", prefix="".join(f"{word}/" for word in ROW_MARKS if marks[word]))
+    events = EventFiles(folder / "tensorboard", prefix="".join(f"{own}/" for own in ROW_MARKS if plan.description[own]))
     checkpoints = Checkpoints(
         folder / CHECKPOINTS,
-        every_seconds=config.cohort.checkpoint_seconds,
+        every_seconds=every_seconds,
         on_history=lambda member, history: None if member.startswith(PERMUTED) else events.extend(member, history),
     )
-    if any(checkpoints.epochs_done(member_of(own, fold)) for own in plan.candidates for fold in plan.folds):
+    if any(checkpoints.epochs_done(own.member(fold)) for own in plan.search.candidates for fold in plan.folds):
         show("Going on from the checkpoints.")
-    choices, notes = train_plan(config, plan, checkpoints)
+    choices, notes = fit_and_choose(
+        plan.search, plan.trials, plan.windowing, plan.all_folds, placement=plan.placement, checkpoints=checkpoints
+    )
     show_notes(notes)
     return choices, notes, checkpoints

@@ -16,9 +16,8 @@ from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
 from eegjax.experiment.plan import Plan, make_plan
-from eegjax.files import read_json, write_json
+from eegjax.files import FORMAT_VERSION, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
-from eegjax.report.results import FORMAT_VERSION
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
 _RUN_FILE = "run.json"
@@ -53,15 +52,13 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
     return earlier if _is_of_first_release(earlier) else named(config)
 
 
-def plan_in(
-    config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False
-) -> tuple[ConfigDict, Plan]:
-    """Returns the config and its plan. A run that an earlier release began keeps the settings and folds that it had."""
+def plan_in(config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False) -> Plan:
+    """Returns the config's plan. A run that an earlier release began keeps the settings and folds that it had."""
     if overwrite or not _is_of_first_release(Path(workdir).expanduser()):
-        return config, make_plan(config, final=final)
+        return make_plan(config, final=final)
     if (earlier := _as_first_released(config)).protocol.balance != config.protocol.balance:
         show(f"An earlier release began {workdir}, so protocol.balance stays False. --overwrite would start anew.")
-    return earlier, make_plan(earlier, final=final, forgive_exceptions=False)
+    return make_plan(earlier, final=final, forgive_exceptions=False)
 
 
 def _is_of_first_release(folder: Path) -> bool:
@@ -89,9 +86,9 @@ def stored_config(workdir: str | Path) -> ConfigDict:
 
 
 @contextlib.contextmanager
-def claim_workdir(workdir: str | Path, config: ConfigDict, plan: Plan, *, overwrite: bool) -> Iterator[Path]:
+def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterator[Path]:
     """Yields the folder, locked against other runs, once it is known to hold no other run's files."""
-    folder, run = Path(workdir).expanduser().absolute(), describe_run(config, plan)
+    folder, run = Path(workdir).expanduser().absolute(), describe_run(plan)
     require_agreement(
         digest(essential_keys(run["config"]), run["config"]["cohort"], run["data"], run["code"], run["folds"])
     )
@@ -104,7 +101,7 @@ def claim_workdir(workdir: str | Path, config: ConfigDict, plan: Plan, *, overwr
                 for name in _OUTPUTS:
                     discard(folder / name)
             else:
-                require_no_conflict(folder, run, plan)
+                require_no_conflict(folder, plan, run)
         except filelock.Timeout:
             raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
         except OSError as error:
@@ -122,7 +119,7 @@ def claim_workdir(workdir: str | Path, config: ConfigDict, plan: Plan, *, overwr
         yield folder
 
 
-def require_no_conflict(folder: Path, run: dict[str, Any], plan: Plan) -> None:
+def require_no_conflict(folder: Path, plan: Plan, run: dict[str, Any] | None = None) -> None:
     """Raises a `UserError` that shows the difference, if the folder holds another run."""
     # Names such as `figures` are common, and what we did not write is not ours to delete.
     if not (folder / _RUN_FILE).exists() and (foreign := [name for name in _OUTPUTS if (folder / name).exists()]):
@@ -131,5 +128,7 @@ def require_no_conflict(folder: Path, run: dict[str, Any], plan: Plan) -> None:
         )
     if not (folder / _RUN_FILE).exists():
         return
-    if conflict := find_conflict(read_json(folder / _RUN_FILE, newest=FORMAT_VERSION), run, plan, folder):
+    if conflict := find_conflict(
+        read_json(folder / _RUN_FILE, newest=FORMAT_VERSION), run or describe_run(plan), plan, folder
+    ):
         raise UserError(f"{folder} holds {conflict}\nChoose another --workdir, or replace it with --overwrite.")

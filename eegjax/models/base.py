@@ -13,9 +13,15 @@ from eegjax.errors import UserError
 
 EEG = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
+OneHot = Float[Array, "batch class"]
 Params = dict[str, Any]
 
 _PUBLISHED_SFREQ = 128
+
+
+def is_fast_on(platform: str) -> bool:
+    """Returns whether a kind of device gets the fast layers. This is the one place that chooses a layer's form."""
+    return platform == "cpu"
 
 
 class EEGModel(nn.Module):
@@ -34,6 +40,7 @@ class EEGModel(nn.Module):
         cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
             which Adam would scale up to whole steps, so the trainer sets it to zero.
         by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
+        has_epochs: Whether it is trained by gradient steps. Otherwise it has a method `solve`.
     """
 
     num_classes: int
@@ -44,6 +51,7 @@ class EEGModel(nn.Module):
     max_norms: ClassVar[Mapping[str, float]] = {}
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
     by_hemisphere: ClassVar[bool] = False
+    has_epochs: ClassVar[bool] = True
 
     @nn.nowrap
     def constrain(self, params: Params) -> Params:
@@ -57,7 +65,7 @@ class EEGModel(nn.Module):
 
     @property
     def _use_fast_layers(self) -> bool:
-        return jax.default_backend() == "cpu" if self.fast is None else self.fast
+        return is_fast_on(jax.default_backend()) if self.fast is None else self.fast
 
     @nn.nowrap
     def _samples(self, published: float) -> int:

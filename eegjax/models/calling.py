@@ -8,7 +8,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eegjax.models.base import EEG, Logits
+from eegjax.data.channels import hemisphere_order
+from eegjax.errors import UserError
+from eegjax.models.base import EEG, EEGModel, Logits, is_fast_on
 
 Variables = dict[str, Any]
 
@@ -48,6 +50,28 @@ def forward(
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)
+
+
+def in_form_for(model: nn.Module, platform: str) -> nn.Module:
+    """Returns the model with the layers that suit a kind of device, unless the user has chosen them."""
+    return model.clone(fast=is_fast_on(platform)) if isinstance(model, EEGModel) and model.fast is None else model
+
+
+def has_epochs(network: type[nn.Module] | None) -> bool:
+    """Returns whether a model trains by epochs. None stands for a trivial model."""
+    return network is not None and getattr(network, "has_epochs", True)
+
+
+def channel_order(network: type[nn.Module] | None, ch_names: tuple[str, ...]) -> tuple[str, ...]:
+    """Returns the channels that a model reads, in its order."""
+    if network is None or not getattr(network, "by_hemisphere", False):
+        return ch_names
+    if not (order := hemisphere_order(ch_names)):
+        raise UserError(
+            f"{network.__name__} compares the hemispheres, but the channels {', '.join(ch_names)} "
+            "include no mirrored pair such as F3 and F4. Use 10-20 names, or another model such as 'eegnet'."
+        )
+    return tuple(order)
 
 
 def takes_mask(network: type[nn.Module]) -> bool:

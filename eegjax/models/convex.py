@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -11,18 +11,48 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
-from eegjax.models.base import EEG, Logits
+from eegjax.models.base import EEG, Logits, OneHot
+from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
+from eegjax.models.solvers import Solution, Vectors, logistic_regression
 from eegjax.models.spectral import SpectralModel
 
 Matrices = Float[Array, "... channel channel"]
-Vectors = Float[Array, "batch feature"]
 
 _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
 
 class ConvexModel(SpectralModel):
-    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to."""
+    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to.
+
+    Attributes:
+        batchable: Whether several may be solved under one `vmap`.
+    """
+
+    has_epochs: ClassVar[bool] = False
+    batchable: ClassVar[bool] = True
+
+    @nn.nowrap
+    def solve(self, x: EEG, targets: OneHot, weights: Array, *, start: Variables | None) -> tuple[Variables, Array]:
+        """Returns the variables that fit these windows, and whether the solver converged. Padding has no weight.
+
+        Args:
+            start: Earlier variables. Their embedding is kept, and the classifier is shrunk towards theirs.
+        """
+        vectors: Any
+        if start is None:
+            vectors, kept = self.apply({}, x, train=True, valid=weights > 0, method="embed", mutable=True)
+            classifier, converged = self._solve_classifier(vectors, targets, weights)
+        else:
+            vectors, kept = self.apply(start, x, train=False, method="embed"), start
+            classifier, converged = logistic_regression(
+                vectors, targets, weights, 1.0, centre=start["params"]["classifier"]
+            )
+        return {**kept, "params": {"classifier": classifier}}, converged
+
+    @nn.nowrap
+    def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
+        raise NotImplementedError
 
     def setup(self) -> None:
         self.classifier = Dense(self.num_classes)
@@ -61,6 +91,10 @@ class LogisticModel(ConvexModel):
             raise UserError(f"inverse_regularization is {self.inverse_regularization}. Give a number above 0.")
         super().__post_init__()
 
+    @nn.nowrap
+    def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
+        return logistic_regression(vectors, targets, weights, self.inverse_regularization)
+
 
 class BandPower(LogisticModel):
     """Logistic regression on each channel's standardised differential entropy in five bands.
@@ -86,6 +120,7 @@ class Tangent(LogisticModel):
     shrinkage: float = 0.1
 
     paper: ClassVar[str] = "Barachant et al., IEEE Trans. Biomed. Eng., 2012"
+    batchable: ClassVar[bool] = False  # `vmap` would batch its eigendecompositions, which can deadlock.
 
     @property
     def feature_identity(self) -> tuple[object, ...]:

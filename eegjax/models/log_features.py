@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError, require_choice
-from eegjax.models.base import EEG
+from eegjax.models.base import EEG, OneHot
 from eegjax.models.convex import ConvexModel, LogisticModel, of_eigenvalues
+from eegjax.models.solvers import Solution, Vectors, discriminant
 from eegjax.models.spectral import BANDS, SpectralModel
 
 FEATURES = ("spectrum", "covariance", "both", "bandpower")
@@ -33,6 +34,13 @@ class _LogFeatures(SpectralModel):
     @property
     def feature_identity(self) -> tuple[object, ...]:
         return *super().feature_identity, self.features
+
+    @property
+    def extractors(self) -> tuple[SpectralModel, ...]:
+        if type(self).extract is not _LogFeatures.extract:
+            return (self,)
+        kinds = ("spectrum", "covariance") if self.features == "both" else (self.features,)
+        return tuple(_LogFeatures(0, self.sfreq, features=kind) for kind in kinds)
 
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
@@ -93,3 +101,7 @@ class ShrinkageLDA(_LogFeatures, ConvexModel):
         if self.shrinkage is not None and not 0 < self.shrinkage <= 1:
             raise UserError(f"shrinkage is {self.shrinkage}. Give more than 0 and at most 1, or None.")
         super().__post_init__()
+
+    @nn.nowrap
+    def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
+        return discriminant(vectors, targets, weights, self.shrinkage)

@@ -12,37 +12,30 @@ import jax.numpy as jnp
 
 from eegjax.errors import UserError, require_choice
 from eegjax.models import calling
-from eegjax.models.channelnet import ChannelNet
-from eegjax.models.convex import BandPower, ConvexModel, Tangent
-from eegjax.models.deepconvnet import DeepConvNet
-from eegjax.models.dgcnn import DGCNN
-from eegjax.models.eegnet import EEGNet
-from eegjax.models.log_features import Logistic, ShrinkageLDA
-from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
-from eegjax.models.shallowconvnet import ShallowConvNet
-from eegjax.models.syncnet import SyncNet
-from eegjax.models.tsception import TSception
 
 TRIVIAL_MODELS = ("majority", "random")
-NETWORKS: dict[str, type[nn.Module]] = {
-    "tsception": TSception,
-    "eegnet": EEGNet,
-    "channelnet": ChannelNet,
-    "syncnet": SyncNet,
-    "deepconvnet": DeepConvNet,
-    "shallowconvnet": ShallowConvNet,
-    "lstm": LSTM,
-    "cnn1d": CNN1D,
-    "dense": DenseNetwork,
-    "dgcnn": DGCNN,
-    "bandpower": BandPower,
-    "tangent": Tangent,
-    "lda": ShrinkageLDA,
-    "logistic": Logistic,
-}
+RECIPE = "recipe"
+NETWORKS: dict[str, type[nn.Module]] = {}  # Ours and the user's.
 
-_RESERVED = (*NETWORKS, *TRIVIAL_MODELS, "recipe")
+_SHIPPED: dict[str, type[nn.Module]] = {}
 _NOT_OPTIONS = ("num_classes", "sfreq", "precomputed", "parent", "name")
+
+
+def ship(**networks: type[nn.Module]) -> None:
+    """Lists eegjax's own models by name."""
+    _SHIPPED.update(networks)
+    NETWORKS.update(networks)
+
+
+def recipe_parts(*, features: bool) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Returns the name and options of each model that the recipe averages. docs/recipe.md has the reasons."""
+    if features:  # They have no spectra.
+        return {name: (name, {}) for name in ("dense", "cnn1d", "lstm")}
+    return {
+        "spectrum": ("lda", {"features": "spectrum", "shrinkage": 0.5}),
+        "covariance": ("lda", {"features": "covariance", "shrinkage": 0.9}),
+        "both": ("logistic", {"features": "both", "inverse_regularization": 1e-3}),
+    }
 
 
 def register(name: str, network: type[nn.Module]) -> None:
@@ -51,7 +44,7 @@ def register(name: str, network: type[nn.Module]) -> None:
     The module maps `(batch, channel, time)` to logits. It is given `num_classes` and `sfreq` if it has those fields,
     and `train` if its `__call__` takes it.
     """
-    if name in _RESERVED:
+    if name in (*_SHIPPED, *TRIVIAL_MODELS, RECIPE):
         raise UserError(f"{name!r} is one of eegjax's own models. Register yours under another name.")
     NETWORKS[name] = _checked_class(network)
 
@@ -67,14 +60,9 @@ def find_network(name: str) -> type[nn.Module] | None:
     return NETWORKS.get(name)
 
 
-def has_epochs(network: type[nn.Module] | None) -> bool:
-    """Returns whether a model trains by epochs: it is neither trivial nor convex."""
-    return network is not None and not issubclass(network, ConvexModel)
-
-
 def is_shipped(network: type[nn.Module]) -> bool:
     """Returns whether a model is one of eegjax's own."""
-    return network.__module__.startswith("eegjax.models.")
+    return network in _SHIPPED.values()
 
 
 def construct(name: str, *, num_classes: int, sfreq: float, options: Mapping[str, Any]) -> nn.Module:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from eegjax.models.base import OneHot
+
 Vectors = Float[Array, "window feature"]
-OneHot = Float[Array, "window class"]
 Classifier = dict[str, Array]
 Solution = tuple[Classifier, Bool[Array, ""]]
 

@@ -32,6 +32,11 @@ class SpectralModel(EEGModel):
         """Everything but the input that decides what `extract` returns. It is part of the cache's key."""
         return self.extract.__module__, self.extract.__qualname__, self.sfreq, BANDS
 
+    @property
+    def extractors(self) -> tuple["SpectralModel", ...]:
+        """The models whose features, side by side, are this one's. Several models can then share the work."""
+        return (self,)
+
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
         """Returns each band's differential entropy, which for a Gaussian signal is log(2 pi e power) / 2."""

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 import datasets_tfds
+from datasets_tfds.corpus import Description
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.channels import canonical_name
 from eegjax.data.targets import natural_order
@@ -66,15 +67,20 @@ def open_corpus(
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 
 
+def describe_corpus(name: str) -> Description:
+    """Returns what a corpus declares of itself."""
+    require_choice("dataset", name, datasets_tfds.BUILDERS)
+    return datasets_tfds.builder_class(name).DESCRIPTION
+
+
 def default_source(name: str) -> Path:
     """Returns the folder in which a corpus is looked for when no source is given."""
-    return datasets_tfds.builder_class(name).DESCRIPTION.default_source(cache_root())
+    return describe_corpus(name).default_source(cache_root())
 
 
 def default_threshold(name: str) -> float | None:
     """Returns the highest rating that counts as low in a corpus, or None if it has no ratings."""
-    require_choice("dataset", name, datasets_tfds.BUILDERS)
-    return datasets_tfds.builder_class(name).DESCRIPTION.default_threshold
+    return describe_corpus(name).default_threshold
 
 
 @dataclasses.dataclass(frozen=True)

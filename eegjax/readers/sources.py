@@ -1,49 +1,59 @@
 """Finding the downloads of several corpora."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
-
-from ml_collections import ConfigDict
 
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.corpora import default_source
 from eegjax.readers.joint import JOINABLE
 
 
-def find_sources(config: ConfigDict, names: Sequence[str]) -> dict[str, str]:
-    """Returns the source of each corpus that is there: in `data.sources`, or else in a folder under `data.source`."""
-    data = config.data
-    if config.simulation.enabled:
-        if data.source or data.sources:
-            raise UserError(
-                "This config simulates its data. Unset data.source and data.sources, or simulation.enabled."
-            )
-        return dict.fromkeys(names, "")
-    given = {}
-    for item in data.sources:
-        name, equals, path = str(item).partition("=")
-        if not equals or not path:
-            raise UserError(f"data.sources holds {item!r}. Write each as NAME=PATH, such as seed=/data/SEED.")
-        require_choice("corpus in data.sources", name, JOINABLE)
-        given[name] = path
-    if data.source and not _parent(config).is_dir():
-        raise UserError(f"data.source is {data.source}, which is no folder. Give the one that holds the corpora.")
-    found = {name: given.get(name) or _look_for(name, _parent(config)) for name in names}
-    return {name: source for name, source in found.items() if source}
+@dataclasses.dataclass(frozen=True)
+class Downloads:
+    """Where corpora are.
 
+    Attributes:
+        parent: The folder that holds them. If empty, TFDS's manual directory.
+        named: Those that lie elsewhere, each as NAME=PATH.
+    """
 
-def missing_message(config: ConfigDict, names: Sequence[str]) -> str:
-    """Returns the sentences that say which corpora were not found, and where they belong."""
-    folders = ", ".join(default_source(name).name for name in names)
-    return (
-        f"Missing corpora: {', '.join(names)}. Put them in {_parent(config)} as {folders}, "
-        f"or give their places as in --config.data.sources={names[0]}=PATH."
-    )
+    parent: str
+    named: Sequence[str]
+    simulated: bool = False
 
+    def find(self, names: Sequence[str]) -> dict[str, str]:
+        """Returns the source of each corpus that is there."""
+        if self.simulated:
+            if self.parent or self.named:
+                raise UserError(
+                    "This config simulates its data. Unset data.source and data.sources, or simulation.enabled."
+                )
+            return dict.fromkeys(names, "")
+        given = {}
+        for item in self.named:
+            name, equals, path = str(item).partition("=")
+            if not equals or not path:
+                raise UserError(f"data.sources holds {item!r}. Write each as NAME=PATH, such as seed=/data/SEED.")
+            require_choice("corpus in data.sources", name, JOINABLE)
+            given[name] = path
+        if self.parent and not self._folder.is_dir():
+            raise UserError(f"data.source is {self.parent}, which is no folder. Give the one that holds the corpora.")
+        found = {name: given.get(name) or _look_for(name, self._folder) for name in names}
+        return {name: source for name, source in found.items() if source}
 
-def _parent(config: ConfigDict) -> Path:
-    return Path(config.data.source).expanduser() if config.data.source else default_source("seed").parent
+    def missing_message(self, names: Sequence[str]) -> str:
+        """Returns the sentences that say which corpora were not found, and where they belong."""
+        folders = ", ".join(default_source(name).name for name in names)
+        return (
+            f"Missing corpora: {', '.join(names)}. Put them in {self._folder} as {folders}, "
+            f"or give their places as in --config.data.sources={names[0]}=PATH."
+        )
+
+    @property
+    def _folder(self) -> Path:
+        return Path(self.parent).expanduser() if self.parent else default_source("seed").parent
 
 
 def _look_for(name: str, parent: Path) -> str:

@@ -6,9 +6,10 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from eegjax.console import SIMULATED, note_view
+from eegjax.console import note_view
 from eegjax.data.targets import RATINGS
 from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.evaluation.verdict import SIMULATED
 
 
 def headline(trials: Trials) -> str:
@@ -30,7 +31,7 @@ def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> G
         cells = (subject or "unknown", own["session"].nunique(), len(own), span, _balance(own, trials, threshold))
         table.add_row(*(Text(str(cell)) for cell in cells))
     channels = Text(f"Channels: {', '.join(trials.ch_names)}")
-    warnings = [*map(note_view, trials.notes), *([SIMULATED] if trials.simulated else [])]
+    warnings = [*map(note_view, trials.notes), *([Text(SIMULATED, style="bold yellow")] if trials.simulated else [])]
     return Group(Text(headline(trials)), channels, table, Text(design, style="bold"), *warnings)
 
 

@@ -1,15 +1,13 @@
-"""Paired comparisons of runs on the same folds."""
+"""Comparing finished runs on the same folds."""
 
-import itertools
-import math
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
-from eegjax.evaluation.statistics import Evidence, unit_name
+from eegjax.evaluation.comparison import compare_pairs
+from eegjax.evaluation.statistics import Evidence
 from eegjax.files import read_own_table
 from eegjax.report.results import Results
 from eegjax.splits import PROTOCOLS, Design
@@ -30,30 +28,9 @@ def compare(runs: Sequence[Results]) -> pd.DataFrame:
         raise UserError("Give at least two runs to compare.")
     for run in runs:
         _require_comparable(runs[0], run)
-    design, rows = _design(runs), []
+    design = _design(runs)
     evidence = [Evidence.of_predictions(run.predictions, design, len(run.summary["class_names"])) for run in runs]
-    count = evidence[0].count(design.unit)
-    for (first, one), (second, other) in itertools.combinations(zip(runs, evidence, strict=True), 2):
-        difference, deviations = one.score - other.score, one.deviations - other.deviations
-        uncertainty = one.uncertainty(deviations)
-        sd = count * math.sqrt(np.square(np.bincount(design.groups[design.unit], deviations)).sum() / max(count - 1, 1))
-        rows.append(
-            {
-                "first": _name(first),
-                "second": _name(second),
-                "first_score": one.score,
-                "second_score": other.score,
-                "difference": difference,
-                "low": max(difference - uncertainty.margin(), -1),
-                "high": min(difference + uncertainty.margin(), 1),
-                "effect_size": difference / sd if sd > 1e-12 else np.nan,
-                "p_value": uncertainty.p_value(difference),
-            }
-        )
-    table = pd.DataFrame(rows)
-    ascending = table["p_value"].sort_values()
-    holm = (ascending * np.arange(len(table), 0, -1)).cummax().clip(upper=1)
-    return table.assign(p_holm=holm, unit=unit_name(design), units=count, too_few_units=math.isinf(uncertainty.error))
+    return compare_pairs([_name(run) for run in runs], evidence)
 
 
 def _design(runs: Sequence[Results]) -> Design:

@@ -1,53 +1,55 @@
 """A run's first report, with the one figure that needs its data and models: the channels that they rely on."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
 from eegjax.data.channels import pick_channels
-from eegjax.data.windows import read_windows
-from eegjax.experiment.plan import Plan
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing, read_windows
 from eegjax.files import write_json
 from eegjax.hosts import on_leader
 from eegjax.progress import working
 from eegjax.report.results import Results
+from eegjax.splits import Fold
 from eegjax.trained import TrainedModel
-from eegjax.trained.runs import has_weights, model_of_folds
+from eegjax.trained.description import has_weights
+from eegjax.trained.runs import model_of_folds
 from eegjax.training.checkpoints import Checkpoints
 
 _FOLDS = 4
 _WINDOWS = (8, 32)  # The fewest and the most in a fold.
 
 
-def report_run(plan: Plan, results: Results, checkpoints: Checkpoints) -> None:
+def report_run(
+    results: Results, trials: Trials, windowing: Windowing, folds: Sequence[Fold], checkpoints: Checkpoints
+) -> None:
     """Writes `relevance.json`, from a few evenly spread folds, and then the report."""
-    folds = [fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary)]
-    sample = [own[0] for own in np.array_split(np.array(folds), _FOLDS) if len(own)]
-    models = {fold["fold"]: model_of_folds(results.summary, [fold], checkpoints.fitted) for fold in sample}
+    scored = [fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary)]
+    sample = [own[0] for own in np.array_split(np.array(scored), _FOLDS) if len(own)]
+    models = [(folds[own["fold"] - 1], model_of_folds(results.summary, [own], checkpoints.learned)) for own in sample]
+    trials = pick_channels(trials, results.summary["ch_names"])
 
     def write() -> None:
         with working("Writing the report"):
             from eegjax.report.page import write_report  # Training need not wait for Matplotlib.
 
-            write_json(channel_relevance(plan, models), results.workdir / "relevance.json")
+            write_json(channel_relevance(trials, windowing, models), results.workdir / "relevance.json")
             write_report(results)
 
     on_leader(write)
 
 
-def channel_relevance(plan: Plan, models: Mapping[int, TrainedModel]) -> dict[str, float]:
-    """Returns how much probability moves when a test window's channel is swapped for that of a training window.
-
-    Args:
-        models: By the number of their fold.
-    """
-    trials, generator, changes = pick_channels(plan.trials, plan.ch_names), np.random.default_rng(0), []
-    for number, model in models.items():
-        fold = plan.folds[number - 1]
-        tests, others = (plan.windowing.cut(trials, rows) for rows in (fold.test, fold.train))
+def channel_relevance(
+    trials: Trials, windowing: Windowing, models: Sequence[tuple[Fold, TrainedModel]]
+) -> dict[str, float]:
+    """Returns how much probability moves when a test window's channel is swapped for that of a training window."""
+    generator, changes = np.random.default_rng(0), []
+    for fold, model in models:
+        tests, others = (windowing.cut(trials, rows) for rows in (fold.test, fold.train))
         count = int(np.clip(len(tests), *_WINDOWS))
         x, donors = (
-            read_windows(trials, own.select(np.resize(generator.permutation(len(own)), count)), plan.windowing.length)
+            read_windows(trials, own.select(np.resize(generator.permutation(len(own)), count)), windowing.length)
             for own in (tests, others)
         )
         before, swaps = model.predict_proba(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]

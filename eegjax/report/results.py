@@ -14,10 +14,8 @@ from eegjax import __version__
 from eegjax.errors import UserError
 from eegjax.evaluation.scores import SCORES
 from eegjax.evaluation.verdict import caveats, verdict
-from eegjax.files import read_json, read_own_table
+from eegjax.files import read_own_table, read_summary
 from eegjax.report.summary import summary_text
-
-FORMAT_VERSION = 1
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
 
@@ -77,15 +75,6 @@ def load_results(workdir: str | Path) -> Results:
     """Returns the results of the finished run in a work directory."""
     folder = Path(workdir).expanduser()
     return Results(read_summary(folder), read_own_table(folder / "predictions.csv"), folder)
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    """Returns the contents of a work directory's `results.json`."""
-    path = folder / "results.json"
-    if not path.is_file():
-        way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
-        raise UserError(f"{folder} holds no finished run. {way_out}.")
-    return read_json(path, newest=FORMAT_VERSION)
 
 
 def environment() -> dict[str, Any]:

@@ -27,6 +27,15 @@ def describe_label(label_level: str, exceptions: int, *, identification: bool) -
     return _LABEL[label_level] + f", but for {exceptions} trial{'s' * (exceptions > 1)}" * (exceptions > 0) + "."
 
 
+def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
+    """Returns what the label belongs to, and the protocols that suit that."""
+    design = Design.of(table, identification=identification)
+    sentence = describe_label(design.label_level, design.exceptions, identification=identification)
+    if protocols := suitable_protocols(table, design):
+        return f"{sentence} Protocols that suit it: {', '.join(protocols)}."
+    return f"{sentence} No protocol can test the classes apart from that."
+
+
 def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
     """Returns the protocols that these trials support, and that keep what the label belongs to on one side."""
     suitable = []

@@ -17,21 +17,20 @@ from eegjax.config import as_tuple
 from eegjax.console import show_notes
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
-from eegjax.data.trials import Trials
+from eegjax.data.trials import Trials, trials_from_arrays
 from eegjax.data.windows import Windowing, read_windows
-from eegjax.errors import UserError, require_choice
+from eegjax.errors import UserError, require_choice, require_known_format
 from eegjax.evaluation.predictions import probability_columns
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
 from eegjax.files import writing
-from eegjax.models.calling import takes_mask
+from eegjax.models.calling import channel_order, takes_mask
+from eegjax.models.registry import construct, is_shipped
 from eegjax.readers import open_recording
 from eegjax.readers.in_memory import as_windows, typical_amplitude
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
-from eegjax.splits import Fold
-from eegjax.trained.predictor import Part, Windows
-from eegjax.trained.storage import write_archive
-from eegjax.training.member import Member
-from eegjax.training.program import Settings
+from eegjax.trained.description import for_storage, reading_settings
+from eegjax.trained.predictor import Predictor
+from eegjax.trained.storage import FORMAT_VERSION, write_archive
 
 Paths = str | Path | Iterable[str | Path]
 
@@ -47,8 +46,30 @@ class TrainedModel:
     `read_windows` makes such windows from a file.
     """
 
-    def __init__(self, description: dict[str, Any], parts: Sequence[Part]) -> None:
-        self._description, self._parts = description, parts
+    __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.
+
+    def __init__(self, description: dict[str, Any], entries: Iterable[dict[str, Any]]) -> None:
+        """Each entry has a network's `model`, `options`, `learned` and `weight`, and may have the `network` itself."""
+        self._description, self._predictors = for_storage(description), []
+        for own in entries:
+            name, options, ch_names = own["model"], own["options"], tuple(self.ch_names)
+            network = own.get("network") or construct(
+                name, num_classes=len(self.class_names), sfreq=self.sfreq, options=options
+            )
+            channels = [ch_names.index(channel) for channel in channel_order(type(network), ch_names)]
+            self._predictors.append(Predictor(name, options, network, channels, own["learned"], own["weight"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns what a saved model holds. Only a network of the user's own is kept as an object."""
+        entries = [vars(own) | ({"network": None} if is_shipped(type(own.network)) else {}) for own in self._predictors]
+        return {"format_version": FORMAT_VERSION, "description": self._description, "entries": entries}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_parts" in state:  # The first release pickled its attributes.
+            entries = [vars(own) | {"model": own.name, "learned": own.fitted} for own in state["_parts"]]
+            state = {"format_version": 1, "description": state["_description"], "entries": entries}
+        require_known_format("This pickle", state["format_version"], FORMAT_VERSION)
+        TrainedModel.__init__(self, state["description"], state["entries"])
 
     @property
     def class_names(self) -> list[str]:
@@ -66,18 +87,18 @@ class TrainedModel:
         return self._description["sfreq"]
 
     def __repr__(self) -> str:
-        names = " + ".join(dict.fromkeys(part.name for part in self._parts))
+        names = " + ".join(dict.fromkeys(own.model for own in self._predictors))
         shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
         marks = "".join(f", {word.upper()}" for word in ("simulated", *ROW_MARKS) if self._description.get(word))
         classes = ", ".join(self.class_names)
-        return f"<TrainedModel: {names} ({len(self._parts)} fitted), {shape}, classes {classes}{marks}>"
+        return f"<TrainedModel: {names} ({len(self._predictors)} fitted), {shape}, classes {classes}{marks}>"
 
     def predict_proba(self, windows: Any) -> Float[np.ndarray, "window class"]:
         """Returns each window's class probabilities."""
         x = self._checked(windows)
-        return np.sum(
-            [part.weight * scipy.special.softmax(part.logits(x).astype(float), axis=1) for part in self._parts], axis=0
-        )
+        features: dict[Any, np.ndarray] = {}
+        shares = (scipy.special.softmax(own.logits(x, features).astype(float), axis=1) for own in self._predictors)
+        return np.sum([own.weight * share for own, share in zip(self._predictors, shares, strict=True)], axis=0)
 
     def predict(self, windows: Any) -> np.ndarray:
         """Returns each window's class name."""
@@ -85,7 +106,7 @@ class TrainedModel:
 
     def read_windows(
         self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
-    ) -> Windows:
+    ) -> Float[np.ndarray, "window channel time"]:
         """Returns a whole recording's windows, after the saved preprocessing except for its crop.
 
         Flat channels, or amplitudes that suggest another unit, get a warning on standard error.
@@ -97,12 +118,11 @@ class TrainedModel:
                 the same session, which together cover the classes as a training session did. They get the run's crop,
                 and the session's statistics come from them alone.
         """
-        data = self._description["config"]["data"]
-        if data["dataset"] in ("arrays", "smile"):
+        if (data := reading_settings(self._description)) is None or self._description["features"]:
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
         pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq)
         files = _calibration_files(calibration, pipeline)
-        recording, *others = self._open([path, *files], sfreq=sfreq, unit=unit)
+        recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
         needed = self._windowing.length / self.sfreq
         trials = pipeline.apply_to_recording(recording, _as_session(others, pipeline, needed) if others else None)
         if (seconds := _seconds(trials)) < needed:
@@ -145,17 +165,17 @@ class TrainedModel:
         for name in set(names):
             require_choice("class", name, self.class_names)
         labels = np.array([self.class_names.index(name) for name in names])
-        settings = Settings(epochs, batch_size, cosine_half_period=None)
-        member = Member(Fold("", labels[:0], labels[:0], labels[:0]), seed, learning_rate)
-        parts = [
-            own.fine_tuned(x, labels, settings, member, sfreq=self.sfreq, classes=len(self.class_names))
-            for own in self._parts
-        ]
-        return TrainedModel(self._description, parts)
+        trials = trials_from_arrays(x, labels, sfreq=self.sfreq, ch_names=self.ch_names, class_names=self.class_names)
+        windowing, settings = Windowing(x.shape[2], x.shape[2]), {"epochs": epochs, "batch_size": batch_size}
+        tuned = (
+            own.fine_tuned(trials, windowing, seed=seed, learning_rate=learning_rate, **settings)
+            for own in self._predictors
+        )
+        return TrainedModel(self._description, map(vars, tuned))
 
     def save(self, path: str | Path) -> None:
         """Writes an `.npz` file that `load_model` reads."""
-        write_archive(Path(path).expanduser(), self._description, self._parts)
+        write_archive(Path(path).expanduser(), self._description, [vars(own) for own in self._predictors])
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
         """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
@@ -163,7 +183,7 @@ class TrainedModel:
             require_choice("platform", platform, _PLATFORMS)
 
         def probabilities(window: Array) -> Array:
-            return sum(part.weight * jax.nn.softmax(part.portable_logits(window[None])[0]) for part in self._parts)  # type: ignore[return-value]
+            return sum(own.weight * jax.nn.softmax(own.portable_logits(window[None])[0]) for own in self._predictors)  # type: ignore[return-value]
 
         shape = (*jax.export.symbolic_shape("windows"), len(self.ch_names), self._windowing.length)
         with jax.default_matmul_precision("float32"):
@@ -177,9 +197,11 @@ class TrainedModel:
     def _windowing(self) -> Windowing:
         return Windowing(**self._description["windowing"])
 
-    def _open(self, paths: Sequence[str | Path], *, sfreq: float | None, unit: str | None) -> list[Trials]:
+    def _open(
+        self, paths: Sequence[str | Path], data: dict[str, Any], *, sfreq: float | None, unit: str | None
+    ) -> list[Trials]:
         """Returns each file as one trial with the model's channels, and warns of its faults."""
-        data, recordings = self._description["config"]["data"], {}
+        recordings = {}
         plain = [path for path in paths if Path(path).suffix.lower() in PLAIN_SUFFIXES]
         for path in dict.fromkeys(paths):
             trials = open_recording(
@@ -196,10 +218,10 @@ class TrainedModel:
             show_notes([*trials.notes, *health_notes(trials)])
         return [recordings[path] for path in paths]
 
-    def _checked(self, windows: Any) -> Windows:
+    def _checked(self, windows: Any) -> Float[np.ndarray, "window channel time"]:
         # Recordings are read as microvolts. Arrays are taken as they come, and Epochs beside them as MNE's volts.
-        per_volt = 1 if self._description["config"]["data"]["dataset"] == "arrays" else 1e6
-        gaps = all(takes_mask(type(part.network)) for part in self._parts)
+        per_volt = 1 if reading_settings(self._description) is None else 1e6
+        gaps = all(takes_mask(type(own.network)) for own in self._predictors)
         x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
         if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
             raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")

@@ -5,27 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from eegjax.errors import UserError
-from eegjax.models.registry import TRIVIAL_MODELS, construct
-from eegjax.report.results import read_summary
+from eegjax.files import read_summary
+from eegjax.trained.description import require_weights
 from eegjax.trained.model import TrainedModel
-from eegjax.trained.predictor import Part
 from eegjax.trained.storage import read_archive
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.inputs import channel_order
+from eegjax.training.member import Learned
 
 CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
-
-_DESCRIPTION = (
-    "config",
-    "simulated",
-    "transductive",
-    "confounded",
-    "class_names",
-    "ch_names",
-    "sfreq",
-    "windowing",
-    "amplitude",
-)
 
 
 def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedModel:
@@ -41,31 +28,18 @@ def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedMod
     if fold is not None and path.is_file():
         raise UserError(f"{path} is one saved model, and has no folds. Leave out the fold, or give a work directory.")
     if fold is None and (path.is_file() or (path / FINAL_MODEL).exists()):
-        return _assemble(*read_archive(path if path.is_file() else path / FINAL_MODEL))
+        return TrainedModel(*read_archive(path if path.is_file() else path / FINAL_MODEL))
     summary = read_summary(path)
     folds = [own for own in summary["folds"] if fold is None or str(fold) in (str(own["fold"]), own["name"])]
     if not folds:
         raise UserError(
             f"{path} has no fold {fold!r}. Give a number from 1 to {len(summary['folds'])}, or a fold's name."
         )
-    return model_of_folds(summary, folds, Checkpoints(path / CHECKPOINTS).fitted)
-
-
-def has_weights(summary: dict[str, Any]) -> bool:
-    """Returns whether a run's models read the signal."""
-    return not any(candidate["model"] in TRIVIAL_MODELS for candidate in summary["candidates"])
-
-
-def require_weights(summary: dict[str, Any]) -> None:
-    """Refuses the trivial models."""
-    if not has_weights(summary):
-        raise UserError(
-            f"{' and '.join(TRIVIAL_MODELS)} do not read the signal, so there is no model to keep. Choose another."
-        )
+    return model_of_folds(summary, folds, Checkpoints(path / CHECKPOINTS).learned)
 
 
 def model_of_folds(
-    summary: dict[str, Any], folds: Sequence[dict[str, Any]], fitted: Callable[[list[str]], list[dict[str, Any]]]
+    summary: dict[str, Any], folds: Sequence[dict[str, Any]], learned_by: Callable[[list[str]], list[Learned]]
 ) -> TrainedModel:
     """Returns the average of these entries of `results.json`, given what their members learned, by name."""
     require_weights(summary)
@@ -73,17 +47,7 @@ def model_of_folds(
         raise UserError(f"The model of {folds[0]['name']} diverged. Lower train.learning_rate, or choose another fold.")
     total = sum(own["weight"] for own in models)
     entries = [
-        summary["candidates"][own["candidate"]] | {"weight": own["weight"] / total, "fitted": learned}
-        for own, learned in zip(models, fitted([own["member"] for own in models]), strict=True)
+        summary["candidates"][own["candidate"]] | {"weight": own["weight"] / total, "learned": learned}
+        for own, learned in zip(models, learned_by([own["member"] for own in models]), strict=True)
     ]
-    return _assemble({key: summary.get(key) for key in _DESCRIPTION}, entries)
-
-
-def _assemble(description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> TrainedModel:
-    ch_names, classes, parts = tuple(description["ch_names"]), len(description["class_names"]), []
-    for entry in entries:
-        name, options = entry["model"], entry["options"]
-        network = construct(name, num_classes=classes, sfreq=description["sfreq"], options=options)
-        channels = [ch_names.index(own) for own in channel_order(name, ch_names)] or list(range(len(ch_names)))
-        parts.append(Part(name, options, network, channels, entry["fitted"], entry["weight"]))
-    return TrainedModel(description, parts)
+    return TrainedModel(summary, entries)

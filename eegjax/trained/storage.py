@@ -12,29 +12,28 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from eegjax.errors import UserError, require_known_format
 from eegjax.files import as_json, writing
-from eegjax.trained.predictor import Part
 
 FORMAT_VERSION = 1
 
 
-def write_archive(path: Path, description: dict[str, Any], parts: Sequence[Part]) -> None:
-    """Writes the file."""
-    entries = [{"model": part.name, "options": part.options, "weight": part.weight} for part in parts]
-    header = json.dumps(as_json({"format_version": FORMAT_VERSION, "description": description, "parts": entries}))
-    arrays = flatten_dict({str(index): part.fitted for index, part in enumerate(parts)}, sep="/")
+def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> None:
+    """Writes the file. The entries are as `read_archive` returns them."""
+    parts = [{key: own[key] for key in ("model", "options", "weight")} for own in entries]
+    header = json.dumps(as_json({"format_version": FORMAT_VERSION, "description": description, "parts": parts}))
+    arrays = flatten_dict({str(index): own["learned"] for index, own in enumerate(entries)}, sep="/")
     with writing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Returns the description, and each part's `model`, `options`, `weight` and `fitted`."""
+    """Returns the description, and each network's `model`, `options`, `weight` and `learned`."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].item())
             require_known_format(path, header["format_version"], FORMAT_VERSION)
-            fitted = unflatten_dict({name: archive[name] for name in archive if name != "header"}, sep="/")
+            learned = unflatten_dict({name: archive[name] for name in archive if name != "header"}, sep="/")
         return header["description"], [
-            own | {"fitted": fitted[str(index)]} for index, own in enumerate(header["parts"])
+            own | {"learned": learned[str(index)]} for index, own in enumerate(header["parts"])
         ]
     except UserError:
         raise

@@ -1,131 +1,201 @@
-"""The settings that a config tries: one, or every combination of its lists."""
+"""The candidates that each fold trains: one, or every combination of the values that are listed for a search."""
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ml_collections import ConfigDict
+import flax.linen as nn
 
 from eegjax.config import as_tuple
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing
 from eegjax.errors import UserError, require_choice
-from eegjax.models.registry import NETWORKS, TRIVIAL_MODELS, find_network, has_epochs
+from eegjax.models.calling import channel_order, has_epochs, takes_mask
+from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, build_network, find_network, recipe_parts
+from eegjax.splits import Fold
+from eegjax.training.learner import Learner
+from eegjax.training.linear import LinearLearner
+from eegjax.training.member import Member
+from eegjax.training.network import NetworkLearner
+from eegjax.training.selection import Criterion
 
 COMBINE = ("best", "average")
-RECIPE = "recipe"
 
-# Two views of the signal and two classifiers, which err in different places. docs/recipe.md has the reasons.
-_RECIPE_PARTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "spectrum": ("lda", {"features": "spectrum", "shrinkage": 0.5}),
-    "covariance": ("lda", {"features": "covariance", "shrinkage": 0.9}),
-    "both": ("logistic", {"features": "both", "inverse_regularization": 1e-3}),
-}
-_SEQUENCE_MODELS = ("dense", "cnn1d", "lstm")
 _SEED_STEP = 1_000_003  # So that runs with neighbouring seeds share no member.
-_TRAIN_KEYS = ("batch_size", "learning_rate", "weight_decay")
+_SEARCHABLE = ("batch_size", "learning_rate", "weight_decay")
+
+
+def learner_for(network: nn.Module, **settings: Any) -> Learner:
+    """Returns the kind of learner that the network needs, with those of `NetworkLearner`'s settings that apply."""
+    if has_epochs(type(network)):
+        return NetworkLearner(network, **settings)
+    return LinearLearner(network, **{key: settings[key] for key in ("balance_classes", "has_gaps") if key in settings})
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A model and how it trains.
+    """A model by name, with one value for each hyper-parameter.
 
     Attributes:
+        options: Arguments of the model's constructor.
+        settings: Arguments of `NetworkLearner`, and a member's `learning_rate` and `weight_decay`.
         searched: The values in which it may differ from the other candidates, by their config keys.
-        part: What tells it apart from those with the same values, with which it is averaged.
+        part: What tells it apart from those with the same values, with which it is averaged, such as its seed.
     """
 
     model: str
     options: dict[str, Any]
-    batch_size: int
-    learning_rate: float
-    weight_decay: float
-    searched: dict[str, Any]
-    balance_classes: bool
+    settings: dict[str, Any]
     seed: int
+    searched: dict[str, Any]
     part: str = ""
-
-    @property
-    def label(self) -> str:
-        """Unique within a run, and empty for the only candidate."""
-        return ", ".join(filter(None, (self.setting, self.part)))
 
     @property
     def setting(self) -> str:
         """The searched values as text."""
         return ", ".join(f"{key.rpartition('.')[2]}={value}" for key, value in self.searched.items())
 
+    @property
+    def label(self) -> str:
+        """Unique within a run, and empty for the only candidate."""
+        return ", ".join(filter(None, (self.setting, self.part)))
 
-def list_candidates(config: ConfigDict) -> list[Candidate]:
-    """Returns the candidates of a resolved config. A model is not tried again for a key that it ignores."""
+    def member(self, fold: Fold) -> Member:
+        """Returns the model that it trains on a fold."""
+        return Member(fold, self.seed, self.settings["learning_rate"], self.settings["weight_decay"], self.label)
+
+    def learner(self, trials: Trials, windowing: Windowing) -> Learner | None:
+        """Returns its learner, or None for a trivial model. A model that cannot take these windows is refused."""
+        if (kind := find_network(self.model)) is None:
+            return None
+        if trials.features and not takes_mask(kind):
+            suitable = ", ".join(own for own, network in NETWORKS.items() if takes_mask(network))
+            raise UserError(
+                f"These data are features with gaps, and model {self.model!r} takes no mask. Use one of: {suitable}."
+            )
+        shape, classes = (len(channel_order(kind, trials.ch_names)), windowing.length), len(trials.class_names)
+        network = build_network(
+            self.model, num_classes=classes, sfreq=trials.sfreq, window_shape=shape, options=self.options
+        )
+        settings = {key: value for key, value in self.settings.items() if key not in ("learning_rate", "weight_decay")}
+        if "augmentation" in settings:
+            settings["augmentation"] = dataclasses.replace(settings["augmentation"], sfreq=trials.sfreq)
+        return learner_for(network, **settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """What each fold trains, and whether it takes the `best` setting by the criterion or the `average` of all."""
+
+    candidates: Sequence[Candidate]
+    combine: str = "best"
+    criterion: Criterion = dataclasses.field(default_factory=Criterion)
+
+    @property
+    def has_epochs(self) -> bool:
+        """Whether any candidate has an epoch to choose."""
+        return any(has_epochs(find_network(own.model)) for own in self.candidates)
+
+    def alternatives(self) -> list[dict[int, Candidate]]:
+        """Returns what a fold chooses among: sets of candidates, by index, that are averaged."""
+        groups: dict[str, dict[int, Candidate]] = {}
+        for index, own in enumerate(self.candidates):
+            groups.setdefault(own.setting if self.combine == "best" else "", {})[index] = own
+        return list(groups.values())
+
+    def cohorts(self, folds: Sequence[Fold]) -> Iterator[tuple[Candidate, list[Member]]]:
+        """Yields the members that can share a learner, because they differ only in fold, rate, decay or seed."""
+        alike: dict[str, list[Candidate]] = {}
+        for own in self.candidates:
+            key = own.model, own.options, own.settings["batch_size"], own.settings["balance_classes"]
+            alike.setdefault(repr(key), []).append(own)
+        for candidates in alike.values():
+            # A fold's candidates are neighbours, so that they share a device's copy of the signal.
+            yield candidates[0], [own.member(fold) for fold in folds for own in candidates]
+
+    def validation_fraction(self, wanted: float) -> float:
+        """Linear models have no epoch to choose, so unless there is another choice, they fit those trials as well."""
+        linear = not self.has_epochs and not any(own.model in TRIVIAL_MODELS for own in self.candidates)
+        return 0 if linear and len(self.alternatives()) == 1 else wanted
+
+    def check(self, trials: Trials, windowing: Windowing, folds: Sequence[Fold]) -> None:
+        """Refuses a model that cannot take these windows, and a fold that has a choice and nothing to make it on."""
+        for candidate, _ in self.cohorts(()):
+            candidate.learner(trials, windowing)
+        if (count := len(self.alternatives())) > 1 and (bare := [own for own in folds if not len(own.validation)]):
+            raise UserError(
+                f"The config lists {count} candidates, but fold {bare[0].name!r} has no validation trials to choose "
+                "on. Give each key one value, set model.combine='average', or raise protocol.validation_fraction."
+            )
+
+
+def list_candidates(
+    models: str | Sequence[str],
+    settings: dict[str, Any],
+    *,
+    seed: int,
+    seeds: int = 1,
+    options: Mapping[str, Any],
+    searched_options: Mapping[str, Any],
+    dropout_rate: float | Sequence[float] | None = None,
+    features: bool = False,
+) -> list[Candidate]:
+    """Returns every combination of the listed values. A model is not tried again for a value that it ignores.
+
+    Args:
+        settings: As in `Candidate`. The batch size, the learning rate and the weight decay may be lists.
+        seeds: How many seeds of each network are averaged.
+        options: For every model, or under a model's name for that one. `searched_options` has lists of them.
+        features: Whether the data are features instead of signals, for which the recipe has other parts.
+    """
     candidates = []
-    for name in as_tuple(config.model.name):
+    for name in as_tuple(models):
         if ":" not in name:
             require_choice("model", name, [*NETWORKS, *TRIVIAL_MODELS, RECIPE])
-        for own in _of_recipe(config) if name == RECIPE else _of_model(config, name):
-            if config.model.seeds == 1 or not has_epochs(find_network(own.model)):
+        fixed, lists = _for_model(options, "options", name), _for_model(searched_options, "search", name)
+        named = {} if isinstance(models, str) else {"model.name": name}
+        if name != RECIPE:
+            found = _combinations(Candidate(name, fixed, settings, seed, named), lists, dropout_rate)
+        elif given := [*fixed, *lists]:
+            raise UserError(f"The recipe takes no options, such as {given[0]}. Name a model in model.name for that.")
+        else:
+            first = settings | {key: as_tuple(settings[key])[0] for key in _SEARCHABLE} | {"balance_classes": True}
+            found = [Candidate(*own, first, seed, named, part) for part, own in recipe_parts(features=features).items()]
+        for own in found:
+            if seeds == 1 or not has_epochs(find_network(own.model)):
                 candidates.append(own)
                 continue
+            parts = (f"{own.part} seed {index + 1}".strip() for index in range(seeds))
             candidates += [
-                dataclasses.replace(
-                    own, seed=own.seed + index * _SEED_STEP, part=f"{own.part} seed {index + 1}".strip()
-                )
-                for index in range(config.model.seeds)
+                dataclasses.replace(own, seed=seed + i * _SEED_STEP, part=part) for i, part in enumerate(parts)
             ]
     return candidates
 
 
-def count_choices(config: ConfigDict, candidates: Sequence[Candidate]) -> int:
-    """Returns the number of settings that each fold chooses among."""
-    return len({candidate.setting for candidate in candidates}) if config.model.combine == "best" else 1
-
-
-def _of_recipe(config: ConfigDict) -> Iterator[Candidate]:
-    if given := _for_model(config, "options", RECIPE) | _for_model(config, "search", RECIPE):
-        raise UserError(
-            f"The recipe takes no options, such as {next(iter(given))}. Name a model in model.name for that."
-        )
-    # SMILE has no spectra, so there the recipe averages the models that take its features.
-    parts = {name: (name, {}) for name in _SEQUENCE_MODELS} if config.data.dataset == "smile" else _RECIPE_PARTS
-    searched = {"model.name": RECIPE} if isinstance(config.model.name, tuple) else {}
-    train = {key: as_tuple(config.train[key])[0] for key in _TRAIN_KEYS}
-    for part, (model, options) in parts.items():
-        yield Candidate(model, options, **train, searched=searched, balance_classes=True, seed=config.seed, part=part)
-
-
-def _of_model(config: ConfigDict, name: str) -> Iterator[Candidate]:
-    kind = find_network(name)
-    options, search = (_for_model(config, key, name) for key in ("options", "search"))
-    for option, values in search.items():
-        if option in options:
+def _combinations(base: Candidate, lists: dict[str, Any], dropout_rate: Any) -> list[Candidate]:
+    kind, found = find_network(base.model), []
+    for option, values in lists.items():
+        if option in base.options:
             raise UserError(f"{option} is in model.options and in model.search. Keep it in one.")
         if not isinstance(values, tuple) or not values:
             raise UserError(f"model.search.{option} is {values!r}. Give a list of values to choose from.")
-    grid = {f"model.search.{option}": tuple(dict.fromkeys(values)) for option, values in search.items()}
-    # Like the keys under `train`, it applies to the models that have such a thing, so that one config suits all.
-    if (
-        config.model.dropout_rate is not None
-        and hasattr(kind, "dropout_rate")
-        and "dropout_rate" not in options | search
-    ):
-        grid["model.dropout_rate"] = as_tuple(config.model.dropout_rate)
-    grid |= {f"train.{key}": as_tuple(config.train[key])[: None if has_epochs(kind) else 1] for key in _TRAIN_KEYS}
+    grid = {f"model.search.{option}": tuple(dict.fromkeys(values)) for option, values in lists.items()}
+    # Like the settings of training, it applies to the models that have such a thing, so that one config suits all.
+    if dropout_rate is not None and hasattr(kind, "dropout_rate") and "dropout_rate" not in base.options | lists:
+        grid["model.dropout_rate"] = as_tuple(dropout_rate)
+    grid |= {f"train.{key}": as_tuple(base.settings[key])[: None if has_epochs(kind) else 1] for key in _SEARCHABLE}
     for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
-        searched = {"model.name": name} if isinstance(config.model.name, tuple) else {}
-        yield Candidate(
-            model=name,
-            options=options
-            | {key.rpartition(".")[2]: value for key, value in values.items() if key.startswith("model.")},
-            searched=searched | {key: value for key, value in values.items() if len(grid[key]) > 1},
-            balance_classes=config.train.balance_classes,
-            seed=config.seed,
-            **{key: values[f"train.{key}"] for key in _TRAIN_KEYS},
-        )
+        options = {key.rpartition(".")[2]: value for key, value in values.items() if key.startswith("model.")}
+        settings = base.settings | {key: values[f"train.{key}"] for key in _SEARCHABLE}
+        searched = base.searched | {key: value for key, value in values.items() if len(grid[key]) > 1}
+        found.append(Candidate(base.model, base.options | options, settings, base.seed, searched))
+    return found
 
 
-def _for_model(config: ConfigDict, section: str, name: str) -> dict[str, Any]:
+def _for_model(entries: Mapping[str, Any], section: str, name: str) -> dict[str, Any]:
     """Returns the entries for every model, and those under this model's name."""
-    entries = config.model[section].to_dict()
     names = (*NETWORKS, *TRIVIAL_MODELS, RECIPE)
     common = {key: value for key, value in entries.items() if key not in names or not isinstance(value, dict)}
     own = entries[name] if name in entries and name not in common else {}

@@ -6,7 +6,6 @@ leaves by a rename, so a run that is killed at any moment leaves only whole ones
 
 import contextlib
 import dataclasses
-import io
 import logging
 import re
 import shutil
@@ -16,12 +15,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError, require_known_format
 from eegjax.hosts import on_leader
-from eegjax.training.member import Member, Outcome, Snapshot
+from eegjax.training.devices import Layout
+from eegjax.training.member import Fitted, Learned, Member
 
 FORMAT_VERSION = 1
 
@@ -41,19 +42,21 @@ class Checkpoints:
     """The checkpoints of one run. With several hosts, all make the same calls and the first reads and writes.
 
     Args:
+        folder: With None, nothing is saved.
         on_history: Called with each member's name and history whenever it is saved.
     """
 
     def __init__(
         self,
-        folder: Path,
+        folder: Path | None,
         *,
         every_seconds: float = 60,
         on_history: Callable[[str, dict[str, np.ndarray]], None] | None = None,
     ) -> None:
-        self._on_history = on_history
-        self._folder, self._every_seconds, self._last_save = folder.absolute(), every_seconds, time.monotonic()
-        self._places: dict[str, _Place] = on_leader(self._read_index)
+        self._folder, self._saves = (folder or Path()).absolute(), folder is not None
+        self._on_history, self._every_seconds, self._last_save = on_history, every_seconds, time.monotonic()
+        self._places: dict[str, _Place] = on_leader(self._read_index) if self._saves else {}
+        self._unsaved: list[Fitted] = []
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -61,34 +64,51 @@ class Checkpoints:
 
     def is_due(self) -> bool:
         """Returns whether it is time for the next checkpoint."""
-        return on_leader(lambda: time.monotonic() - self._last_save >= self._every_seconds)
+        return self._saves and on_leader(lambda: time.monotonic() - self._last_save >= self._every_seconds)
 
-    def outcomes(self, members: Sequence[Member]) -> dict[str, Outcome]:
-        """Returns the outcomes of those that have finished, without their weights."""
+    def finished(self, members: Sequence[Member]) -> dict[str, Fitted]:
+        """Returns those that have finished, by name and without what they learned."""
         names = [member.name for member in members if self.epochs_done(member) == _FINISHED]
-        found = self._load(names, lambda tree: dataclasses.replace(_as_outcome(tree), fitted={}))
-        return dict(zip(names, found, strict=True))
+        fields = self._load(names, _fields_of)
+        return {name: Fitted(name, **own) for name, own in zip(names, fields, strict=True)}
 
-    def fitted(self, names: Sequence[str]) -> list[dict[str, Any]]:
+    def learned(self, names: Sequence[str]) -> list[Learned]:
         """Returns what these finished members have learned."""
         if lost := [name for name in names if name not in self._places or self._places[name].epochs_done != _FINISHED]:
             raise UserError(f"{self._folder} has no finished model of {lost[0]}. Train again with --overwrite.")
         return self._load(names, lambda tree: tree.get("fitted", {}))
 
-    def snapshots(self, members: Sequence[Member]) -> list[Snapshot]:
-        """Returns where these unfinished members stand."""
-        return self._load([member.name for member in members], lambda tree: Snapshot(**tree))
+    def resume(self, members: Sequence[Member], layout: Layout, state: Any, history: Any) -> tuple[int, Any, Any]:
+        """Returns a group's epochs done, state and history. Without a checkpoint, they are the initial ones given."""
+        if not (done := self.epochs_done(members[0])):
+            return 0, state, layout.stack([history])
+        trees = self._load([member.name for member in members], lambda tree: tree)
+        states = [jax.tree.map_with_path(lambda path, _, own=own: own["state"][_key(path)], state) for own in trees]
+        histories = [{key: np.append(own["history"][key], history[key][done:]) for key in history} for own in trees]
+        return done, layout.stack(states), layout.stack(histories)
 
-    def save_snapshots(self, members: Sequence[Member], snapshots: Sequence[Snapshot]) -> None:
-        """Saves members that have all done the same number of epochs."""
-        self._save(members, [snapshot._asdict() for snapshot in snapshots], len(snapshots[0].history["train_loss"]))
+    def save_epoch(self, members: Sequence[Member], epochs_done: int, state: Any, history: Any) -> None:
+        """Saves a group between two epochs."""
+        trees = [
+            {
+                "state": {_key(path): leaf[slot, ...] for path, leaf in jax.tree.leaves_with_path(state)},
+                "history": {key: curves[slot, :epochs_done] for key, curves in history.items()},
+            }
+            for slot in range(len(members))
+        ]
+        self._save([member.name for member in members], trees, epochs_done)
 
-    def save_outcomes(self, members: Sequence[Member], outcomes: Sequence[Outcome]) -> None:
-        """Saves members that have finished."""
-        self._save(members, [_as_tree(outcome) for outcome in outcomes], _FINISHED)
+    def add_finished(self, fitted: Sequence[Fitted], *, at_once: bool) -> dict[str, Fitted]:
+        """Saves members now or with the next that are due. Returns them by name, without what they learned."""
+        if not self._saves:
+            return {own.name: own for own in fitted}
+        self._unsaved += fitted
+        if at_once or self.is_due():
+            self._save([own.name for own in self._unsaved], [_as_tree(own) for own in self._unsaved], _FINISHED)
+            self._unsaved = []
+        return {own.name: dataclasses.replace(own, learned={}) for own in fitted}
 
-    def _save(self, members: Sequence[Member], trees: list[dict[str, Any]], epochs_done: int) -> None:
-        names = [member.name for member in members]
+    def _save(self, names: list[str], trees: list[dict[str, Any]], epochs_done: int) -> None:
         name = f"{'finished' if epochs_done == _FINISHED else f'epoch-{epochs_done}'}-{digest(names)}"
         self._places |= {member: _Place(epochs_done, name, slot) for slot, member in enumerate(names)}
 
@@ -144,7 +164,7 @@ class Checkpoints:
                     found |= {place: convert(trees[str(place.slot)]) for place in places if place.folder == folder}
             return [found[place] for place in places]
 
-        return on_leader(read)
+        return on_leader(read) if names else []
 
 
 @contextlib.contextmanager
@@ -157,17 +177,16 @@ def _orbax() -> Iterator[Any]:
     log = logging.getLogger("absl")
     # After one write has failed, each of the others that are under way would print a traceback.
     was_disabled, log.disabled = log.disabled, True
-    with contextlib.redirect_stderr(io.StringIO()):
-        try:
-            with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-                yield checkpointer
-        except Exception:
-            # asyncio reports them too, whenever they are collected, which may be as late as the exit.
-            logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_orbax_task)
-            time.sleep(1)
-            raise
-        finally:
-            log.disabled = was_disabled
+    try:
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    except Exception:
+        # asyncio reports them too, whenever they are collected, which may be as late as the exit.
+        logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_orbax_task)
+        time.sleep(1)  # So that they end while the log is off.
+        raise
+    finally:
+        log.disabled = was_disabled
 
 
 def _is_not_an_abandoned_orbax_task(record: logging.LogRecord) -> bool:
@@ -193,18 +212,23 @@ def _cause(error: BaseException) -> str:
     return str(error).partition(" [")[0].splitlines()[0][-200:] if str(error) else type(error).__name__
 
 
-def _as_tree(outcome: Outcome) -> dict[str, Any]:
+def _key(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _as_tree(fitted: Fitted) -> dict[str, Any]:
+    fields = {key: value for key, value in vars(fitted).items() if key not in ("name", "notes", "learned")}
     # Orbax refuses empty arrays, which a fold without validation trials would have.
     return {
         key: value if isinstance(value, dict) else np.asarray(value)
-        for key, value in vars(outcome).items()
+        for key, value in (fields | {"fitted": fitted.learned}).items()
         if (len(value) if isinstance(value, dict) else np.size(value))
     }
 
 
-def _as_outcome(tree: dict[str, Any]) -> Outcome:
-    values = {key: value.item() if getattr(value, "shape", None) == () else value for key, value in tree.items()}
+def _fields_of(tree: dict[str, Any]) -> dict[str, Any]:
+    fields = {
+        key: own.item() if getattr(own, "shape", None) == () else own for key, own in tree.items() if key != "fitted"
+    }
     classes = next((tree[key].shape[1] for key in ("test_logits", "validation_logits") if key in tree), 0)
-    for key in ("validation_logits", "test_logits"):
-        values.setdefault(key, np.empty((0, classes), np.float32))
-    return Outcome(**values)
+    return dict.fromkeys(("validation_logits", "test_logits"), np.empty((0, classes), np.float32)) | fields

@@ -1,84 +1,129 @@
-"""Training a cohort: members in groups that fill the devices, epoch by epoch."""
+"""`fit`: training a cohort of small models side by side. A learner says how one trains, and is lifted to all."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
+import numpy as np
 
-from eegjax.data.trials import Note
-from eegjax.errors import UserError
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing
 from eegjax.progress import Progress
 from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.devices import Layout
-from eegjax.training.feed import rows_needed
-from eegjax.training.group import Group
-from eegjax.training.member import Member, Outcome
-from eegjax.training.memory import is_out_of_memory, next_narrower
-from eegjax.training.program import Program, Task
+from eegjax.training.devices import DEVICE_AXIS, Layout, Placement
+from eegjax.training.feed import Feed
+from eegjax.training.learner import Learner
+from eegjax.training.member import Fitted, Member
+from eegjax.training.memory import narrower_after
 
 
-class Cohort:
-    """Members that share a task. Each ends as it would have alone, to rounding.
+def train_group(
+    learner: Learner, feed: Feed, members: Sequence[Member], checkpoints: Checkpoints, on_epoch: Callable[[int], None]
+) -> list[Fitted]:
+    """Trains as many members as the devices hold at once. Every array here has a leading axis of members."""
+    layout = feed.load(members).layout
+    init, epoch, predict, validate = lift_learner(learner, layout)
+    constants = layout.stack([learner.constants(member, feed) for member in members])
+    done, state, history = checkpoints.resume(members, layout, init(constants), learner.empty_history())
+    best_logits = feed.run(predict, learner.best(state, constants)["learned"], "validation") if done else None
 
-    Attributes:
-        members: In the order of training. Among those with the same trials, neighbours have about as many steps.
-        notes: What the user should know about how they were trained.
+    for number in range(done + 1, learner.epochs + 1):
+        this_epoch = layout.stack([np.int32(number)])
+        for signal, batches in feed.training(number):
+            state = epoch(signal, constants, layout.pace(state), batches, this_epoch)
+        logits = feed.run(predict, learner.learned(state, constants), "validation")
+        jax.block_until_ready(history)  # That of the epoch before: the host works one epoch ahead of the devices.
+        state, history, best_logits = validate(constants, state, history, best_logits or logits, logits, this_epoch)
+        on_epoch(number - 1)
+        if number < learner.epochs and checkpoints.is_due():
+            checkpoints.save_epoch(members, number, *layout.fetch((state, history)))
+
+    # This is the only time that test windows are read, and their labels never are.
+    test_logits = feed.run(predict, (best := learner.best(state, constants))["learned"], "test")
+    sides = feed.unpad(best_logits, "validation"), feed.unpad(test_logits, "test")
+    return list(map(Fitted.of, members, *sides, layout.unstack(best | {"history": history}, len(members))))
+
+
+def lift(function: Callable[..., Any], layout: Layout, *, shared: int = 0, light: bool = False) -> Callable[..., Any]:
+    """Returns a function of one member as a compiled function of all: `vmap` on a device, `shard_map` over devices.
+
+    Args:
+        shared: The number of leading arguments that the members on a device share.
+        light: Whether the function does so little that compiling is its main cost.
     """
 
-    def __init__(self, task: Task, members: Sequence[Member], layout: Layout) -> None:
-        self.task, self.layout, self._given = task, layout, members
-        alike = itertools.groupby(members, lambda member: rows_needed([member]).tobytes())
-        self.members = [member for _, own in alike for member in sorted(own, key=lambda m: task.steps(m, "train"))]
-        self.notes: list[Note] = []
+    def on_device(*arguments: Any) -> Any:
+        of_member = functools.partial(function, *arguments[:shared])
+        if layout.width > 1:
+            return jax.vmap(of_member)(*arguments[shared:])
+        # A `vmap` over one member would still turn plain products into slower batched ones.
+        result = of_member(*jax.tree.map(lambda array: array[0], arguments[shared:]))
+        return jax.tree.map(lambda array: array[None], result)
 
-    def run(self, progress: Progress | None = None, checkpoints: Checkpoints | None = None) -> list[Outcome]:
-        """Returns each member's outcome. `progress` gets the epochs done and to do, over all members.
+    def through_pmap(*arguments: Any) -> Any:
+        per_device = jax.tree.map(lambda array: array.reshape(len(layout.devices), -1, *array.shape[1:]), arguments)
+        result = jax.pmap(on_device, DEVICE_AXIS, devices=layout.devices)(*per_device)
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), result)
 
-        With checkpoints, training goes on from them, and the weights stay there: hundreds would fill the memory.
-        """
-        outcomes = checkpoints.outcomes(self.members) if checkpoints else {}
-        while len(outcomes) < len(self.members):
-            try:
-                self._train_the_rest(outcomes, progress, checkpoints)
-            except Exception as error:
-                if isinstance(error, UserError) or not is_out_of_memory(error):
-                    raise
-                self._narrow(error)
-        return [outcomes[member.name] for member in self._given]
+    mesh, spec = layout.sharding.mesh, layout.sharding.spec
+    through_shard_map = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    on_devices = through_pmap if layout.parallel == "pmap" else through_shard_map
+    return jax.jit(on_devices, out_shardings=layout.sharding, compiler_options=layout.compiler_options(light=light))
 
-    def _train_the_rest(
-        self, outcomes: dict[str, Outcome], progress: Progress | None, checkpoints: Checkpoints | None
-    ) -> None:
-        # Shapes come from all members, finished or not, so that a resumed run computes the very same numbers.
-        program, epochs = Program(self.task, self.members, self.layout), self.task.settings.epochs
 
-        def standing(member: Member) -> int | None:
-            return None if member.name in outcomes else checkpoints.epochs_done(member) if checkpoints else 0
+def fit(
+    learner: Learner,
+    trials: Trials,
+    windowing: Windowing,
+    members: Sequence[Member],
+    *,
+    placement: Placement | None = None,
+    checkpoints: Checkpoints | None = None,
+    progress: Progress = lambda done, total: None,
+) -> list[Fitted]:
+    """Returns each member, trained. To rounding, it is what it would have been alone and on any devices.
 
-        runs = [(done, list(run)) for done, run in itertools.groupby(self.members, standing) if done is not None]
-        for done, members in ((done, members) for done, run in runs for members in self.layout.split(run)):
-            group = Group(program, members, checkpoints.snapshots(members) if checkpoints and done else ())
-            while group.epochs_done < epochs:
-                group.run_epoch()
-                if progress is not None:
-                    finished = len(outcomes) * epochs + len(members) * (group.epochs_done - 1)
-                    progress(finished, len(self.members) * epochs)
-                if checkpoints and group.epochs_done < epochs and checkpoints.is_due():
-                    checkpoints.save_snapshots(members, group.snapshots())
-            found = list(group.outcomes())
-            del group  # It holds on to the signal, which the next group may replace.
-            if checkpoints:
-                checkpoints.save_outcomes(members, found)
-                found = [dataclasses.replace(outcome, fitted={}) for outcome in found]
-            outcomes.update(zip((member.name for member in members), found, strict=True))
+    Args:
+        checkpoints: Training goes on from them. What was learned then stays there, as hundreds of models would fill
+            the memory.
+        progress: Called with the epochs done and the epochs in all, over all members.
+    """
+    checkpoints = checkpoints or Checkpoints(None)
+    learner, feed = learner.prepare(trials, windowing, members, placement or Placement())
 
-    def _narrow(self, error: Exception) -> None:
-        narrower = next_narrower(self.layout)
-        # Hosts cannot agree on a new layout after one of them has dropped out of a computation.
-        if narrower is None or jax.process_count() > 1:
-            way_out = "train.batch_size or data.window_seconds" if narrower is None else "cohort.memory_gb"
-            raise UserError(f"Memory ran out: {str(error).splitlines()[0]} Lower {way_out}.") from error
-        change = "the signal streamed from the host" if narrower.streamed else f"{narrower.width} models per device"
-        self.notes.append(Note("warning", f"Memory ran out, so training went on with {change}."))
-        self.layout = narrower
+    def report(group_size: int, epochs: int) -> None:
+        progress(len(fitted) * learner.epochs + group_size * epochs, len(members) * learner.epochs)
+
+    fitted = checkpoints.finished(members)
+    while len(fitted) < len(members):
+        try:
+            for group in _unfinished_groups(feed, fitted, checkpoints):
+                with learner.computing():
+                    found = train_group(learner, feed, group, checkpoints, functools.partial(report, len(group)))
+                # A single epoch can take less time than saving it, so such groups are saved several at a time.
+                at_once = learner.epochs > 1 or len(fitted) + len(group) == len(members)
+                fitted |= checkpoints.add_finished(found, at_once=at_once)
+        except Exception as error:
+            feed = narrower_after(error, feed)
+    return [dataclasses.replace(fitted[own.name], notes=feed.notes.get(own.name, ())) for own in members]
+
+
+@functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.
+def lift_learner(learner: Learner, layout: Layout) -> tuple[Callable[..., Any], ...]:
+    """Returns the learner's `init`, `epoch`, `predict` and `validate` for all members of a group."""
+    return (
+        lift(learner.init, layout, light=True),
+        lift(learner.epoch, layout, shared=1),
+        lift(learner.predict, layout, shared=1),
+        lift(learner.validate, layout, light=True),
+    )
+
+
+def _unfinished_groups(feed: Feed, fitted: dict[str, Fitted], checkpoints: Checkpoints) -> Iterator[Sequence[Member]]:
+    """Yields groups that fill the devices, of members that have all done the same number of epochs."""
+    waiting = [member for member in feed.members if member.name not in fitted]
+    for alike in [list(own) for _, own in itertools.groupby(waiting, checkpoints.epochs_done)]:
+        yield from feed.layout.split(alike)

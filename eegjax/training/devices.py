@@ -1,21 +1,28 @@
-"""Lifting a function of one member over the members on a device, and over devices."""
+"""Which members go on which devices, and moving their arrays there and back."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import operator
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import psutil
 from jax.experimental import multihost_utils
 
-from eegjax.training.sharing import DEVICE_AXIS, Sharing
+from eegjax.hosts import on_leader
 
 T = TypeVar("T")
 
+DEVICE_AXIS = "device"
 PARALLEL = ("shard_map", "pmap")
 
 _WIDEST = 128
+_DEVICE_SHARE, _HOST_SHARE = 0.8, 0.5
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _CPU_OPTIONS = {
     # YNNPACK's products are the faster ones, but it spreads each reduction over cores that other devices occupy.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -43,6 +50,7 @@ class Layout:
 
     Attributes:
         streamed: Whether the signal stays on the host, which sends the windows of a few steps at a time.
+        stepwise: Whether each call on the devices is one step, instead of a loop over steps.
     """
 
     devices: tuple[jax.Device, ...]
@@ -50,6 +58,7 @@ class Layout:
     splits: int = 1
     parallel: str = "shard_map"
     streamed: bool = False
+    stepwise: bool = False
 
     @property
     def size(self) -> int:
@@ -57,15 +66,11 @@ class Layout:
         return len(self.devices) // self.splits * self.width
 
     @property
-    def sharing(self) -> Sharing:
-        return Sharing(self.splits, len(self.devices))
-
-    @property
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
     @functools.cached_property
-    def _sharding(self) -> jax.NamedSharding:
+    def sharding(self) -> jax.NamedSharding:
         # `jax.make_mesh` would give explicit axes, with which convolutions under `vmap` fail.
         return jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (DEVICE_AXIS,)), jax.P(DEVICE_AXIS))
 
@@ -81,41 +86,20 @@ class Layout:
             if device.process_index == jax.process_index()
         }
 
-    def lift(self, function: Callable[..., Any], *, shared: int = 0, light: bool = False) -> Callable[..., Any]:
-        """Returns the compiled function of all members.
+    def compiler_options(self, *, light: bool = False) -> dict[str, Any] | None:
+        """Returns `compiler_options` for these devices."""
+        return compiler_options(self.devices[0].platform, light=light)
 
-        Args:
-            shared: The number of leading arguments that the members on a device share.
-            light: As in `compiler_options`.
-        """
-
-        def on_device(*arguments: Any) -> Any:
-            of_member = functools.partial(function, *arguments[:shared])
-            if self.width > 1:
-                return jax.vmap(of_member)(*arguments[shared:])
-            # A `vmap` over one member would still turn plain products into slower batched ones.
-            result = of_member(*jax.tree.map(lambda array: array[0], arguments[shared:]))
-            return jax.tree.map(lambda array: array[None], result)
-
-        def through_pmap(*arguments: Any) -> Any:
-            per_device = jax.tree.map(lambda array: array.reshape(len(self.devices), -1, *array.shape[1:]), arguments)
-            result = jax.pmap(on_device, DEVICE_AXIS, devices=self.devices)(*per_device)
-            return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), result)
-
-        mesh, spec = self._sharding.mesh, self._sharding.spec
-        through_shard_map = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        return jax.jit(
-            through_pmap if self.parallel == "pmap" else through_shard_map,
-            out_shardings=self._sharding,
-            compiler_options=compiler_options(self.devices[0].platform, light=light),
-        )
+    def pace(self, previous: T) -> T:
+        """Returns the result of the call before. A streaming host waits for it, or it would queue the whole corpus."""
+        return jax.block_until_ready(previous) if self.streamed else previous
 
     def stack(self, per_member: Sequence[Any]) -> Any:
-        """Returns one tree on the devices from one tree for each member. Spare places repeat the last."""
+        """Returns one tree on the devices from one tree for each member. The last one pads a short group."""
 
         def place(*leaves: np.ndarray) -> jax.Array:
             whole = np.stack([*leaves, *leaves[-1:] * (self.size - len(leaves))]).repeat(self.splits, axis=0)
-            return jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__)
+            return jax.make_array_from_callback(whole.shape, self.sharding, whole.__getitem__)
 
         return jax.tree.map(place, *per_member)
 
@@ -123,40 +107,66 @@ class Layout:
         """Returns a shared argument from one array for each of this host's devices."""
         shards = [jax.device_put(array, device) for device, array in per_device.items()]
         shape = (len(self.devices) * len(shards[0]), *shards[0].shape[1:])
-        return jax.make_array_from_single_device_arrays(shape, self._sharding, shards)
+        return jax.make_array_from_single_device_arrays(shape, self.sharding, shards)
 
     def fetch(self, tree: T) -> T:
         """Returns a tree from the devices as NumPy arrays with a leading axis of members, on every host."""
-        if not self._sharding.is_fully_addressable:
+        if not self.sharding.is_fully_addressable:
             tree = multihost_utils.process_allgather(tree, tiled=True)
         return jax.tree.map(lambda array: array[:: self.splits], jax.device_get(tree))
 
+    def unstack(self, tree: T, members: int) -> list[T]:
+        """Returns one tree for each of the first members: the inverse of `stack`."""
+        fetched = self.fetch(tree)
+        return [jax.tree.map(operator.itemgetter(slot), fetched) for slot in range(members)]
 
-def choose_layout(
-    members: int,
-    *,
-    width: int | None = None,
-    devices: Sequence[jax.Device] | None = None,
-    batch_size: int = 1,
-    parallel: str = "shard_map",
-) -> Layout:
-    """Returns the layout for a cohort if memory were no limit, on all devices unless told otherwise.
 
-    Args:
-        batch_size: Devices that would be idle share a member's batch, in equal parts. With 1 they stay idle.
-    """
-    devices = tuple(jax.devices() if devices is None else devices)
-    # Every host has to take part in every computation, so with several hosts no device is left out.
-    leave_out = len({device.process_index for device in devices}) == 1
-    splits = max(
-        count
-        for count in range(1, max(len(devices) // members, 1) + 1)
-        if batch_size % count == 0 and (leave_out or len(devices) % count == 0)
-    )
-    devices = devices[: members * splits] if leave_out else devices
-    per_device = -(-members * splits // len(devices))
-    if width is None:
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """How the user wants the work spread. What is None is chosen from the devices, which by default are all."""
+
+    width: int | None = None
+    memory_gb: float | None = None
+    parallel: str = "shard_map"
+    devices: Sequence[jax.Device] | None = None
+
+    def layout(self, members: int, batch_size: int = 1) -> Layout:
+        """Returns the layout of a cohort if memory were no limit.
+
+        Args:
+            batch_size: Devices that would be idle share a member's batch, in equal parts. With 1 they stay idle.
+        """
+        devices = tuple(self.devices or jax.devices())
+        # Every host has to take part in every computation, so with several hosts no device is left out.
+        leave_out = len({device.process_index for device in devices}) == 1
+        splits = max(
+            count
+            for count in range(1, max(len(devices) // members, 1) + 1)
+            if batch_size % count == 0 and (leave_out or len(devices) % count == 0)
+        )
+        devices = devices[: members * splits] if leave_out else devices
+        per_device = -(-members * splits // len(devices))
         # One member already fills a core's cache, while an accelerator needs many to be busy.
-        width = 1 if devices[0].platform == "cpu" else _WIDEST
-    groups = -(-per_device // width)
-    return Layout(devices, -(-per_device // groups), splits, parallel)  # Equal groups leave the fewest places spare.
+        groups = -(-per_device // (self.width or (1 if devices[0].platform == "cpu" else _WIDEST)))
+        return Layout(devices, -(-per_device // groups), splits, self.parallel)  # Equal groups need the least padding.
+
+    def budget(self) -> int:
+        """Returns the bytes to plan with. They follow total and not free memory, so that runs repeat."""
+        if self.memory_gb is not None:
+            return round(self.memory_gb * 1e9)
+        return on_leader(_default_budget)
+
+
+def cpu_devices() -> list[jax.Device]:
+    """Returns this host's CPU devices."""
+    return jax.local_devices(backend="cpu")
+
+
+def _default_budget() -> int:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit * _DEVICE_SHARE)
+    limits = [psutil.virtual_memory().total]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return int(min(limits) * _HOST_SHARE)

@@ -1,22 +1,219 @@
 """Getting windows to the devices: the signal once and then indices into it, or a few steps' windows at a time."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+import optax
+from jaxtyping import Array, Bool, Float, Int
 
-from eegjax.data.trials import Trials
-from eegjax.data.windows import Windows, read_windows
+from eegjax.data.scaling import ChannelStatistics
+from eegjax.data.trials import Note, Trials
+from eegjax.data.windows import Windowing, Windows, read_windows
+from eegjax.models.base import EEG
+from eegjax.splits.design import Rows, numbered
 from eegjax.training.devices import Layout
-from eegjax.training.member import Member
-from eegjax.training.network import Batches, Signal
+from eegjax.training.member import Learned, Member
 
-Chunk = tuple[Signal, Batches]
-Rows = Int[np.ndarray, " trial"]
+T = TypeVar("T")
 
 STREAMED_STEPS = 4
 
+_LEAST_SAMPLES, _LEAST_STEPS = 2**16, 16
 _NO_WINDOWS = Windows(np.empty(0, int), np.empty(0, int))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """Trials end to end on a device. Its members share them, so that no fold copies the signal."""
+
+    samples: Float[Array, "time channel"]
+    window_length: int = dataclasses.field(metadata={"static": True})
+
+    def windows(self, starts: Int[Array, " batch"]) -> EEG:
+        """Returns the windows that begin at these samples."""
+        take = functools.partial(jax.lax.dynamic_slice_in_dim, self.samples, slice_size=self.window_length)
+        return jax.vmap(take)(starts).swapaxes(1, 2)
+
+
+class Batches(NamedTuple):
+    """Windows as start indices into the signal. Only the first `used` steps run; the rest keep shapes static."""
+
+    starts: Int[Array, "step batch"]
+    labels: Int[Array, "step batch"]
+    people: Int[Array, "step batch"]
+    sessions: Int[Array, "step batch"]
+    valid: Bool[Array, "step batch"]
+    used: Int[Array, ""]
+
+    def fold(self, step: Callable[["Batches", T, Array], T], start: T) -> T:
+        """Returns the carry after `step(batch, carry, index)` of each used step. Under `vmap`, each member's own."""
+
+        def body(index: Array, carry: T) -> T:
+            return step(Batches._make([*(own[index] for own in self[:-1]), self.used]), carry, index)
+
+        if len(self.starts) == 1:
+            return optax.tree.where(self.used > 0, body(jnp.int32(0), start), start)
+        return jax.lax.fori_loop(0, self.used, body, start)
+
+
+@dataclasses.dataclass
+class Feed:
+    """A cohort's windows, one group of members at a time.
+
+    Shapes are padded to those of the largest member, finished or not. So one compilation serves all folds, and a
+    resumed run computes the very same numbers.
+
+    Attributes:
+        members: They are put in the order of training, in which neighbours have about as many steps.
+        draw: Returns what a member trains on in an epoch.
+        predict_size: The batch size of validation and test windows.
+        notes: What the user should know about how members are fed, by their names.
+    """
+
+    trials: Trials
+    windowing: Windowing
+    members: Sequence[Member]
+    layout: Layout
+    draw: Callable[[Member, int], Windows]
+    batch_size: int
+    predict_size: int
+    notes: Mapping[str, Sequence[Note]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
+        self._lengths, self._people = table["num_samples"].to_numpy(), numbered(table["dataset"], table["subject"])
+        self._sessions = numbered(self._people, table["session"])
+        alike = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
+        steps = {member.name: self.count_steps(member, "train") for member in self.members}
+        self.members = [member for _, own in alike for member in sorted(own, key=lambda member: steps[member.name])]
+        self.steps = {"train": max(steps.values())}
+        self.steps |= {
+            side: max(1, *(self.count_steps(own, side) for own in self.members)) for side in ("validation", "test")
+        }
+        self._chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
+        if self._chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
+            held_out = _bucket(max(self.steps["validation"], self.steps["test"]), _LEAST_STEPS)
+            self.steps = {"train": _bucket(self.steps["train"], _LEAST_STEPS), "validation": held_out, "test": held_out}
+        self._group: Sequence[Member] = ()
+        self._loaded: list[bytes] = []
+        self._signal: Signal | None = None
+        self._validation: list[tuple[Signal, Batches]] = []
+        self._offsets = np.zeros((self.layout.size // self.layout.width, len(table)), int)
+
+    def windows(self, member: Member, side: str) -> Windows:
+        """Returns the windows of one side of a member's fold. Those of training are the first epoch's."""
+        return self.draw(member, 1) if side == "train" else self.windowing.cut(self.trials, getattr(member.fold, side))
+
+    def count_steps(self, member: Member, side: str) -> int:
+        """Returns the batches in one pass over a side."""
+        return -(-len(self.windows(member, side)) // (self.batch_size if side == "train" else self.predict_size))
+
+    @functools.cached_property
+    def capacity(self) -> int:
+        """The most samples that a device needs for any neighbours that it may hold, wherever a resumed run begins."""
+        needed, width = [rows_needed([member]) for member in self.members], self.layout.width
+        users, most = np.zeros(len(self.trials), int), 0
+        for index, rows in enumerate(needed):
+            users[rows] += 1
+            if index >= width:
+                users[needed[index - width]] -= 1
+            most = max(most, int(self._lengths[users > 0].sum()))
+        return _bucket(most, _LEAST_SAMPLES)
+
+    def load(self, members: Sequence[Member]) -> Self:
+        """Makes these the group that is fed. Their trials go to the devices, unless the group before had the same."""
+        self._group, self._validation, layout = members, [], self.layout
+        if layout.streamed:
+            return self
+        needed = [rows_needed(members[first : first + layout.width]) for first in range(0, layout.size, layout.width)]
+        needed = [rows if len(rows) else needed[0] for rows in needed]
+        if self._loaded != [rows.tobytes() for rows in needed]:
+            self._signal, self._loaded = None, []  # Or two groups' signals would be in memory at once.
+            for offsets, rows in zip(self._offsets, needed, strict=True):
+                offsets[rows] = np.cumsum(self._lengths[rows]) - self._lengths[rows]
+            rows_of = {device: needed[slots.start // layout.width] for device, slots in layout.local_slots().items()}
+            distinct = {rows.tobytes(): rows for rows in rows_of.values()}
+            signals = {key: self._concatenate(rows) for key, rows in distinct.items()}
+            self._signal = self._place({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
+            self._loaded = [rows.tobytes() for rows in needed]
+        self._validation = list(self._held_out("validation"))
+        return self
+
+    def training(self, epoch: int) -> Iterator[tuple[Signal, Batches]]:
+        """Yields the group's epoch: whole, or in chunks of one or a few steps, as the layout says."""
+        labels = [member.fold.labels_in(self.trials.table) for member in self._group]
+        return self._chunks(
+            [self.draw(own, epoch) for own in self._group], self.steps["train"], self.batch_size, labels
+        )
+
+    def run(self, predict: Callable[..., Array], learned: Learned, side: str) -> list[Array]:
+        """Returns the logits of each chunk of the group's validation or test windows. No label is read."""
+        logits: list[Array] = []
+        for signal, batches in (side == "validation" and self._validation) or self._held_out(side):
+            self.layout.pace(logits[-1:])
+            logits.append(predict(signal, learned, batches))
+        return logits
+
+    def unpad(self, chunks: Any, side: str) -> list[Float[np.ndarray, "window class"]]:
+        """Returns each member's logits from those that `run` gives."""
+        logits = np.concatenate(self.layout.fetch(chunks), axis=1, dtype=np.float32)
+        return [np.concatenate(logits[slot])[: len(self.windows(own, side))] for slot, own in enumerate(self._group)]
+
+    def _held_out(self, side: str) -> Iterator[tuple[Signal, Batches]]:
+        return self._chunks([self.windows(own, side) for own in self._group], self.steps[side], self.predict_size)
+
+    def _chunks(
+        self, windows: Sequence[Windows], steps: int, batch_size: int, labels: Sequence[np.ndarray] = ()
+    ) -> Iterator[tuple[Signal, Batches]]:
+        layout, shape = self.layout, (self._chunk_steps or steps, batch_size)
+        # A last group may not fill the devices. Its spare places get no windows, and so take no step.
+        windows, size = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))], shape[0] * batch_size
+        for first in range(0, steps * batch_size, size):
+            parts, batches = [own.select(slice(first, first + size)) for own in windows], []
+            for slot, own in enumerate(parts):
+                if layout.streamed:
+                    starts = (slot % layout.width * size + np.arange(len(own))) * self.windowing.length
+                else:
+                    starts = self._offsets[slot // layout.width, own.rows] + own.starts
+                columns = (
+                    starts,
+                    labels[slot][own.rows] if slot < len(labels) else 0,
+                    self._people[own.rows],
+                    self._sessions[own.rows],
+                )
+                # A short batch is filled with the member's own windows, so that even masked values are its own.
+                filled = [np.resize(values, shape).astype(np.int32) for values in columns]
+                valid = np.arange(size).reshape(shape) < len(own)
+                batches.append(Batches._make([*filled, valid, np.int32(-(-len(own) // batch_size))]))
+            slots = layout.local_slots().items()
+            signal = self._signal or self._place({device: self._gather(parts[own], size) for device, own in slots})
+            yield signal, layout.stack(batches)
+
+    def _place(self, per_device: Mapping[jax.Device, np.ndarray]) -> Signal:
+        return Signal(self.layout.join(per_device), self.windowing.length)
+
+    def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:
+        signal, position = _aligned_zeros((self.capacity, len(self.trials.ch_names))), 0
+        for row in rows:
+            trial = self.trials.readers[row]()
+            signal[position : position + trial.shape[1]] = trial.T
+            position += trial.shape[1]
+        return signal
+
+    def _gather(self, members: Sequence[Windows], size: int) -> Float[np.ndarray, "time channel"]:
+        """Returns the windows themselves end to end, with room for `size` of each member's."""
+        length = self.windowing.length
+        signal = _aligned_zeros((len(members) * size * length, len(self.trials.ch_names)))
+        for places, windows in zip(signal.reshape(len(members), size, length, -1), members, strict=True):
+            places[: len(windows)] = read_windows(self.trials, windows, length).swapaxes(1, 2)
+        return signal
 
 
 def rows_needed(members: Sequence[Member]) -> Rows:
@@ -25,93 +222,9 @@ def rows_needed(members: Sequence[Member]) -> Rows:
     return np.unique(np.concatenate([np.empty(0, int), *sides]))
 
 
-def signal_capacity(trials: Trials, members: Sequence[Member], width: int) -> int:
-    """Returns the most samples that a device needs for any `width` neighbours, wherever a resumed run begins."""
-    lengths = trials.table["num_samples"].to_numpy()
-    needed = [rows_needed([member]) for member in members]
-    users, most = np.zeros(len(trials), int), 0
-    for index, rows in enumerate(needed):
-        users[rows] += 1
-        if index >= width:
-            users[needed[index - width]] -= 1
-        most = max(most, int(lengths[users > 0].sum()))
-    return most
-
-
-class Feed:
-    """The windows of one group of members at a time.
-
-    Args:
-        length: The samples in a window.
-        capacity: The samples to which a device's trials are padded, unless the layout is streamed.
-        stepwise: Whether a chunk is one step. Otherwise it is a whole pass, or a few steps of a streamed one.
-    """
-
-    def __init__(self, trials: Trials, layout: Layout, *, length: int, capacity: int, stepwise: bool = False) -> None:
-        self._trials, self._layout, self._length, self._capacity = trials, layout, length, capacity
-        self._chunk_steps = 1 if stepwise else STREAMED_STEPS if layout.streamed else None
-        self._lengths = trials.table["num_samples"].to_numpy()
-        self._loaded: list[bytes] = []
-        self._signal: Signal | None = None
-        self._offsets = np.zeros((layout.size // layout.width, len(trials)), int)
-
-    def load(self, members: Sequence[Member]) -> None:
-        """Puts the members' trials end to end on their devices, unless the group before needed the same."""
-        width = self._layout.width
-        needed = [rows_needed(members[first : first + width]) for first in range(0, self._layout.size, width)]
-        needed = [rows if len(rows) else needed[0] for rows in needed]
-        if self._layout.streamed or self._loaded == [rows.tobytes() for rows in needed]:
-            return
-        self._signal, self._loaded = None, []  # Or two groups' signals would be in memory at once.
-        for offsets, rows in zip(self._offsets, needed, strict=True):
-            offsets[rows] = np.cumsum(self._lengths[rows]) - self._lengths[rows]
-        rows_of = {device: needed[slots.start // width] for device, slots in self._layout.local_slots().items()}
-        distinct = {rows.tobytes(): rows for rows in rows_of.values()}
-        signals = {key: self._concatenate(rows) for key, rows in distinct.items()}
-        self._signal = self._layout.join({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
-        self._loaded = [rows.tobytes() for rows in needed]
-
-    def chunks(
-        self, windows: Sequence[Windows], *, steps: int, batch_size: int, labels: Sequence[np.ndarray] = ()
-    ) -> Iterator[Chunk]:
-        """Yields each member's windows, in order, as at least `steps` batches. `labels` has each member's, by row."""
-        layout, shape = self._layout, (self._chunk_steps or steps, batch_size)
-        windows, size = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))], shape[0] * batch_size
-        for first in range(0, steps * batch_size, size):
-            parts = [own.select(slice(first, first + size)) for own in windows]
-            if (signal := self._signal) is not None:
-                starts = [self._offsets[slot // layout.width, own.rows] + own.starts for slot, own in enumerate(parts)]
-            else:
-                starts = [
-                    (slot % layout.width * size + np.arange(len(own))) * self._length for slot, own in enumerate(parts)
-                ]
-                signal = layout.join(
-                    {device: self._gather(parts[slots], size) for device, slots in layout.local_slots().items()}
-                )
-            classes = [labels[slot][own.rows] if slot < len(labels) else 0 for slot, own in enumerate(parts)]
-            yield signal, layout.stack([_batches(*own, shape) for own in zip(starts, classes, strict=True)])
-
-    def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:
-        signal, position = _aligned_zeros((self._capacity, len(self._trials.ch_names))), 0
-        for row in rows:
-            trial = self._trials.readers[row]()
-            signal[position : position + trial.shape[1]] = trial.T
-            position += trial.shape[1]
-        return signal
-
-    def _gather(self, members: Sequence[Windows], size: int) -> Float[np.ndarray, "time channel"]:
-        """Returns the windows themselves end to end, with room for `size` of each member's."""
-        signal = _aligned_zeros((len(members) * size * self._length, len(self._trials.ch_names)))
-        for places, windows in zip(signal.reshape(len(members), size, self._length, -1), members, strict=True):
-            places[: len(windows)] = read_windows(self._trials, windows, self._length).swapaxes(1, 2)
-        return signal
-
-
-def _batches(starts: np.ndarray, labels: np.ndarray | int, shape: tuple[int, int]) -> Batches:
-    # A short batch is filled with the member's own windows, so that even masked values are its own.
-    filled = [np.resize(values, shape).astype(np.int32) for values in (starts, labels)]
-    valid = np.arange(shape[0] * shape[1]).reshape(shape) < len(starts)
-    return Batches._make([*filled, valid, np.int32(-(-len(starts) // shape[1]))])
+def _bucket(size: int, least: int) -> int:
+    """Rounds up by at most a sixteenth, so that runs on similar data find their program in the compilation cache."""
+    return max(size + -size % 2 ** max(size.bit_length() - 5, 0), least)
 
 
 def _aligned_zeros(shape: tuple[int, int]) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""One model of a cohort: what it is given and what it returns."""
+"""One model of a cohort: what it is given, and what it is after training."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -11,6 +11,9 @@ from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.splits import Fold
 
+# All that is needed to predict: a network's `variables`, and for one that has epochs its channels' `mean` and `std`.
+Learned = dict[str, Any]
+
 
 @dataclasses.dataclass(frozen=True)
 class Member:
@@ -18,7 +21,7 @@ class Member:
 
     Attributes:
         variant: What tells it apart from other members of its fold, such as its learning rate.
-        start: What an earlier model learned, as in `Outcome.fitted`, to go on from in place of random weights.
+        start: What an earlier model learned, to go on from in place of random weights.
     """
 
     fold: Fold
@@ -26,7 +29,7 @@ class Member:
     learning_rate: float = 1e-3
     weight_decay: float = 0.0
     variant: str = ""
-    start: dict[str, Any] | None = None
+    start: Learned | None = None
 
     @property
     def name(self) -> str:
@@ -39,32 +42,37 @@ class Member:
         return np.frombuffer(bytes.fromhex(digest(self.seed, self.fold.name)), ">u4").astype(np.uint32)
 
 
-class Snapshot(NamedTuple):
-    """A member between two epochs: the leaves of its state by their paths, and its history as in `Outcome`."""
-
-    state: dict[str, np.ndarray]
-    history: dict[str, Float[np.ndarray, " epoch"]]
-
-
 @dataclasses.dataclass(frozen=True)
-class Outcome:
+class Fitted:
     """A trained member. Logits follow the order of `Windowing.cut`, and come from the best epoch.
 
     Attributes:
-        fitted: Everything that was learned, as nested dictionaries of arrays.
         history: `train_loss`, `validation_loss` and `validation_score`, per epoch.
         best_epoch: Counted from 1. It is 0 for a model without epochs.
         diverged_epoch: The first epoch with a loss or a weight that is not finite; 0 if there was none.
-        converged: False if a convex model's solver stopped before its tolerance.
+        converged: False if a linear model's solver stopped before its tolerance.
+        notes: What the user should know about how it was fed.
     """
 
+    name: str
     validation_logits: Float[np.ndarray, "window class"]
     test_logits: Float[np.ndarray, "window class"]
-    fitted: dict[str, Any] = dataclasses.field(default_factory=dict)
+    learned: Learned = dataclasses.field(default_factory=dict)
     history: dict[str, Float[np.ndarray, " epoch"]] = dataclasses.field(default_factory=dict)
     best_epoch: int = 0
     diverged_epoch: int = 0
     converged: bool = True
+    notes: Sequence[Note] = ()
+
+    @classmethod
+    def of(cls, member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, fields: dict[str, Any]) -> Self:
+        """Returns the member from its logits, its history, and what its learner's `best` gives."""
+        diverged, best = np.isnan(fields["history"].get("train_loss", [])), int(fields.get("best_epoch", 0))
+        # If no epoch was finite, the initial weights must not pass for a result.
+        factor = np.float32(np.nan if diverged.size and not best else 1)
+        first = int(diverged.argmax()) + 1 if diverged.any() else 0
+        logits, converged = (validation_logits * factor, test_logits * factor), bool(fields.get("converged", True))
+        return cls(member.name, *logits, fields["learned"], fields["history"], best, first, converged)
 
     @property
     def trained(self) -> bool:
@@ -76,16 +84,15 @@ class Outcome:
         """Whether there are predictions to score."""
         return self.trained and bool(np.isfinite(self.test_logits).all())
 
-
-def divergence_notes(members: Sequence[Member], outcomes: Sequence[Outcome]) -> list[Note]:
-    """Returns a note that names each member that diverged."""
-    notes = []
-    for member, outcome in zip(members, outcomes, strict=True):
-        if not outcome.usable:
-            notes.append(Note("skipped", f"The model of {member.name} diverged. Its predictions are in no score."))
-        elif outcome.diverged_epoch:
-            message = f"The model of {member.name} diverged in epoch {outcome.diverged_epoch}."
-            notes.append(Note("warning", f"{message} It counts as it was after epoch {outcome.best_epoch}."))
-        elif not outcome.converged:
-            notes.append(Note("warning", f"The solver of {member.name} stopped before it converged."))
-    return notes
+    def all_notes(self) -> list[Note]:
+        """Returns its notes, with one that names it if it diverged or did not converge."""
+        if not self.usable:
+            return [
+                *self.notes,
+                Note("skipped", f"The model of {self.name} diverged. Its predictions are in no score."),
+            ]
+        if self.diverged_epoch:
+            message = f"The model of {self.name} diverged in epoch {self.diverged_epoch}."
+            return [*self.notes, Note("warning", f"{message} It counts as it was after epoch {self.best_epoch}.")]
+        stopped = Note("warning", f"The solver of {self.name} stopped before it converged.")
+        return [*self.notes, *[stopped] * (not self.converged)]

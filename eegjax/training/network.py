@@ -1,46 +1,47 @@
-"""The training of one member, as pure functions. The cohort lifts them over members and devices."""
+"""The learner of neural networks: Adam over epochs, and the choice of the best one on validation data."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing, Windows
 from eegjax.models import calling
+from eegjax.models.base import EEG
 from eegjax.models.calling import Variables
+from eegjax.models.registry import is_shipped
 from eegjax.training.augmentation import Augmentation
+from eegjax.training.devices import Placement
+from eegjax.training.feed import Batches, Feed, Signal
+from eegjax.training.learner import History, Learner
+from eegjax.training.losses import CrossEntropy, Examples, Loss
+from eegjax.training.member import Learned, Member
+from eegjax.training.memory import fit_into_budget
 from eegjax.training.selection import Criterion, Targets
-from eegjax.training.sharing import Sharing
-
-T = TypeVar("T")
-Signal = Float[Array, "time channel"]
 
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
 
+_CURVES = ("train_loss", "validation_loss", "validation_score")
 _FLAT = 1e-5  # In standard deviations of the trial. Below this, a crop holds only rounding.
 
 
-class Traits(NamedTuple):
-    """What is constant for a member."""
+class Constants(NamedTuple):
+    """A member's key, hyper-parameters and validation labels, and each channel's mean and SD in its training trials."""
 
-    key_data: UInt32[Array, "2"]
-    mean: Float[Array, " channel"]
-    std: Float[Array, " channel"]
-    weight_decay: Float[Array, ""]
-    class_weights: Float[Array, " class"] | None = None
-
-
-class Batches(NamedTuple):
-    """Windows as start indices into the signal. Only the first `used` steps run; the rest keep shapes static."""
-
-    starts: Int[Array, "step batch"]
-    labels: Int[Array, "step batch"]
-    valid: Bool[Array, "step batch"]
-    used: Int[Array, ""]
+    key_data: Any
+    scaling: dict[str, Any]
+    learning_rate: Any
+    weight_decay: Any
+    class_weights: Any = None
+    targets: Targets | None = None
+    start: Variables | None = None
 
 
 class Best(NamedTuple):
@@ -53,7 +54,7 @@ class Best(NamedTuple):
 
 
 class State(NamedTuple):
-    """What training changes."""
+    """What training changes. Checkpoints store it under these names."""
 
     variables: Variables
     optimizer: optax.OptState
@@ -63,64 +64,62 @@ class State(NamedTuple):
     best: Best
 
 
-class EpochRecord(NamedTuple):
-    """How an epoch went. The training loss is NaN if anything has stopped being finite."""
-
-    train_loss: Float[Array, ""]
-    validation_loss: Float[Array, ""]
-    validation_score: Float[Array, ""]
-
-
-@dataclasses.dataclass(frozen=True)
-class Learner:
-    """The part of training that is compiled, and so is shared by all members of a cohort.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NetworkLearner(Learner):
+    """The defaults are EEGain's.
 
     Attributes:
-        has_gaps: Whether the signal holds NaN for missing values, which the model is then given as a mask.
-        precision: Of matrix products on an accelerator, which by itself would choose a lower one than float32.
+        cosine_half_period: The epochs in which the learning rate falls to 0. It then rises again.
+        crops_per_trial: If given, an epoch is this many random crops of each trial instead of all its windows.
+        rescale_crops: Whether each training window is scaled by its own statistics, in place of the training set's.
     """
 
-    model: nn.Module
-    window_samples: int
-    num_classes: int
-    label_smoothing: float
+    batch_size: int = 64
+    loss: Loss = dataclasses.field(default_factory=CrossEntropy)
+    cosine_half_period: int | None = 100
     criterion: Criterion = dataclasses.field(default_factory=Criterion)
+    crops_per_trial: int | None = None
     rescale_crops: bool = False
-    has_gaps: bool = False
-    precision: str = "float32"
     augmentation: Augmentation = dataclasses.field(default_factory=Augmentation)
-    sharing: Sharing = dataclasses.field(default_factory=Sharing)
 
-    def init(self, traits: Traits) -> State:
-        """Returns the state before the first step."""
-        variables = calling.initialize(self.model, _keys(traits)[0], (len(traits.mean), self.window_samples))
+    __hash__ = Learner.__hash__
+
+    def init(self, constants: Constants) -> State:
+        variables = constants.start or calling.initialize(self.network, _keys(constants)[0], self.window_shape)
         zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
         best = Best(variables, -worst, worst, jnp.int32(0))
-        return State(variables, _optimizer(traits).init(variables["params"]), jnp.int32(0), zero, zero, best)
+        return State(variables, _optimizer(constants).init(variables["params"]), jnp.int32(0), zero, zero, best)
 
-    def step(
-        self, signal: Signal, traits: Traits, state: State, batch: tuple[Array, Array, Array], learning_rate: Array
-    ) -> State:
-        """Returns the state after one batch of starts, labels and validity."""
-        key, count, valid = jax.random.fold_in(_keys(traits)[1], state.step), batch[2].sum(), self.sharing.own(batch[2])
-        x, targets = self._examples(signal, traits, batch, key)
-        x, mask = self._fill_gaps(x)
-        weights = 1 if traits.class_weights is None else targets @ traits.class_weights
-        targets = optax.smooth_labels(targets, self.label_smoothing)
+    def epoch(self, signal: Signal, constants: Constants, state: State, batches: Batches, number: Array) -> State:
+        rate = self.learning_rate(constants, number)
+        return batches.fold(lambda batch, state, _: self.step(signal, constants, state, batch, rate), state)
+
+    def learning_rate(self, constants: Constants, epoch: Array) -> Array:
+        """Returns the rate of an epoch, counted from 1."""
+        if (half := self.cosine_half_period) is None:
+            return constants.learning_rate
+        # Optax's cosine stays at 0 once it is there, so the second half of a period runs through it backwards.
+        return optax.cosine_decay_schedule(constants.learning_rate, half)(abs((epoch - 1 + half) % (2 * half) - half))
+
+    def step(self, signal: Signal, constants: Constants, state: State, batch: Batches, rate: Array) -> State:
+        """Returns the state after one batch."""
+        key, count = jax.random.fold_in(_keys(constants)[1], state.step), batch.valid.sum()
+        x, examples = self._examples(signal, constants, batch, key)
+        x, mask = self.fill_gaps(x)
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, "params": params}
-            logits, statistics = calling.forward(self.model, variables, x, valid, key, mask=mask)
-            return (weights * optax.softmax_cross_entropy(logits, targets)).sum(where=valid) / count, statistics
+            logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask)
+            return self.loss(logits, examples).sum(where=examples.valid) / count, statistics
 
         params = state.variables["params"]
-        with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(valid):
+        with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(examples.valid):
             (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
         loss, gradients = self.sharing.total((loss, gradients))
-        for layer in getattr(self.model, "cancelled_biases", ()):
+        for layer in getattr(self.network, "cancelled_biases", ()):
             gradients[layer]["bias"] = jnp.zeros_like(gradients[layer]["bias"])
-        direction, optimizer = _optimizer(traits).update(gradients, state.optimizer, params)
-        params = calling.constrain(self.model, optax.tree.add_scale(params, -learning_rate, direction))
+        direction, optimizer = _optimizer(constants).update(gradients, state.optimizer, params)
+        params = calling.constrain(self.network, optax.tree.add_scale(params, -rate, direction))
         return state._replace(
             variables={**state.variables, **statistics, "params": params},
             optimizer=optimizer,
@@ -129,89 +128,110 @@ class Learner:
             windows_seen=state.windows_seen + count,
         )
 
-    def train(self, signal: Signal, traits: Traits, state: State, batches: Batches, learning_rate: Array) -> State:
-        """Returns the state after the batches. Under `vmap`, a member that has no steps left is not updated."""
-
-        def step(index: Array, state: State) -> State:
-            batch = (batches.starts[index], batches.labels[index], batches.valid[index])
-            return self.step(signal, traits, state, batch, learning_rate)
-
-        return _over_steps(batches, step, state)
-
-    def predict(
-        self, signal: Signal, traits: Traits, variables: Variables, batches: Batches
-    ) -> Float[Array, "step batch class"]:
-        """Returns the logits of the batches, with running statistics and without dropout."""
-
-        def step(index: Array, logits: Array) -> Array:
-            x, mask = self._fill_gaps(self._gather(signal, traits, self.sharing.own(batches.starts[index])))
-            with jax.default_matmul_precision(self.precision):
-                return logits.at[index].set(self.sharing.whole(calling.infer(self.model, variables, x, mask=mask)))
-
-        return _over_steps(batches, step, jnp.zeros((*batches.starts.shape, self.num_classes)))
-
-    def end_epoch(
-        self, state: State, logits: list[Float[Array, "step batch class"]], targets: Targets, epoch: Array
-    ) -> tuple[State, EpochRecord]:
-        """Keeps the variables if their validation score is the best yet; a lower loss breaks a tie.
-
-        Without validation windows, the latest epoch counts as the best.
-        """
-        joined = jnp.concatenate(logits).reshape(-1, self.num_classes)
+    def validate(
+        self,
+        constants: Any,
+        state: State,
+        history: History,
+        best_logits: list[Array],
+        logits: list[Array],
+        number: Array,
+    ) -> tuple[State, History, list[Array]]:
+        """A lower loss breaks a tie of the scores. Without validation windows, the latest epoch counts as the best."""
+        targets, joined = constants.targets, jnp.concatenate(logits).reshape(-1, self.num_classes)
         score, loss = self.criterion.score(joined[: len(targets.units)], targets)
         best, unvalidated = state.best, ~targets.sets.any()
         finite = jnp.isfinite(state.loss_sum) & (unvalidated | jnp.isfinite(loss))
         finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.variables)]).all()
-        better = unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss)
-        best = optax.tree.where(finite & better, Best(state.variables, score, loss, epoch), best)
-        record = EpochRecord(jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score)
-        return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), record
+        better = finite & (unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss))
+        best, logits = optax.tree.where(
+            better, (Best(state.variables, score, loss, number), logits), (best, best_logits)
+        )
+        values = jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score
+        history = {name: history[name].at[number - 1].set(value) for name, value in zip(_CURVES, values, strict=True)}
+        return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), history, logits
 
-    def _examples(
-        self, signal: Signal, traits: Traits, batch: tuple[Array, Array, Array], key: Array
-    ) -> tuple[Array, Array]:
-        """Returns this device's training windows and one-hot targets."""
+    def scale(self, learned: Learned, x: EEG) -> EEG:
+        return (x - learned["mean"][None, :, None]) * (1 / learned["std"])[None, :, None]
+
+    def learned(self, state: State, constants: Constants) -> Learned:
+        return {"variables": state.variables, **constants.scaling}
+
+    def best(self, state: State, constants: Constants) -> dict[str, Any]:
+        return {"learned": {"variables": state.best.variables, **constants.scaling}, "best_epoch": state.best.epoch}
+
+    def empty_history(self) -> History:
+        return dict.fromkeys(_CURVES, np.zeros(self.epochs, np.float32))
+
+    def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
+        # Only in our own models is every statistic over the batch known, so only their batches can be split.
+        shipped = is_shipped(type(self.network))
+        layout = placement.layout(
+            len(members), self.batch_size if shipped and getattr(self.loss, "per_window", False) else 1
+        )
+        # On a CPU, XLA uses its fast convolutions only outside loops. Our fast layers have none, but other models may.
+        layout = dataclasses.replace(layout, stepwise=layout.on_cpu and not (shipped and self.network.fast))
+        draw = functools.partial(self._draw, trials, windowing)
+        feed = Feed(trials, windowing, members, layout, draw, self.batch_size, self.batch_size)
+        return fit_into_budget(placement.budget(), feed, self.network)
+
+    def constants(self, member: Member, feed: Feed) -> Constants:
+        if member.start is not None:
+            mean, std = member.start["mean"], member.start["std"]
+        elif self._takes_features:
+            mean, std = np.zeros(self.window_shape[0], np.float32), np.ones(self.window_shape[0], np.float32)
+        else:
+            mean, std = feed.statistics.mean_and_std(member.fold.train)
+        validation, size = feed.windows(member, "validation"), feed.steps["validation"] * self.batch_size
+        return Constants(
+            member.key_data,
+            {"mean": mean, "std": std},
+            np.float32(member.learning_rate),
+            np.float32(member.weight_decay),
+            self.class_weights(member, feed).astype(np.float32) if self.balance_classes else None,
+            self.criterion.targets(feed.trials, member.fold, validation, size=size),
+            member.start and member.start["variables"],
+        )
+
+    @property
+    def _takes_features(self) -> bool:
+        """Features have no time to crop or shift, and the network normalises them itself."""
+        return getattr(self.network, "precomputed", False)
+
+    def _draw(self, trials: Trials, windowing: Windowing, member: Member, epoch: int) -> Windows:
+        generator = np.random.default_rng([*member.key_data, epoch])
+        if self.crops_per_trial is None:
+            windows = windowing.cut(trials, member.fold.train)
+        else:
+            rows = member.fold.train.repeat(self.crops_per_trial)
+            windows = windowing.crop(trials, rows, generator, on_grid=self._takes_features)
+        return windows.select(generator.permutation(len(windows)))
+
+    def _examples(self, signal: Signal, constants: Constants, batch: Batches, key: Array) -> tuple[EEG, Examples]:
+        """Returns this device's part of a training batch."""
+        augmentation = Augmentation(mixup=self.augmentation.mixup) if self._takes_features else self.augmentation
+        own = self.sharing.own
         # Augmentation sees the whole batch, so that it does not depend on how that is split.
-        starts, labels = batch[:2] if self.augmentation else map(self.sharing.own, batch[:2])
-        x, targets = self._gather(signal, traits, starts), jax.nn.one_hot(labels, self.num_classes)
-        x = _standardize(x) if self.rescale_crops else x
-        if not self.augmentation:
-            return x, targets
-        x, targets = self.augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch[2].sum())
-        return self.sharing.own(x), self.sharing.own(targets)
-
-    def _gather(self, signal: Signal, traits: Traits, starts: Array) -> Float[Array, "batch channel time"]:
-        windows = gather_windows(signal, starts, self.window_samples)
-        return ((windows - traits.mean[None, None]) * (1 / traits.std)[None, None]).swapaxes(1, 2)
-
-    def _fill_gaps(self, x: Array) -> tuple[Array, Array | None]:
-        if not self.has_gaps:
-            return x, None
-        return jnp.where(jnp.isfinite(x), x, 0), jnp.isfinite(x)
+        starts, labels = (batch.starts, batch.labels) if augmentation else (own(batch.starts), own(batch.labels))
+        x, targets = self.scale(constants.scaling, signal.windows(starts)), jax.nn.one_hot(labels, self.num_classes)
+        x = _standardize(x) if self.rescale_crops and not self._takes_features else x
+        if augmentation:
+            x, targets = map(own, augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum()))
+        weights = 1 if constants.class_weights is None else targets @ constants.class_weights
+        return x, Examples(targets, weights, own(batch.valid), own(batch.people), own(batch.sessions))
 
 
-def gather_windows(signal: Signal, starts: Int[Array, " batch"], length: int) -> Float[Array, "batch time channel"]:
-    """Returns the windows that begin at these samples."""
-    return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, length))(starts)
-
-
-def _over_steps(batches: Batches, step: Callable[[Array, T], T], start: T) -> T:
-    if len(batches.starts) == 1:
-        return optax.tree.where(batches.used > 0, step(jnp.int32(0), start), start)
-    return jax.lax.fori_loop(0, batches.used, step, start)
-
-
-def _standardize(x: Float[Array, "batch channel time"]) -> Float[Array, "batch channel time"]:
+def _standardize(x: EEG) -> EEG:
     centred = x - x.mean(2, keepdims=True)
     std = jnp.sqrt(jnp.square(centred).mean(2, keepdims=True))
     return centred / jnp.where(std > _FLAT, std, 1)
 
 
-def _keys(traits: Traits) -> Array:
+def _keys(constants: Constants) -> Array:
     """Returns the keys for initialisation and for dropout."""
-    return jax.random.split(jax.random.wrap_key_data(traits.key_data, impl="threefry2x32"))
+    return jax.random.split(jax.random.wrap_key_data(constants.key_data, impl="threefry2x32"))
 
 
-def _optimizer(traits: Traits) -> optax.GradientTransformation:
+def _optimizer(constants: Constants) -> optax.GradientTransformation:
     # The decay joins the gradient before Adam scales it, as in PyTorch's Adam and so in EEGain. This is not AdamW.
-    return optax.chain(optax.add_decayed_weights(traits.weight_decay), optax.scale_by_adam())
+    return optax.chain(optax.add_decayed_weights(constants.weight_decay), optax.scale_by_adam())

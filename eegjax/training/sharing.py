@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eegjax.models.layers import BatchNorm, Dropout, Moments
+from eegjax.training.devices import DEVICE_AXIS
 
 T = TypeVar("T")
-
-DEVICE_AXIS = "device"
 
 
 @dataclasses.dataclass(frozen=True)

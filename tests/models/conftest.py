@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import optax
 import pytest
 
-from eegjax.training import devices, program
+from eegjax.training import cohort, devices
 
 
 @pytest.fixture
@@ -11,9 +11,9 @@ def default_emitters(monkeypatch):
     """Makes the trainer generate the code that users get, and returns the option that does so."""
     option = {"xla_cpu_use_fusion_emitters": True}
     monkeypatch.setattr(devices, "_CPU_OPTIONS", devices._CPU_OPTIONS | option)
-    program._lift.cache_clear()
+    cohort.lift_learner.cache_clear()
     yield option
-    program._lift.cache_clear()
+    cohort.lift_learner.cache_clear()
 
 
 @pytest.fixture(scope="session")

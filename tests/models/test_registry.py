@@ -13,16 +13,18 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.models import calling
-from eegjax.models.registry import NETWORKS, build_network, has_epochs, variable_shapes
+from eegjax.models.registry import NETWORKS, build_network, variable_shapes
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.splits import Fold
-from eegjax.training.devices import choose_layout
-from eegjax.training.fitting import Job, Resources
-from eegjax.training.inputs import with_features
+from eegjax.training.candidates import learner_for
+from eegjax.training.cohort import fit, lift
+from eegjax.training.devices import Placement
+from eegjax.training.feed import Batches, Signal
+from eegjax.training.losses import CrossEntropy
 from eegjax.training.member import Member
-from eegjax.training.network import Batches, Learner, Traits
-from eegjax.training.program import Settings
+from eegjax.training.network import Constants, NetworkLearner
 from eegjax.training.selection import Criterion
+from eegjax.training.sharing import Sharing
 
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")
@@ -85,18 +87,18 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch, def
     signals = [
         simulator.trial(subject=1, session=1, trial=i, label=labels[i], num_samples=640 + 9 * i) for i in range(16)
     ]
-    _, trials, windowing = inputs = with_features(
-        build(name), trials_from_arrays(signals, labels, sfreq=128), Windowing(window_samples(name), 25)
-    )
+    trials = trials_from_arrays(signals, labels, sfreq=128, ch_names=CHANNELS)
+    windowing = Windowing(window_samples(name), 25)
     rows = np.arange(16)
     folds = [Fold("other", rows[2:12], rows[:2], rows[12:]), Fold("checked", rows[:10], rows[10:12], rows[12:])]
     members = [Member(fold, 2025, 3e-2 if name == "syncnet" else 3e-3) for fold in folds]
-    settings = Settings(epochs=10, batch_size=16, criterion=Criterion("loss"))
+    learner = learner_for(build(name), epochs=10, batch_size=16, criterion=Criterion("loss"))
 
-    (_, together), _ = Job(name, inputs, settings, members).run(Resources())
+    _, together = fit(learner, trials, windowing, members)
     # The other device stays idle, where it would otherwise take half of each batch.
-    monkeypatch.setattr("eegjax.training.fitting.choose_layout", lambda *_, **__: choose_layout(2))
-    (alone,), _ = Job(name, inputs, settings, members[1:]).run(Resources())
+    layout = Placement().layout(2)
+    monkeypatch.setattr(Placement, "layout", lambda *_: layout)
+    (alone,) = fit(learner, trials, windowing, members[1:])
     np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
 
@@ -174,17 +176,20 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     def array(*shape, dtype="f"):
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    if has_epochs(type(model)):
-        learner = Learner(model, samples, num_classes=2, label_smoothing=0.1)
-        traits = Traits(array(3, 2, dtype="uint32"), array(3, 4), array(3, 4), array(3))
-        batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in ("i", "i", "?")), array(3, dtype="i"))
-        state = jax.eval_shape(jax.vmap(learner.init), traits)
-        step, arguments = jax.vmap(learner.train, (None, 0, 0, 0, 0)), (array(999, 4), traits, state, batches, array(3))
+    if calling.has_epochs(type(model)):
+        learner = NetworkLearner(model, window_shape=(4, samples), num_classes=2)
+        constants = Constants(
+            array(3, 2, dtype="uint32"), {"mean": array(3, 4), "std": array(3, 4)}, array(3), array(3)
+        )
+        batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in "iiii?"), array(3, dtype="i"))
+        state = jax.eval_shape(jax.vmap(learner.init), constants)
+        step = jax.vmap(learner.epoch, (None, 0, 0, 0, 0))
+        arguments = (Signal(array(999, 4), samples), constants, state, batches, array(3, dtype="i"))
     else:
         step, arguments = lambda x: model.extract(x), (array(8, 4, samples),)
     exported = jax.export.export(jax.jit(step), platforms=("tpu", "cuda"))(*arguments)
     assert exported.platforms == ("tpu", "cuda")
-    assert ("HIGHEST" in exported.mlir_module()) == has_epochs(type(model))
+    assert ("HIGHEST" in exported.mlir_module()) == calling.has_epochs(type(model))
 
 
 @pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet"])
@@ -192,14 +197,16 @@ def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     """These cover every kind of batch norm and dropout. With a rate of 0, Adam's first moment sums the gradients."""
     generator, found = np.random.default_rng(0), []
     signal, valid = generator.standard_normal((999, 4), "f"), np.arange(8) < np.array([[8], [5], [3]])
-    batches = Batches(generator.integers(0, 700, (3, 8)), generator.integers(0, 2, (3, 8)), valid, np.int32(3))
-    traits = Traits(np.array([1, 2], "uint32"), np.zeros(4, "f"), np.ones(4, "f"), np.float32(0))
-    learner = Learner(build(name), window_samples(name), num_classes=2, label_smoothing=0.1)
-    state = jax.jit(learner.init)(traits)
+    starts, labels = generator.integers(0, 700, (3, 8)), generator.integers(0, 2, (3, 8))
+    batches = Batches(starts, labels, labels, labels, valid, np.int32(3))
+    scaling = {"mean": np.zeros(4, "f"), "std": np.ones(4, "f")}
+    constants = Constants(np.array([1, 2], "uint32"), scaling, np.float32(0), np.float32(0))
+    learner = NetworkLearner(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
+    state = jax.jit(learner.init)(constants)
     for splits in (1, 2):
-        layout = choose_layout(1, batch_size=splits)
-        train = layout.lift(dataclasses.replace(learner, sharing=layout.sharing).train, shared=1)
-        arguments = layout.stack([(traits, state, batches, np.float32(0))])
-        after = layout.fetch(train(layout.join(dict.fromkeys(layout.devices, signal)), *arguments))
+        layout = Placement().layout(1, batch_size=splits)
+        train = lift(dataclasses.replace(learner, sharing=Sharing(splits, splits)).epoch, layout, shared=1)
+        on_devices = Signal(layout.join(dict.fromkeys(layout.devices, signal)), window_samples(name))
+        after = layout.fetch(train(on_devices, *layout.stack([(constants, state, batches, np.int32(1))])))
         found.append((after.variables, after.optimizer, after.loss_sum))
     jax.tree.map(lambda whole, split: np.testing.assert_allclose(split, whole, rtol=1e-4, atol=2e-6), *found)

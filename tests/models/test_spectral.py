@@ -20,11 +20,17 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models import BandPower, Logistic, ShrinkageLDA, Tangent
 from eegjax.splits import Fold
-from eegjax.training.inputs import with_features
-from eegjax.training.linear import solve_folds
+from eegjax.training.cohort import fit
+from eegjax.training.devices import Placement
+from eegjax.training.linear import LinearLearner
 from eegjax.training.member import Member
 
 BANDS = [(1, 4), (4, 8), (8, 14), (14, 31), (31, 45)]
+
+
+def solve(model, x, labels, members, *, width=None, **settings):
+    trials = trials_from_arrays(x, labels, sfreq=128)
+    return fit(LinearLearner(model, **settings), trials, Windowing(128, 128), members, placement=Placement(width))
 
 
 def band_covariances(x):
@@ -60,8 +66,7 @@ def test_convex_models_agree_with_their_references(network, reference, classes, 
     x[50:] *= 3  # Only ever tested on: statistics that saw these would be far from the reference's.
     folds = [Fold(str(end), rows[:end], rows[:0], rows[end:]) for end in (50, 37, 44)]
     model = network(classes, inverse_regularization=0.5)
-    model, trials, windowing = with_features(model, trials_from_arrays(x, labels, sfreq=128), Windowing(128, 128))
-    outcomes, _ = solve_folds(model, trials, [Member(fold, 0) for fold in folds], windowing=windowing, width=width)
+    outcomes = solve(model, x, labels, [Member(fold, 0) for fold in folds], width=width)
     for fold, outcome in zip(folds, outcomes, strict=True):
         train, test = reference(x, fold.train, fold.test)
         # With two classes scikit-learn fits one weight vector, the difference of our two, so its C is twice ours.
@@ -77,7 +82,7 @@ def test_convex_models_agree_with_their_references(network, reference, classes, 
 def test_features_follow_the_windows_and_are_computed_once():
     signal = np.random.default_rng(1).standard_normal((2, 128 * 19 + 5))
     trials, model, calls = trials_from_arrays([signal], [0], sfreq=128), BandPower(2), []
-    trials = dataclasses.replace(trials, in_memory=False)
+    trials = dataclasses.replace(trials, memory_cache=None)
 
     def extract(x):
         calls.append(x.any())
@@ -104,9 +109,8 @@ def test_shrinkage_lda_agrees_with_scikit_learn(shrinkage, balanced):
     x = 20 * np.random.default_rng(0).standard_normal((90, 3, 128))
     x[:, 0] += 0.3 * labels[:, None] * x[:, 1]
     model = ShrinkageLDA(3, features="bandpower", shrinkage=shrinkage)
-    model, trials, windowing = with_features(model, trials_from_arrays(x, labels, sfreq=128), Windowing(128, 128))
     member = Member(Fold("only", rows[:70], rows[:0], rows[70:]), 0)
-    (outcome,), _ = solve_folds(model, trials, [member], windowing=windowing, balance_classes=balanced)
+    (outcome,) = solve(model, x, labels, [member], balance_classes=balanced)
 
     features, labels = entropies(x).reshape(90, -1), labels[:70]
     residuals = features[:70] - np.array([features[:70][labels == label].mean(0) for label in labels])
@@ -129,11 +133,9 @@ def test_log_features_agree_with_scipy():
 
 def test_too_many_training_windows_are_thinned_with_a_note(monkeypatch):
     x, rows = np.random.default_rng(0).standard_normal((40, 1, 128)), np.arange(40)
-    model, trials, windowing = with_features(
-        ShrinkageLDA(2, features="bandpower"), trials_from_arrays(x, rows // 4 % 2, sfreq=128), Windowing(128, 128)
-    )
     monkeypatch.setattr("eegjax.training.linear.MAX_TRAINING_VALUES", 5 * 16)
     members = [Member(Fold(str(step), rows[:32:step], rows[:0], rows[32:]), 0) for step in (1, 2)]
-    (thinned, half), (note,) = solve_folds(model, trials, members, windowing=windowing)
+    thinned, half = solve(ShrinkageLDA(2, features="bandpower"), x, rows // 4 % 2, members)
+    (note,) = [*thinned.notes, *half.notes]
     np.testing.assert_allclose(thinned.test_logits, half.test_logits, rtol=1e-5)
     assert (note.count, "16 evenly spaced" in note.message) == (1, True)

@@ -207,7 +207,7 @@ def test_fine_tuning_starts_from_the_weights_and_learns_a_new_person(run):
     model, opposite = eegjax.load_model(results.workdir, fold=1), np.array(data.class_names)[1 - data.y]
     before = model.predict_proba(data.X)
     frozen = model.fine_tune(data.X[:32], opposite[:32], epochs=1, learning_rate=0)
-    np.testing.assert_allclose(frozen._parts[0].logits(data.X), model._parts[0].logits(data.X), atol=1e-6)
+    np.testing.assert_allclose(*(own._predictors[0].logits(data.X, {}) for own in (frozen, model)), atol=1e-6)
     tuned = model.fine_tune(data.X[:32], opposite[:32], epochs=60, learning_rate=1e-2)
     assert (tuned.predict(data.X[32:]) == opposite[32:]).mean() > 0.8
     np.testing.assert_array_equal(model.predict_proba(data.X), before)

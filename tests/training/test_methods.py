@@ -16,10 +16,11 @@ from eegjax.errors import UserError
 from eegjax.models import DenseNetwork
 from eegjax.splits import Fold
 from eegjax.training.augmentation import Augmentation
-from eegjax.training.cohort import Cohort
-from eegjax.training.devices import choose_layout
+from eegjax.training.cohort import fit
+from eegjax.training.devices import Placement
+from eegjax.training.losses import CrossEntropy
 from eegjax.training.member import Member
-from eegjax.training.program import Settings, Task
+from eegjax.training.network import NetworkLearner
 
 X = np.random.default_rng(0).standard_normal((200, 5, 30), "f")
 
@@ -31,7 +32,7 @@ def augment(x=X, count=200, **settings):
 def test_a_shift_rotates_all_channels_together():
     shifts = [
         shift
-        for x, y in zip(X, augment(shift=2)[0], strict=True)
+        for x, y in zip(X, augment(shift_seconds=0.5, sfreq=4)[0], strict=True)
         for shift in range(-9, 9)
         if (np.roll(x, shift, 1) == y).all()
     ]
@@ -53,26 +54,26 @@ def test_mixup_mixes_windows_as_it_mixes_targets_and_never_padding():
 
 
 def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members):
-    settings = Settings(epochs=2, batch_size=8, augmentation=Augmentation(3, 0.2, 0.1, 0.4), balance_classes=True)
-    task = Task(DenseNetwork(2, hidden=(4,)), ragged, Windowing(40, 40), settings)
-    whole, split = (Cohort(task, members[:1], choose_layout(1, batch_size=size)).run()[0] for size in (1, 8))
+    settings = {"epochs": 2, "batch_size": 8, "augmentation": Augmentation(3, 0.2, 0.1, 0.4), "balance_classes": True}
+    learner = NetworkLearner(DenseNetwork(2, hidden=(4,)), **settings)
+    whole, split = (
+        fit(learner, ragged, Windowing(40, 40), members[:1], placement=Placement(devices=jax.devices()[:count]))[0]
+        for count in (1, 2)
+    )
     np.testing.assert_allclose(split.test_logits, whole.test_logits, atol=1e-5)
 
 
 def test_the_balanced_loss_is_scikit_learns():
     labels, rows = np.arange(20) % 5 // 4, np.arange(20)
     trials = trials_from_arrays([*X[:20]] * 2, [*labels] * 2, sfreq=128)
-    task = Task(
-        DenseNetwork(2, hidden=(), dropout_rate=0.0),
-        trials,
-        Windowing(30, 30),
-        Settings(1, 8, 0.0, balance_classes=True),
+    learner = NetworkLearner(
+        DenseNetwork(2, hidden=(), dropout_rate=0.0), batch_size=8, loss=CrossEntropy(0), balance_classes=True
     )
-    (outcome,) = Cohort(task, [Member(Fold("frozen", rows, rows[:0], rows + 20), 0, 0.0)], choose_layout(1)).run()
+    (fitted,) = fit(learner, trials, Windowing(30, 30), [Member(Fold("frozen", rows, rows[:0], rows + 20), 0, 0.0)])
     expected = log_loss(
-        labels, jax.nn.softmax(outcome.test_logits), sample_weight=compute_sample_weight("balanced", labels)
+        labels, jax.nn.softmax(fitted.test_logits), sample_weight=compute_sample_weight("balanced", labels)
     )
-    assert outcome.history["train_loss"][0] == pytest.approx(expected, rel=1e-5)
+    assert fitted.history["train_loss"][0] == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_recipe_weights_the_classes_equally():

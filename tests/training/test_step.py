@@ -6,8 +6,9 @@ import scipy.special
 
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
-from eegjax.training.network import Batches, Learner, Traits
-from eegjax.training.program import Settings
+from eegjax.training.feed import Batches, Signal
+from eegjax.training.losses import CrossEntropy
+from eegjax.training.network import Constants, NetworkLearner
 
 
 class Linear(EEGModel):
@@ -24,14 +25,17 @@ class Constrained(Linear):
 def test_steps_equal_adam_by_hand(model):
     generator = np.random.default_rng(0)
     signal = generator.standard_normal((40, 2), "f")
-    traits = Traits(np.array([1, 2], np.uint32), np.array([0.5, -1], "f"), np.array([2, 3], "f"), np.float32(0.3))
+    scaling = {"mean": np.array([0.5, -1], "f"), "std": np.array([2, 3], "f")}
+    constants = Constants(np.array([1, 2], np.uint32), scaling, np.float32(0.05), np.float32(0.3))
     valid = np.arange(16).reshape(4, 4) < 10
-    batches = Batches(generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), valid, 3)
-    learner = Learner(model, window_samples=5, num_classes=3, label_smoothing=0.1)
-    state = learner.init(traits)
+    batches = Batches(
+        generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), 0 * valid, 0 * valid, valid, 3
+    )
+    learner = NetworkLearner(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
+    state = learner.init(constants)
 
     weight, first, second = np.array(state.variables["params"]["layer"]["weight"], float), 0, 0
-    scaled = (signal - traits.mean) / traits.std
+    scaled = (signal - scaling["mean"]) / scaling["std"]
     for step in range(3):
         x = np.stack([scaled[start : start + 5].T.ravel() for start in batches.starts[step, valid[step]]])
         targets = 0.9 * np.eye(3)[batches.labels[step, valid[step]]] + 0.1 / 3
@@ -41,11 +45,13 @@ def test_steps_equal_adam_by_hand(model):
         if isinstance(model, Constrained):
             weight *= np.minimum(1, 0.5 / np.linalg.norm(weight, axis=1, keepdims=True))
 
-    state = jax.jit(learner.train)(signal, traits, state, batches, 0.05)
+    state = jax.jit(learner.epoch)(Signal(signal, 5), constants, state, batches, 1)
     assert (state.step, state.windows_seen) == (3, 10)
     np.testing.assert_allclose(state.variables["params"]["layer"]["weight"], weight, atol=1e-5)
 
 
 def test_the_rate_falls_for_100_epochs_and_then_rises():
-    factors = [Settings(epochs=500, batch_size=1).rate_factor(epoch) for epoch in (1, 51, 101, 151, 201)]
-    np.testing.assert_allclose(factors, [1, 0.5, 0, 0.5, 1], atol=1e-12)
+    rate = NetworkLearner(Linear(3)).learning_rate
+    with jax.enable_x64():
+        rates = rate(Constants(None, {}, 1.0, 0.0), np.array([1, 51, 101, 151, 201]))
+    np.testing.assert_allclose(rates, [1, 0.5, 0, 0.5, 1], atol=1e-12)

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import eegjax
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models import DenseNetwork
+from eegjax.models.spectral import extract
 from eegjax.splits import make_folds
-from eegjax.training.cohort import Cohort
-from eegjax.training.devices import choose_layout
+from eegjax.training.cohort import fit
+from eegjax.training.devices import Placement
+from eegjax.training.feed import Feed
 from eegjax.training.member import Member
-from eegjax.training.program import Settings, Task
+from eegjax.training.network import NetworkLearner
 
 # The clips' lengths in seconds: SEED's are 185 to 265, and DREAMER's 65 to 393.
 SEED_SECONDS = np.tile([235, 233, 206, 238, 185, 195, 237, 216, 265, 237, 235, 233, 235, 238, 206], 3)
@@ -23,9 +26,9 @@ DREAMER_SECONDS = np.array([199, 131, 348, 166, 136, 190, 192, 393, 145, 65, 96,
 
 
 def test_ragged_folds_compile_each_function_once(ragged, members, caplog):
-    task = Task(DenseNetwork(2, hidden=(3,)), ragged, Windowing(40, 20), Settings(epochs=2, batch_size=8))
+    learner = NetworkLearner(DenseNetwork(2, hidden=(3,)), epochs=2, batch_size=8)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        Cohort(task, members, choose_layout(len(members))).run()
+        fit(learner, ragged, Windowing(40, 20), members)
     # To initialise, to train, to predict, and to end an epoch.
     assert sum(record.getMessage().startswith("Compiling ") for record in caplog.records) == 4
 
@@ -37,14 +40,29 @@ def test_ragged_folds_compile_each_function_once(ragged, members, caplog):
 def test_padding_wastes_under_a_tenth(seconds, classes, window, batch, width):
     trials = trials_from_arrays([np.zeros((1, own)) for own in seconds], np.arange(len(seconds)) % classes, sfreq=1)
     table = pd.concat([trials.table.assign(subject=str(subject)) for subject in range(8)], ignore_index=True)
-    task = Task(
-        DenseNetwork(classes), dataclasses.replace(trials, table=table), Windowing(window, window), Settings(1, batch)
+    trials, members = (
+        dataclasses.replace(trials, table=table),
+        [Member(fold, 0) for fold in make_folds(table, "loto", seed=0)],
     )
-    members = [Member(fold, 0) for fold in make_folds(table, "loto", seed=0)]
-    layout = choose_layout(len(members), width=width)
-    windows = [
-        [len(task.epoch_windows(member, 1)) for member in group]
-        for group in layout.split(Cohort(task, members, layout).members)
-    ]
+    learner = NetworkLearner(DenseNetwork(classes), batch_size=batch)
+    _, feed = learner.prepare(trials, Windowing(window, window), members, Placement(width))
+    layout = feed.layout
+    windows = [[len(feed.draw(member, 1)) for member in group] for group in layout.split(feed.members)]
     places = sum(layout.size * batch * -(-max(group) // batch) for group in windows)
     assert 1 - sum(map(sum, windows)) / places < 0.1
+
+
+def test_the_recipe_computes_its_covariances_once_and_validation_is_predicted_once_an_epoch(monkeypatch):
+    computed, sides, run = [], [], Feed.run
+    monkeypatch.setattr(
+        "eegjax.training.inputs.extract",
+        lambda model, x: computed.append((model.features, x.any())) or extract(model, x),
+    )
+    monkeypatch.setattr(Feed, "run", lambda feed, *arguments: sides.append(arguments[-1]) or run(feed, *arguments))
+    x = np.random.default_rng(0).standard_normal((6, 2, 128))
+    eegjax.EEGClassifier("recipe", sfreq=128).fit(x, np.arange(6) % 2)
+    assert computed.count(("covariance", True)) == len(x)
+    assert {kind for kind, _ in computed} == {"spectrum", "covariance"}
+    sides.clear()
+    eegjax.EEGClassifier("dense", sfreq=128, epochs=3).fit(x, np.arange(6) % 2)
+    assert sides == ["validation"] * 3 + ["test"]

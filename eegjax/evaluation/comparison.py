@@ -1,0 +1,36 @@
+"""Paired comparisons of scores on the same trials."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from eegjax.evaluation.statistics import Evidence, unit_name
+
+
+def compare_pairs(names: Sequence[str], evidence: Sequence[Evidence]) -> pd.DataFrame:
+    """Returns a row for each pair: the difference, its 95% interval and paired t-test, and Holm's correction."""
+    design, rows = evidence[0].design, []
+    count = evidence[0].count(design.unit)
+    for (first, one), (second, other) in itertools.combinations(zip(names, evidence, strict=True), 2):
+        difference, deviations = one.score - other.score, one.deviations - other.deviations
+        uncertainty = one.uncertainty(deviations)
+        sd = count * math.sqrt(np.square(np.bincount(design.groups[design.unit], deviations)).sum() / max(count - 1, 1))
+        rows.append(
+            {
+                "first": first,
+                "second": second,
+                "first_score": one.score,
+                "second_score": other.score,
+                "difference": difference,
+                "low": max(difference - uncertainty.margin(), -1),
+                "high": min(difference + uncertainty.margin(), 1),
+                "effect_size": difference / sd if sd > 1e-12 else np.nan,
+                "p_value": uncertainty.p_value(difference),
+            }
+        )
+    table = pd.DataFrame(rows)
+    holm = (table["p_value"].sort_values() * np.arange(len(table), 0, -1)).cummax().clip(upper=1)
+    return table.assign(p_holm=holm, unit=unit_name(design), units=count, too_few_units=math.isinf(uncertainty.error))

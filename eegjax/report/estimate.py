@@ -1,0 +1,79 @@
+"""What a run would do and cost, from a few measured steps."""
+
+import datetime
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from eegjax.console import note_view
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing
+from eegjax.models.calling import has_epochs
+from eegjax.splits import Fold
+from eegjax.training.candidates import Candidate, Search
+from eegjax.training.devices import Placement
+from eegjax.training.member import Member
+from eegjax.training.memory import member_bytes, members_per_memory, signal_bytes
+from eegjax.training.timing import estimate_seconds
+
+_FOLDS_SHOWN = 10
+
+
+def estimate_view(
+    search: Search,
+    trials: Trials,
+    windowing: Windowing,
+    folds: Sequence[Fold],
+    *,
+    placement: Placement,
+    caveats: Sequence[str],
+) -> Group:
+    """Returns the folds, and each cohort's layout, memory and time. It fills the caches, but no work directory."""
+    described = [_describe(*cohort, trials, windowing, placement) for cohort in search.cohorts(folds)]
+    total, folds = sum(seconds for _, seconds in described), [fold for fold in folds if fold.labels is None]
+    return Group(
+        Text(f"{len(folds)} folds, as trials (windows):"),
+        _fold_table(trials, windowing, folds),
+        *(Text(text) for text, _ in described),
+        *([Text(f"Estimated training time: {_duration(total)}, without checkpoints.", style="bold")] if total else []),
+        *map(note_view, trials.notes),
+        *(Text(text, style="bold yellow") for text in caveats),
+    )
+
+
+def _fold_table(trials: Trials, windowing: Windowing, folds: Sequence[Fold]) -> Table:
+    table = Table("Fold", "Training", "Validation", "Test", box=box.SIMPLE_HEAD)
+    for fold in folds[:_FOLDS_SHOWN]:
+        sides = (fold.train, fold.validation, fold.test)
+        table.add_row(Text(fold.name), *(f"{len(rows)} ({len(windowing.cut(trials, rows))})" for rows in sides))
+    if len(folds) > _FOLDS_SHOWN:
+        table.add_row(f"and {len(folds) - _FOLDS_SHOWN} more")
+    return table
+
+
+def _describe(
+    candidate: Candidate, members: Sequence[Member], trials: Trials, windowing: Windowing, placement: Placement
+) -> tuple[str, float]:
+    title, learner = f"{len(members)} x {candidate.model}", candidate.learner(trials, windowing)
+    if learner is None or not has_epochs(type(learner.network)):
+        return f"{title}: it has no epochs, and its time is not estimated.", 0
+    learner, feed = learner.prepare(trials, windowing, members, placement)
+    layout, seconds = feed.layout, estimate_seconds(learner, feed)
+    split = f", each batch split over {layout.splits}" if layout.splits > 1 else ""
+    models = member_bytes(feed, learner.network) * members_per_memory(feed)
+    lines = (
+        f"{title}, {learner.epochs} epochs in batches of {feed.batch_size}",
+        f"Cohort width {layout.width} on {len(layout.devices)} {layout.devices[0].platform} devices{split}",
+        f"Memory {'for all devices' if layout.on_cpu else 'per device'}: {signal_bytes(feed) / 1e9:.2f} GB of signal"
+        f"{' (streamed)' * layout.streamed} and {models / 1e9:.2f} GB of models, "
+        f"within a budget of {placement.budget() / 1e9:.2f} GB",
+        f"Time: {_duration(seconds)}",
+    )
+    return "\n  ".join(lines), seconds
+
+
+def _duration(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))

@@ -1,0 +1,76 @@
+"""A model's description: what it needs, besides its weights, to meet new data. It is stored as JSON."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eegjax.data.trials import Trials
+from eegjax.data.windows import Windowing, read_windows
+from eegjax.errors import UserError
+from eegjax.models.calling import channel_order, has_epochs
+from eegjax.models.registry import TRIVIAL_MODELS, find_network
+from eegjax.readers.in_memory import typical_amplitude
+from eegjax.splits import Fold
+from eegjax.training.candidates import Candidate
+
+Description = dict[str, Any]
+
+_SAMPLED_WINDOWS = 16
+_ARRAYS = {"data": {"dataset": "arrays"}}  # What the stored formats have for the config of a model of arrays.
+
+
+def describe_models(candidates: Sequence[Candidate], trials: Trials, windowing: Windowing, fold: Fold) -> Description:
+    """Returns the description of models of these trials. The typical amplitude is that of the fold's training."""
+    kinds = [find_network(own.model) for own in candidates]
+    orders = {channel_order(kind, trials.ch_names) for kind in kinds}
+    windows = windowing.cut(trials, fold.train)
+    sample = windows.select(np.linspace(0, len(windows) - 1, _SAMPLED_WINDOWS).astype(int))
+    return {
+        "class_names": trials.class_names,
+        # An array has to keep the channels that it was given with, whichever of them the models read.
+        "ch_names": orders.pop() if len(orders) == 1 and not trials.in_memory else trials.ch_names,
+        "sfreq": trials.sfreq,
+        "windowing": dataclasses.asdict(windowing),
+        "features": trials.features,
+        "amplitude": None if trials.features else typical_amplitude(read_windows(trials, sample, windowing.length)),
+        "candidates": [
+            {"model": own.model, "options": own.options, "balance_classes": own.settings["balance_classes"]}
+            | {"paper": getattr(kind, "paper", ""), "has_epochs": has_epochs(kind)}
+            for own, kind in zip(candidates, kinds, strict=True)
+        ],
+    }
+
+
+def for_storage(summary: dict[str, Any]) -> Description:
+    """Returns what a model keeps of a run's `results.json`, of `describe_models`, or of an earlier release's model."""
+    config = summary.get("config", _ARRAYS)
+    kept = {key: summary.get(key) for key in ("class_names", "ch_names", "sfreq", "windowing", "amplitude")}
+    marks = {key: bool(summary.get(key)) for key in ("simulated", "transductive", "confounded")}
+    # The first release did not store it, and had one corpus of features.
+    return {
+        "config": config,
+        **marks,
+        **kept,
+        "features": summary.get("features", config["data"]["dataset"] == "smile"),
+    }
+
+
+def reading_settings(description: Description) -> dict[str, Any] | None:
+    """Returns how the training files were read and preprocessed, or None if the model was trained on arrays."""
+    data = description["config"]["data"]
+    return None if data["dataset"] == _ARRAYS["data"]["dataset"] else data
+
+
+def has_weights(summary: dict[str, Any]) -> bool:
+    """Returns whether a run's models read the signal."""
+    return not any(candidate["model"] in TRIVIAL_MODELS for candidate in summary["candidates"])
+
+
+def require_weights(summary: dict[str, Any]) -> None:
+    """Refuses the trivial models."""
+    if not has_weights(summary):
+        raise UserError(
+            f"{' and '.join(TRIVIAL_MODELS)} do not read the signal, so there is no model to keep. Choose another."
+        )

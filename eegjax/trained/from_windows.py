@@ -1,0 +1,69 @@
+"""Trained models from windows in memory."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegjax.console import show_notes
+from eegjax.data.cache import digest
+from eegjax.data.trials import trials_from_arrays
+from eegjax.data.windows import Windowing
+from eegjax.errors import UserError
+from eegjax.readers.in_memory import GivenWindows
+from eegjax.splits import training_fold
+from eegjax.trained.description import describe_models, require_weights
+from eegjax.trained.model import TrainedModel
+from eegjax.trained.runs import model_of_folds
+from eegjax.training.candidates import Search
+from eegjax.training.choice import fit_and_choose
+from eegjax.training.devices import Placement
+
+
+def fit_windows(
+    search: Search,
+    given: GivenWindows,
+    y: Any,
+    training_sets: Sequence[Any],
+    *,
+    groups: Any,
+    validation_fraction: float,
+    seed: int,
+    placement: Placement | None = None,
+) -> list[TrainedModel]:
+    """Returns one model for each set of indices. Validation holds out whole `groups`, or else single windows."""
+    if given.sfreq is None:
+        raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
+    for name, values in {"y": y, "groups": y if groups is None else groups}.items():
+        if np.shape(values) != (len(given.data),) or pd.isna(np.asarray(values)).any():
+            raise UserError(f"{name} must hold one value for each of the {len(given.data)} windows, and no NaN.")
+    classes, labels = np.unique(y, return_inverse=True)
+    trials = trials_from_arrays(given.data, labels, sfreq=given.sfreq, ch_names=given.ch_names, class_names=classes)
+    table = trials.table if groups is None else trials.table.assign(subject=np.asarray(groups).astype(str))
+    trials, windowing = dataclasses.replace(trials, table=table), Windowing(given.data.shape[2], given.data.shape[2])
+    try:
+        sets = [np.arange(len(trials))[np.asarray(rows)] for rows in training_sets]
+    except IndexError as error:
+        raise UserError(f"Each training set must hold indices of the {len(trials)} windows: {error}") from error
+    if not sets or any(rows.ndim != 1 or len(set(labels[rows])) < 2 for rows in sets):
+        raise UserError("Give a list of training sets, each with the indices of windows of at least two classes.")
+
+    # A fold is named by its windows, so that its randomness does not depend on what else is in the array.
+    names = [f"set {digest(table['key'].iloc[rows].tolist(), labels[rows])}" for rows in sets]
+    fraction = search.validation_fraction(validation_fraction)
+    folds = [
+        training_fold(table, rows, name, by_people=groups is not None, fraction=fraction, seed=seed)
+        for name, rows in dict(zip(names, sets, strict=True)).items()
+    ]
+    search.check(trials, windowing, folds)
+    require_weights(description := describe_models(search.candidates, trials, windowing, folds[0]))
+    choices, notes = fit_and_choose(search, trials, windowing, folds, placement=placement)
+    show_notes(notes)
+    learned = {own.name: own.learned for choice in choices for own in choice.fitted.values()}
+    records = {choice.fold.name: choice.record() for choice in choices}
+    return [
+        model_of_folds(description, [records[name]], lambda members: [learned[own] for own in members])
+        for name in names
+    ]
