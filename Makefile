@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test quick lint package docs lock benchmark-setup
+.PHONY: demo test quick lint package docs lock benchmark-setup tpu-setup tpu-check
 
 demo: .venv/installed
 	$(BIN)/python train.py --config configs/quickstart.py
@@ -37,6 +37,15 @@ lock:
 
 benchmark-setup: .venv/installed
 	$(PIP) --constraint constraints.txt --editable ".[benchmark]"
+
+# libtpu is 700 MB, and would make JAX look for a TPU. So it stays out of the environment.
+tpu-setup: .libtpu/libtpu
+
+.libtpu/libtpu: | .venv/installed
+	$(PIP) --no-deps --target .libtpu "$$(sed -n 's/^Requires-Dist: \(libtpu[^;]*\); extra == "tpu"/\1/p' .venv/lib/*/site-packages/jax-*.dist-info/METADATA)"
+
+tpu-check: tpu-setup
+	$(BIN)/python benchmarks/tpu.py --model eegnet --shape smile --members 2 --at-most 0.1
 
 .venv/installed: pyproject.toml constraints.txt
 	@echo Installing into .venv, which takes a few minutes.

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from eegjax.training.cohort import lift
@@ -16,14 +16,27 @@ from eegjax.training.devices import Layout
 
 def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
     """Returns the operations of the products and convolutions that the function's results depend on."""
-    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
-    return _count(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+    return _add_up(_flops, _used_program(function, arguments))
+
+
+def count_traffic(function: Callable[..., Any], *arguments: Any) -> int:
+    """Returns the bytes that those read and write: the traffic if all other operations were fused into them."""
+
+    def moved(equation: JaxprEqn) -> int:
+        return sum(own.aval.size * own.aval.dtype.itemsize for own in (*equation.invars, *equation.outvars))
+
+    return _add_up(moved, _used_program(function, arguments))
 
 
 def product_rate(layout: Layout) -> float:
     """Returns the best GFLOP/s of float32 matrix products, on all devices at once."""
     size, repeats, seconds = 512, 50, []
-    multiply = lift(lambda matrix: jax.lax.fori_loop(0, repeats, lambda _, x: x @ matrix, matrix), layout)
+    multiply = lift(
+        lambda matrix: jax.lax.fori_loop(
+            0, repeats, lambda _, x: jax.numpy.dot(x, matrix, precision="highest"), matrix
+        ),
+        layout,
+    )
     matrices = layout.stack([np.eye(size, dtype=np.float32)])
     for _ in range(6):
         started = time.perf_counter()
@@ -32,18 +45,26 @@ def product_rate(layout: Layout) -> float:
     return 2 * size**3 * repeats * layout.size / min(seconds) / 1e9
 
 
-def _count(jaxpr: Jaxpr) -> int:
+def _used_program(function: Callable[..., Any], arguments: tuple) -> Jaxpr:
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]
+
+
+def _add_up(measure: Callable[[JaxprEqn], int], jaxpr: Jaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
-        left, right, *_ = [variable.aval for variable in equation.invars] + [None] * 2
-        if name == "dot_general":
-            total += (
-                2 * equation.outvars[0].aval.size * math.prod(left.shape[i] for i in params["dimension_numbers"][0][0])
-            )
-        elif name == "conv_general_dilated":
-            taps = right.size // right.shape[params["dimension_numbers"].rhs_spec[0]]
-            total += 2 * equation.outvars[0].aval.size * taps // math.prod(params["lhs_dilation"])
+        if name in ("dot_general", "conv_general_dilated"):
+            total += measure(equation)
         else:
-            total += (params["length"] if name == "scan" else 1) * sum(map(_count, jaxprs_in_params(params)))
+            inner = sum(_add_up(measure, own) for own in jaxprs_in_params(params))
+            total += (params["length"] if name == "scan" else 1) * inner
     return total
+
+
+def _flops(equation: JaxprEqn) -> int:
+    (left, right), params = (variable.aval for variable in equation.invars), equation.params
+    if equation.primitive.name == "dot_general":
+        return 2 * equation.outvars[0].aval.size * math.prod(left.shape[i] for i in params["dimension_numbers"][0][0])
+    taps = right.size // right.shape[params["dimension_numbers"].rhs_spec[0]]
+    return 2 * equation.outvars[0].aval.size * taps // math.prod(params["lhs_dilation"])

@@ -1,11 +1,16 @@
 """Times one training step per model against eager PyTorch, side by side.
 
 python benchmarks/step.py --model eegnet --shape seed [--json]
+
+Our side runs on whatever devices JAX finds, and PyTorch on a GPU if it finds one. Without PyTorch, ours is timed alone.
 """
 
 import argparse
+import contextlib
+import importlib.util
 import json
 import math
+import os
 import statistics
 import sys
 import time
@@ -18,6 +23,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.arithmetic import count_flops, product_rate
+from benchmarks.cohorts import NUM_CLASSES, mirrored_channels, step_arguments
+from benchmarks.shapes import STUDIES
 from benchmarks.torch_step import TorchStepper
 from eegjax.cli.runtime import set_up_jax
 from eegjax.data.trials import trials_from_arrays
@@ -26,20 +33,11 @@ from eegjax.models.registry import build_network
 from eegjax.splits import Fold
 from eegjax.training.cohort import lift_learner
 from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches, Signal
 from eegjax.training.member import Member
 from eegjax.training.network import NetworkLearner
 
-SHAPES = {"seed": (64, 62, 256), "dreamer": (32, 14, 512), "eremus": (16, 32, 1280), "smile": (32, 20, 60)}
-NUM_CLASSES = 3
 STEPS_PER_EPOCH = 8
 SECONDS_PER_TURN = 2.0
-
-
-def mirrored_channels(count: int) -> list[str]:
-    """Returns names in pairs, so that TSception keeps them all."""
-    left = [(region, number) for region in ("AF", "F", "FC", "C", "CP", "P", "PO") for number in range(1, 10, 2)]
-    return [f"{region}{number + side}" for side in (0, 1) for region, number in left[: count // 2]]
 
 
 class OurStepper:
@@ -57,8 +55,8 @@ class OurStepper:
         learner = NetworkLearner(network, batch_size=batch)
         self._learner, self._feed = learner.prepare(trials, Windowing(samples, samples), members, Placement())
         self.layout = self._feed.layout
+        self.device = f"{len(self.layout.devices)} x {self.layout.devices[0].device_kind}"
         self._feed.load(members[: self.layout.size])
-        self._own = self._learner.constants(members[0], self._feed)
         init, self._epoch, *_ = lift_learner(self._learner, self.layout)
         self._constants = self.layout.stack(
             [self._learner.constants(own, self._feed) for own in members[: self.layout.size]]
@@ -66,10 +64,7 @@ class OurStepper:
         self._state = init(self._constants)
 
     def flops_per_step(self) -> int:
-        learner, zeros = self._learner, np.zeros(self._learner.batch_size, int)
-        signal = Signal(self._feed.trials.readers[0]().T, learner.window_shape[1])
-        state, batch = jax.eval_shape(learner.init, self._own), Batches(*[zeros] * 4, zeros == 0, 1)
-        return count_flops(learner.step, signal, self._own, state, batch, 1e-3)
+        return count_flops(self._learner.step, *step_arguments(self._learner, self._feed))
 
     def milliseconds_per_step(self, steps: int) -> float:
         epochs = math.ceil(steps / self._steps)
@@ -96,12 +91,13 @@ def alternate(timers: dict[str, Callable[[int], float]], rounds: int) -> dict[st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--model", required=True, help="a model that has a twin in benchmarks/twins")
-    parser.add_argument("--shape", required=True, choices=SHAPES)
+    parser.add_argument("--shape", required=True, choices=STUDIES)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Or PyTorch would find the GPU full.
     set_up_jax(cache=False)
-    shape = dict(zip(("batch", "channels", "samples"), SHAPES[arguments.shape], strict=True))
+    shape = dict(zip(("batch", "channels", "samples"), STUDIES[arguments.shape][:3], strict=True))
 
     started = time.perf_counter()
     ours = OurStepper(arguments.model, **shape)
@@ -110,27 +106,32 @@ def main() -> None:
     ours.milliseconds_per_step(1)
     compile_seconds = (cold - started) - (time.perf_counter() - cold)
 
-    with (
-        TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=False) as default,
-        TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=True) as tuned,
-    ):
-        sides = {"ours": ours, "default": default, "tuned": tuned}
+    sides = {"ours": ours}
+    with contextlib.ExitStack() as stack:
+        for side in ("default", "tuned") if importlib.util.find_spec("torch") else ():
+            stepper = TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=side == "tuned")
+            sides[side] = stack.enter_context(stepper)
         times = alternate({side: stepper.milliseconds_per_step for side, stepper in sides.items()}, arguments.rounds)
     medians = {side: statistics.median(values) for side, values in times.items()}
 
     rates = {"gflops": ours.flops_per_step() / medians["ours"] / 1e6, "product_gflops": product_rate(ours.layout)}
+    devices = {side: own.device for side, own in sides.items()}
 
     if arguments.json:
         result = {f"{side}_ms": median for side, median in medians.items()}
-        result |= {"ratio": medians["tuned"] / medians["ours"], "compile_seconds": compile_seconds, **rates}
+        result |= {"ratio": medians["tuned"] / medians["ours"]} if "tuned" in sides else {}
+        result |= {"compile_seconds": compile_seconds, "devices": devices, **rates}
         print(json.dumps(result | {"range_ms": {side: [min(own), max(own)] for side, own in times.items()}}))
         return
     print(f"{arguments.model} at {arguments.shape}: ms per model step, median (range) of {arguments.rounds} rounds")
     for side, values in times.items():
-        spread = f"({min(values):.1f}-{max(values):.1f})"
-        print(f"  {side:8}{medians[side]:8.1f} {spread:18}{medians[side] / medians['ours']:5.1f}x")
+        spread = f"({min(values):.2f}-{max(values):.2f})"
+        print(f"  {side:8}{medians[side]:8.2f} {spread:18}{medians[side] / medians['ours']:5.1f}x  on {devices[side]}")
     print("  We reach {:.0f} GFLOP/s. Matrix products alone reach {:.0f}.".format(*rates.values()))
-    print(f"  Compiling took {compile_seconds:.1f} s. Tuned PyTorch chose: {tuned.arrangement}.")
+    print(f"  Compiling took {compile_seconds:.1f} s.")
+    print(
+        f"  Tuned PyTorch chose: {sides['tuned'].arrangement}." if "tuned" in sides else "  PyTorch is not installed."
+    )
 
 
 if __name__ == "__main__":

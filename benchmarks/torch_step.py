@@ -69,9 +69,11 @@ class TorchStepper:
 
     The default baseline is one process with PyTorch's own settings. The tuned one is a single-threaded process on each
     available core, each training its own model, in whichever arrangement of the twin was fastest while warming up.
+    On a GPU each is one process, and both compute in full float32, as we do.
 
     Attributes:
         arrangement: The arrangement being timed, once entered.
+        device: What PyTorch runs on, once entered.
 
     Raises:
         RuntimeError: If a worker fails or dies. The message holds its exit status and what it printed.
@@ -87,13 +89,16 @@ class TorchStepper:
             "tuned": tuned,
         }
         self._workers: list[_Worker] = []
-        self.arrangement = "default"
+        self.arrangement, self.device = "default", "cpu"
 
     def __enter__(self) -> Self:
         try:
-            for core in _available_cores() if self._settings["tuned"] else [None]:
+            first, *others = _available_cores() if self._settings["tuned"] else [None]
+            self._workers.append(_Worker(self._settings, core=first))
+            arrangements, self.device = self._workers[0].receive()
+            for core in others if self.device == "cpu" else ():
                 self._workers.append(_Worker(self._settings, core=core))
-            arrangements, *_ = [worker.receive() for worker in self._workers]
+                self._workers[-1].receive()
             for arrangement in arrangements:
                 for _ in range(WARM_UP_STEPS):
                     if self._run(arrangement, 1) > LONG_STEP_SECONDS:
@@ -118,7 +123,7 @@ class TorchStepper:
         return 1000 * (time.perf_counter() - start) / (steps * len(self._workers))
 
     def _run(self, arrangement: str, steps: int) -> float:
-        """Returns the CPU seconds that the workers spent."""
+        """Returns the seconds that the workers spent: of CPU time, or of a GPU's wall time."""
         for worker in self._workers:
             worker.send(arrangement, steps)
         return sum(worker.receive() for worker in self._workers)

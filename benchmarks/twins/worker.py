@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from benchmarks.twins import TWINS, Twin
 
 SIGNAL_WINDOWS = 256
+ON_GPU = torch.cuda.is_available()
 
 
 class Trainer:
@@ -62,15 +63,21 @@ def main() -> None:
     if settings["tuned"]:
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)
+    if ON_GPU:
+        torch.set_default_device("cuda")
+        torch.backends.cudnn.allow_tf32, torch.backends.cudnn.benchmark = False, settings["tuned"]
     torch.manual_seed(0)
+    clock = time.perf_counter if ON_GPU else time.process_time
     trainers = build_trainers(**settings)
-    print(json.dumps(list(trainers)), file=replies, flush=True)
+    print(json.dumps([list(trainers), torch.cuda.get_device_name() if ON_GPU else "cpu"]), file=replies, flush=True)
     for line in sys.stdin:
         arrangement, steps = json.loads(line)
-        start = time.process_time()
+        start = clock()
         for _ in range(steps):
             trainers[arrangement].step()
-        print(json.dumps(time.process_time() - start), file=replies, flush=True)
+        if ON_GPU:
+            torch.cuda.synchronize()
+        print(json.dumps(clock() - start), file=replies, flush=True)
 
 
 if __name__ == "__main__":

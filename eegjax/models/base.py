@@ -16,12 +16,14 @@ Logits = Float[Array, "batch class"]
 OneHot = Float[Array, "batch class"]
 Params = dict[str, Any]
 
+ACCELERATOR = "accelerator"
+
 _PUBLISHED_SFREQ = 128
 
 
-def is_fast_on(platform: str) -> bool:
-    """Returns whether a kind of device gets the fast layers. This is the one place that chooses a layer's form."""
-    return platform == "cpu"
+def fast_for(platform: str) -> bool | str:
+    """Returns the value of `fast` for a kind of device. This is the one place that chooses a layer's form."""
+    return True if platform == "cpu" else ACCELERATOR
 
 
 class EEGModel(nn.Module):
@@ -33,8 +35,8 @@ class EEGModel(nn.Module):
     Attributes:
         num_classes: The number of logits.
         sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
-        fast: Whether to use the layers written for CPUs, which compute the same function from the same weights.
-            By default they are used on a CPU only.
+        fast: The form of the layers: False for the plain ones, True for those written for CPUs, or "accelerator". All
+            compute the same function from the same weights. By default it follows the device.
         paper: A short citation.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
@@ -45,7 +47,7 @@ class EEGModel(nn.Module):
 
     num_classes: int
     sfreq: float = _PUBLISHED_SFREQ
-    fast: bool | None = None
+    fast: bool | str | None = None
 
     paper: ClassVar[str] = ""
     max_norms: ClassVar[Mapping[str, float]] = {}
@@ -64,8 +66,12 @@ class EEGModel(nn.Module):
         return params
 
     @property
-    def _use_fast_layers(self) -> bool:
-        return is_fast_on(jax.default_backend()) if self.fast is None else self.fast
+    def _form(self) -> str:
+        """`plain`, `cpu` or `accelerator`. A model with nothing special for the last uses one of the other two."""
+        fast = fast_for(jax.default_backend()) if self.fast is None else self.fast
+        if fast not in (False, True, ACCELERATOR):
+            raise UserError(f"fast is {fast!r}. Give True, False, {ACCELERATOR!r} or None.")
+        return fast if isinstance(fast, str) else "cpu" if fast else "plain"
 
     @nn.nowrap
     def _samples(self, published: float) -> int:

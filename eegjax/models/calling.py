@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from eegjax.data.channels import hemisphere_order
 from eegjax.errors import UserError
-from eegjax.models.base import EEG, EEGModel, Logits, is_fast_on
+from eegjax.models.base import EEG, EEGModel, Logits, fast_for
 
 Variables = dict[str, Any]
 
@@ -54,7 +54,7 @@ def forward(
 
 def in_form_for(model: nn.Module, platform: str) -> nn.Module:
     """Returns the model with the layers that suit a kind of device, unless the user has chosen them."""
-    return model.clone(fast=is_fast_on(platform)) if isinstance(model, EEGModel) and model.fast is None else model
+    return model.clone(fast=fast_for(platform)) if isinstance(model, EEGModel) and model.fast is None else model
 
 
 def has_epochs(network: type[nn.Module] | None) -> bool:

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast.images import convolve
+from eegjax.models.fast import CONVOLVE
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid
 
 _DILATIONS = (1, 2, 4, 8)
@@ -38,7 +38,7 @@ class ChannelNet(EEGModel):
         half, channels = self._samples(16), x.shape[1]
         self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
         mode: Mode = {"train": train, "valid": valid}
-        apply = convolve if self._use_fast_layers else lambda x, conv: conv(x)
+        apply = CONVOLVE[self._form]
 
         def unit(x: Maps, name: str, features: int, size: tuple[int, int], **conv: Any) -> Maps:
             x = nn.relu(BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode))

@@ -6,6 +6,7 @@ from typing import ClassVar
 import flax.linen as nn
 
 from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import accelerators
 from eegjax.models.fast import convnets as fast
 from eegjax.models.fast.convolution import correlate
 from eegjax.models.layers import BatchNorm, Conv, Dropout, Mode, Valid, max_pool
@@ -45,14 +46,19 @@ class DeepConvNet(EEGModel):
         dropout = Dropout(self.dropout_rate)
         mode: Mode = {"train": train, "valid": valid}
 
-        if self._use_fast_layers:
+        if self._form == "cpu":
             x = fast.norm_elu_pool(*fast.temporal_then_spatial(x, temporal, spatial, valid), norms[0], pool, **mode)
             for conv, norm in zip(convs, norms[1:], strict=True):
                 x = correlate(dropout(x, train=train, batch_last=x.shape[2]), conv.weight[:, :, 0])
                 x = fast.norm_elu_pool(x, 0.0, norm, _POOL, **mode)
             x = x.transpose(2, 0, 1)[:, :, None]
         else:
-            x = max_pool(nn.elu(norms[0](spatial(temporal(x[:, None])), **mode)), pool)
+            x = (
+                spatial(temporal(x[:, None]))
+                if self._form == "plain"
+                else accelerators.temporal_then_spatial(x, temporal, spatial)
+            )
+            x = max_pool(nn.elu(norms[0](x, **mode)), pool)
             for conv, norm in zip(convs, norms[1:], strict=True):
                 x = max_pool(nn.elu(norm(conv(dropout(x, train=train)), **mode)), _POOL)
         # A convolution over all that remains is a dense layer.

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import flax.linen as nn
+import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import accelerators
 from eegjax.models.fast import eegnet_blocks as fast
 from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Valid, mean_pool
 
@@ -52,7 +54,13 @@ class EEGNet(EEGModel):
         separable_norm = norm(self.separable_filters, name="separable_norm")
         mode: Mode = {"train": train, "valid": valid}
 
-        if self._use_fast_layers:
+        if self._form == "accelerator" and x.shape[2] <= accelerators.LONGEST_WINDOW:
+            x = accelerators.eegnet_filters(x, temporal, temporal_norm, spatial, **mode)
+            x = dropout(accelerators.mean_pool(nn.elu(spatial_norm(x, **mode)), pool))
+            x = accelerators.filter_each(x, depthwise.weight[:, 0, 0], (8, 8))
+            x = separable_norm(jnp.einsum("of,bft->bot", pointwise.weight[:, :, 0, 0], x), **mode)
+            x = dropout(accelerators.mean_pool(nn.elu(x), _SECOND_POOL))
+        elif self._form != "plain":
             pooled = fast.first_block(x, temporal, temporal_norm, spatial, spatial_norm, pool, _SECOND_POOL, **mode)
             pooled = pooled._replace(phases=dropout(pooled.phases, batch_last=len(x)))
             x = dropout(fast.second_block(pooled, depthwise, pointwise, separable_norm, **mode))

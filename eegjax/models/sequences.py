@@ -86,7 +86,7 @@ class CNN1D(_SequenceModel):
             Conv(*sizes, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
             for index, sizes in enumerate(itertools.pairwise((x.shape[1], *self.filters)))
         ]
-        if self._use_fast_layers:
+        if self._form == "cpu":
             return self._classify(padded_relu_stack(x, convs, steps), train)
         x = x[:, :, None]
         for conv in convs:
@@ -136,4 +136,4 @@ class LSTM(_SequenceModel):
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
-        return self._classify(_Recurrence(self.hidden, self._use_fast_layers, name="lstm")(x, steps), train)
+        return self._classify(_Recurrence(self.hidden, self._form == "cpu", name="lstm")(x, steps), train)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import accelerators
 from eegjax.models.fast import convnets as fast
 from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least
 
@@ -38,11 +39,16 @@ class ShallowConvNet(EEGModel):
         temporal = Conv(1, self.filters, (1, length), name="temporal")
         spatial = Conv(self.filters, self.filters, (x.shape[1], 1), use_bias=False, name="spatial")
         norm, means = BatchNorm(self.filters, name="norm"), _overlapping_means(x.shape[2] - length + 1, pool, stride)
-        if self._use_fast_layers:
+        if self._form == "cpu":
             filtered = fast.temporal_then_spatial(x, temporal, spatial, valid)
             x = fast.norm_square_pool(*filtered, norm, means, train=train, valid=valid)
         else:
-            x = jnp.square(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
+            x = (
+                spatial(temporal(x[:, None]))
+                if self._form == "plain"
+                else accelerators.temporal_then_spatial(x, temporal, spatial)
+            )
+            x = jnp.square(norm(x, train=train, valid=valid)) @ means
         x = Dropout(self.dropout_rate)(jnp.log(at_least(x, _SMALLEST_POWER)), train=train)
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
 

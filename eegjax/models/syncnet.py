@@ -52,7 +52,7 @@ class SyncNet(EEGModel):
         half = self._samples(20)
         self._require(x)
         time = jnp.arange(-half, half) * (128 / self.sfreq)
-        x = _GaborFilters(self.filters, self._use_fast_layers, name="gabor")(x, time)
+        x = _GaborFilters(self.filters, self._form != "plain", name="gabor")(x, time)
         x = nn.relu(max_pool(jnp.pad(x, [(0, 0), (0, 0), (half - 1, half)]), 2 * half))
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
 

@@ -6,8 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import CONVOLVE, accelerators
 from eegjax.models.fast import tsception_blocks as fast
-from eegjax.models.fast.images import convolve
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
 
 _SLOPE = 0.01
@@ -51,8 +51,8 @@ class TSception(EEGModel):
             Conv(num_t, num_s, (channels, 1), name="scalp"),
             Conv(num_t, num_s, (half, 1), strides=(half, 1), name="hemisphere"),
         ]
-        if self._use_fast_layers:
-            x = fast.temporal_then_spatial(
+        if self._form != "plain":
+            x = (fast.temporal_then_spatial if self._form == "cpu" else accelerators.tsception_filters)(
                 x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, train=train, valid=valid
             )
         else:
@@ -62,7 +62,7 @@ class TSception(EEGModel):
         x = BatchNorm(num_s, name="spatial_norm")(_activate(x, _SPATIAL_POOL), train=train, valid=valid)
 
         fusion = Conv(num_s, num_s, (x.shape[2], 1), name="fusion")
-        x = _activate(convolve(x, fusion) if self._use_fast_layers else fusion(x), _FUSION_POOL)
+        x = _activate(CONVOLVE[self._form](x, fusion), _FUSION_POOL)
         x = BatchNorm(num_s, name="fusion_norm")(x, train=train, valid=valid).mean((2, 3))
 
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))

@@ -20,7 +20,7 @@ T = TypeVar("T")
 DEVICE_AXIS = "device"
 PARALLEL = ("shard_map", "pmap")
 
-_WIDEST = 128
+WIDEST = 128
 _DEVICE_SHARE, _HOST_SHARE = 0.8, 0.5
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _CPU_OPTIONS = {
@@ -32,12 +32,15 @@ _CPU_OPTIONS = {
 }
 # These compile three times as fast, to slower code.
 _QUICK_CPU_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# The compiler unrolls each operation over as much as fits in this on-chip memory. With its default of 16 MB, EEGNet
+# compiles for three minutes.
+_TPU_OPTIONS = {"xla_tpu_scoped_vmem_limit_kib": 12288}
 
 
 def compiler_options(platform: str, *, light: bool = False) -> dict[str, Any] | None:
     """Returns what `jax.jit` should tell XLA. A `light` function does so little that compiling is its main cost."""
     if platform != "cpu":
-        return None
+        return _TPU_OPTIONS if platform == "tpu" else None
     return _QUICK_CPU_OPTIONS if light else _CPU_OPTIONS
 
 
@@ -51,6 +54,7 @@ class Layout:
     Attributes:
         streamed: Whether the signal stays on the host, which sends the windows of a few steps at a time.
         stepwise: Whether each call on the devices is one step, instead of a loop over steps.
+        blocked: Whether the signal lies in blocks, as `Signal` explains.
     """
 
     devices: tuple[jax.Device, ...]
@@ -59,6 +63,7 @@ class Layout:
     parallel: str = "shard_map"
     streamed: bool = False
     stepwise: bool = False
+    blocked: bool = False
 
     @property
     def size(self) -> int:
@@ -147,8 +152,9 @@ class Placement:
         devices = devices[: members * splits] if leave_out else devices
         per_device = -(-members * splits // len(devices))
         # One member already fills a core's cache, while an accelerator needs many to be busy.
-        groups = -(-per_device // (self.width or (1 if devices[0].platform == "cpu" else _WIDEST)))
-        return Layout(devices, -(-per_device // groups), splits, self.parallel)  # Equal groups need the least padding.
+        groups = -(-per_device // (self.width or (1 if devices[0].platform == "cpu" else WIDEST)))
+        width = -(-per_device // groups)  # Equal groups need the least padding.
+        return Layout(devices, width, splits, self.parallel, blocked=devices[0].platform != "cpu")
 
     def budget(self) -> int:
         """Returns the bytes to plan with. They follow total and not free memory, so that runs repeat."""

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from eegjax.data.scaling import ChannelStatistics
 from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing, Windows, read_windows
-from eegjax.models.base import EEG
 from eegjax.splits.design import Rows, numbered
 from eegjax.training.devices import Layout
+from eegjax.training.gather import BLOCK, Signal, in_blocks
 from eegjax.training.member import Learned, Member
 
 T = TypeVar("T")
@@ -26,20 +26,6 @@ STREAMED_STEPS = 4
 
 _LEAST_SAMPLES, _LEAST_STEPS = 2**16, 16
 _NO_WINDOWS = Windows(np.empty(0, int), np.empty(0, int))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Signal:
-    """Trials end to end on a device. Its members share them, so that no fold copies the signal."""
-
-    samples: Float[Array, "time channel"]
-    window_length: int = dataclasses.field(metadata={"static": True})
-
-    def windows(self, starts: Int[Array, " batch"]) -> EEG:
-        """Returns the windows that begin at these samples."""
-        take = functools.partial(jax.lax.dynamic_slice_in_dim, self.samples, slice_size=self.window_length)
-        return jax.vmap(take)(starts).swapaxes(1, 2)
 
 
 class Batches(NamedTuple):
@@ -75,6 +61,7 @@ class Feed:
         draw: Returns what a member trains on in an epoch.
         predict_size: The batch size of validation and test windows.
         notes: What the user should know about how members are fed, by their names.
+        on_grid: Whether training windows begin only where `windowing` cuts them, unlike random crops.
     """
 
     trials: Trials
@@ -85,10 +72,12 @@ class Feed:
     batch_size: int
     predict_size: int
     notes: Mapping[str, Sequence[Note]] = dataclasses.field(default_factory=dict)
+    on_grid: bool = True
 
     def __post_init__(self) -> None:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
         self._lengths, self._people = table["num_samples"].to_numpy(), numbered(table["dataset"], table["subject"])
+        self._lengths = self._room(self._lengths)
         self._sessions = numbered(self._people, table["session"])
         alike = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
         steps = {member.name: self.count_steps(member, "train") for member in self.members}
@@ -97,8 +86,8 @@ class Feed:
         self.steps |= {
             side: max(1, *(self.count_steps(own, side) for own in self.members)) for side in ("validation", "test")
         }
-        self._chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
-        if self._chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
+        self.chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
+        if self.chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
             held_out = _bucket(max(self.steps["validation"], self.steps["test"]), _LEAST_STEPS)
             self.steps = {"train": _bucket(self.steps["train"], _LEAST_STEPS), "validation": held_out, "test": held_out}
         self._group: Sequence[Member] = ()
@@ -126,6 +115,13 @@ class Feed:
                 users[needed[index - width]] -= 1
             most = max(most, int(self._lengths[users > 0].sum()))
         return _bucket(most, _LEAST_SAMPLES)
+
+    def signal_shape(self) -> Signal:
+        """Returns the signal of one device, with a shape in place of its samples."""
+        streamed = self.layout.width * (self.chunk_steps or 0) * self.batch_size * self._room(self.windowing.length)
+        samples, channels = streamed if self.layout.streamed else self.capacity, len(self.trials.ch_names)
+        shape = (samples // BLOCK, channels, BLOCK) if self.layout.blocked else (samples, channels)
+        return self._as_signal(jax.ShapeDtypeStruct(shape, np.float32))
 
     def load(self, members: Sequence[Member]) -> Self:
         """Makes these the group that is fed. Their trials go to the devices, unless the group before had the same."""
@@ -172,14 +168,14 @@ class Feed:
     def _chunks(
         self, windows: Sequence[Windows], steps: int, batch_size: int, labels: Sequence[np.ndarray] = ()
     ) -> Iterator[tuple[Signal, Batches]]:
-        layout, shape = self.layout, (self._chunk_steps or steps, batch_size)
+        layout, shape = self.layout, (self.chunk_steps or steps, batch_size)
         # A last group may not fill the devices. Its spare places get no windows, and so take no step.
         windows, size = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))], shape[0] * batch_size
         for first in range(0, steps * batch_size, size):
             parts, batches = [own.select(slice(first, first + size)) for own in windows], []
             for slot, own in enumerate(parts):
                 if layout.streamed:
-                    starts = (slot % layout.width * size + np.arange(len(own))) * self.windowing.length
+                    starts = (slot % layout.width * size + np.arange(len(own))) * self._room(self.windowing.length)
                 else:
                     starts = self._offsets[slot // layout.width, own.rows] + own.starts
                 columns = (
@@ -196,24 +192,31 @@ class Feed:
             signal = self._signal or self._place({device: self._gather(parts[own], size) for device, own in slots})
             yield signal, layout.stack(batches)
 
-    def _place(self, per_device: Mapping[jax.Device, np.ndarray]) -> Signal:
-        return Signal(self.layout.join(per_device), self.windowing.length)
+    def _room(self, samples: Any) -> Any:
+        """Returns the samples that a trial or a streamed window takes up, so that the next begins with a block."""
+        return samples + -samples % BLOCK if self.layout.blocked else samples
 
-    def _concatenate(self, rows: Rows) -> Float[np.ndarray, "time channel"]:
-        signal, position = _aligned_zeros((self.capacity, len(self.trials.ch_names))), 0
-        for row in rows:
+    def _as_signal(self, samples: Any) -> Signal:
+        aligned = self.layout.streamed or (self.on_grid and self.windowing.stride % BLOCK == 0)
+        return Signal(samples, self.windowing.length, self.layout.blocked and aligned)
+
+    def _place(self, per_device: Mapping[jax.Device, np.ndarray]) -> Signal:
+        return self._as_signal(self.layout.join(per_device))
+
+    def _concatenate(self, rows: Rows) -> np.ndarray:
+        signal = _aligned_zeros((self.capacity, len(self.trials.ch_names)))
+        for row, position in zip(rows, np.cumsum(self._lengths[rows]) - self._lengths[rows], strict=True):
             trial = self.trials.readers[row]()
             signal[position : position + trial.shape[1]] = trial.T
-            position += trial.shape[1]
-        return signal
+        return in_blocks(signal) if self.layout.blocked else signal
 
-    def _gather(self, members: Sequence[Windows], size: int) -> Float[np.ndarray, "time channel"]:
+    def _gather(self, members: Sequence[Windows], size: int) -> np.ndarray:
         """Returns the windows themselves end to end, with room for `size` of each member's."""
-        length = self.windowing.length
-        signal = _aligned_zeros((len(members) * size * length, len(self.trials.ch_names)))
-        for places, windows in zip(signal.reshape(len(members), size, length, -1), members, strict=True):
-            places[: len(windows)] = read_windows(self.trials, windows, length).swapaxes(1, 2)
-        return signal
+        length, room = self.windowing.length, self._room(self.windowing.length)
+        signal = _aligned_zeros((len(members) * size * room, len(self.trials.ch_names)))
+        for places, windows in zip(signal.reshape(len(members), size, room, -1), members, strict=True):
+            places[: len(windows), :length] = read_windows(self.trials, windows, length).swapaxes(1, 2)
+        return in_blocks(signal) if self.layout.blocked else signal
 
 
 def rows_needed(members: Sequence[Member]) -> Rows:

@@ -19,7 +19,8 @@ from eegjax.models import calling
 from eegjax.models.base import EEG, Logits
 from eegjax.models.registry import is_shipped
 from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches, Feed, Signal
+from eegjax.training.feed import Batches, Feed
+from eegjax.training.gather import Signal
 from eegjax.training.inputs import model_inputs
 from eegjax.training.member import Learned, Member
 from eegjax.training.sharing import Sharing

@@ -13,7 +13,8 @@ from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing, Windows
 from eegjax.models.base import EEG
 from eegjax.training.devices import Placement, cpu_devices
-from eegjax.training.feed import Batches, Feed, Signal
+from eegjax.training.feed import Batches, Feed
+from eegjax.training.gather import Signal
 from eegjax.training.learner import Learner
 from eegjax.training.member import Learned, Member
 

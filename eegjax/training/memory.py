@@ -50,6 +50,11 @@ def narrower_after(error: Exception, feed: Feed) -> Feed:
     return feed
 
 
+def planned_bytes(feed: Feed, network: nn.Module) -> int:
+    """Returns the estimate from which the layout is chosen."""
+    return signal_bytes(feed) + member_bytes(feed, network) * members_per_memory(feed)
+
+
 def members_per_memory(feed: Feed) -> int:
     """Returns the members that share a memory: those on one accelerator, or on all of a host's CPU devices."""
     return feed.layout.width * (len(feed.layout.local_slots()) if feed.layout.on_cpu else 1)

@@ -19,7 +19,8 @@ from eegjax.models.calling import Variables
 from eegjax.models.registry import is_shipped
 from eegjax.training.augmentation import Augmentation
 from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches, Feed, Signal
+from eegjax.training.feed import Batches, Feed
+from eegjax.training.gather import Signal
 from eegjax.training.learner import History, Learner
 from eegjax.training.losses import CrossEntropy, Examples, Loss
 from eegjax.training.member import Learned, Member
@@ -172,7 +173,16 @@ class NetworkLearner(Learner):
         # On a CPU, XLA uses its fast convolutions only outside loops. Our fast layers have none, but other models may.
         layout = dataclasses.replace(layout, stepwise=layout.on_cpu and not (shipped and self.network.fast))
         draw = functools.partial(self._draw, trials, windowing)
-        feed = Feed(trials, windowing, members, layout, draw, self.batch_size, self.batch_size)
+        feed = Feed(
+            trials,
+            windowing,
+            members,
+            layout,
+            draw,
+            self.batch_size,
+            self.batch_size,
+            on_grid=self.crops_per_trial is None or self._takes_features,
+        )
         return fit_into_budget(placement.budget(), feed, self.network)
 
     def constants(self, member: Member, feed: Feed) -> Constants:

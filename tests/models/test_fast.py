@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
+from eegjax.models.fast import CONVOLVE
 from eegjax.models.fast.winograd import correlate_3x3
-from eegjax.models.layers import Dropout, max_pool
+from eegjax.models.layers import Conv, Dropout, max_pool
 from eegjax.training.devices import compiler_options
 
 
@@ -43,11 +44,13 @@ def assert_same(actual, expected, tolerance=2e-4):
 def test_fast_equals_plain_with_padding(train_pass, network, sfreq, channels, samples):
     x = np.random.default_rng(0).standard_normal((7, channels, samples), "f")
     labels, valid = np.arange(7) % 3, np.arange(7) < 5
-    plain, fast = (network(num_classes=3, sfreq=sfreq, dropout_rate=0.0, fast=fast) for fast in (False, True))
+    plain, *others = (
+        network(num_classes=3, sfreq=sfreq, dropout_rate=0.0, fast=fast) for fast in (False, True, "accelerator")
+    )
     variables = random_variables(plain, x)
     expected = train_pass(plain, variables, x[:5], labels[:5])
     x[5:] *= 1000
-    for model in (plain, fast):
+    for model in (plain, *others):
         actual = train_pass(model, variables, x, labels, valid)
         assert not np.any(actual["d_x"][5:])
         assert_same(actual | {"logits": actual["logits"][:5], "d_x": actual["d_x"][:5]}, expected)
@@ -62,7 +65,7 @@ def test_statistics_survive_an_offset_of_thousands(network):
         model = network(num_classes=3, dropout_rate=0.0, fast=fast)
         return jax.jit(lambda x: model.apply(variables, x, train=True, mutable=["batch_stats"])[1])(x)
 
-    assert_same(statistics(True), statistics(False))
+    assert_same([statistics(True), statistics("accelerator")], [statistics(False)] * 2)
 
 
 def test_winograd_equals_a_convolution_at_odd_sizes():
@@ -75,6 +78,21 @@ def test_winograd_equals_a_convolution_at_odd_sizes():
 
     expected = value_and_gradients(lambda x, weight: jax.lax.conv(x, weight, (1, 1), "SAME"))
     assert_same(jax.jit(lambda: value_and_gradients(correlate_3x3))(), expected, tolerance=2e-5)
+
+
+@pytest.mark.parametrize(("stride", "dilation", "samples"), [(2, 8, 601), (1, 1, 129), (3, 2, 7)])
+def test_a_banded_product_equals_a_convolution_of_one_feature(stride, dilation, samples):
+    conv = Conv(1, 3, (1, 5), strides=(1, stride), dilation=(1, dilation), padding=(0, 2 * dilation))
+    x = np.random.default_rng(0).standard_normal((2, 1, 3, samples), "f")
+
+    def value_and_gradients(form):
+        def apply(variables, x):
+            return conv.apply(variables, x, method=lambda conv, x: CONVOLVE[form](x, conv))
+
+        y, pull_back = jax.vjp(apply, conv.init(jax.random.key(0), x), x)
+        return y, pull_back(jax.numpy.sin(y))
+
+    assert_same(*jax.jit(lambda: list(map(value_and_gradients, ("accelerator", "plain"))))(), tolerance=2e-5)
 
 
 def test_max_pool_gives_a_tie_to_the_first():

@@ -90,7 +90,7 @@ def test_weights_that_do_not_fit_are_refused(shared):
             models.load_torch_weights(model, wrong, window_shape=shape)
 
 
-@pytest.mark.parametrize(("name", "fast"), [(name, fast) for name in CASES for fast in (False, True)])
+@pytest.mark.parametrize(("name", "fast"), [(name, fast) for name in CASES for fast in (False, True, "accelerator")])
 def test_matches_reference(shared, train_pass, default_emitters, name, fast):
     reference, (model, layers) = load(shared, name), CASES[name]
     model, x = model.clone(fast=fast), reference["x"]

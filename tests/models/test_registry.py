@@ -19,7 +19,8 @@ from eegjax.splits import Fold
 from eegjax.training.candidates import learner_for
 from eegjax.training.cohort import fit, lift
 from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches, Signal
+from eegjax.training.feed import Batches
+from eegjax.training.gather import Signal
 from eegjax.training.losses import CrossEntropy
 from eegjax.training.member import Member
 from eegjax.training.network import Constants, NetworkLearner
@@ -171,7 +172,7 @@ def test_syncnet_keeps_beta_non_negative():
 @every_model
 def test_the_training_step_lowers_for_tpu_and_cuda(name):
     """Nothing runs on an accelerator here. The convex models are solved on the CPU, after their features."""
-    model, samples = build(name, fast=False), window_samples(name)
+    model, samples = build(name, fast="accelerator"), window_samples(name)
 
     def array(*shape, dtype="f"):
         return jax.ShapeDtypeStruct(shape, dtype)
@@ -184,7 +185,7 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
         batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in "iiii?"), array(3, dtype="i"))
         state = jax.eval_shape(jax.vmap(learner.init), constants)
         step = jax.vmap(learner.epoch, (None, 0, 0, 0, 0))
-        arguments = (Signal(array(999, 4), samples), constants, state, batches, array(3, dtype="i"))
+        arguments = (Signal(array(9, 4, 128), samples), constants, state, batches, array(3, dtype="i"))
     else:
         step, arguments = lambda x: model.extract(x), (array(8, 4, samples),)
     exported = jax.export.export(jax.jit(step), platforms=("tpu", "cuda"))(*arguments)

@@ -9,12 +9,13 @@ import pytest
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
-from eegjax.models import CNN1D
+from eegjax.models import CNN1D, EEGNet
 from eegjax.splits import Fold
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.cohort import fit
 from eegjax.training.devices import Placement
 from eegjax.training.feed import Feed
+from eegjax.training.gather import Signal, in_blocks
 from eegjax.training.member import Member
 from eegjax.training.memory import member_bytes, members_per_memory, signal_bytes
 from eegjax.training.network import NetworkLearner
@@ -33,12 +34,42 @@ def assert_same(fitted, expected):
         np.testing.assert_allclose(actual.validation_logits, wanted.validation_logits, atol=1e-5)
 
 
-@pytest.mark.parametrize("changes", [{"parallel": "pmap"}, {"streamed": True, "width": 2}, {"splits": 2}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"parallel": "pmap"},
+        {"streamed": True, "width": 2},
+        {"splits": 2},
+        {"blocked": True, "width": 2},
+        {"blocked": True, "streamed": True},
+    ],
+)
 def test_layouts_agree(changes, ragged, members, expected, monkeypatch):
     layout = dataclasses.replace(Placement().layout(len(members)), **changes)
     monkeypatch.setattr(Placement, "layout", lambda *_: layout)
     assert LEARNER.prepare(ragged, WINDOWING, members, Placement())[1].layout == layout
     assert_same(fit(LEARNER, ragged, WINDOWING, members), expected)
+
+
+@pytest.mark.parametrize(("windowing", "crops"), [(Windowing(128, 128), None), (Windowing(140, 128), 3)])
+def test_a_run_as_an_accelerator_would_get_it_agrees(windowing, crops, ragged, members, monkeypatch):
+    learner = NetworkLearner(EEGNet(2, dropout_rate=0.0), epochs=2, batch_size=8, crops_per_trial=crops)
+    on_cpu = fit(learner, ragged, windowing, members[:2])
+    layout = dataclasses.replace(Placement(2, devices=jax.devices()[:1]).layout(2), blocked=True)
+    monkeypatch.setattr(Placement, "layout", lambda *_: layout)
+    monkeypatch.setattr(NetworkLearner, "platform", lambda *_: "tpu")
+    prepared, feed = learner.prepare(ragged, windowing, members, Placement())
+    assert (prepared.network.fast, feed.signal_shape().aligned) == ("accelerator", crops is None)
+    assert_same(fit(learner, ragged, windowing, members[:2]), on_cpu)
+
+
+@pytest.mark.parametrize("length", [1, 60, 128, 129, 300])
+def test_windows_from_blocks_are_the_slices(length):
+    signal = np.random.default_rng(0).standard_normal((640, 3), "f")
+    signal[5] = np.nan  # A gap stays in its place.
+    starts = np.array([0, 1, 127, 128, 255, 333, 640 - length])
+    expected = np.stack([signal[start : start + length].T for start in starts])
+    np.testing.assert_array_equal(jax.jit(Signal.windows)(Signal(in_blocks(signal), length), starts), expected)
 
 
 def test_plain_layers_one_step_at_a_time_agree(ragged, members, expected):

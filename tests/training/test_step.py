@@ -6,7 +6,8 @@ import scipy.special
 
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
-from eegjax.training.feed import Batches, Signal
+from eegjax.training.feed import Batches
+from eegjax.training.gather import Signal
 from eegjax.training.losses import CrossEntropy
 from eegjax.training.network import Constants, NetworkLearner
 
