@@ -18,6 +18,19 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
+def cpu_devices() -> list[jax.Device]:
+    """Returns this host's CPU devices, or raises a `UserError` if JAX was started without them."""
+    jax.devices()  # An accelerator that fails to start is another error.
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        platforms = jax.config.values["jax_platforms"]
+        raise UserError(
+            f"Linear models are solved on the CPU, which JAX_PLATFORMS={platforms} leaves out. "
+            f"Set JAX_PLATFORMS={platforms},cpu and start Python again."
+        ) from error
+
+
 def on_leader(function: Callable[[], T]) -> T:
     """Calls the function on the first host, and returns its result or raises its `UserError` on every host."""
     if jax.process_count() == 1:

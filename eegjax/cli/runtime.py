@@ -7,7 +7,7 @@ import warnings
 
 
 def set_up_jax(*, cache: bool = True) -> None:
-    """Keeps compiled programs between runs, and makes one CPU device per core.
+    """Keeps compiled programs between runs, and makes one CPU device per core, beside any accelerator.
 
     Two members on two devices take about the time of one on both cores.
     """
@@ -23,6 +23,8 @@ def set_up_jax(*, cache: bool = True) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         # A full or read-only cache, or an entry that a kill cut short, only means compiling again.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")  # For the linear models. The first stays the default.
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen:
         # JAX refuses once it has computed something, as when `main` is called from a notebook.

@@ -148,9 +148,13 @@ class Tangent(LogisticModel):
 
 def of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
     """Returns a function of symmetric matrices."""
-    # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
-    # once as there are cores wait for each other for ever.
-    values, vectors = jax.lax.map(jnp.linalg.eigh, matrices.reshape(-1, *matrices.shape[-2:]))
+    values, vectors = jax.lax.platform_dependent(
+        matrices.reshape(-1, *matrices.shape[-2:]),
+        # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
+        # once as there are cores wait for each other for ever.
+        cpu=lambda stack: jax.lax.map(jnp.linalg.eigh, stack),
+        default=jnp.linalg.eigh,
+    )
     values, vectors = values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 

@@ -1,5 +1,6 @@
 """What the models of band features share: the features, which have no parameters and so are computed only once."""
 
+import contextlib
 import functools
 import math
 
@@ -11,6 +12,7 @@ import scipy.signal
 from jaxtyping import Array, Complex, Float
 
 from eegjax.errors import UserError
+from eegjax.hosts import cpu_devices
 from eegjax.models.base import EEG, EEGModel
 
 BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
@@ -77,8 +79,17 @@ class SpectralModel(EEGModel):
         return [spectrum[:, :, first:last] for first, last in edges]
 
 
+def extract(model: SpectralModel, x: EEG) -> Float[np.ndarray, "batch channel feature"]:
+    """Returns a model's features, compiled and in full precision, from the CPU unless JAX was started without it.
+
+    The windows come from the host in small batches, and the features go back to a cache that all platforms share.
+    """
+    with contextlib.suppress(UserError):
+        x = jax.device_put(x, cpu_devices()[0])
+    return np.asarray(_extract(model, x))
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def extract(model: SpectralModel, x: EEG) -> Float[Array, "batch channel feature"]:
-    """Returns a model's features, compiled and in full precision."""
+def _extract(model: SpectralModel, x: EEG) -> Float[Array, "batch channel feature"]:
     with jax.default_matmul_precision("float32"):
         return model.extract(x)

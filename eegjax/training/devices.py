@@ -88,7 +88,8 @@ class Layout:
         return {
             device: slice(index // self.splits * self.width, (index // self.splits + 1) * self.width)
             for index, device in enumerate(self.devices)
-            if device.process_index == jax.process_index()
+            # Not by `jax.process_index()`: on a TPU pod, the CPU back end may number the hosts in another order.
+            if device in self.sharding.addressable_devices
         }
 
     def compiler_options(self, *, light: bool = False) -> dict[str, Any] | None:
@@ -161,11 +162,6 @@ class Placement:
         if self.memory_gb is not None:
             return round(self.memory_gb * 1e9)
         return on_leader(_default_budget)
-
-
-def cpu_devices() -> list[jax.Device]:
-    """Returns this host's CPU devices."""
-    return jax.local_devices(backend="cpu")
 
 
 def _default_budget() -> int:

@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing, Windows
+from eegjax.hosts import cpu_devices
 from eegjax.models.base import EEG
-from eegjax.training.devices import Placement, cpu_devices
+from eegjax.training.devices import Placement
 from eegjax.training.feed import Batches, Feed
 from eegjax.training.gather import Signal
 from eegjax.training.learner import Learner
@@ -23,8 +24,12 @@ MAX_TRAINING_VALUES = 150_000_000
 _PREDICTED_AT_ONCE = 1024
 
 
+@dataclasses.dataclass(frozen=True, eq=False)  # It keeps the hash of `Learner`.
 class LinearLearner(Learner):
     """It computes on the CPU in float64: a line search stalls in float32, and not every accelerator has float64."""
+
+    def __post_init__(self) -> None:
+        cpu_devices()  # A missing CPU back end is refused while planning, before any other candidate has trained.
 
     def init(self, constants: Any) -> tuple[()]:
         return ()

@@ -96,11 +96,11 @@ def test_features_follow_the_windows_and_are_computed_once():
     np.testing.assert_allclose(features.readers[0]().reshape(2, 37, 5).swapaxes(0, 1), expected, atol=1e-4)
 
 
-def test_no_eigendecomposition_is_batched():
+def test_no_eigendecomposition_is_batched_on_a_cpu():
     """Batched ones deadlock when every core runs one, which small test data never show."""
     x = np.zeros((8, 3, 128), "f")
-    embed = jax.make_jaxpr(lambda: Tangent(2).apply({}, x, train=True, method="embed", mutable=True))
-    assert set(re.findall(r"f32\[([\d,]*)\] \w+:f32\[[\d,]*\] = eigh", str(embed()))) == {"3,3"}
+    embed = jax.jit(lambda x: Tangent(2).apply({}, x, train=True, method="embed", mutable=True))
+    assert set(re.findall(r"@lapack_ssyevd.* : \(tensor<(\w+)xf32>\)", embed.lower(x).as_text())) == {"3x3"}
 
 
 @pytest.mark.parametrize(("shrinkage", "balanced"), [(None, False), (0.5, True)])
