@@ -60,7 +60,7 @@ def main() -> None:
     from benchmarks.cohorts import lower_epoch, prepare_cohort
     from benchmarks.hlo import step_costs
     from eegjax.training.devices import Placement
-    from eegjax.training.memory import planned_bytes
+    from eegjax.training.memory import member_bytes, planned_bytes
 
     devices = topologies.get_topology_desc("v5e:2x2", "tpu").devices[: arguments.chips]
     placement = Placement(arguments.width, 0.8 * 16, arguments.parallel, devices)
@@ -83,7 +83,7 @@ def main() -> None:
         "compile_seconds": seconds,
         "temp_mb": memory.temp_size_in_bytes / layout.width / 1e6,
         "compiled_gb": (whole + memory.generated_code_size_in_bytes - memory.alias_size_in_bytes) / 1e9,
-        "planned_gb": planned_bytes(feed, learner.network) / 1e9,
+        "planned_gb": planned_bytes(feed, member_bytes(feed, learner.network)) / 1e9,
         "width": layout.width,
         "splits": layout.splits,
         "streamed": layout.streamed,
@@ -100,7 +100,7 @@ def main() -> None:
     print(
         "The compiler's estimate: {estimated_ms:.3f} ms per member and step, of which {bounded_ms:.3f} are bounds for "
         "operations without one.\n{width} members a chip, {steps} steps an epoch. "
-        "Temporaries: {temp_mb:.0f} MB a member. In all {compiled_gb:.2f} GB a chip, against {planned_gb:.2f} planned.\n"
+        "Temporaries: {temp_mb:.0f} MB a member. In all {compiled_gb:.2f} GB a chip, and {planned_gb:.2f} planned.\n"
         "Compiling took {compile_seconds:.0f} s of CPU. The costliest operations:".format(**found)
     )
     for cost in costs[: arguments.top]:

@@ -77,7 +77,7 @@ class Feed:
     def __post_init__(self) -> None:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
         self._lengths, self._people = table["num_samples"].to_numpy(), numbered(table["dataset"], table["subject"])
-        self._lengths = self._room(self._lengths)
+        self._lengths = self.room(self._lengths)
         self._sessions = numbered(self._people, table["session"])
         alike = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
         steps = {member.name: self.count_steps(member, "train") for member in self.members}
@@ -118,7 +118,7 @@ class Feed:
 
     def signal_shape(self) -> Signal:
         """Returns the signal of one device, with a shape in place of its samples."""
-        streamed = self.layout.width * (self.chunk_steps or 0) * self.batch_size * self._room(self.windowing.length)
+        streamed = self.layout.width * (self.chunk_steps or 0) * self.batch_size * self.room(self.windowing.length)
         samples, channels = streamed if self.layout.streamed else self.capacity, len(self.trials.ch_names)
         shape = (samples // BLOCK, channels, BLOCK) if self.layout.blocked else (samples, channels)
         return self._as_signal(jax.ShapeDtypeStruct(shape, np.float32))
@@ -175,7 +175,7 @@ class Feed:
             parts, batches = [own.select(slice(first, first + size)) for own in windows], []
             for slot, own in enumerate(parts):
                 if layout.streamed:
-                    starts = (slot % layout.width * size + np.arange(len(own))) * self._room(self.windowing.length)
+                    starts = (slot % layout.width * size + np.arange(len(own))) * self.room(self.windowing.length)
                 else:
                     starts = self._offsets[slot // layout.width, own.rows] + own.starts
                 columns = (
@@ -192,7 +192,7 @@ class Feed:
             signal = self._signal or self._place({device: self._gather(parts[own], size) for device, own in slots})
             yield signal, layout.stack(batches)
 
-    def _room(self, samples: Any) -> Any:
+    def room(self, samples: Any) -> Any:
         """Returns the samples that a trial or a streamed window takes up, so that the next begins with a block."""
         return samples + -samples % BLOCK if self.layout.blocked else samples
 
@@ -212,7 +212,7 @@ class Feed:
 
     def _gather(self, members: Sequence[Windows], size: int) -> np.ndarray:
         """Returns the windows themselves end to end, with room for `size` of each member's."""
-        length, room = self.windowing.length, self._room(self.windowing.length)
+        length, room = self.windowing.length, self.room(self.windowing.length)
         signal = _aligned_zeros((len(members) * size * room, len(self.trials.ch_names)))
         for places, windows in zip(signal.reshape(len(members), size, room, -1), members, strict=True):
             places[: len(windows), :length] = read_windows(self.trials, windows, length).swapaxes(1, 2)

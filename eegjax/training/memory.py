@@ -17,6 +17,9 @@ from eegjax.training.feed import STREAMED_STEPS, Feed, rows_needed
 
 # The weights, the best weights and Adam's two moments, before and after a step, and a gradient.
 _COPIES_OF_WEIGHTS = 9
+# An accelerator pads arrays to tiles of 8 x 128, and copies some between layouts. The TPU compiler's temporaries are up
+# to this many times what the backward pass keeps; benchmarks/tpu.py prints both. Its program takes memory too.
+_PADDING_AND_COPIES, _PROGRAM_BYTES = 3, 200_000_000
 
 
 def fit_into_budget(budget: int, feed: Feed, network: nn.Module) -> Feed:
@@ -28,7 +31,7 @@ def fit_into_budget(budget: int, feed: Feed, network: nn.Module) -> Feed:
     for streamed in (layout.streamed, True):
         for halvings in range(layout.width.bit_length()):
             feed = _changed(feed, width=layout.width >> halvings, streamed=streamed)
-            if signal_bytes(feed) + per_member * members_per_memory(feed) <= budget:
+            if planned_bytes(feed, per_member) <= budget:
                 return feed
     return feed
 
@@ -50,9 +53,9 @@ def narrower_after(error: Exception, feed: Feed) -> Feed:
     return feed
 
 
-def planned_bytes(feed: Feed, network: nn.Module) -> int:
+def planned_bytes(feed: Feed, per_member: int) -> int:
     """Returns the estimate from which the layout is chosen."""
-    return signal_bytes(feed) + member_bytes(feed, network) * members_per_memory(feed)
+    return signal_bytes(feed) + per_member * members_per_memory(feed) + _PROGRAM_BYTES * (not feed.layout.on_cpu)
 
 
 def members_per_memory(feed: Feed) -> int:
@@ -65,13 +68,14 @@ def signal_bytes(feed: Feed) -> int:
     layout = feed.layout
     copies = members_per_memory(feed) // layout.width
     if layout.streamed:  # One chunk is in use while the next arrives.
-        samples = 2 * layout.width * STREAMED_STEPS * feed.batch_size * feed.windowing.length
+        samples = 2 * layout.width * STREAMED_STEPS * feed.batch_size * feed.room(feed.windowing.length)
     elif (samples := feed.capacity) > np.iinfo(np.int32).max:
         return np.iinfo(np.int64).max  # Windows are indexed in 32 bits.
     else:  # CPU devices that need the same trials share them.
         kinds = (len({rows_needed([member]).tobytes() for member in group}) for group in layout.split(feed.members))
         copies = min(copies, max(kinds))
-    return copies * samples * len(feed.trials.ch_names) * np.float32().itemsize
+    channels = len(feed.trials.ch_names)
+    return copies * samples * (channels + -channels % 8 * layout.blocked) * np.float32().itemsize
 
 
 def member_bytes(feed: Feed, network: nn.Module) -> int:
@@ -87,7 +91,9 @@ def member_bytes(feed: Feed, network: nn.Module) -> int:
 
     variables = variable_shapes(network, shape)
     residuals = jax.eval_shape(kept, variables, jax.ShapeDtypeStruct((feed.batch_size, *shape), jnp.float32))
-    return _bytes(residuals) + _COPIES_OF_WEIGHTS * _bytes(variables)
+    return (1 if feed.layout.on_cpu else _PADDING_AND_COPIES) * _bytes(residuals) + _COPIES_OF_WEIGHTS * _bytes(
+        variables
+    )
 
 
 def _changed(feed: Feed, **changes: Any) -> Feed:
