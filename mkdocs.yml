@@ -38,5 +38,6 @@ nav:
       - api.md
       - scaling.md
       - speed.md
+      - accelerators.md
       - migrating.md
       - architecture.md

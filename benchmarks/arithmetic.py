@@ -66,5 +66,13 @@ def _flops(equation: JaxprEqn) -> int:
     (left, right), params = (variable.aval for variable in equation.invars), equation.params
     if equation.primitive.name == "dot_general":
         return 2 * equation.outvars[0].aval.size * math.prod(left.shape[i] for i in params["dimension_numbers"][0][0])
-    taps = right.size // right.shape[params["dimension_numbers"].rhs_spec[0]]
-    return 2 * equation.outvars[0].aval.size * taps // math.prod(params["lhs_dilation"])
+    output, (of_left, of_right, of_output) = equation.outvars[0].aval, params["dimension_numbers"]
+    total = 2 * output.shape[of_output[0]] * output.shape[of_output[1]] * right.shape[of_right[1]]
+    # Taps that meet padding do not count. In a gradient they can be nearly all, and libraries skip them.
+    for axis, (along_left, along_right, along_output) in enumerate(
+        zip(of_left[2:], of_right[2:], of_output[2:], strict=True)
+    ):
+        starts = np.arange(output.shape[along_output]) * params["window_strides"][axis] - params["padding"][axis][0]
+        places = starts[:, None] + np.arange(right.shape[along_right]) * params["rhs_dilation"][axis]
+        total *= int(np.isin(places, np.arange(left.shape[along_left]) * params["lhs_dilation"][axis]).sum())
+    return total

@@ -75,7 +75,7 @@ def main() -> None:
     )
     if arguments.text:
         arguments.text.write_text(compiled.as_text())
-    costs = step_costs(compiled.as_text(), steps)
+    costs = step_costs(compiled.as_text(), feed.chunk_steps or steps)
     whole = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     found = {
         "estimated_ms": sum(own.ms for own in costs) / layout.width,

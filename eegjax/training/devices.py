@@ -20,7 +20,7 @@ T = TypeVar("T")
 DEVICE_AXIS = "device"
 PARALLEL = ("shard_map", "pmap")
 
-WIDEST = 128
+WIDEST = 16  # The TPU compiler's estimate for each member is lowest about here; see docs/accelerators.md.
 _DEVICE_SHARE, _HOST_SHARE = 0.8, 0.5
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _CPU_OPTIONS = {

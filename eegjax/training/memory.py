@@ -55,7 +55,10 @@ def narrower_after(error: Exception, feed: Feed) -> Feed:
 
 def planned_bytes(feed: Feed, per_member: int) -> int:
     """Returns the estimate from which the layout is chosen."""
-    return signal_bytes(feed) + per_member * members_per_memory(feed) + _PROGRAM_BYTES * (not feed.layout.on_cpu)
+    members = per_member * members_per_memory(feed)
+    if feed.layout.on_cpu:
+        return signal_bytes(feed) + members
+    return 2 * signal_bytes(feed) + members + _PROGRAM_BYTES  # A TPU may copy the signal to another layout.
 
 
 def members_per_memory(feed: Feed) -> int:
@@ -91,9 +94,8 @@ def member_bytes(feed: Feed, network: nn.Module) -> int:
 
     variables = variable_shapes(network, shape)
     residuals = jax.eval_shape(kept, variables, jax.ShapeDtypeStruct((feed.batch_size, *shape), jnp.float32))
-    return (1 if feed.layout.on_cpu else _PADDING_AND_COPIES) * _bytes(residuals) + _COPIES_OF_WEIGHTS * _bytes(
-        variables
-    )
+    margin = 1 if feed.layout.on_cpu else _PADDING_AND_COPIES
+    return margin * _bytes(residuals) + _COPIES_OF_WEIGHTS * _bytes(variables)
 
 
 def _changed(feed: Feed, **changes: Any) -> Feed:

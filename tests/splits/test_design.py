@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.calibration import CONFOUNDED, STUDIES, Study, draw_table
-from eegjax.data.folder import open_folder
+from eegjax.readers.opening import open_folder
 from eegjax.splits import PROTOCOLS, Design, design_notes, design_under, make_folds, permute_labels, suitable_protocols
 
 

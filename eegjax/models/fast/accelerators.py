@@ -110,7 +110,7 @@ def _filtered_moments(x: EEG, kernel: Float[Array, "filter tap"], padding: int, 
     reads, count = ((places >= 0) & (places < outputs)).astype(np.float32), examples * channels * outputs
     gram = pad_axis(jnp.einsum("bct,bcu->tu", x, x), 1, 0, taps)
     # Rows that are read back one longer slip left by one each, and rows that are read back one shorter slip right.
-    by_lag = reads @ pad_axis(gram.ravel(), 0, 0, samples).reshape(samples, -1)[:, :taps]
+    by_lag = jnp.matmul(reads, pad_axis(gram.ravel(), 0, 0, samples).reshape(samples, -1)[:, :taps])
     upper = pad_axis(by_lag, 1, 0, taps).ravel()[:-taps].reshape(taps, -1)[:, :taps]
     mean = kernel @ (reads @ x.sum((0, 1))) / count
     energy = ((kernel @ (upper * (2 - np.eye(taps, dtype=np.float32)))) * kernel).sum(1)
@@ -139,8 +139,8 @@ def tsception_filters(
     patches = jnp.concatenate(_patches(zero_padding(x, valid).swapaxes(0, 1), blocks, hop, width), axis=1)
     # No filter reaches a patch's last sample, so that is set to 1 and meets the bias.
     is_bias = (np.arange(width) == width - 1)[None, None]
-    bands = [jnp.where(is_bias, own.bias[:, None, None], toeplitz(own.weight[:, 0, 0], hop, width)) for own in temporal]
-    bands = jnp.concatenate(bands, axis=1).reshape(len(bands[0]), -1, pool, width).transpose(2, 1, 0, 3)
+    each = [jnp.where(is_bias, own.bias[:, None, None], toeplitz(own.weight[:, 0, 0], hop, width)) for own in temporal]
+    bands = jnp.concatenate(each, axis=1).reshape(len(each[0]), -1, pool, width).transpose(2, 1, 0, 3)
     pooled = _filter_activate_pool(jnp.where(is_bias, 1, patches), bands, slope)
 
     moments = None
