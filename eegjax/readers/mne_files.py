@@ -21,8 +21,9 @@ def open_with_mne(path: Path, *, read_raw: Callable[[], mne.io.BaseRaw] | None =
     """Returns a recording. `read_raw` replaces MNE's reader as the source of channel types and annotations."""
     with blaming(path):
         suffix = path.suffix.lower()
-        if suffix in (".edf", ".bdf"):
-            check_size(path)
+        # Extra bytes may lie anywhere, as after a transfer in text mode, and shift all the samples behind them.
+        if suffix in (".edf", ".bdf") and (actual := path.stat().st_size) > (promised := check_size(path)):
+            raise damaged(path, f"it has {actual:,} bytes, where its header allows only {promised:,}")
         header = _brainvision_header(path) if suffix == ".vhdr" else {}
         with mne.use_log_level("warning"), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

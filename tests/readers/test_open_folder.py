@@ -194,3 +194,14 @@ def test_units_that_disagree_are_refused(header, message, tmp_path):
     np.savetxt(tmp_path / "a.csv", SIGNAL[:2].T, delimiter=",", header=header, comments="")
     with pytest.raises(UserError, match=message):
         open_folder(manifest(tmp_path, "file,subject,label,sfreq", "a.csv,1,x,100"))
+
+
+@pytest.mark.parametrize("damage", [lambda data: data.replace(b"\n", b"\r\n"), lambda data: data + data[1280:]])
+def test_an_edf_longer_than_its_header_says_is_refused(tmp_path, damage):
+    path = tmp_path / "a.edf"
+    make_raw().export(path, verbose="error")
+    np.testing.assert_allclose(open_one(tmp_path, "a.edf").readers[0](), SIGNAL, atol=0.01)
+    intact = path.read_bytes()
+    path.write_bytes(damage(intact))
+    with pytest.raises(UserError, match=f"a.edf.*allows only {len(intact):,}"):
+        open_one(tmp_path, "a.edf")
