@@ -19,6 +19,7 @@ from eegjax.cli import (
     train_command,
 )
 from eegjax.cli.interrupts import reliable_interrupts
+from eegjax.cli.pipes import output_fit_for_pipes
 from eegjax.cli.quiet import without_abandoned_writes
 from eegjax.errors import UserError
 
@@ -57,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.overrides = rest
     try:
-        with without_abandoned_writes(), reliable_interrupts():
+        with output_fit_for_pipes(), without_abandoned_writes(), reliable_interrupts():
             _COMMANDS[arguments.command].run(arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
