@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -16,7 +17,12 @@ _SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validat
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """A recording, or a part of one, as a manifest or BIDS root lists it. `origin` names that place in messages."""
+    """A recording, or a part of one, as a manifest or BIDS root lists it.
+
+    Attributes:
+        origin: Names that place in messages.
+        columns: All cells of its row in the manifest or in `participants.tsv`, by their names in lower case.
+    """
 
     origin: str
     path: Path
@@ -29,6 +35,7 @@ class Entry:
     sfreq: float | None = None
     onset: float | None = None
     duration: float | None = None
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
 def find_manifest(folder: Path, *, encoding: str | None) -> Path:

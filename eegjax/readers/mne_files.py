@@ -48,6 +48,7 @@ def open_with_mne(path: Path, *, read_raw: Callable[[], mne.io.BaseRaw] | None =
     marks = raw.annotations
     return Recording(
         path=path,
+        kind=suffix,
         sample_path=sample_paths[0],
         ch_names=tuple(raw.ch_names),
         not_eeg=frozenset(

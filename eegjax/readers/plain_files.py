@@ -58,6 +58,7 @@ def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
     scales = np.array([columns.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in columns.ch_names])
     return Recording(
         path=path,
+        kind=path.suffix,
         sample_path=path,
         ch_names=tuple(columns.ch_names),
         not_eeg=frozenset(columns.not_eeg),

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,29 +15,63 @@ from datasets_tfds.digests import remembered_digest
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.clock import Clock
+
+MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+
+
+class Hints(NamedTuple):
+    """What the user has said about a file, for whatever the file does not state itself."""
+
+    unit: str | None = None
+    encoding: str | None = None
+    sfreq: float | None = None
 
 
 class Annotation(NamedTuple):
-    """An annotated interval of a recording, in seconds from the recording's first sample."""
+    """An annotated interval of a recording, in seconds from the recording's first sample, by its clock.
+
+    Attributes:
+        columns: What else is known of it, as in the row of an `events.tsv`. The names are in lower case.
+    """
 
     onset: float
     duration: float
+    description: str
+    columns: Mapping[str, str] = MappingProxyType({})
+
+
+class Marker(NamedTuple):
+    """A code in a marker column, trigger channel or marker stream, in samples. A point in time has the length 0."""
+
+    start: int
+    length: int
     description: str
 
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    """One continuous recording.
+    """One file's signal.
 
     Attributes:
+        kind: What the file was taken for, such as "EDF+" or "Mind Monitor".
         sample_path: The file that holds the samples, which several headers can share.
         not_eeg: The channels whose type or values show that they are not EEG.
-        key: A digest of the files and of the settings that they are read with.
+        sfreq: The rate that the file states.
+        key: A digest of the files and of how they are read. It changes whenever the samples could.
         read: A picklable function from channel indices, start and stop to float32 microvolts.
+        clock: None if the samples are evenly spaced, as far as the file tells.
+        joints: The samples that do not follow the one before in time, although the clock shows no gap.
+        epochs: If the file holds epochs, which `read` gives end to end: where each lies, and its event.
+        read_markers: Returns the runs of each marker column, trigger channel or marker stream, by its name.
+        stated_units: The factors to microvolts that the file states for its EEG. None stands for channels that state
+            none, and so get the user's.
+        doubtful: The channels that may or may not be EEG, so that the user has to choose.
         by_position: Whether the file names no channel, so that they are called ch1, ch2 and so on.
     """
 
     path: Path
+    kind: str
     sample_path: Path
     ch_names: tuple[str, ...]
     not_eeg: frozenset[str]
@@ -44,8 +79,14 @@ class Recording:
     num_samples: int
     key: str
     read: Callable[[list[int], int, int], Float[np.ndarray, "channel time"]]
+    clock: Clock | None = None
+    joints: tuple[int, ...] = ()
     annotations: tuple[Annotation, ...] = ()
+    epochs: tuple[Annotation, ...] = ()
+    read_markers: Callable[[], Mapping[str, list[Marker]]] = dict
+    stated_units: frozenset[float | None] = frozenset({1.0})
     notes: tuple[Note, ...] = ()
+    doubtful: frozenset[str] = frozenset()
     by_position: bool = False
 
 

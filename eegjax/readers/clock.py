@@ -1,0 +1,197 @@
+"""When a recording's samples were taken, and where it has gaps.
+
+A time stamp often says when a sample arrived, not when it was taken. Wireless samples arrive in bursts, and some
+clocks tick only once a second. So a stamp can be late, but never early: a sample's delay behind a steady beat rises
+and falls, while its lowest value stays level. Only lost samples lift that floor for good.
+"""
+
+import bisect
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Float, Int
+
+Seconds = Float[np.ndarray, " sample"]
+
+_USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048)
+_RATE_TOLERANCE = 0.015  # Headsets are off by up to 1%, and 250 Hz must not pass for 256.
+_CATCH_UP_SECONDS = 20  # Samples that a stalled link delivers within this time were delayed, not lost.
+_BLOCK_SECONDS = 0.5
+_JITTER_FACTOR = 8
+_LEAST_BLOCKS_FOR_OWN_RATE = 20
+
+
+class Stretch(NamedTuple):
+    """Samples `start` to `stop` without a gap. The first is `onset` seconds into the recording."""
+
+    start: int
+    stop: int
+    onset: float
+    period: float
+
+    @property
+    def end(self) -> float:
+        return self.onset + (self.stop - self.start) * self.period
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """The time of each sample, in seconds from the first.
+
+    Attributes:
+        zero: The time stamp of the first sample.
+        scatter: The seconds by which a stamp may be off.
+        restarts: How often the stamps went back. What follows is then placed right after what came before.
+    """
+
+    stretches: tuple[Stretch, ...]
+    zero: float = 0.0
+    scatter: float = 0.0
+    restarts: int = 0
+
+    @classmethod
+    def steady(cls, num_samples: int, sfreq: float, onsets: Sequence[tuple[int, float]] = ((0, 0.0),)) -> Self:
+        """Returns an exact clock. `onsets` has the first sample of each stretch, and its time."""
+        stops = [*(start for start, _ in onsets[1:]), num_samples]
+        return cls(tuple(Stretch(start, stop, at, 1 / sfreq) for (start, at), stop in zip(onsets, stops, strict=True)))
+
+    @classmethod
+    def from_stamps(cls, stamps: Seconds) -> Self | None:
+        """Returns the clock that each sample's time stamp shows, or None if they do not advance. NaN is no stamp."""
+        if len(known := np.flatnonzero(np.isfinite(stamps))) < 2:
+            return None
+        first = float(stamps[known[0]])
+        times = np.interp(np.arange(len(stamps)), known, stamps[known] - first)
+        times = scipy.ndimage.median_filter(times, 5, mode="nearest")  # Removes stray stamps, and keeps rising ones.
+        if (period := _typical_period(times)) is None:
+            return None
+        pause = _usual_pause(times, period)
+        block = max(2, round(min(max(_BLOCK_SECONDS, 2 * pause) / period, len(times))))
+        tolerance = _tolerance(times, period, pause, block)
+        resets = np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1
+        parts = zip([0, *resets], np.split(times, resets), strict=True)
+        gaps = [offset + gap for offset, part in parts for gap in _gaps(part, period, pause, tolerance)]
+        stretches, zero = _fit(times, sorted([*gaps, *resets]), set(resets), period, block)
+        return cls(stretches, first + zero, max(tolerance, pause), len(resets))
+
+    @property
+    def rate(self) -> float:
+        """The samples per second, gaps aside."""
+        return self.stretches[-1].stop / self._recorded_seconds
+
+    @property
+    def nominal_rate(self) -> float:
+        """The rate that the device was probably set to."""
+        usual = min(_USUAL_RATES, key=lambda rate: abs(math.log(rate / self.rate)))
+        whole = max(round(self.rate), 1)
+        return float(next((rate for rate in (usual, whole) if self.agrees_with(rate)), f"{self.rate:.4g}"))
+
+    def agrees_with(self, sfreq: float) -> bool:
+        """Whether a device that was set to this rate could have written these stamps."""
+        return abs(self.rate / sfreq - 1) <= _RATE_TOLERANCE + min(self.scatter / self._recorded_seconds, 0.5)
+
+    def at_rate(self, sfreq: float) -> Self:
+        """Returns the clock with exactly this rate wherever its own differs only by the scatter of the stamps."""
+        stretches, end = [], 0.0
+        for own in self.stretches:
+            if abs(own.period - 1 / sfreq) * (own.stop - own.start) <= self.scatter:
+                own = own._replace(period=1 / sfreq)
+            stretches.append(own := own._replace(onset=max(own.onset, end)))
+            end = own.end
+        return dataclasses.replace(self, stretches=tuple(stretches))
+
+    def stretch_of(self, sample: int) -> Stretch:
+        """Returns the stretch that holds a sample, or else the nearest."""
+        return self.stretches[max(bisect.bisect_right(self.stretches, sample, key=lambda own: own.start) - 1, 0)]
+
+    def seconds_at(self, sample: int) -> float:
+        """Returns the time of a sample."""
+        own = self.stretch_of(sample)
+        return own.onset + (sample - own.start) * own.period
+
+    def sample_at(self, seconds: float) -> int:
+        """Returns the sample at a time. In a gap it is the first after it, and outside the recording an invalid one."""
+        index = max(bisect.bisect_right(self.stretches, seconds, key=lambda own: own.onset) - 1, 0)
+        own = self.stretches[index]
+        # Rounding twice makes one trial's end and the next one's onset the same sample, despite floating-point error.
+        sample = own.start + round(round(min(max((seconds - own.onset) / own.period, -(2.0**62)), 2.0**62), 4))
+        return sample if index == len(self.stretches) - 1 else min(sample, own.stop)
+
+    @property
+    def _recorded_seconds(self) -> float:
+        return sum(own.end - own.onset for own in self.stretches)
+
+
+def _typical_period(times: Seconds) -> float | None:
+    """Returns the seconds per sample, measured over distances that span several bursts but seldom a gap."""
+    steps = np.diff(times)
+    if not (steps > 0).any() or np.median(steps) < 0:
+        return None
+    # The longest steps are left out, so that gaps do not count as slowness. Pauses between bursts must stay in.
+    longest = 2 * np.quantile(steps[steps > 0], 0.995, method="lower") if (steps > 0).sum() > 200 else np.inf
+    usual = steps[(steps <= min(longest, 1.5 * _ordinary_step(steps))) & (steps > -_BLOCK_SECONDS)]
+    if not (rough := float(usual.mean())) > 0:
+        return None
+    lag = int(np.clip(8 * _usual_pause(times, rough) / rough, 16, max(len(times) // 8, 1)))
+    floor = scipy.ndimage.minimum_filter1d(times - np.arange(len(times)) * rough, max(lag // 4, 1), mode="nearest")
+    return period if (period := rough + float(np.median(floor[lag:] - floor[:-lag])) / lag) > 0 else None
+
+
+def _ordinary_step(steps: Seconds) -> float:
+    """Returns the longest step that is part of the stamps' rhythm: that of the rhythm's pauses, if it has any."""
+    rises = np.sort(steps[steps > 0])
+    rare = max(3, len(steps) // 2000)
+    return float(rises[max(len(rises) - 1 - rare, (len(rises) - 1) // 2)])
+
+
+def _usual_pause(times: Seconds, period: float) -> float:
+    """Returns the step between bursts or ticks, or between samples if each has its own stamp."""
+    steps = np.diff(times)
+    bursty = (steps < period / 2).mean() > 0.25
+    return float(np.median(long)) if bursty and len(long := steps[steps > 1.2 * period]) else period
+
+
+def _floor_of_blocks(times: Seconds, period: float, block: int) -> tuple[Int[np.ndarray, " block"], Seconds]:
+    """Returns the least delayed sample of each block, and its delay."""
+    block = min(block, len(times))
+    delays = (times - np.arange(len(times)) * period)[: len(times) // block * block].reshape(-1, block)
+    return delays.argmin(1) + np.arange(len(delays)) * block, delays.min(1)
+
+
+def _tolerance(times: Seconds, period: float, pause: float, block: int) -> float:
+    """Returns the rise of the floor that is still no gap."""
+    changes = np.diff(_floor_of_blocks(times, period, block)[1])
+    jitter = float(np.median(np.abs(changes - np.median(changes)))) if len(changes) else 0
+    return max(1.5 * period, 0.75 * pause, _JITTER_FACTOR * jitter)
+
+
+def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list[int]:
+    """Returns the first sample after each gap."""
+    ahead = 2 * round(min(_CATCH_UP_SECONDS / period, len(times)) / 2) + 1
+    delays = times - np.arange(len(times)) * period
+    floor = scipy.ndimage.minimum_filter1d(delays, ahead, mode="constant", cval=np.inf, origin=-(ahead // 2))
+    return (np.flatnonzero((np.diff(floor) > tolerance) & (np.diff(times) > pause + tolerance / 2)) + 1).tolist()
+
+
+def _fit(
+    times: Seconds, breaks: list[int], resets: set[int], period: float, block: int
+) -> tuple[tuple[Stretch, ...], float]:
+    """Returns the stretches, each a line along the floor of its stamps, and the time of the first sample."""
+    stretches: list[Stretch] = []
+    zero = shift = 0.0
+    for start, stop in zip([0, *breaks], [*breaks, len(times)], strict=True):
+        samples, delays = _floor_of_blocks(times[start:stop], period, block)
+        half = len(samples) // 2
+        drift = 0.0
+        if len(samples) >= _LEAST_BLOCKS_FOR_OWN_RATE:
+            drift = float(np.median((delays[half:] - delays[:-half]) / (samples[half:] - samples[:-half])))
+            drift = max(drift, -period / 2)
+        stamp, end = float(np.median(delays - drift * samples)), stretches[-1].end if stretches else 0.0
+        zero = zero if stretches else stamp
+        shift = end - stamp if start in resets or not stretches else shift
+        stretches.append(Stretch(int(start), int(stop), max(stamp + shift, end), period + drift))
+    return tuple(stretches), zero

@@ -1,0 +1,36 @@
+"""Events from a marker column or a trigger channel, which hold a code for each sample."""
+
+import numpy as np
+from jaxtyping import Shaped
+
+from eegjax.readers.recording import Marker
+
+_HELD_SECONDS = 0.5  # A trigger pulse is far shorter. A code that is held this long marks a whole trial.
+
+
+def code_name(code: object) -> str:
+    """Returns a code as text: 2.0 is "2", and NaN is empty."""
+    if isinstance(code, str):
+        return code
+    number = float(code)  # type: ignore[arg-type]
+    return "" if not np.isfinite(number) else str(int(number)) if number.is_integer() else repr(number)
+
+
+def runs_of(codes: Shaped[np.ndarray, " sample"]) -> list[Marker]:
+    """Returns each run of one code, with its length. Empty cells are none."""
+    changes = (codes[1:] != codes[:-1]) & ((codes[1:] == codes[1:]) | (codes[:-1] == codes[:-1]))  # NaN is not NaN.
+    starts = [0, *(np.flatnonzero(changes) + 1).tolist()] if len(codes) else []
+    runs = zip(starts, [*starts[1:], len(codes)], strict=False)
+    return [Marker(start, stop - start, name) for start, stop in runs if (name := code_name(codes[start]))]
+
+
+def as_events(runs: list[Marker], sfreq: float, *, holds_labels: bool = False) -> list[Marker]:
+    """Returns the runs that mark something. Pulses lose their length.
+
+    Args:
+        holds_labels: Whether the column is known to hold classes. If each is held for a while, 0 is then one of them.
+    """
+    coded = [run for run in runs if run.description != "0"]
+    if coded and np.median([run.length for run in coded]) < _HELD_SECONDS * sfreq:
+        return [run._replace(length=0) for run in coded]
+    return runs if holds_labels else coded
