@@ -6,8 +6,8 @@ from pathlib import Path
 from eegjax.data.targets import natural_order
 from eegjax.errors import UserError
 from eegjax.readers.manifest import Entry
-from eegjax.readers.mne_files import open_with_mne
-from eegjax.readers.recording import Recording, damaged
+from eegjax.readers.formats.continuous import open_with_mne
+from eegjax.readers.recording import Hints, Recording, damaged
 
 
 def is_bids_root(folder: Path) -> bool:
@@ -15,7 +15,7 @@ def is_bids_root(folder: Path) -> bool:
     return (folder / "dataset_description.json").is_file()
 
 
-def open_bids(root: Path) -> tuple[list[Entry], dict[Path, Recording]]:
+def open_bids(root: Path, hints: Hints) -> tuple[list[Entry], dict[Path, Recording]]:
     """Returns an entry for each recording, and the recordings by path."""
     import mne_bids  # Slow to import, and most sources do not need it.
 
