@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the dataset and its source, and admits `--config.KEY=VALUE`."""
     parser.add_argument("dataset", help="a name from `eegjax datasets`")
-    parser.add_argument("--source", default="", help="the download, or a manifest or BIDS root for folder")
+    parser.add_argument("--source", default="", help="the download, or for folder a manifest, a BIDS root or a folder")
     parser.set_defaults(config=None)
     parser.epilog = "Keys under data can be set as for train, as in --config.data.subjects=1,2."
 
@@ -19,8 +19,10 @@ def data_config(arguments: argparse.Namespace) -> "ConfigDict":
     """Returns the config that the flags describe."""
     from eegjax.cli.overrides import apply_overrides
     from eegjax.config import default_config, resolve
+    from eegjax.experiment.loading import refuse_ignored
 
     config = default_config()
     config.data.update(dataset=arguments.dataset, source=arguments.source)
     apply_overrides(config, arguments.overrides)
-    return resolve(config)
+    refuse_ignored(config := resolve(config), any_rating=True)
+    return config

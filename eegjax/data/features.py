@@ -33,17 +33,19 @@ def extract_features(
     Args:
         identity: JSON values that change whenever `extract` would give other features.
     """
-    counts = windowing.counts(trials.table["num_samples"].to_numpy())
+    counts = windowing.counts(trials)
     batch = min(counts.max(), _LARGEST_BATCH)  # One size for all, so that a compiled extractor is compiled once.
     width = extract(np.zeros((batch, len(trials.ch_names), windowing.length), np.float32)).shape[2]
+    starts = np.split(windowing.cut(trials, np.arange(len(trials))).starts, np.cumsum(counts)[:-1])
     features = derive(
         trials,
-        lambda row: _of_trial(trials.readers[row](), windowing, extract, batch),
+        lambda row: _of_trial(trials.readers[row](), starts[row], windowing.length, extract, batch),
         identities=[("features", _VERSION, identity, dataclasses.astuple(windowing))] * len(trials),
         lengths=counts * width,
         progress=progress,
     )
-    return features, Windowing(width, width)
+    table = features.table.drop(columns="breaks", errors="ignore")
+    return dataclasses.replace(features, table=table), Windowing(width, width)
 
 
 def join_features(features: Sequence[tuple[Trials, Windowing]]) -> tuple[Trials, Windowing]:
@@ -62,7 +64,8 @@ def join_features(features: Sequence[tuple[Trials, Windowing]]) -> tuple[Trials,
 
 
 def _of_trial(
-    signal: np.ndarray, windowing: Windowing, extract: Extractor, batch: int
+    signal: np.ndarray, starts: np.ndarray, length: int, extract: Extractor, batch: int
 ) -> Float[np.ndarray, "channel time"]:
-    windows = np.lib.stride_tricks.sliding_window_view(signal, windowing.length, axis=1)[:, :: windowing.stride]
-    return in_batches(extract, windows.swapaxes(0, 1), batch).swapaxes(0, 1).reshape(len(signal), -1)
+    windows = np.lib.stride_tricks.sliding_window_view(signal, length, axis=1).swapaxes(0, 1)
+    features = in_batches(lambda own: extract(windows[own]), starts, batch)
+    return features.swapaxes(0, 1).reshape(len(signal), -1)

@@ -67,7 +67,8 @@ def _remembered_findings(row: pd.Series, reader: SignalReader) -> _Findings:
     path = cache_root() / "eegjax_health" / f"{digest(_VERSION, row['key'], row['start'], row['stop'])}.json"
     with contextlib.suppress(OSError, ValueError, TypeError):
         return _Findings(**json.loads(path.read_text()))
-    findings = _examine(reader()[:, row["start"] : row["stop"]])
+    breaks = row.get("breaks")
+    findings = _examine(breaks.usable(reader()) if breaks else reader()[:, row["start"] : row["stop"]])
     with contextlib.suppress(OSError), atomic_path(path) as temporary:  # Without room, they are found anew next time.
         temporary.write_text(json.dumps(dataclasses.asdict(findings)))
     return findings
@@ -113,7 +114,7 @@ def _wrong_unit(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator
         if suspect.any():
             message = (
                 f"Trials vary by about {np.median(amplitudes[suspect]):.2g} microvolts, too {size} for EEG. Check the "
-                f"files' unit (data.unit, or --unit in predict, sets it for CSV and NumPy): "
+                f"files' unit (data.unit, or --unit in predict, sets it where a file states none): "
                 f"{_some(np.array(names)[suspect].tolist())}."
             )
             yield Note("warning", message, int(suspect.sum()))

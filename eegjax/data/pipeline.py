@@ -59,7 +59,10 @@ class Pipeline:
         """
         recording = dataclasses.replace(self, start_seconds=0, stop_seconds=None)._apply_to_each(recording)
         if calibration is not None:
-            calibration = self._apply_to_each(calibration)
+            # A recording has no event that it could start before.
+            calibration = dataclasses.replace(self, start_seconds=max(self.start_seconds, 0))._apply_to_each(
+                calibration
+            )
             for adapt in self._adaptations:
                 # Alignment is fitted to scaled signals, so the calibration goes through each step too.
                 recording, calibration = adapt(recording, calibration), adapt(calibration, calibration)

@@ -12,7 +12,9 @@ import pandas as pd
 import scipy.signal
 from jaxtyping import Float
 
+from eegjax.data.breaks import Breaks
 from eegjax.data.derived import derive
+from eegjax.data.targets import keep_trials
 from eegjax.data.trials import Note, Trials, describe_trial
 from eegjax.errors import UserError
 from eegjax.progress import Progress
@@ -36,6 +38,17 @@ class _Steps:
     h_freq: float | None
     notch_freq: float | None
     sfreq: float
+    breaks: Breaks | None
+
+    @property
+    def identity(self) -> dict[str, object]:
+        """A trial's key covers its breaks, and `start` and `stop` their crop."""
+        return {name: value for name, value in vars(self).items() if name != "breaks"}
+
+    @property
+    def parts(self) -> list[tuple[int, int]]:
+        """The samples that are filtered together."""
+        return [(own.start, own.stop) for own in self.breaks.pieces] if self.breaks else [(self.start, self.stop)]
 
     @property
     def ratio(self) -> Fraction:
@@ -43,7 +56,7 @@ class _Steps:
 
     @property
     def num_samples(self) -> int:
-        return round((self.stop - self.start) * self.ratio)
+        return sum(round((stop - start) * self.ratio) for start, stop in self.parts)
 
 
 def preprocess(
@@ -59,10 +72,12 @@ def preprocess(
 ) -> Trials:
     """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
 
-    Each trial is treated alone, so nothing passes from one to another. `None` leaves a step out.
+    Each trial is treated alone, so nothing passes from one to another. So is each piece of an interrupted trial, whose
+    artefacts are dropped. `None` leaves a step out.
 
     Args:
         start_seconds: Counted from the start of the stimulus, as is `stop_seconds`. A shorter trial keeps its own end.
+            A negative value reaches into what was recorded before.
         progress: Called with the number of trials done and the number to do, which leaves out those already cached.
     """
     _check_settings(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
@@ -72,6 +87,8 @@ def preprocess(
     for _, row in trials.table.iterrows():
         _check_edges(row, sfreq=sfreq, l_freq=l_freq, h_freq=h_freq)
         start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
+        if breaks := row.get("breaks"):
+            breaks = breaks.cropped(start, stop, shortest=2 * max(1, row["sfreq"] / sfreq))
         steps_of.append(
             _Steps(
                 source_sfreq=float(row["sfreq"]),
@@ -82,9 +99,17 @@ def preprocess(
                 h_freq=None if h_freq is None else float(h_freq),
                 notch_freq=float(notch_freq) if notch_freq and _notch_fits(notch_freq, row["sfreq"]) else None,
                 sfreq=float(sfreq),
+                breaks=breaks,
             )
         )
 
+    if not (usable := np.array([bool(steps.parts) for steps in steps_of])).all():
+        cause = "the crop leaves only gaps and BAD_ stretches"
+        if not usable.any():
+            raise UserError(f"No trial is usable: {cause}. Change data.start_seconds or data.stop_seconds.")
+        note = Note("skipped", f"Trials were left out of which {cause}.", int((~usable).sum()))
+        trials = keep_trials(trials.with_notes(note), usable, because=cause)
+        steps_of = [steps for steps in steps_of if steps.parts]
     trials = _follow(trials, steps_of, progress)
     if notch_freq and (count := sum(steps.notch_freq is None for steps in steps_of)):
         message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
@@ -106,8 +131,8 @@ def _check_settings(**frequencies: float | None) -> None:
 
 
 def _check_crop(start_seconds: float, stop_seconds: float | None) -> None:
-    if not 0 <= start_seconds < math.inf:
-        raise UserError(f"data.start_seconds is {start_seconds}. Give 0 or more seconds from the stimulus's start.")
+    if not math.isfinite(start_seconds):
+        raise UserError(f"data.start_seconds is {start_seconds}. Give the seconds from the stimulus's start.")
     if stop_seconds is not None and not start_seconds < stop_seconds < math.inf:
         raise UserError(
             f"data.stop_seconds is {stop_seconds}. Give a time after data.start_seconds ({start_seconds:g}), "
@@ -134,7 +159,13 @@ def _check_edges(row: pd.Series, *, sfreq: float, l_freq: float | None, h_freq: 
 
 def _crop(row: pd.Series, *, sfreq: float, start_seconds: float, stop_seconds: float | None) -> tuple[int, int]:
     onset, stop, rate = int(row["start"]), int(row["stop"]), float(row["sfreq"])
-    start = onset + round(start_seconds * rate)
+    if breaks := row.get("breaks"):  # Then the crop is in time, which gaps make longer than the signal.
+        stop = breaks.recorded[-1].time + breaks.recorded[-1].stop - breaks.recorded[-1].start
+    if (start := onset + round(start_seconds * rate)) < 0:
+        raise UserError(
+            f"data.start_seconds is {start_seconds:g}, but only {onset / rate:g} s are stored before "
+            f"{describe_trial(row)}. Give {-onset / rate:g} or more."
+        )
     if stop_seconds is not None:
         stop = min(stop, onset + round(stop_seconds * rate))
     if (stop - start) * min(1, sfreq / rate) < 2:
@@ -159,31 +190,38 @@ def _follow(trials: Trials, steps_of: list[_Steps], progress: Progress | None) -
 
     def compute(row: int) -> Samples:
         with reading:
-            signal = _read_cropped(trials, row, steps_of[row])
-        return _apply(steps_of[row], signal)
+            parts = _read_parts(trials, row, steps_of[row])
+        return np.concatenate([_apply(steps_of[row], part) for part in parts], axis=1, dtype=np.float32)
 
     # SciPy's filters release the GIL, so threads are enough. MNE's log level is global: set it once, around them all.
     with mne.use_log_level("error"):
         done = derive(
             trials,
             compute,
-            identities=[("preprocessed", _VERSION, mne.__version__, vars(steps)) for steps in steps_of],
+            identities=[("preprocessed", _VERSION, mne.__version__, steps.identity) for steps in steps_of],
             lengths=np.array([steps.num_samples for steps in steps_of]),
             threaded=True,
             progress=progress,
         )
-    return dataclasses.replace(done, table=done.table.assign(sfreq=[steps.sfreq for steps in steps_of]))
+    table = done.table.assign(sfreq=[steps.sfreq for steps in steps_of])
+    if "breaks" in table:
+        table = table.assign(breaks=[steps.breaks and steps.breaks.joined(steps.ratio) for steps in steps_of])
+    return dataclasses.replace(done, table=table)
 
 
-def _read_cropped(trials: Trials, row: int, steps: _Steps) -> Samples:
-    signal = np.array(trials.readers[row]()[:, steps.start : steps.stop], dtype=np.float64, order="C")
-    trial = describe_trial(trials.table.iloc[row])
-    if signal.shape != (expected := (len(trials.ch_names), steps.stop - steps.start)):
+def _read_parts(trials: Trials, row: int, steps: _Steps) -> list[Samples]:
+    signal = trials.readers[row]()
+    return [_checked(trials, row, signal[:, start:stop], stop - start) for start, stop in steps.parts]
+
+
+def _checked(trials: Trials, row: int, part: Samples, length: int) -> Samples:
+    signal, trial = np.array(part, dtype=np.float64, order="C"), describe_trial(trials.table.iloc[row])
+    if signal.shape != (expected := (len(trials.ch_names), length)):
         raise UserError(f"The signal of {trial} has the shape {signal.shape}, not {expected}. Check its file.")
     if broken := [trials.ch_names[index] for index in np.flatnonzero(~np.isfinite(signal).all(axis=-1))]:
         raise UserError(
             f"The signal of {trial} has NaN or infinite samples in {', '.join(broken)}. "
-            "Repair the file, or leave them out with data.channels or data.subjects."
+            "Repair the file, annotate them as BAD_, or leave them out with data.channels or data.subjects."
         )
     return signal
 
@@ -197,7 +235,7 @@ def _apply(steps: _Steps, signal: Samples) -> Samples:
     if steps.notch_freq is not None:
         signal = _notch(signal, sfreq=steps.source_sfreq, notch_freq=steps.notch_freq)
     if steps.ratio != 1:
-        signal = _resample(signal, ratio=steps.ratio)[:, : steps.num_samples]
+        signal = _resample(signal, ratio=steps.ratio)[:, : round(signal.shape[1] * steps.ratio)]
     return signal + offset if steps.l_freq is None else signal
 
 

@@ -12,6 +12,7 @@ from eegjax.errors import UserError, first_few, require_choice
 
 RATINGS = ("valence", "arousal", "dominance")
 TARGETS = ("label", *RATINGS, "subject")
+LOW_AND_HIGH = ("low", "high")
 
 _LOST = "Whole classes are lost"
 
@@ -61,8 +62,10 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None, keep_
     known = {"label": trials.table["label"] != UNLABELLED} | {name: trials.table[name].notna() for name in RATINGS}
     known["subject"] = trials.table["subject"] != ""
     if not known[target].any():
-        available = ", ".join(name for name in TARGETS if known[name].any())
+        available = ", ".join([*trials.other_targets, *(name for name in TARGETS if known[name].any())])
         way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
+        if causes := _lost_causes(trials):
+            way_out = f"{causes.lstrip()} Or s{way_out[1:]}" if available else causes.lstrip()
         raise UserError(f"These trials have no {target}. {way_out}")
     test = trials.table["split"] == "test"
     kept = known[target] | test if keep_hidden_test and not (known[target] & test).any() else known[target]
@@ -79,15 +82,21 @@ def assign_labels(trials: Trials, *, target: str, threshold: float | None, keep_
         table = trials.table.assign(label=labels.fillna(UNLABELLED).astype(int))
         return dataclasses.replace(trials, table=table, class_names=tuple(people))
 
-    ratings = trials.table[target]
-    lowest, highest = ratings.min(), ratings.max()
+    table = trials.table.assign(label=low_or_high(trials.table[target].to_numpy(float), threshold, what=target))
+    return dataclasses.replace(trials, table=table, class_names=LOW_AND_HIGH)
+
+
+def low_or_high(ratings: np.ndarray, threshold: float | None, *, what: str) -> np.ndarray:
+    """Returns 0 for each rating up to the threshold, 1 for a higher one, and `UNLABELLED` for NaN."""
+    if np.isnan(ratings).all():
+        raise UserError(f"data.threshold is {threshold}, but no trial has a {what} to divide. Unset it.")
+    lowest, highest = np.nanmin(ratings), np.nanmax(ratings)
     if threshold is None or not lowest <= threshold < highest:
         raise UserError(
-            f"data.threshold is {threshold}, which does not divide the {target} ratings ({lowest:g} to {highest:g}) "
+            f"data.threshold is {threshold}, which does not divide the {what} ratings ({lowest:g} to {highest:g}) "
             "into two classes. Set it to the highest rating that counts as low."
         )
-    table = trials.table.assign(label=(ratings > threshold).astype(int).mask(ratings.isna(), UNLABELLED))
-    return dataclasses.replace(trials, table=table, class_names=("low", "high"))
+    return np.where(np.isnan(ratings), UNLABELLED, ratings > threshold)
 
 
 def require_classes(trials: Trials) -> None:
@@ -95,16 +104,19 @@ def require_classes(trials: Trials) -> None:
     present = set(trials.table["label"])
     kept = [name for label, name in enumerate(trials.class_names) if label in present]
     if len(kept) < 2:
-        causes = "".join(f" {note.message}" for note in trials.notes if note.message.startswith(_LOST))
         raise UserError(
-            f"All trials have the class {', '.join(map(repr, kept))}, so there is nothing to classify.{causes} "
-            "Give trials of at least two classes."
+            f"All trials have the class {', '.join(map(repr, kept))}, so there is nothing to classify."
+            f"{_lost_causes(trials)} Give trials of at least two classes."
         )
 
 
 def lost_classes_note(names: Sequence[str], cause: str) -> Note:
     """Returns the note that names the classes of which no trial is left."""
     return Note("warning", f"{_LOST} ({first_few([*map(repr, names)], 10)}): {cause}.", len(names))
+
+
+def _lost_causes(trials: Trials) -> str:
+    return "".join(f" {note.message}" for note in trials.notes if note.message.startswith(_LOST))
 
 
 def _find_subject(subject: str | int, present: Sequence[str]) -> str:

@@ -36,8 +36,11 @@ class Trials:
             - `key`: a digest that changes whenever the trial's samples could have changed.
             - `recording`, `onset`: if trials were cut from longer recordings, text that is equal for those of one
               recording, and the seconds into it.
+            - `breaks`: if some trials are interrupted, their `Breaks`, and None for the others.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
+        other_targets: The columns of the user's tables that could have given the classes.
+        formats: What the user's files were taken for, and how many of each.
         memory_cache: For the user's own arrays, of which nothing is cached on disk: what was derived from them, by key.
     """
 
@@ -48,6 +51,8 @@ class Trials:
     notes: tuple[Note, ...] = ()
     simulated: bool = False
     features: bool = False
+    other_targets: tuple[str, ...] = ()
+    formats: tuple[tuple[str, int], ...] = ()
     memory_cache: dict[str, np.ndarray] | None = None
 
     def __len__(self) -> int:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from eegjax.data.breaks import Piece, broken_rows
 from eegjax.data.targets import keep_trials
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError
@@ -30,7 +31,10 @@ class Windows:
 
 @dataclasses.dataclass(frozen=True)
 class Windowing:
-    """Windows of `length` samples that begin every `stride` samples. A trial's remainder is dropped."""
+    """Windows of `length` samples that begin every `stride` samples. A trial's remainder is dropped.
+
+    In an interrupted trial, only the windows that lie within one piece are kept.
+    """
 
     length: int
     stride: int
@@ -48,27 +52,60 @@ class Windowing:
             )
         return cls(length, length - round(overlap_seconds * sfreq))
 
-    def counts(self, num_samples: Int[np.ndarray, " trial"]) -> Int[np.ndarray, " trial"]:
-        """Returns the number of windows in trials of these lengths."""
-        return np.maximum((num_samples - self.length) // self.stride + 1, 0)
+    def counts(self, trials: Trials) -> Int[np.ndarray, " trial"]:
+        """Returns the number of windows in each trial."""
+        counts = self._fitting(trials.table["num_samples"].to_numpy())
+        for row, breaks in broken_rows(trials.table).items():
+            counts[row] = len(self._starts(breaks.pieces))
+        return counts
+
+    def count_left_out(self, trials: Trials) -> int:
+        """Returns the number of windows that artefacts cost."""
+        broken = broken_rows(trials.table).values()
+        return sum(max(len(self._starts(own.recorded)) - len(self._starts(own.pieces)), 0) for own in broken)
 
     def cut(self, trials: Trials, rows: Int[np.ndarray, " trial"]) -> Windows:
         """Returns the windows of these rows, trial by trial and in order of time."""
-        counts = self.counts(trials.table["num_samples"].to_numpy()[rows])
-        numbers = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        return Windows(np.repeat(rows, counts), numbers * self.stride)
+        counts = self.counts(trials)[rows]
+        firsts = np.cumsum(counts) - counts
+        starts = (np.arange(counts.sum()) - np.repeat(firsts, counts)) * self.stride
+        broken = broken_rows(trials.table)
+        for place in np.flatnonzero(np.isin(rows, list(broken))):
+            starts[firsts[place] : firsts[place] + counts[place]] = self._starts(broken[rows[place]].pieces)
+        return Windows(np.repeat(rows, counts), starts)
 
-    def numbers(self, windows: Windows) -> Int[np.ndarray, " window"]:
-        """Returns each window's place in its trial, counted from 1."""
-        return windows.starts // self.stride + 1
+    def numbers(self, trials: Trials, windows: Windows) -> Int[np.ndarray, " window"]:
+        """Returns each window's place in its trial, counted from 1. Those that were left out count too."""
+        return window_times(trials, windows) // self.stride + 1
 
     def crop(
         self, trials: Trials, rows: Int[np.ndarray, " crop"], generator: np.random.Generator, *, on_grid: bool = False
     ) -> Windows:
         """Returns a random window of each row: anywhere in its trial, or `on_grid` one of those that `cut` gives."""
-        step = self.stride if on_grid else 1
-        places = (trials.table["num_samples"].to_numpy()[rows] - self.length) // step + 1
-        return Windows(rows, generator.integers(places) * step)
+        possible = self if on_grid else Windowing(self.length, 1)
+        choices = generator.integers(possible.counts(trials)[rows])
+        starts = choices * possible.stride
+        for row, breaks in broken_rows(trials.table).items():
+            starts[rows == row] = possible._starts(breaks.pieces)[choices[rows == row]]
+        return Windows(rows, starts)
+
+    def _fitting(self, num_samples: Int[np.ndarray, " trial"]) -> Int[np.ndarray, " trial"]:
+        return np.maximum((num_samples - self.length) // self.stride + 1, 0)
+
+    def _starts(self, pieces: Sequence[Piece]) -> Int[np.ndarray, " window"]:
+        starts = [
+            np.arange(own.start + (own.origin - own.time) % self.stride, own.stop - self.length + 1, self.stride)
+            for own in pieces
+        ]
+        return np.concatenate([np.zeros(0, int), *starts])
+
+
+def window_times(trials: Trials, windows: Windows) -> Int[np.ndarray, " window"]:
+    """Returns when each window begins, in samples from its trial's beginning, gaps and artefacts included."""
+    times = windows.starts.copy()
+    for row, breaks in broken_rows(trials.table).items():
+        times[windows.rows == row] = breaks.times(windows.starts[windows.rows == row])
+    return times
 
 
 def read_windows(trials: Trials, windows: Windows, length: int) -> Float[np.ndarray, "window channel time"]:
@@ -89,18 +126,27 @@ def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray, size:
     return np.concatenate([function(batch) for batch in batches])[: len(windows)]
 
 
+def left_out_note(count: int) -> Note:
+    """Returns the note on the windows that artefacts cost."""
+    return Note("skipped", "Windows that touch a BAD_ stretch were left out.", count)
+
+
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
-    """Returns the trials that hold a window, with a note on the others."""
-    lengths = trials.table["num_samples"].to_numpy()
-    fits = lengths >= windowing.length
-    seconds = windowing.length / trials.sfreq
+    """Returns the trials that hold a window, with notes on the others and on the windows that artefacts cost."""
+    fits, seconds = windowing.counts(trials) > 0, windowing.length / trials.sfreq
+    broken = broken_rows(trials.table)
     if not fits.any():
+        lengths = [length for row, length in enumerate(trials.table["num_samples"]) if row not in broken]
+        lengths += [piece.stop - piece.start for own in broken.values() for piece in own.pieces]
         raise UserError(
-            f"No trial holds a window of {seconds:g} s: the longest lasts {lengths.max() / trials.sfreq:g} s. "
-            "Lower data.window_seconds."
+            f"No trial holds a window of {seconds:g} s: the longest lasts {max(lengths) / trials.sfreq:g} s"
+            f"{' without a gap or a BAD_ stretch' * bool(broken)}. Lower data.window_seconds."
         )
+    if count := windowing.count_left_out(trials):
+        trials = trials.with_notes(left_out_note(count))
     if fits.all():
         return trials
-    note = Note("skipped", f"Trials are shorter than one window of {seconds:g} s.", int((~fits).sum()))
-    cause = f"all their trials are shorter than data.window_seconds, {seconds:g} s"
+    between = ", between gaps and BAD_ stretches" * any(not fits[row] for row in broken)
+    note = Note("skipped", f"Trials are shorter than one window of {seconds:g} s{between}.", int((~fits).sum()))
+    cause = f"all their trials are shorter than data.window_seconds, {seconds:g} s{between}"
     return keep_trials(trials.with_notes(note), fits, because=cause)

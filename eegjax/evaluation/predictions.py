@@ -37,7 +37,7 @@ def window_predictions(
     windows = windowing.cut(trials, np.concatenate([getattr(folds[index], side) for index in kept]))
     probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
-    table["window"] = windowing.numbers(windows)
+    table["window"] = windowing.numbers(trials, windows)
     table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
     table["label"] = folds[0].labels_in(trials.table)[windows.rows]
     table["prediction"] = probabilities.argmax(1)

@@ -14,7 +14,7 @@ from eegjax.config import resolve
 from eegjax.console import show_notes
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.data.windows import read_windows
-from eegjax.experiment.loading import open_labelled, preprocess_and_cut
+from eegjax.experiment.loading import open_labelled, preprocess_and_cut, refuse_ignored
 from eegjax.experiment.plan import placement_of, search_of
 from eegjax.readers.in_memory import as_windows
 from eegjax.splits import Design, make_folds
@@ -81,13 +81,14 @@ def load_data(config: ConfigDict) -> WindowedData:
     """Returns the windows that a config's `data` describes, all in memory."""
     config = resolve(config)
     search_of(config)  # For its checks.
+    refuse_ignored(config)
     trials, windowing = preprocess_and_cut(config, open_labelled(config))
     show_notes(trials.notes)
     windows = windowing.cut(trials, np.arange(len(trials)))
     metadata = (
         trials.table[[*ID_COLUMNS, "stimulus", "split", "subset", "label"]].iloc[windows.rows].reset_index(drop=True)
     )
-    metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(windows))
+    metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(trials, windows))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
     return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq)
 

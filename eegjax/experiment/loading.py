@@ -6,6 +6,7 @@ from pathlib import Path
 from ml_collections import ConfigDict
 
 import datasets_tfds
+from eegjax.config import default_config
 from eegjax.data.channels import pick_channels
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
@@ -24,7 +25,7 @@ from eegjax.splits import describe_study
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
 
-_FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding")
+_FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "event_seconds")
 
 
 def open_trials(config: ConfigDict) -> Trials:
@@ -54,7 +55,7 @@ def open_labelled(config: ConfigDict) -> Trials:
         )
     return assign_labels(
         open_trials(config),
-        target=config.data.target,
+        target=_target_in_table(config),
         threshold=threshold_of(config),
         keep_hidden_test=is_official_split(config),
     )
@@ -85,15 +86,15 @@ def downloads_of(config: ConfigDict) -> Downloads:
 
 def describe_design(config: ConfigDict, trials: Trials) -> str:
     """Returns what the config's target belongs to and the protocols that suit it, or else why it cannot be studied."""
-    target = config.data.target
-    if target == "label" and not trials.class_names:
-        target = next((name for name in RATINGS if trials.table[name].notna().any()), target)
+    target, shown = _target_in_table(config), config.data.target
+    if shown == "label" and not trials.class_names:
+        target = shown = next((name for name in RATINGS if trials.table[name].notna().any()), target)
     try:
         trials = assign_labels(trials, target=target, threshold=threshold_of(config), keep_hidden_test=True)
         require_classes(trials)
     except UserError as error:
         return str(error)
-    return f"Design, for data.target={target}: {describe_study(trials.table, identification=target == 'subject')}"
+    return f"Design, for data.target={shown}: {describe_study(trials.table, identification=target == 'subject')}"
 
 
 def is_official_split(config: ConfigDict) -> bool:
@@ -115,14 +116,47 @@ def threshold_of(config: ConfigDict) -> float | None:
     return default_threshold(data.dataset) if data.threshold is None and data.dataset != "folder" else data.threshold
 
 
+def applied_threshold(config: ConfigDict) -> float | None:
+    """Returns the threshold that divided a run's target, if one and the same did for all trials."""
+    data = config.data
+    is_rated = data.target != "subject" if data.dataset == "folder" else data.target in RATINGS
+    return threshold_of(config) if is_rated and data.dataset != "joint" else None
+
+
+def refuse_ignored(config: ConfigDict, *, any_rating: bool = False) -> None:
+    """Refuses the settings that would change nothing for this kind of data.
+
+    Args:
+        any_rating: Whether a threshold counts as used without a rating as the target, as it is in an overview.
+    """
+    data = config.data
+    if data.dataset != "joint" and data.corpora != default_config().data.corpora:
+        raise UserError(f"data.corpora is for data.dataset='joint', and {data.dataset} would ignore it. Unset it.")
+    if data.threshold is None or data.dataset not in (*datasets_tfds.BUILDERS, "folder"):
+        return
+    if data.dataset == "folder":
+        divides = data.target != "subject"
+    else:
+        divides = data.target in RATINGS or (any_rating and default_threshold(data.dataset) is not None)
+    if not divides:
+        raise UserError(
+            f"data.threshold divides ratings, and data.target={data.target} of {data.dataset} is none. Unset it."
+        )
+
+
+def _target_in_table(config: ConfigDict) -> str:
+    """The reader of the user's files makes any column their label."""
+    return "label" if config.data.dataset == "folder" and config.data.target != "subject" else config.data.target
+
+
 def _open_folder(config: ConfigDict) -> Trials:
     data = config.data
     if config.simulation.enabled or data.variant:
         raise UserError("simulation.enabled and data.variant are for published corpora, not for 'folder'. Unset them.")
     if not data.source:
         raise UserError(
-            "Give your recordings with --config.data.source=PATH: a BIDS root, or a table with the columns "
-            "file, subject and label."
+            "Give your recordings with --config.data.source=PATH: a BIDS root, a table with the columns "
+            "file, subject and label, or a folder whose files data.pattern names."
         )
     return open_folder(
         data.source,
@@ -131,6 +165,12 @@ def _open_folder(config: ConfigDict) -> Trials:
         unit=data.unit or None,
         events=data.events,
         encoding=data.encoding or None,
+        pattern=data.pattern,
+        event_seconds=data.event_seconds,
+        target=data.target,
+        threshold=None if data.target == "subject" else data.threshold,
+        start_seconds=data.start_seconds,
+        stop_seconds=data.stop_seconds,
     )
 
 
@@ -150,7 +190,7 @@ def _open_joint(config: ConfigDict) -> Trials:
 
 def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
     data = config.data
-    if unused := [key for key in _FOLDER_KEYS if data[key]]:
+    if unused := [key for key in _FOLDER_KEYS if data[key] not in (None, "", ())]:
         raise UserError(f"data.{unused[0]} describes your own files, and {name} would ignore it. Unset it.")
     if config.simulation.enabled:
         if source:

@@ -11,11 +11,11 @@ from ml_collections import ConfigDict
 
 from eegjax.data.cache import digest
 from eegjax.data.pipeline import SCALINGS, Pipeline
-from eegjax.data.targets import RATINGS, require_classes
+from eegjax.data.targets import require_classes
 from eegjax.data.trials import UNLABELLED, Trials
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.loading import holds_features, open_labelled, preprocess_and_cut, threshold_of
+from eegjax.experiment.loading import applied_threshold, holds_features, open_labelled, preprocess_and_cut
 from eegjax.splits import (
     PROTOCOLS,
     Design,
@@ -114,7 +114,7 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         "transductive": Pipeline.of(config.data).transductive,
         "confounded": design.confound == "person",
         "design": design.to_stored()[0],
-        "threshold": threshold_of(config) if config.data.target in RATINGS and config.data.dataset != "joint" else None,
+        "threshold": applied_threshold(config),
         **describe_models(search.candidates, trials, windowing, folds[0]),
     }
     return Plan(trials, windowing, design, folds, permutations, search, placement, description)

@@ -60,8 +60,12 @@ class Clock:
         return cls(tuple(Stretch(start, stop, at, 1 / sfreq) for (start, at), stop in zip(onsets, stops, strict=True)))
 
     @classmethod
-    def from_stamps(cls, stamps: Seconds) -> Self | None:
-        """Returns the clock that each sample's time stamp shows, or None if they do not advance. NaN is no stamp."""
+    def from_stamps(cls, stamps: Seconds, known_gaps: Sequence[int] = ()) -> Self | None:
+        """Returns the clock that each sample's time stamp shows, or None if they do not advance. NaN is no stamp.
+
+        Args:
+            known_gaps: The first sample after each gap that a counter shows.
+        """
         if len(known := np.flatnonzero(np.isfinite(stamps))) < 2:
             return None
         first = float(stamps[known[0]])
@@ -75,7 +79,7 @@ class Clock:
         resets = np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1
         parts = zip([0, *resets], np.split(times, resets), strict=True)
         gaps = [offset + gap for offset, part in parts for gap in _gaps(part, period, pause, tolerance)]
-        stretches, zero = _fit(times, sorted([*gaps, *resets]), set(resets), period, block)
+        stretches, zero = _fit(times, sorted({*gaps, *resets, *known_gaps}), set(resets), period, block)
         return cls(stretches, first + zero, max(tolerance, pause), len(resets))
 
     @property

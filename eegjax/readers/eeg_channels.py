@@ -1,11 +1,11 @@
 """Tells EEG channels from other signals, and matches channels by name across recordings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from eegjax.data.channels import canonical_name
 from eegjax.data.trials import Note
-from eegjax.errors import UserError
+from eegjax.errors import UserError, first_few
 from eegjax.readers.recording import Recording
 
 _NUMBERED = re.compile(r"(ch|chan|channel|eeg|(eeg|exg) channel|[a-z])?[\s_.-]*\d+", re.IGNORECASE)
@@ -22,10 +22,22 @@ _OTHER_WORDS = frozenset(
 )
 
 
+def is_electrode_name(name: str) -> bool:
+    """Whether a name is an electrode or a pair of electrodes."""
+    return all(_is_electrode(part) for part in canonical_name(name).split("-"))
+
+
 def is_named_as_eeg(name: str) -> bool:
     """Whether a name is an electrode, a pair of electrodes or a numbered channel such as "ch3"."""
-    name = canonical_name(name)
-    return bool(_NUMBERED.fullmatch(name)) or all(_is_electrode(part) for part in name.split("-"))
+    return bool(_NUMBERED.fullmatch(canonical_name(name))) or is_electrode_name(name)
+
+
+def eeg_names(ch_names: Sequence[str], not_eeg: Collection[str]) -> list[str]:
+    """Returns the channels that pass for EEG by their names, apart from those known not to be."""
+    names = [name for name in ch_names if name not in not_eeg and not _is_other_signal(name)]
+    # No list of other signals is complete. Among channels that are mostly named as EEG, the odd one is something else.
+    named = [name for name in names if is_named_as_eeg(name) or name.upper().startswith("EEG")]
+    return named if 2 * len(named) > len(names) else names
 
 
 def match_channels(
@@ -39,7 +51,17 @@ def match_channels(
     if not channels:
         channels, notes = _shared_eeg(recordings)
     picks = [_find(recording, channels) for recording in recordings]
-    ch_names = tuple(canonical_name(recordings[0].ch_names[index]) for index in picks[0])
+    for recording, indices in zip(recordings, picks, strict=True):
+        if faults := [
+            recording.faults[name] for index in indices if (name := recording.ch_names[index]) in recording.faults
+        ]:
+            raise UserError(faults[0])
+    found = (recordings[0].ch_names[index] for index in picks[0])
+    # A column that was asked for by its number keeps that name.
+    ch_names = tuple(
+        canonical_name(own if _match_key(own) == _match_key(name) else name)
+        for own, name in zip(found, channels, strict=True)
+    )
     if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
         raise UserError(f"data.channels names {', '.join(repeated)} more than once. List each once.")
     return ch_names, picks, notes
@@ -51,7 +73,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
     """
-    present, wanted = set(map(_match_key, recording.ch_names)), set(map(_match_key, channels))
+    present, wanted = _indices(recording), set(map(_match_key, channels))
     if missing := [name for name in channels if _match_key(name) not in present]:
         way_out = (
             "It names no channel: save it as a CSV file with their names in the first row."
@@ -60,7 +82,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
         )
         raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
     # Unnamed channels are matched by position, so one extra column may have shifted all the others.
-    extra = [name for name in _eeg_names(recording) if _match_key(name) not in wanted]
+    extra = [name for name in eeg_names(recording.ch_names, recording.not_eeg) if _match_key(name) not in wanted]
     if extra and recording.by_position and not chosen:
         raise UserError(
             f"{recording.path} has {len(recording.ch_names)} unnamed channels, and the model reads only "
@@ -81,21 +103,20 @@ def _is_other_signal(name: str) -> bool:
     return not words or bool(_OTHER_PARTS.search(name)) or words[0] in _OTHER_WORDS or words[-1] in ("cq", "id", "aux")
 
 
-def _eeg_names(recording: Recording) -> list[str]:
-    names = [name for name in recording.ch_names if name not in recording.not_eeg and not _is_other_signal(name)]
-    # No list of other signals is complete. Among channels that are mostly named as EEG, the odd one is something else.
-    named = [name for name in names if is_named_as_eeg(name) or name.upper().startswith("EEG")]
-    return named if 2 * len(named) > len(names) else names
-
-
 def _match_key(name: str) -> str:
     return canonical_name(name).lower()
 
 
 def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]:
-    eeg = [_eeg_names(recording) for recording in recordings]
+    eeg = [eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings]
     shared = {_match_key(name): canonical_name(name) for name in eeg[0]}
     for recording, names in zip(recordings, eeg, strict=True):
+        if doubtful := [name for name in names if name in recording.doubtful]:
+            others = ",".join(name for name in names if name not in doubtful)
+            raise UserError(
+                f"Cannot tell whether {', '.join(doubtful)} in {recording.path} are EEG: they are unlike the other "
+                f"columns. Name the EEG in data.channels, as in --config.data.channels='{others}'."
+            )
         present = set(map(_match_key, names))
         shared = {key: name for key, name in shared.items() if key in present}
         if not shared:
@@ -114,18 +135,23 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
         "are not EEG channels of every file": [name for name in dropped if name in all_eeg],
     }
     notes = [
-        Note("skipped", f"Channels that {reason} were left out: {', '.join(names)}.", len(names))
+        Note("skipped", f"Channels that {reason} were left out: {first_few(names, 40)}.", len(names))
         for reason, names in reasons.items()
         if names
     ]
     return list(shared.values()), notes
 
 
-def _find(recording: Recording, channels: Sequence[str]) -> list[int]:
+def _indices(recording: Recording) -> dict[str, list[int]]:
     indices: dict[str, list[int]] = {}
     for index, name in enumerate(recording.ch_names):
         indices.setdefault(_match_key(name), []).append(index)
-    picks = []
+    numbers = {f"ch{index + 1}": [index] for index in range(len(recording.ch_names)) if recording.headerless}
+    return numbers | indices
+
+
+def _find(recording: Recording, channels: Sequence[str]) -> list[int]:
+    indices, picks = _indices(recording), []
     for name in channels:
         matches = indices.get(_match_key(name), [])
         if not matches:

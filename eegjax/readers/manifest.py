@@ -12,7 +12,7 @@ from eegjax.readers.tables import read_table
 
 _REQUIRED = ("file", "subject")
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
-_SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
+SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,8 @@ def find_manifest(folder: Path, *, encoding: str | None) -> Path:
     if not found:
         raise UserError(
             f"{folder} holds no manifest (a CSV, TSV or xlsx table with the columns file, subject and label) "
-            "and no dataset_description.json, as a BIDS root would. Set data.source to the manifest itself."
+            "and no dataset_description.json, as a BIDS root would. Set data.source to the manifest itself, or "
+            "name the files with data.pattern, as in --config.data.pattern='{subject}/{label}_{trial}.edf'."
         )
     return found[0]
 
@@ -74,7 +75,7 @@ def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], lis
         for column, value in given.items():
             if not 0 <= value < math.inf or (value == 0 and column != "onset"):
                 raise table.error(row, f"its {column} is {value:g}. Give a positive number, or leave it empty.")
-        if (split := _SPLITS.get(cells.get("split", "").lower())) is None:
+        if (split := SPLITS.get(cells.get("split", "").lower())) is None:
             raise table.error(row, f"its split is {cells['split']!r}. Use train, validation or test.")
         files = _resolve(path.parent, cells["file"])
         if not files:
@@ -84,7 +85,8 @@ def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], lis
         if PureWindowsPath(cells["file"]).drive and not Path(cells["file"]).exists():
             notes.append(Note("repaired", "Absolute Windows paths were looked up in the manifest's folder."))
         texts = {column: cells.get(column, "") for column in ("subject", "session", "trial", "label", "stimulus")}
-        entries.append(Entry(origin=f"row {row} of {path}", path=files[0], split=split, **texts, **given))
+        origin = f"row {row} of {path}"
+        entries.append(Entry(origin, files[0], split=split, columns=cells.to_dict(), **texts, **given))
     return entries, notes
 
 

@@ -1,11 +1,25 @@
 """Events from a marker column or a trigger channel, which hold a code for each sample."""
 
+import re
+
 import numpy as np
 from jaxtyping import Shaped
 
 from eegjax.readers.recording import Marker
 
 _HELD_SECONDS = 0.5  # A trigger pulse is far shorter. A code that is held this long marks a whole trial.
+_LABELS = re.compile(r"label|class|condition|target|state|task", re.IGNORECASE)
+_MARKERS = re.compile(r"mark|trig|event|stim|annot|^sti\b|^trg$", re.IGNORECASE)
+
+
+def is_named_as_labels(name: str) -> bool:
+    """Whether a column's name says that it holds each sample's class."""
+    return bool(_LABELS.search(name)) and not _MARKERS.search(name)
+
+
+def is_named_as_markers(name: str) -> bool:
+    """Whether a column's name says that it holds markers or classes."""
+    return bool(_LABELS.search(name) or _MARKERS.search(name))
 
 
 def code_name(code: object) -> str:

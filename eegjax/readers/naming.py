@@ -1,13 +1,24 @@
 """Turns labels and ids as a user typed them into consistent names and class indices."""
 
 import collections
+import difflib
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
+import numpy as np
+
+from eegjax.data.targets import low_or_high
 from eegjax.data.trials import UNLABELLED, Note
+from eegjax.errors import UserError, first_few
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*|,[0-9]{1,2})?")
+_RATING = re.compile(
+    rf"{_NUMBER.pattern}|[+-]?(0?[.,]|[0-9]+,[0-9]{{3}})[0-9]+|[+-]?[0-9.]*[0-9]e[+-]?[0-9]+", re.IGNORECASE
+)
+_NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#\w+[!?]", re.IGNORECASE)
+_MOST_NUMBERED_CLASSES = 4
 
 
 def plain_spelling(text: str) -> str:
@@ -36,3 +47,69 @@ def number_classes(labels: Sequence[str]) -> tuple[list[int], tuple[str, ...], l
         class_names = sorted(set(labels) - {""}, key=str.casefold)
     indices = {name: index for index, name in enumerate(class_names)}
     return [indices.get(label, UNLABELLED) for label in labels], tuple(class_names), notes
+
+
+def without_missing(cells: Sequence[str]) -> list[str]:
+    """Returns the cells with "n/a" and its like emptied."""
+    return ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
+
+
+def divide_ratings(labels: Sequence[str], origins: Sequence[str], threshold: float, *, what: str) -> list[int]:
+    """Returns 0 for each rating up to the threshold, 1 for a higher one, and `UNLABELLED` for none."""
+    labels = without_missing(labels)
+    for label, origin in zip(labels, origins, strict=True):
+        if label and not _RATING.fullmatch(label):
+            raise UserError(
+                f"data.threshold divides numbers, but the {what} in {origin} is {label!r}. "
+                "Write it with a decimal point, or unset data.threshold."
+            )
+    ratings = np.array([float(label.replace(",", ".")) if label else np.nan for label in labels])
+    return low_or_high(ratings, threshold, what=what).tolist()
+
+
+def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: Sequence[str]) -> list[Note]:
+    """Points out classes that look like ratings, like missing values, or like slips for another class."""
+    if all(map(_RATING.fullmatch, class_names)):
+        if len(class_names) <= _MOST_NUMBERED_CLASSES and (len(class_names) < 3 or all(map(str.isdigit, class_names))):
+            return []
+        message = (
+            f"The labels are {len(class_names)} numbers from {class_names[0]} to {class_names[-1]}, and each is a "
+            "class. If they are ratings, set data.threshold to the highest that counts as low."
+        )
+        return [Note("warning", message, len(class_names))]
+    notes, counts = [], collections.Counter(labels)
+    usual_first = sorted(range(len(class_names)), key=lambda own: (-counts[own], len(class_names[own])))[:200]
+    for rank, own in enumerate(usual_first):
+        name = class_names[own]
+        meant = (
+            class_names[other]
+            for other in usual_first[:rank]
+            if _is_slip(name, class_names[other], counts[own] / counts[other])
+        )
+        if (
+            likeness := "a missing value"
+            if _NO_VALUE.fullmatch(name)
+            else next((f"a slip for {other!r}" for other in meant), "")
+        ):
+            places = list(dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == own))
+            message = f"The label {name!r} is a class of its own, but looks like {likeness}: {first_few(places, 3)}."
+            notes.append(Note("warning", message, counts[own]))
+    return notes
+
+
+def _is_slip(name: str, other: str, share: float) -> bool:
+    """Whether a name differs only in punctuation, width or accents, or else is rare and differs by a letter."""
+    first, second = (
+        re.sub(
+            r"[\s_,;:!?'\"`\u0300-\u036f\u3002]|\.(?![0-9])|(?<=\w)-(?=\w)",
+            "",
+            unicodedata.normalize("NFKD", own).casefold(),
+        )
+        for own in (name, other)
+    )
+    if first == second:
+        return True
+    if share > 0.5 or min(len(first), len(second)) < 3 or re.findall(r"\d+", first) != re.findall(r"\d+", second):
+        return False
+    matching = sum(block.size for block in difflib.SequenceMatcher(None, first, second).get_matching_blocks())
+    return max(len(first), len(second)) - matching <= 1

@@ -1,11 +1,14 @@
 """Opens a user's recordings as `Trials`, from a manifest, a BIDS root or a single file."""
 
+import codecs
 import collections
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +16,21 @@ import pandas as pd
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.notes import add_up
 from eegjax.data.cache import digest
-from eegjax.data.targets import RATINGS, natural_order
+from eegjax.data.targets import LOW_AND_HIGH, RATINGS, natural_order
 from eegjax.data.trials import Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.bids import is_bids_root, open_bids
 from eegjax.readers.eeg_channels import match_channels, require_model_channels
+from eegjax.readers.events import Cutting, target_columns
+from eegjax.readers.formats import open_with_header
 from eegjax.readers.manifest import Entry, find_manifest, read_manifest
-from eegjax.readers.mne_files import open_with_mne
-from eegjax.readers.naming import number_classes, unify_spellings
-from eegjax.readers.plain_files import MICROVOLTS_PER_UNIT, PLAIN_SUFFIXES, open_plain
-from eegjax.readers.recording import Recording, damaged
+from eegjax.readers.naming import divide_ratings, label_warnings, number_classes, unify_spellings, without_missing
+from eegjax.readers.patterns import match_files
+from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
+from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
 from eegjax.readers.spans import Span, cut_trials
+
+_NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
 
 
 def open_folder(
@@ -34,22 +41,43 @@ def open_folder(
     unit: str | None = None,
     events: Sequence[str] = (),
     encoding: str | None = None,
+    pattern: str = "",
+    event_seconds: float | None = None,
+    target: str = "label",
+    threshold: float | None = None,
+    start_seconds: float = 0,
+    stop_seconds: float | None = None,
 ) -> Trials:
     """Returns the raw trials of the user's own recordings, in order of subject, session and trial.
 
     Args:
-        source: A manifest, a folder that holds exactly one, or a BIDS root.
+        source: A manifest, a folder that holds exactly one, a BIDS root, or the folder that `pattern` starts from.
         channels: If empty, the EEG channels that all files share.
         sfreq: The sampling rate to use where neither a file nor the manifest states one.
-        unit: V, mV or uV (the default), for signal tables and arrays that state none.
-        events: The annotations that are trials. If empty, all that have a duration.
-        encoding: Of the manifest and the signal tables. If `None`, it is detected.
+        unit: V, mV or uV (the default), for files that state none.
+        events: The annotations or markers that are trials. If empty, all that have a duration.
+        encoding: Of text that is not Unicode. If `None`, it is detected.
+        pattern: The files' names, in place of a manifest.
+        event_seconds: The length of a trial whose event has none.
+        target: The column from which the trials get their `label`. "subject" leaves it as the manifest has it.
+        threshold: With it, labels are ratings, and become "low" or "high".
+        start_seconds, stop_seconds: The crop to come. If it starts before the event, each trial includes that lead.
     """
     if not source:
         raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
+    for key, value, measure in (
+        ("recorded_sfreq", sfreq, "a rate above 0 Hz"),
+        ("event_seconds", event_seconds, "a time above 0 s"),
+    ):
+        if value is not None and not 0 < value < math.inf:
+            raise UserError(f"data.{key} is {value}. Give {measure}, or None.")
+    hints = _hints(unit, encoding, sfreq)
     with _reading(source):
-        entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), _plain_unit(unit), encoding)
-    return _as_trials(entries, recordings, notes, channels=channels, sfreq=sfreq, events=events)
+        entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), pattern, hints)
+    _require_unit_applies(hints.unit, list(recordings.values()))
+    lead = -start_seconds if -math.inf < start_seconds < 0 else 0
+    cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds)
+    return _as_trials(entries, recordings, notes, cutting, channels=channels, threshold=threshold)
 
 
 def open_recording(
@@ -60,23 +88,56 @@ def open_recording(
     sfreq: float | None,
     unit: str | None,
     encoding: str | None,
+    unit_is_asked: bool = False,
 ) -> Trials:
-    """Returns one whole file as one trial, with the channels that a trained model reads.
+    """Returns one whole file as one trial, with the channels that a trained model reads. Epochs are its pieces.
 
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
+        unit_is_asked: Whether the unit was given for this file, so that it is an error if the file states another.
     """
     path = Path(file).expanduser().absolute()
+    hints = _hints(unit, encoding, sfreq if sfreq and 0 < sfreq < math.inf else None)
     with _reading(file):
-        recording = _open_file(path, _plain_unit(unit), encoding)
-    if sfreq is None and recording.sfreq is None:
+        recording = _open_file(path, hints)
+    _require_unit_applies(hints.unit if unit_is_asked else None, [recording])
+    if recording.epochs:
+        joints = tuple(round(own.onset * (recording.sfreq or 1)) for own in recording.epochs[1:])
+        recording = dataclasses.replace(recording, epochs=(), joints=joints)
+    if sfreq is None and recording.sfreq is None and recording.clock is None:
         raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
     if sfreq is not None and not (0 < sfreq < math.inf and math.isclose(sfreq, recording.sfreq or sfreq, rel_tol=1e-4)):
         way_out = f"{file} states {recording.sfreq:g} Hz. Leave it out" if recording.sfreq else "Give a rate above 0 Hz"
         raise UserError(f"The sfreq is {sfreq:g}. {way_out}.")
     require_model_channels(recording, channels, chosen=chosen)
-    entry = Entry(str(file), path, subject="new", label="unknown")
-    return _as_trials([entry], {path: recording}, [], channels=channels, sfreq=sfreq, events=())
+    entry = Entry("the given sfreq" if sfreq else str(file), path, subject="new", label="unknown", sfreq=sfreq)
+    return _as_trials([entry], {path: recording}, [], Cutting(), channels=channels, threshold=None)
+
+
+def listed_files(source: str | Path, *, pattern: str, encoding: str | None) -> list[Path]:
+    """Returns the files and folders that decide what a source holds, without opening a recording."""
+    source = Path(source).expanduser().absolute()
+    if is_bids_root(source) and not pattern:
+        return [*source.glob("*.tsv"), *source.glob("*.json"), *source.glob("sub-*/**/*")]
+    if pattern:
+        manifests, entries = [], match_files(source, pattern)[0]
+    else:
+        manifests = [find_manifest(source, encoding=encoding) if source.is_dir() else source]
+        entries = read_manifest(manifests[0], encoding=encoding)[0]
+    # A header's samples and markers lie beside it under the same name.
+    stems = {(own.path.parent, own.path.stem) for own in entries}
+    beside = (path for folder in {folder for folder, _ in stems} for path in folder.iterdir())
+    return [*manifests, *(path for path in beside if (path.parent, path.stem) in stems)]
+
+
+def _require_unit_applies(unit: str | None, recordings: Sequence[Recording]) -> None:
+    """Raises a `UserError` if every file states another unit."""
+    stated = {own for recording in recordings for own in recording.stated_units}
+    if unit and stated and not stated & {None, MICROVOLTS_PER_UNIT[unit]}:
+        raise UserError(
+            f"The unit {unit} would be ignored, because {recordings[0].path} states another"
+            f"{', as do all the other files' * (len(recordings) > 1)}. Leave it out."
+        )
 
 
 @contextlib.contextmanager
@@ -87,77 +148,116 @@ def _reading(source: str | Path) -> Iterator[None]:
         raise UserError(f"Cannot read {source}: {error}. Check the paths and their permissions.") from error
 
 
-def _plain_unit(unit: str | None) -> str:
-    unit = (unit or "uV").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
-    require_choice("unit", unit, MICROVOLTS_PER_UNIT)
-    return unit
+def _hints(unit: str | None, encoding: str | None, sfreq: float | None) -> Hints:
+    if unit := (unit or "").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u"):
+        require_choice("unit", unit, MICROVOLTS_PER_UNIT)
+    try:
+        b" ".decode(codecs.lookup(encoding or "utf-8").name, "replace")
+    except (LookupError, ValueError) as error:
+        raise UserError(f"There is no data.encoding {encoding!r}. Use a name such as cp1252 or gbk.") from error
+    return Hints(unit or None, encoding, sfreq)
 
 
 def _as_trials(
     entries: list[Entry],
     recordings: dict[Path, Recording],
     listing_notes: list[Note],
+    cutting: Cutting,
     *,
     channels: Sequence[str],
-    sfreq: float | None,
-    events: Sequence[str],
+    threshold: float | None,
 ) -> Trials:
-    if sfreq is not None and not 0 < sfreq < math.inf:
-        raise UserError(f"data.recorded_sfreq is {sfreq}. Give a rate above 0 Hz, or None.")
-    spans, span_notes = cut_trials(entries, recordings, sfreq=sfreq, events=_as_names(events))
+    columns = [
+        name for name in dict.fromkeys(name for own in entries for name in own.columns) if name not in _NO_TARGETS
+    ]
+    if cutting.column and not any(cutting.column in own.columns for own in entries):
+        targets = dict.fromkeys(["label", "subject", *_targets(columns, recordings)])
+        require_choice("data.target", cutting.column, [name.lower() for name in targets])
+    spans, span_notes = cut_trials(entries, recordings, cutting)
     used = {span.entry.path: recordings[span.entry.path] for span in spans}
     ch_names, indices, channel_notes = match_channels(list(used.values()), _as_names(channels))
     picks = dict(zip(used, indices, strict=True))
     ids, id_notes = _identify(spans)
-    labels, class_names, label_notes = number_classes([span.entry.label for span in spans])
+    labels, class_names, label_notes = _classes(spans, cutting, threshold)
 
     rows = []
     readers: list[SignalReader] = []
     for span, (subject, session, trial), label in zip(spans, ids, labels, strict=True):
-        entry, length = span.entry, span.stop - span.start
-        if length * len(ch_names) > MAX_VALUES_PER_TRIAL:
+        recording, part = used[span.entry.path], (picks[span.entry.path], span.start, span.stop)
+        if (span.stop - span.start) * len(ch_names) > MAX_VALUES_PER_TRIAL:
             raise UserError(
-                f"A trial of {entry.path} has more than {MAX_VALUES_PER_TRIAL:,} values. "
+                f"A trial of {recording.path} has more than {MAX_VALUES_PER_TRIAL:,} values. "
                 "Divide it with the manifest's onset and duration columns."
             )
-        part = (picks[entry.path], span.start, span.stop)
-        readers.append(functools.partial(used[entry.path].read, *part))
+        readers.append(functools.partial(recording.read, *part))
         rows.append(
-            {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "stimulus": entry.stimulus}
-            | {"label": label, **dict.fromkeys(RATINGS, np.nan), "split": entry.split, "subset": ""}
-            | {"sfreq": float(span.sfreq), "num_samples": length, "start": 0, "stop": length}
-            | {"key": digest(used[entry.path].key, float(span.sfreq), *part)}
-            | {"recording": used[entry.path].key, "onset": span.start / span.sfreq}
+            {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
+            | _row(span, cutting)
+            | {"key": digest(recording.key, float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ()))}
+            | {"recording": recording.key}
         )
+    table = pd.DataFrame(rows)
     file_notes = [note for recording in used.values() for note in recording.notes]
-    notes = add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes])
-    trials = Trials(pd.DataFrame(rows), readers, ch_names=ch_names, class_names=class_names, notes=notes)
+    trials = Trials(
+        table if table["breaks"].any() else table.drop(columns="breaks"),
+        readers,
+        ch_names=ch_names,
+        class_names=class_names,
+        notes=add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes]),
+        other_targets=tuple(columns if class_names or cutting.target == "subject" else _targets(columns, recordings)),
+        formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
+    )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _targets(columns: list[str], recordings: dict[Path, Recording]) -> list[str]:
+    return list(dict.fromkeys([*columns, *(name for own in recordings.values() for name in target_columns(own))]))
+
+
+def _row(span: Span, cutting: Cutting) -> dict[str, Any]:
+    length = span.stop - span.start
+    return (
+        {"stimulus": span.entry.stimulus, **dict.fromkeys(RATINGS, np.nan), "split": span.entry.split, "subset": ""}
+        | {"sfreq": float(span.sfreq), "num_samples": length, "start": round(cutting.lead_seconds * span.sfreq)}
+        | {"stop": length, "onset": span.start / span.sfreq, "breaks": span.breaks}
+    )
+
+
+def _classes(
+    spans: Sequence[Span], cutting: Cutting, threshold: float | None
+) -> tuple[list[int], tuple[str, ...], list[Note]]:
+    texts, origins = [span.entry.label for span in spans], [span.entry.origin for span in spans]
+    if threshold is not None:
+        return divide_ratings(texts, origins, threshold, what=cutting.target), LOW_AND_HIGH, []
+    labels, class_names, notes = number_classes(without_missing(texts) if cutting.column else texts)
+    if cutting.column and not class_names:
+        raise UserError(f"No trial has a value in the column {cutting.target!r}. Fill it in, or change data.target.")
+    warnings = label_warnings(class_names, labels, origins) if class_names and cutting.target != "subject" else []
+    return labels, class_names, notes + warnings
 
 
 def _as_names(names: Sequence[str]) -> list[str]:
     return [str(name) for name in ([names] if isinstance(names, str) else names) if name != ""]
 
 
-def _open_source(
-    source: Path, unit: str, encoding: str | None
-) -> tuple[list[Entry], dict[Path, Recording], list[Note]]:
+def _open_source(source: Path, pattern: str, hints: Hints) -> tuple[list[Entry], dict[Path, Recording], list[Note]]:
     if not source.exists():
         raise UserError(f"There is no {source}. Set data.source to a manifest, its folder, or a BIDS root.")
-    if is_bids_root(source):
-        return *open_bids(source), []
-    manifest = find_manifest(source, encoding=encoding) if source.is_dir() else source
-    entries, notes = read_manifest(manifest, encoding=encoding)
-    paths = dict.fromkeys(entry.path for entry in entries)
-    return entries, {path: _open_file(path, unit, encoding) for path in paths}, notes
+    if pattern:
+        entries, notes = match_files(source, pattern)
+    elif is_bids_root(source):
+        return *open_bids(source, hints), []
+    else:
+        manifest = find_manifest(source, encoding=hints.encoding) if source.is_dir() else source
+        entries, notes = read_manifest(manifest, encoding=hints.encoding)
+    rates = {entry.path: entry.sfreq or hints.sfreq for entry in entries}
+    return entries, {path: _open_file(path, hints._replace(sfreq=rate)) for path, rate in rates.items()}, notes
 
 
-def _open_file(path: Path, unit: str, encoding: str | None) -> Recording:
+def _open_file(path: Path, hints: Hints) -> Recording:
     if not path.is_dir() and path.stat().st_size == 0:
         raise damaged(path, "it is empty")
-    if path.suffix.lower() in PLAIN_SUFFIXES:
-        return open_plain(path, unit=unit, encoding=encoding)
-    return open_with_mne(path)
+    return open_plain(path, hints) if path.suffix.lower() in PLAIN_SUFFIXES else open_with_header(path, hints)
 
 
 def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:

@@ -1,96 +1,144 @@
-"""Recordings in formats without an EEG header: text tables of samples, and NumPy arrays."""
+"""Recordings in formats without an EEG header: text tables of samples, and bare arrays."""
 
+import contextlib
+import dataclasses
 import functools
 import json
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from eegjax.data.cache import cache_root, caching, digest
+from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.eeg_channels import is_named_as_eeg
-from eegjax.readers.recording import Recording, blaming, damaged, files_digest
+from eegjax.readers.clock import Clock
+from eegjax.readers.columns import Contents, Roles, contents_of_array, contents_of_table
+from eegjax.readers.recording import (
+    MICROVOLTS_PER_UNIT,
+    Annotation,
+    Hints,
+    Marker,
+    Recording,
+    blaming,
+    damaged,
+    files_digest,
+)
+from eegjax.readers.stamps import Stamps, clock_of
 from eegjax.readers.tables import read_signal_table
 
-PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".npz")
-MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
 
-_VERSION = 1  # Raise this whenever the same file would give other samples or channels.
-_MAX_UNNAMED_CHANNELS = 384
-_MIN_SAMPLES = 64
-_MAX_CODES = 10
+# Stored runs know their data by the first. So it rises only if the same columns and rows would give other samples.
+_SAMPLES_VERSION = 1
+_CACHE_VERSION = 2  # Raise this whenever anything that is cached about a file could differ.
+_SLOWEST_WAVEFORM_HZ = 50
 
-
-class _ChannelInfo(NamedTuple):
-    """The description of a file's channels, which is cached beside its samples.
-
-    Attributes:
-        microvolts: For each channel that states its unit, the factor that converts it to microvolts.
-    """
-
-    ch_names: list[str]
-    not_eeg: list[str]
-    by_position: bool
-    microvolts: dict[str, float]
+LoadArray = Callable[[], tuple[np.ndarray, Sequence[str] | None, float | None]]
 
 
-def open_plain(path: Path, *, unit: str, encoding: str | None) -> Recording:
-    """Returns a recording whose samples come from a cached array, so that the file is parsed only once.
+def open_plain(path: Path, hints: Hints) -> Recording:
+    """Returns the recording in a signal table or a NumPy file."""
+    if path.suffix.lower() in (".npy", ".npz"):
+        return recording_of_array(path, lambda: (_load_array(path), None, None), hints)
+    return _cached(path, lambda: contents_of_table(path, read_signal_table(path, encoding=hints.encoding)), hints)
 
-    Args:
-        unit: The unit of the columns that do not state their own.
-    """
+
+def recording_of_array(path: Path, load: LoadArray, hints: Hints) -> Recording:
+    """Returns the recording of a file's one array. `load` returns it, with its channels' names and rate if known."""
+
+    def parse() -> Contents:
+        array, names, sfreq = load()
+        contents = contents_of_array(path, array, None if names is None else list(names), f"{path.suffix} array")
+        contents.roles.sfreq = sfreq
+        return contents
+
+    return _cached(path, parse, hints)
+
+
+def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recording:
+    """Returns a recording whose samples come from a cached array, so that the file is parsed only once."""
     with blaming(path):
-        key = digest(_VERSION, files_digest([path]), path.suffix.lower(), encoding)
-    array_path = cache_root() / "eegjax_folder" / f"{key}.npy"
-    try:
-        columns = _ChannelInfo(**json.loads(array_path.with_suffix(".json").read_text()))
-        num_samples = np.load(array_path, mmap_mode="r").shape[1]
-    except (OSError, ValueError, TypeError, EOFError):
+        key = digest(_SAMPLES_VERSION, files_digest([path]), path.suffix.lower(), hints.encoding)
+    array_path = cache_root() / "eegjax_folder" / f"{digest(_CACHE_VERSION, key)}.npy"
+    if (stored := _load(array_path)) is None:
         with blaming(path):
-            signal, columns = _parse(path, encoding)
-        with caching(array_path.with_suffix(".json")) as columns_draft, caching(array_path) as array_draft:
-            np.save(array_draft, signal)
-            columns_draft.write_text(json.dumps(columns._asdict()))
-        num_samples = signal.shape[1]
-    scales = np.array([columns.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in columns.ch_names])
+            stored = parse()
+        if not stored.signal or not len(stored.signal[0]):
+            raise damaged(path, "it holds no numbers")
+        _store(stored, array_path)
+    roles, num_samples = stored.roles, len(stored.signal[0])
+    clock = clock_of(stored.stamps, stored.lost, sfreq=roles.sfreq or hints.sfreq)
+    if roles.if_slow and clock and clock.rate < _SLOWEST_WAVEFORM_HZ:
+        raise UserError(
+            f"By its time stamps, {path} has {clock.rate:.2g} rows a second, too few for a waveform. {roles.if_slow}"
+        )
+    unit = "uV" if roles.all_microvolts else hints.unit or "uV"
+    scales = np.array([roles.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in roles.ch_names])
+    eeg = [name for name in roles.ch_names if name not in roles.not_eeg]
     return Recording(
         path=path,
-        kind=path.suffix,
+        kind=roles.kind,
         sample_path=path,
-        ch_names=tuple(columns.ch_names),
-        not_eeg=frozenset(columns.not_eeg),
-        by_position=columns.by_position,
-        sfreq=None,
+        ch_names=tuple(roles.ch_names),
+        not_eeg=frozenset(roles.not_eeg),
+        doubtful=frozenset(roles.doubtful),
+        faults={name: f"{path}{problem}" for name, problem in roles.faults.items()},
+        by_position=roles.by_position,
+        headerless=roles.headerless,
+        sfreq=roles.sfreq,
+        clock=clock,
         num_samples=num_samples,
-        key=digest(key, unit, *columns.microvolts.items()),
+        key=digest(key, unit, *roles.microvolts.items()),
         read=functools.partial(_read, path, array_path, scales),
+        annotations=_missing_samples(roles, clock, num_samples, roles.sfreq or hints.sfreq),
+        read_markers=functools.partial(_as_markers, roles.markers),
+        other_codes=_as_markers(roles.other_codes),
+        stated_units=frozenset(roles.microvolts.get(name, 1.0 if roles.all_microvolts else None) for name in eeg),
+        notes=tuple(Note("warning", message) for message in roles.warnings),
     )
 
 
-def _parse(path: Path, encoding: str | None) -> tuple[Float[np.ndarray, "channel time"], _ChannelInfo]:
-    if path.suffix.lower() in (".npy", ".npz"):
-        signal, names, microvolts = _load_array(path), [], {}
-    else:
-        table = read_signal_table(path, encoding=encoding)
-        frame, microvolts = (
-            table.frame.select_dtypes("number"),
-            {str(name): own for name, own in table.microvolts.items()},
-        )
-        signal, names = frame.to_numpy().T, [name for name in frame.columns if isinstance(name, str)]
-    if signal.size == 0:
-        raise damaged(path, "it holds no numbers")
-    by_position = not names
-    if names:
-        suspects = [index for index, name in enumerate(names) if not is_named_as_eeg(name)]
-    else:
-        signal = _channels_first(path, signal)
-        names = [f"ch{number}" for number in range(1, len(signal) + 1)]
-        suspects = [index for index in range(len(names)) if index in (0, 1, len(names) - 1)]
-    not_eeg = [names[row] for row in suspects if _is_bookkeeping(signal[row])]
-    return signal, _ChannelInfo(names, not_eeg, by_position, microvolts)
+def _as_markers(runs: dict[str, list]) -> dict[str, list[Marker]]:
+    return {name: [Marker(*run) for run in own] for name, own in runs.items()}
+
+
+def _missing_samples(roles: Roles, clock: Clock | None, count: int, sfreq: float | None) -> tuple[Annotation, ...]:
+    if not (sfreq := sfreq or (clock and clock.nominal_rate)):
+        return ()
+    clock = (clock or Clock.steady(count, sfreq)).at_rate(sfreq)
+    return tuple(
+        Annotation(clock.seconds_at(start), clock.seconds_at(stop) - clock.seconds_at(start), "BAD_missing")
+        for start, stop in roles.missing
+    )
+
+
+def _store(contents: Contents, array_path: Path) -> None:
+    """Writes the columns as the rows of one array, and beside it the timing and the roles."""
+    signal, roles, stamps, lost = contents
+    count, dtype = len(signal[0]), np.result_type(*signal)
+    timing = {"in_seconds": stamps and stamps.in_seconds, "counted": lost is not None}
+    with caching(array_path.with_suffix(".json")) as roles_draft, caching(array_path) as array_draft:
+        with array_draft.open("wb") as file:  # Row by row, since stacking them would double the memory.
+            header = {"descr": dtype.str, "fortran_order": False, "shape": (len(signal), count)}
+            np.lib.format.write_array_header_1_0(file, header)
+            for row in signal:
+                file.write(np.ascontiguousarray(row, dtype).data)
+        with caching(array_path.with_suffix(".npz")) as timing_draft:
+            np.savez(timing_draft, stamps=stamps.values if stamps else [], lost=[] if lost is None else lost)
+        roles_draft.write_text(json.dumps(dataclasses.asdict(roles) | {"timing": timing}))
+
+
+def _load(array_path: Path) -> Contents | None:
+    with contextlib.suppress(Exception):  # Whatever is wrong with a cache, the file is parsed again.
+        roles = json.loads(array_path.with_suffix(".json").read_text())
+        timing = roles.pop("timing")
+        with array_path.with_suffix(".npz").open("rb") as file, np.load(file) as arrays:
+            stamps = None if timing["in_seconds"] is None else Stamps(arrays["stamps"], timing["in_seconds"])
+            lost = arrays["lost"] if timing["counted"] else None
+        return Contents(list(np.load(array_path, mmap_mode="r")), Roles(**roles), stamps, lost)
+    return None
 
 
 def _load_array(path: Path) -> np.ndarray:
@@ -111,28 +159,6 @@ def _load_array(path: Path) -> np.ndarray:
             "Save one recording per file, as real numbers of shape (channel, time)."
         )
     return array
-
-
-def _channels_first(path: Path, array: np.ndarray) -> Float[np.ndarray, "channel time"]:
-    plausible = [
-        view for view in (array, array.T) if len(view) <= _MAX_UNNAMED_CHANNELS and len(view.T) >= _MIN_SAMPLES
-    ]
-    if len(plausible) != 1:
-        raise UserError(
-            f"Cannot tell which axis of {path} is time: it holds {array.shape[0]} by {array.shape[1]} values. "
-            "Save it as a CSV file with one column per channel and the channels' names in the first row."
-        )
-    return plausible[0]
-
-
-def _is_bookkeeping(values: np.ndarray) -> bool:
-    """Whether a column behaves as a clock, a counter that may wrap around, or a few whole-numbered codes."""
-    values = values[np.isfinite(values)].astype(np.float64)
-    if len(values) < _MIN_SAMPLES:
-        return len(values) == 0
-    steps = np.diff(values)
-    rises = steps.any() and ((steps >= 0).all() or (steps == 1).mean() > 0.95)
-    return bool(rises or ((values == values.round()).all() and len(np.unique(values)) <= _MAX_CODES))
 
 
 def _read(

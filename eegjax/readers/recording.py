@@ -64,10 +64,13 @@ class Recording:
         joints: The samples that do not follow the one before in time, although the clock shows no gap.
         epochs: If the file holds epochs, which `read` gives end to end: where each lies, and its event.
         read_markers: Returns the runs of each marker column, trigger channel or marker stream, by its name.
+        other_codes: The runs of a table's other columns that hold a few values, which `data.target` can name.
         stated_units: The factors to microvolts that the file states for its EEG. None stands for channels that state
             none, and so get the user's.
         doubtful: The channels that may or may not be EEG, so that the user has to choose.
-        by_position: Whether the file names no channel, so that they are called ch1, ch2 and so on.
+        faults: For each channel that cannot be used, the message that says why.
+        by_position: Whether nothing names the channels, so that they are called ch1, ch2 and so on.
+        headerless: Whether they answer to those names too, although their layout names them.
     """
 
     path: Path
@@ -84,10 +87,13 @@ class Recording:
     annotations: tuple[Annotation, ...] = ()
     epochs: tuple[Annotation, ...] = ()
     read_markers: Callable[[], Mapping[str, list[Marker]]] = dict
+    other_codes: Mapping[str, list[Marker]] = dataclasses.field(default_factory=dict)
     stated_units: frozenset[float | None] = frozenset({1.0})
     notes: tuple[Note, ...] = ()
     doubtful: frozenset[str] = frozenset()
+    faults: Mapping[str, str] = dataclasses.field(default_factory=dict)
     by_position: bool = False
+    headerless: bool = False
 
 
 def damaged(path: Path, problem: str) -> UserError:

@@ -2,134 +2,241 @@
 
 import dataclasses
 import itertools
-import math
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from eegjax.data.breaks import Breaks
 from eegjax.data.targets import lost_classes_note
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.events import Cutting, find_events, require_events, without_frames
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import plain_spelling
 from eegjax.readers.recording import Annotation, Recording
+from eegjax.readers.timing import Timing, checked_rate, timing_notes, timing_of
 
-_NEVER_A_CLASS = re.compile(r"(bad|edge)([\W_].*)?|(.*[\W_])?boundary|new segment/.*|n/a|", re.IGNORECASE)
+_MAX_DRIFT_SECONDS = 0.05
+_NO_LENGTH = "Annotations without a duration were left out. data.event_seconds would give them one."
 
 
 @dataclasses.dataclass(frozen=True)
 class Span:
-    """The samples of one trial in its recording."""
+    """The samples of one trial in its recording.
+
+    Attributes:
+        onset, duration: What was asked for, in seconds by the recording's clock, with any lead before the event.
+    """
 
     entry: Entry
-    sfreq: float
+    timing: Timing
     start: int
     stop: int
+    onset: float
+    duration: float | None = None
+    breaks: Breaks | None = None
+
+    @property
+    def sfreq(self) -> float:
+        return self.timing.sfreq
 
 
 def cut_trials(
-    entries: Sequence[Entry], recordings: Mapping[Path, Recording], *, sfreq: float | None, events: Sequence[str]
+    entries: Sequence[Entry], recordings: Mapping[Path, Recording], cutting: Cutting
 ) -> tuple[list[Span], list[Note]]:
-    """Returns the trials, in the order in which they were listed."""
-    wanted = set(map(plain_spelling, events))
-    _check_events(events, [recordings[entry.path] for entry in entries if _takes_annotations(entry)])
-    claims, spans, notes = [], [], []
-    marked: dict[str, str] = {}
-    for entry in entries:
-        recording = recordings[entry.path]
-        rate = _rate(entry, recording, sfreq)
-        marks = _class_annotations(recording) if _takes_annotations(entry) else []
-        marks = [mark for mark in marks if not wanted or plain_spelling(mark.description) in wanted]
-        annotated, skipped = _annotated_spans(entry, marks, rate, recording.num_samples)
+    """Returns the trials, in the order in which they were listed, each with the target as its entry's label."""
+    rates = [checked_rate(entry, recordings[entry.path], cutting.sfreq) for entry in entries]
+    timings = {
+        own: timing_of(recordings[own[0]], own[1]) for own in {*zip((e.path for e in entries), rates, strict=True)}
+    }
+    wholes = [
+        Span(entry, timings[entry.path, rate], 0, recordings[entry.path].num_samples, 0)
+        for entry, rate in zip(entries, rates, strict=True)
+    ]
+    events, notes = _chosen_events(wholes, recordings, cutting)
+    notes += [note for recording in recordings.values() for note in timing_notes(recording)]
+    length, length_notes = _event_length(wholes, events, recordings, cutting)
+    claims, spans = [], []
+    for whole, own in zip(wholes, events, strict=True):
+        entry, recording = whole.entry, recordings[whole.entry.path]
+        cut, skipped = (
+            (_epochs(whole, own, cutting), []) if recording.epochs else _at_events(whole, own, length, cutting)
+        )
         notes += skipped
-        marked |= {plain_spelling(mark.description): mark.description.strip() for mark in marks}
-        if annotated or (wanted and _takes_annotations(entry)):
-            claims.append(Span(entry, rate, 0, recording.num_samples))
-            spans += annotated
-            notes += [] if annotated else [Note("skipped", "Files with no trial among data.events were left out.")]
+        if cut or recording.epochs or (cutting.asks_for_events and _takes_events(entry, cutting)):
+            claims.append(whole)
+            spans += cut
+            notes += [] if cut else [Note("skipped", "Files with no trial among their events were left out.")]
         else:
-            claims.append(_listed_span(entry, recording, rate))
+            claims.append(_listed(whole, cutting))
             spans.append(claims[-1])
     _refuse_overlaps(claims, recordings)
     if not spans:
         raise UserError(
-            f"No annotation among {', '.join(events)} has a duration that fits in {entries[0].path} or another file. "
-            "Give the trials' length in the manifest's duration column, or in the events.tsv of a BIDS root."
+            f"No event{f' among {names}' if (names := ', '.join(cutting.events)) else ''} has a duration that fits in "
+            f"{entries[0].path} or another file. Give the trials' length as data.event_seconds."
         )
-    if lost := sorted(marked.keys() - {plain_spelling(span.entry.label) for span in spans}):
-        cause = "none of these annotations became a trial. Choose among them with data.events, or give a duration"
-        notes.append(lost_classes_note([marked[name] for name in lost], cause))
-    return spans, notes
+    marked = {plain_spelling(name): name for own in events for event in own if (name := cutting.label_of(event))}
+    lost = marked.keys() - {plain_spelling(span.entry.label) for span in spans}
+    if lost and not any(_own_label(whole.entry, cutting) for whole, own in zip(wholes, events, strict=True) if own):
+        cause = "none of these events became a trial. Choose among them with data.events, or set data.event_seconds"
+        notes.append(lost_classes_note([marked[name] for name in sorted(lost)], cause))
+    spans, unusable_notes = _with_breaks(_at_full_length(spans))
+    return spans, [*notes, *length_notes, *unusable_notes]
 
 
-def _takes_annotations(entry: Entry) -> bool:
-    return not entry.label and entry.onset is None
+def _own_label(entry: Entry, cutting: Cutting) -> str:
+    return entry.columns.get(cutting.column, "") if cutting.column else entry.label
 
 
-def _class_annotations(recording: Recording) -> list[Annotation]:
-    return [mark for mark in recording.annotations if not _NEVER_A_CLASS.fullmatch(mark.description.strip())]
+def _takes_events(entry: Entry, cutting: Cutting) -> bool:
+    """Whether a row stands for its file's events. With a class of its own it does so only if the settings ask."""
+    has_class = cutting.column in entry.columns if cutting.column else bool(entry.label)
+    asked = cutting.asks_for_events if cutting.column else bool(cutting.event_seconds)
+    return entry.onset is None and (asked or not has_class)
 
 
-def _check_events(events: Sequence[str], recordings: Sequence[Recording]) -> None:
-    present = sorted({mark.description for recording in recordings for mark in _class_annotations(recording)})
-    if unknown := [event for event in events if plain_spelling(event) not in map(plain_spelling, present)]:
-        way_out = f"Choose from: {', '.join(present)}." if present else "Leave data.events empty."
-        raise UserError(f"No file listed without a label has the event {unknown[0]!r} of data.events. {way_out}")
+def _chosen_events(
+    wholes: Sequence[Span], recordings: Mapping[Path, Recording], cutting: Cutting
+) -> tuple[list[list[Annotation]], list[Note]]:
+    found = []
+    for whole in wholes:
+        recording = recordings[whole.entry.path]
+        # Where the row gives the class, an event needs none.
+        own = dataclasses.replace(cutting, target="label") if cutting.column in whole.entry.columns else cutting
+        if recording.epochs or not _takes_events(whole.entry, cutting):
+            found.append(list(recording.epochs))
+        else:
+            found.append(find_events(recording, whole.timing.clock, whole.sfreq, own))
+    require_events(cutting.events, [event for own in found for event in own])
+    if cutting.events or cutting.target == "subject":
+        return [list(filter(cutting.takes, own)) for own in found], []
+    return without_frames(found)
 
 
-def _rate(entry: Entry, recording: Recording, default: float | None) -> float:
-    given = entry.sfreq or default
-    if (rate := recording.sfreq or given) is None:
+def _is_point(event: Annotation, sfreq: float) -> bool:
+    return not event.duration * sfreq > 1.5  # BrainVision gives a point marker the length of one sample.
+
+
+def _event_length(
+    wholes: Sequence[Span], events: Sequence[list[Annotation]], recordings: Mapping[Path, Recording], cutting: Cutting
+) -> tuple[tuple[float | None, float | None], list[Note]]:
+    """Returns the length of trials at events without a duration, and at those with one, which by default keep it."""
+    if not (seconds := cutting.event_seconds):
+        return (None, None), []
+    open_ended = [
+        (whole, own)
+        for whole, own in zip(wholes, events, strict=True)
+        if whole.entry.duration is None and not recordings[whole.entry.path].epochs
+    ]
+    if any(whole.entry.onset is not None or any(_is_point(e, whole.sfreq) for e in own) for whole, own in open_ended):
+        return (seconds, None), []
+    if not any(own for _, own in open_ended):
         raise UserError(
-            f"{entry.path} ({entry.origin}) states no sampling rate. "
-            "Give it in the manifest's sfreq column, or as data.recorded_sfreq."
+            "data.event_seconds would be ignored: no file has a marker or an event whose length is open. Unset it."
         )
-    if given is not None and not math.isclose(given, rate, rel_tol=1e-4):
-        setting = entry.origin if entry.sfreq else "data.recorded_sfreq"
+    return (seconds, seconds), [Note("repaired", "All events have a duration, which data.event_seconds replaced.")]
+
+
+def _placed(whole: Span, onset: float, duration: float | None, cutting: Cutting) -> Span:
+    """Returns the samples from an event on, with the lead before it. They may lie outside the recording."""
+    clock = whole.timing.clock
+    if cutting.lead_seconds and cutting.stop_seconds is not None:  # What the crop drops is free for the next lead.
+        duration = min(cutting.stop_seconds, duration or cutting.stop_seconds)
+    stop = whole.stop if duration is None else clock.sample_at(onset + duration)
+    onset, duration = onset - cutting.lead_seconds, None if duration is None else duration + cutting.lead_seconds
+    return dataclasses.replace(whole, start=clock.sample_at(onset), stop=stop, onset=onset, duration=duration)
+
+
+def _listed(whole: Span, cutting: Cutting) -> Span:
+    entry, clock = whole.entry, whole.timing.clock
+    span = _placed(
+        whole, entry.onset or 0, entry.duration or (None if entry.onset is None else cutting.event_seconds), cutting
+    )
+    if span.start < 0:
         raise UserError(
-            f"{entry.path} was recorded at {rate:g} Hz, but {setting} says {given:g} Hz. "
-            "Correct or remove that rate. To resample, set data.sfreq."
+            f"data.start_seconds is {-cutting.lead_seconds:g}, but the trial in {entry.origin} begins "
+            f"{entry.onset or 0:g} s into {entry.path}. Give it a later onset, or start later."
         )
-    return rate
-
-
-def _sample(seconds: float, sfreq: float) -> int:
-    # Rounding twice makes one trial's end and the next one's onset the same sample, despite floating-point error.
-    return round(round(min(seconds * sfreq, 2.0**62), 4))
-
-
-def _listed_span(entry: Entry, recording: Recording, sfreq: float) -> Span:
-    onset, length = entry.onset or 0, recording.num_samples
-    start = _sample(onset, sfreq)
-    stop = length if entry.duration is None else _sample(onset + entry.duration, sfreq)
-    if stop > length + 1 or start >= min(stop, length):  # A rounded duration may overshoot by one sample.
+    in_a_gap = span.start == span.stop < whole.stop and len(clock.stretches) > 1
+    # A rounded duration may overshoot by one sample.
+    if span.stop > whole.stop + 1 + clock.scatter * span.sfreq or (
+        span.start >= min(span.stop, whole.stop) and not in_a_gap
+    ):
+        end = clock.stretches[-1].end
         raise UserError(
-            f"The trial in {entry.origin} runs from {start / sfreq:g} s to {stop / sfreq:g} s, but {entry.path} "
-            f"lasts {length / sfreq:g} s. Give onset and duration in seconds, and check that the file is complete."
+            f"The trial in {entry.origin} runs from {span.onset:g} s to "
+            f"{end if span.duration is None else span.onset + span.duration:g} s, but {entry.path} lasts {end:g} s. "
+            "Give onset and duration in seconds, and check that the file is complete."
         )
-    return Span(entry, sfreq, start, min(stop, length))
+    entry = dataclasses.replace(entry, label=_own_label(entry, cutting))
+    return dataclasses.replace(span, entry=entry, stop=min(span.stop, whole.stop))
 
 
-def _annotated_spans(
-    entry: Entry, marks: Sequence[Annotation], sfreq: float, num_samples: int
+def _labelled(span: Span, event: Annotation, number: int, cutting: Cutting) -> Span:
+    entry = span.entry
+    label, trial = _own_label(entry, cutting) or cutting.label_of(event), entry.trial and f"{entry.trial}-{number}"
+    return dataclasses.replace(span, entry=dataclasses.replace(entry, label=label, trial=trial))
+
+
+def _epochs(whole: Span, epochs: Sequence[Annotation], cutting: Cutting) -> list[Span]:
+    if whole.entry.onset is not None or whole.entry.duration or cutting.lead_seconds:
+        raise UserError(
+            f"{whole.entry.path} ({whole.entry.origin}) holds epochs, which are the trials. Give it no onset or "
+            "duration. data.start_seconds and data.stop_seconds crop them, counting from an epoch's first sample."
+        )
+    return [
+        _labelled(_placed(whole, own.onset, own.duration, cutting), own, number, cutting)
+        for number, own in enumerate(epochs, start=1)
+    ]
+
+
+def _at_events(
+    whole: Span, events: Sequence[Annotation], length: tuple[float | None, float | None], cutting: Cutting
 ) -> tuple[list[Span], list[Note]]:
     spans: list[Span] = []
     notes = []
-    for mark in sorted(marks):
-        duration = entry.duration or mark.duration
-        start, stop = _sample(mark.onset, sfreq), _sample(mark.onset + duration, sfreq)
-        if not duration * sfreq > 1.5:  # BrainVision gives a point marker the length of one sample.
-            notes.append(Note("skipped", "Annotations without a duration were left out."))
-        elif start < 0 or stop > num_samples:
+    for event in events:
+        is_point = _is_point(event, whole.sfreq)
+        duration = whole.entry.duration or length[not is_point] or event.duration
+        span = _placed(whole, event.onset, duration, cutting)
+        if not duration * whole.sfreq > 1.5:
+            notes.append(Note("skipped", _NO_LENGTH))
+        elif span.start < 0 or span.stop > whole.stop:
             notes.append(Note("skipped", "Annotations that reach outside their recording were left out."))
-        elif spans and start < spans[-1].stop:
+        elif spans and span.start < spans[-1].stop:
             notes.append(Note("skipped", "Annotations that overlap an earlier one were left out."))
         else:
-            trial = entry.trial and f"{entry.trial}-{len(spans) + 1}"
-            spans.append(
-                Span(dataclasses.replace(entry, label=mark.description.strip(), trial=trial), sfreq, start, stop)
-            )
+            spans.append(_labelled(span, event, len(spans) + 1, cutting))
     return spans, notes
+
+
+def _at_full_length(spans: Sequence[Span]) -> list[Span]:
+    """By a slow clock, two seconds hold a sample too few for a window of two seconds. This adds it if it is free."""
+    result = list(spans)
+    order = sorted(range(len(spans)), key=lambda index: (spans[index].entry.path, spans[index].start))
+    for index, following in itertools.zip_longest(order, order[1:]):
+        span, stretch = spans[index], spans[index].timing.clock.stretch_of(spans[index].start)
+        stop = span.start + round((span.duration or 0) * span.sfreq)
+        if stretch.period != 1 / span.sfreq and 0 < stop - span.stop <= _MAX_DRIFT_SECONDS * span.sfreq:
+            same_file = following is not None and spans[following].entry.path == span.entry.path
+            free = min(stretch.stop, spans[following].start if same_file else stop)
+            result[index] = dataclasses.replace(span, stop=max(span.stop, min(stop, free)))
+    return result
+
+
+def _with_breaks(spans: Sequence[Span]) -> tuple[list[Span], list[Note]]:
+    """Returns the trials of which something is usable, with what interrupts them."""
+    broken = [dataclasses.replace(own, breaks=own.timing.breaks(own.start, own.stop, own.onset)) for own in spans]
+    kept = [own for own in broken if own.stop > own.start and (own.breaks is None or own.breaks.pieces)]
+    if len(kept) == len(spans):
+        return kept, []
+    cause = "lie wholly in a gap or a BAD_ stretch"
+    if not kept:
+        raise UserError(f"All trials {cause}, such as that of {spans[0].entry.origin}. Check their onsets.")
+    notes = [Note("skipped", f"Trials that {cause} were left out.", len(spans) - len(kept))]
+    if lost := sorted({own.entry.label for own in spans} - {"", *(own.entry.label for own in kept)}):
+        notes.append(lost_classes_note(lost, f"all their trials {cause}"))
+    return kept, notes
 
 
 def _refuse_overlaps(spans: Sequence[Span], recordings: Mapping[Path, Recording]) -> None:

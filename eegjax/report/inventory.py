@@ -32,7 +32,9 @@ def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> G
         table.add_row(*(Text(str(cell)) for cell in cells))
     channels = Text(f"Channels: {', '.join(trials.ch_names)}")
     warnings = [*map(note_view, trials.notes), *([Text(SIMULATED, style="bold yellow")] if trials.simulated else [])]
-    return Group(Text(headline(trials)), channels, table, Text(design, style="bold"), *warnings)
+    formats = ", ".join(f"{kind} ({count})" for kind, count in trials.formats)
+    read_as = [Text(f"Files were read as: {formats}")] if formats else []
+    return Group(Text(headline(trials)), *read_as, channels, table, Text(design, style="bold"), *warnings)
 
 
 def _seconds(table: pd.DataFrame) -> pd.Series:

@@ -18,7 +18,7 @@ from eegjax.console import show_notes
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.trials import Trials, trials_from_arrays
-from eegjax.data.windows import Windowing, read_windows
+from eegjax.data.windows import Windowing, left_out_note, read_windows, window_times
 from eegjax.errors import UserError, require_choice, require_known_format
 from eegjax.evaluation.predictions import probability_columns
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
@@ -118,16 +118,7 @@ class TrainedModel:
                 the same session, which together cover the classes as a training session did. They get the run's crop,
                 and the session's statistics come from them alone.
         """
-        if (data := reading_settings(self._description)) is None or self._description["features"]:
-            raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
-        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq)
-        files = _calibration_files(calibration, pipeline)
-        recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
-        needed = self._windowing.length / self.sfreq
-        trials = pipeline.apply_to_recording(recording, _as_session(others, pipeline, needed) if others else None)
-        if (seconds := _seconds(trials)) < needed:
-            raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
-        return read_windows(trials, self._windowing.cut(trials, np.arange(1)), self._windowing.length)
+        return self._windows_and_times(path, sfreq=sfreq, unit=unit, calibration=calibration)[0]
 
     def predict_file(
         self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
@@ -136,9 +127,10 @@ class TrainedModel:
 
         The arguments are those of `read_windows`.
         """
-        probabilities = self.predict_proba(self.read_windows(path, sfreq=sfreq, unit=unit, calibration=calibration))
-        numbers, best = np.arange(len(probabilities)), probabilities.argmax(1)
-        table = {"window": numbers + 1, "onset": numbers * self._windowing.stride / self.sfreq, "prediction": best}
+        windows, times = self._windows_and_times(path, sfreq=sfreq, unit=unit, calibration=calibration)
+        probabilities = self.predict_proba(windows)
+        best = probabilities.argmax(1)
+        table = {"window": times // self._windowing.stride + 1, "onset": times / self.sfreq, "prediction": best}
         table["class"] = np.array(self.class_names)[best]
         table |= dict(zip(probability_columns(len(self.class_names)), probabilities.T, strict=True))
         return pd.DataFrame(table | row_marks(self._description))
@@ -197,6 +189,24 @@ class TrainedModel:
     def _windowing(self) -> Windowing:
         return Windowing(**self._description["windowing"])
 
+    def _windows_and_times(
+        self, path: str | Path, *, sfreq: float | None, unit: str | None, calibration: Paths | None
+    ) -> tuple[Float[np.ndarray, "window channel time"], np.ndarray]:
+        if (data := reading_settings(self._description)) is None or self._description["features"]:
+            raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
+        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq)
+        files = _calibration_files(calibration, pipeline)
+        recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
+        needed = self._windowing.length / self.sfreq
+        trials = pipeline.apply_to_recording(recording, _as_session(others, pipeline, needed) if others else None)
+        if (seconds := _seconds(trials)) < needed:
+            raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
+        if not len(windows := self._windowing.cut(trials, np.arange(1))):
+            raise UserError(f"{path} has no {needed:g} s without a gap or a BAD_ stretch. Give another recording.")
+        if count := self._windowing.count_left_out(trials):
+            show_notes([left_out_note(count)])
+        return read_windows(trials, windows, self._windowing.length), window_times(trials, windows)
+
     def _open(
         self, paths: Sequence[str | Path], data: dict[str, Any], *, sfreq: float | None, unit: str | None
     ) -> list[Trials]:
@@ -212,6 +222,7 @@ class TrainedModel:
                 sfreq=sfreq if path in plain or not plain else None,
                 unit=unit or data["unit"] or None,
                 encoding=data["encoding"] or None,
+                unit_is_asked=bool(unit) and not plain and len(paths) == 1,
             )
             # Messages name a trial, and must tell the files apart.
             recordings[path] = trials = dataclasses.replace(trials, table=trials.table.assign(trial=str(path)))

@@ -63,7 +63,7 @@ class LinearLearner(Learner):
         return {"class_weights": weights, "start": member.start and member.start["variables"]}
 
     def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
-        counts = windowing.counts(trials.table["num_samples"].to_numpy())
+        counts = windowing.counts(trials)
         most = min(
             max(counts[own.fold.train].sum() for own in members), MAX_TRAINING_VALUES // np.prod(self.window_shape)
         )

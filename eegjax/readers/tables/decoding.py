@@ -16,8 +16,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WINDOWS_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254")
-_DOS_AND_MAC_PAGES = ("cp850", "mac_roman")
+_WINDOWS_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257")
+_DOS_AND_MAC_PAGES = ("cp850", "cp852", "mac_roman")
+_EAST_ASIAN_PAGES = ("cp932", "gbk", "cp950", "cp949")
+_UNIT_SYMBOL = re.compile(rb"[\xb5\xb0\xb1\xa0][A-Za-z]?")
 _USUAL_SYMBOLS = "\xa0\xb5\xb0\xb1\xb2\u2013\u2014\u2019\u201c\u201d\u20ac"
 _LEGACY_WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
@@ -100,9 +102,13 @@ def _find_code_page(path: Path, content: bytes) -> str:
     pages = _WINDOWS_PAGES + (_DOS_AND_MAC_PAGES if re.search(rb"[\x80-\x9f]", content) else ())
     plausible = [page for page in pages if all(_looks_like_word(word.decode(page, "replace")) for word in words)]
     disputed = [word for word in words if len({word.decode(page) for page in plausible}) != 1]
-    if not disputed:
+    # Too many pages have whole alphabets in the same bytes to tell them apart.
+    disputed += [word for word in words if re.fullmatch(rb"[\x80-\xff]{2,}", word)]
+    rivals = [page for page in _EAST_ASIAN_PAGES if _could_be_east_asian(content, words, page)]
+    if not (disputed := disputed or (words if rivals else [])):
         return plausible[0]
-    readings = {disputed[0].decode(page, "replace")[:40]: page for page in reversed(plausible or pages[:3])}
+    likely = [*rivals, *(plausible or pages[:3])]
+    readings = {disputed[0].decode(page, "replace")[:40]: page for page in reversed(likely)}
     choices = " or ".join(sorted(f"{reading!r} ({page})" for reading, page in readings.items()))
     raise row_error(
         path,
@@ -110,6 +116,17 @@ def _find_code_page(path: Path, content: bytes) -> str:
         f"the text is not UTF-8, and its encoding is unclear: it could read {choices}. "
         "Set data.encoding to the file's code page, or save the file as UTF-8.",
     )
+
+
+def _could_be_east_asian(content: bytes, words: list[bytes], page: str) -> bool:
+    """An accent and the letter after it may pass for a character, but then that stands within a Latin word."""
+    if all(map(_UNIT_SYMBOL.fullmatch, words)):
+        return False
+    try:
+        text = content.decode(page)
+    except UnicodeDecodeError:
+        return False
+    return not re.search(r"[A-Za-z][^\0-\x7f][a-z]|[a-z][^\0-\x7f](?![^\0-\x7f])|(?<![^\0-\x7f])[^\0-\x7f][a-z]", text)
 
 
 def _looks_like_word(text: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from eegjax.errors import UserError
 from eegjax.readers.tables.decimals import find_decimal_mark, is_number, usual_decimal_mark
 from eegjax.readers.tables.delimited import split_lines
-from eegjax.readers.tables.rows import NumberedRow, align_header, name_columns, require_width, row_error
+from eegjax.readers.tables.rows import NumberedRow, align_header, named_cells, require_width, row_error
 from eegjax.readers.tables.units import holds_units
 
 _SAMPLE_ROWS = 200
@@ -28,6 +28,8 @@ class TableLayout:
         width: The number of columns.
         labels: Each column's name, or its number if there is no header.
         numeric: The columns that hold mostly numbers.
+        unnamed: Those of them that the header skips.
+        title_rows: The number of lines above the header, or above the samples if there is none.
         units: The cells of the row of units below the header, if there is one.
     """
 
@@ -37,6 +39,8 @@ class TableLayout:
     width: int
     labels: dict[int, str] | dict[int, int]
     numeric: list[int]
+    unnamed: list[int]
+    title_rows: int
     units: dict[int, str]
 
 
@@ -61,27 +65,30 @@ def find_layout(path: Path, text: str, separators: Sequence[str]) -> TableLayout
     header, body = _split_header(path, rows, numeric, width, separator)
     labels: dict[int, str] | dict[int, int] = {position: position for position in range(width)}
     units: dict[int, str] = {}
+    unnamed: list[int] = []
     if header:
         if body[1:] and holds_units([body[0].padded(width)[position] for position in numeric]):
             units, body = dict(enumerate(body[0].cells)), body[1:]
         header = align_header(header, body, separator)
-        labels, width = name_columns(path, header), header.width
+        names, width = named_cells(header), header.width
         require_width(path, body[0], width)
         # Only columns to the left of all names can be an index.
-        if unnamed := [index for index in numeric if min(labels, default=0) <= index < width and index not in labels]:
-            raise row_error(path, header.number, f"column {unnamed[0] + 1} holds numbers but has no name. Name it.")
+        unnamed = [index for index in numeric if min(names, default=0) <= index < width and index not in names]
+        labels = dict(sorted((names | {index: f"column {index + 1}" for index in unnamed}).items()))
     elif blank := min(numeric[0], *(next(i for i, cell in enumerate(row.cells) if cell) for row in body)):
         labels = {position: position - blank for position in range(blank, width)}
     cells = {cell for row in body for position, cell in enumerate(row.cells) if position in labels}
     mark = find_decimal_mark(cells, default=usual_decimal_mark(separator))
-    return TableLayout(
-        separator, mark, body[0].number, width, labels, [index for index in numeric if index < width], units
-    )
+    numeric, title_rows = [index for index in numeric if index < width], (header or body[0]).number - 1
+    return TableLayout(separator, mark, body[0].number, width, labels, numeric, unnamed, title_rows, units)
 
 
 def _typical_rows(rows: list[NumberedRow]) -> list[NumberedRow]:
-    """Returns rows that lie well below any title."""
-    return rows[len(rows) // 2 :][-_TYPICAL_ROWS:]
+    """Returns rows that lie well below any title, without those that only note an event between the samples."""
+    rows = rows[len(rows) // 2 :]
+    filled = [sum(map(bool, row.cells)) for row in rows]
+    most = max(filled[len(filled) // 2 :], default=0)
+    return [row for row, own in zip(rows, filled, strict=True) if own > 3 or 3 * own >= most][-_TYPICAL_ROWS:]
 
 
 def _typical_width(rows: list[NumberedRow]) -> int:
@@ -114,6 +121,8 @@ def _split_header(
     # Damaged first samples must stay in the body, to be reported rather than skipped as a title.
     for index in reversed(range(start)):
         row = _uncommented(rows[index], separator)
+        if row.cells[0].lower().startswith("title:"):  # Emotiv's first line is as wide as a short header.
+            break
         filled = [cell for cell in values(row) if cell]
         is_units = index > 0 and rows[index - 1].width >= width and holds_units(filled)
         if any(is_sample(cell) or _MISSING.fullmatch(cell) for cell in filled):

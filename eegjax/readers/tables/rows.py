@@ -40,16 +40,19 @@ def row_error(path: Path, row: int, problem: str) -> UserError:
     return UserError(f"{path}, row {row}: {problem}")
 
 
-def name_columns(path: Path, header: NumberedRow) -> dict[int, str]:
+def named_cells(header: NumberedRow) -> dict[int, str]:
     """Returns the name at each position that has one. The "Unnamed: 0" that pandas writes is no name."""
+    return {index: name for index, name in enumerate(header.cells) if name and not _PLACEHOLDER_NAME.fullmatch(name)}
+
+
+def name_columns(path: Path, header: NumberedRow) -> dict[int, str]:
+    """As `named_cells`, but refuses a name that is repeated."""
     positions: dict[str, int] = {}
-    for position, name in enumerate(header.cells):
-        if name in positions:
+    for position, name in named_cells(header).items():
+        if positions.setdefault(name, position) != position:
             problem = f"columns {positions[name] + 1} and {position + 1} are both named {name!r}. Rename or remove one."
             raise row_error(path, header.number, problem)
-        if name and not _PLACEHOLDER_NAME.fullmatch(name):
-            positions[name] = position
-    return {position: name for name, position in positions.items()}
+    return named_cells(header)
 
 
 def align_header(header: NumberedRow, body: Sequence[NumberedRow], separator: str) -> NumberedRow:

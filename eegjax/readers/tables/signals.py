@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,71 +11,121 @@ import numpy as np
 import pandas as pd
 
 from eegjax.errors import UserError
+from eegjax.readers.tables.archives import unzip_table
 from eegjax.readers.tables.decimals import parse_numbers
 from eegjax.readers.tables.decoding import decode_text, read_bytes
-from eegjax.readers.tables.delimited import find_separators, skip_lines, split_lines, split_rows
+from eegjax.readers.tables.delimited import find_separators, split_lines, split_rows
 from eegjax.readers.tables.layout import TableLayout, find_layout, is_sample
 from eegjax.readers.tables.rows import clean_cell, require_width, row_error
 from eegjax.readers.tables.units import microvolts_in, split_unit
 
+Label = str | int
+
 _MAX_BYTES = 2 * 2**30
+_CHUNK_CHARACTERS = 2**23  # Parsing takes many times the memory of its text, so it goes in parts.
 _NEEDS_CLEANING = r"^\s|\s$|[^ -~]"
+# The exact test for a number is slow, so this pattern first rules out time stamps and words.
+_LIKE_A_NUMBER = "(?i)[+\u2212-]?(?:[0-9.,' \u2019]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)"
+_COMPARED_LINES = 20
 
 
 class SignalTable(NamedTuple):
-    """A table's columns, unscaled, and the factor to microvolts for each column that states its unit."""
+    """A table's columns, unscaled. Without a header they are labelled 0, 1, ....
 
-    frame: pd.DataFrame
-    microvolts: dict[str | int, float]
+    Attributes:
+        columns: Float64 with NaN for empty cells, or else text.
+        microvolts: The factor to microvolts for each column that states its unit.
+        faults: For each column that holds numbers but could not serve as a channel, the error that says why.
+        unnamed: The columns of numbers that the header skips, which are called "column 3" and so on.
+        title: The text above the header, or above the samples if there is none.
+    """
+
+    columns: dict[Label, pd.Series]
+    microvolts: dict[Label, float]
+    faults: dict[Label, UserError]
+    unnamed: list[Label]
+    title: str
 
 
 def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable:
-    """Returns the columns of a CSV, TSV or TXT file: float64 if numeric, and text if they hold no number.
-
-    Without a header the columns are labelled 0, 1, .... A gap or a word among numbers is a `UserError`.
-    """
-    text, separators = find_separators(decode_text(path, read_bytes(path, max_bytes=_MAX_BYTES), encoding))
+    """Returns the columns of a CSV, TSV or TXT file, or of the one in a zip archive."""
+    read = unzip_table if path.suffix.lower() == ".zip" else read_bytes
+    text, separators = find_separators(decode_text(path, read(path, max_bytes=_MAX_BYTES), encoding))
     layout = find_layout(path, text, separators)
-    text = skip_lines(text, layout.first_row - 1).rstrip("\n")
-    if layout.separator == " ":
-        text = re.sub(r"(?m)^ +", "", text)
+    parts: dict[int, list[pd.Series]] = {position: [] for position in layout.labels}
+    cut: dict[int, UserError] = {}
+    for first_row, chunk, is_last in _chunks(text, layout):
+        cells = _parse(path, chunk, first_row, layout)
+        if is_last:
+            cut = _cut_short(path, text, layout, cells)
+        for position, own in parts.items():
+            own.append(cells[position].copy())
+    title = "".join(line[0] for _, line in zip(range(layout.title_rows), re.finditer(".*\n", text), strict=False))
+    del text
 
+    table = SignalTable({}, {}, {}, [], title)
+    for position, label in layout.labels.items():
+        column, fault = _convert(path, label, parts.pop(position), layout)
+        _add_column(path, table, position, column, cut.get(position, fault) if fault else None, layout)
+    return table
+
+
+def _add_column(
+    path: Path, table: SignalTable, position: int, column: pd.Series, fault: UserError | None, layout: TableLayout
+) -> None:
+    label = layout.labels[position]
+    name, in_name = split_unit(label) if isinstance(label, str) else (label, None)
+    stated = {own for own in (in_name, microvolts_in(layout.units.get(position, ""))) if own}
+    if len(stated) > 1:
+        fault = UserError(f"{path}: column {label!r} has the unit {layout.units[position]} below it. Remove one.")
+    if name in table.columns:
+        fault = table.faults[name] = UserError(f"{path} has two columns for {name!r}. Rename or remove one.")
+        name = f"{name} (column {position + 1})"
+    table.columns[name] = column
+    if stated:
+        table.microvolts[name] = stated.pop()
+    if fault:
+        table.faults[name] = fault
+    if position in layout.unnamed:
+        table.unnamed.append(name)
+
+
+def _chunks(text: str, layout: TableLayout) -> Iterator[tuple[int, str, bool]]:
+    """Yields the samples' text in whole rows, with the number of the first and whether nothing follows."""
+    start, first_row, end = 0, layout.first_row, len(text)
+    for _ in range(first_row - 1):
+        start = text.index("\n", start) + 1
+    while text[end - 1] == "\n":
+        end -= 1
+    while start < end:
+        stop = text.find("\n", start + _CHUNK_CHARACTERS, end) % (end + 1)
+        if text.count('"', start, stop) % 2 and (closing := text.find('"', stop, stop + _CHUNK_CHARACTERS)) >= 0:
+            stop = text.find("\n", closing, end) % (end + 1)  # A quoted value of several lines stays whole.
+        chunk = text[start:stop]
+        if chunk.strip():
+            yield first_row, re.sub(r"(?m)^ +", "", chunk) if layout.separator == " " else chunk, stop == end
+        start, first_row = stop + 1, first_row + chunk.count("\n") + 1
+
+
+def _parse(path: Path, text: str, first_row: int, layout: TableLayout) -> pd.DataFrame:
+    """Returns the cells of the rows that hold something, by row number and position."""
     # Each attempt is slower than the last, and keeps more of the cells as text for a closer look.
     for number_type in ("float64", None, "str") if layout.decimal_mark else ("str",):
-        if (cells := _parse_quickly(text, layout, number_type)) is not None:
+        if (cells := _parse_quickly(text, first_row, layout, number_type)) is not None:
             break
     if cells is None:
-        cells = _parse_row_by_row(path, text, layout)
-    _require_whole_last_line(path, text, layout)
+        cells = _parse_row_by_row(path, text, first_row, layout)
     cells = pd.DataFrame({position: _clean(cells[position]) for position in cells})
-    cells = cells[(cells.notna() & (cells != "")).any(axis=1)]
-    columns = {label: _convert(path, cells[index].rename(label), layout) for index, label in layout.labels.items()}
-    return _with_units(path, pd.DataFrame(columns).reset_index(drop=True), layout)
+    return cells[(cells.notna() & (cells != "")).any(axis=1)]
 
 
-def _with_units(path: Path, frame: pd.DataFrame, layout: TableLayout) -> SignalTable:
-    names: list[str | int] = []
-    microvolts = {}
-    for position, label in layout.labels.items():
-        name, in_name = split_unit(label) if isinstance(label, str) else (label, None)
-        stated = {own for own in (in_name, microvolts_in(layout.units.get(position, ""))) if own}
-        if len(stated) > 1:
-            raise UserError(f"{path}: column {label!r} has the unit {layout.units[position]} below it. Remove one.")
-        if name in names:
-            raise UserError(f"{path} has two columns for {name!r}, with different units. Remove or rename one.")
-        names.append(name)
-        if stated:
-            microvolts[name] = stated.pop()
-    return SignalTable(frame.set_axis(names, axis=1), microvolts)
-
-
-def _parse_quickly(text: str, layout: TableLayout, number_type: str | None) -> pd.DataFrame | None:
-    """Returns the cells by row number and position, or None if pandas' C parser cannot be trusted with them.
+def _parse_quickly(text: str, first_row: int, layout: TableLayout, number_type: str | None) -> pd.DataFrame | None:
+    """Returns None if pandas' C parser cannot be trusted with the cells.
 
     Without a `number_type`, only those numeric columns that hold something else come back as text.
     """
     # The spare column takes a trailing separator.
-    n_columns = max(layout.width, len(split_lines(text, layout.separator, limit=1)[0].cells)) + 1
+    n_columns = max([layout.width, *(len(row.cells) for row in split_lines(text, layout.separator, limit=1))]) + 1
     types: dict[int, str | None] = {index: "str" if index < layout.width else "float64" for index in range(n_columns)}
     types |= dict.fromkeys(layout.numeric, number_type)
     try:
@@ -93,24 +144,24 @@ def _parse_quickly(text: str, layout: TableLayout, number_type: str | None) -> p
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
-    except (ValueError, pd.errors.ParserWarning):
+    except (ValueError, OverflowError, pd.errors.ParserWarning):
         return None
     overflows = cells.iloc[:, layout.width :].notna().any(axis=None)
     if overflows or len(cells) != text.count("\n") + 1 or np.isinf(cells.select_dtypes("number")).any(axis=None):
         return None
-    return cells.iloc[:, : layout.width].set_axis(cells.index + layout.first_row)
+    return cells.iloc[:, : layout.width].set_axis(cells.index + first_row)
 
 
-def _parse_row_by_row(path: Path, text: str, layout: TableLayout) -> pd.DataFrame:
+def _parse_row_by_row(path: Path, text: str, first_row: int, layout: TableLayout) -> pd.DataFrame:
     records = {}
-    for row in split_rows(path, text, layout.separator, first_row=layout.first_row):
+    for row in split_rows(path, text, layout.separator, first_row=first_row):
         require_width(path, row, layout.width)
         records[row.number] = row.padded(layout.width)
-    return pd.DataFrame(list(records.values()), index=list(records), dtype="str")
+    return pd.DataFrame(list(records.values()), index=list(records), columns=range(layout.width), dtype="str")
 
 
 def _clean(cells: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(cells):
+    if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells):
         return cells.astype("float64")
     cells = cells.astype("str").fillna("")
     if (untidy := cells.str.contains(_NEEDS_CLEANING)).any():
@@ -118,22 +169,45 @@ def _clean(cells: pd.Series) -> pd.Series:
     return cells
 
 
-def _require_whole_last_line(path: Path, text: str, layout: TableLayout) -> None:
-    rows = split_lines("\n".join(text.rsplit("\n", 2)[-2:]), layout.separator, limit=2)
-    if len(rows) == 2 and (length := len(rows[1].cells)) < min(rows[0].width, layout.width):
-        column = next(label for position, label in layout.labels.items() if position >= length)
-        problem = f"the last line ends before column {column!r}, so the file seems cut short. Complete or remove it."
-        raise row_error(path, layout.first_row + text.count("\n"), problem)
+def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) -> dict[int, UserError]:
+    """If the last line is shorter than those before, empties its last cell and returns the columns' errors."""
+    tail = text[-(_COMPARED_LINES + 1) * 40 * layout.width :].rstrip("\n").split("\n")[1:][-_COMPARED_LINES:]
+    rows = split_lines("\n".join(tail[-len(cells) :]), layout.separator, limit=_COMPARED_LINES)
+    if len(rows) < 2 or cells.empty:
+        return {}
+    if (length := len(rows[-1].cells)) >= min(layout.width, *(row.width for row in rows[:-1] if row.width > 1), 2**31):
+        return {}
+    column = next(label for position, label in layout.labels.items() if position >= length)
+    problem = f"the last line ends before column {column!r}, so the file seems cut short. Complete or remove it."
+    cells.loc[cells.index[-1], length - 1] = np.nan if cells[length - 1].dtype == np.float64 else ""
+    return dict.fromkeys(range(length - 1, layout.width), row_error(path, cells.index[-1], problem))
 
 
-def _convert(path: Path, cells: pd.Series, layout: TableLayout) -> pd.Series:
-    if cells.dtype != np.float64:
-        # The exact test is slow, so a pattern first rules out time stamps and words.
-        candidates = cells[cells.str.fullmatch("(?i)[+\u2212-]?(?:[0-9.,' \u2019]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)")]
-        if not any(map(is_sample, candidates)):
-            return cells
-        cells = parse_numbers(path, cells, mark=layout.decimal_mark)
-    if (gaps := cells.isna()).any():
-        problem = f"column {cells.name!r} is empty among numbers. Fill the cell, or remove the row or the column."
-        raise row_error(path, gaps.idxmax(), problem)
-    return cells
+def _convert(
+    path: Path, label: Label, parts: list[pd.Series], layout: TableLayout
+) -> tuple[pd.Series, UserError | None]:
+    """Returns a column as numbers if it holds nothing else, and what is wrong with it if it holds any."""
+    if not any(map(_holds_a_number, parts)):
+        return _as_text(parts), None
+    try:
+        numbers = pd.concat(
+            part if part.dtype == np.float64 else parse_numbers(path, part.rename(label), mark=layout.decimal_mark)
+            for part in parts
+        )
+    except UserError as error:
+        return _as_text(parts), error
+    if not (gaps := numbers.isna()).any():
+        return numbers.reset_index(drop=True), None
+    problem = f"column {label!r} is empty among numbers. Fill the cell, or remove the row or the column."
+    return numbers.reset_index(drop=True), row_error(path, gaps.idxmax(), problem)
+
+
+def _holds_a_number(cells: pd.Series) -> bool:
+    if cells.dtype == np.float64:
+        return bool(cells.notna().any())
+    return any(map(is_sample, cells[cells.str.fullmatch(_LIKE_A_NUMBER)]))
+
+
+def _as_text(parts: list[pd.Series]) -> pd.Series:
+    texts = (own.astype("str").fillna("").str.removesuffix(".0") if own.dtype == np.float64 else own for own in parts)
+    return pd.concat(texts, ignore_index=True)

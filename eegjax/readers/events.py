@@ -1,0 +1,128 @@
+"""Chooses the events that become trials: a file's epochs, annotations or markers."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+
+from eegjax.data.trials import Note
+from eegjax.errors import UserError, first_few
+from eegjax.readers.clock import Clock
+from eegjax.readers.markers import as_events, is_named_as_labels, is_named_as_markers
+from eegjax.readers.naming import plain_spelling
+from eegjax.readers.recording import Annotation, Marker, Recording
+
+_ARTEFACT = r"bad([\W_].*)?"
+_BOUNDARY = r"edge([\W_].*)?|(.*[\W_])?boundary|new segment/.*"
+_NEVER_A_CLASS = re.compile(f"{_ARTEFACT}|{_BOUNDARY}", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cutting:
+    """How recordings become trials. The fields are the arguments of `open_folder`."""
+
+    sfreq: float | None = None
+    events: tuple[str, ...] = ()
+    event_seconds: float | None = None
+    target: str = "label"
+    lead_seconds: float = 0.0
+    stop_seconds: float | None = None
+
+    @property
+    def column(self) -> str:
+        """The column that gives the classes, unless they are the labels or the people."""
+        return "" if self.target in ("label", "subject") else self.target.lower()
+
+    @property
+    def asks_for_events(self) -> bool:
+        return bool(self.events or self.event_seconds)
+
+    def label_of(self, event: Annotation) -> str:
+        return event.columns.get(self.column, "") if self.column else event.description.strip()
+
+    def takes(self, event: Annotation) -> bool:
+        return not self.events or plain_spelling(event.description) in map(plain_spelling, self.events)
+
+
+def artefacts(recording: Recording) -> list[Annotation]:
+    """Returns the stretches that are marked as bad."""
+    marked = (own for own in recording.annotations if re.fullmatch(_ARTEFACT, own.description.strip(), re.IGNORECASE))
+    return [own for own in marked if not re.fullmatch(_BOUNDARY, own.description.strip(), re.IGNORECASE)]
+
+
+def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutting) -> list[Annotation]:
+    """Returns the events that could be trials, in order of time. Markers count where no annotation does."""
+    events = [
+        own
+        for own in recording.annotations
+        if not _NEVER_A_CLASS.fullmatch(own.description.strip()) and cutting.label_of(own).lower() not in ("", "n/a")
+    ]
+    named = {plain_spelling(own.description) for own in events}
+    lacking = not events or not named >= set(map(plain_spelling, cutting.events))
+    # To identify people, the whole recording serves, whatever was going on.
+    if lacking and (cutting.target != "subject" or cutting.asks_for_events):
+        for name, markers in _markers(recording, sfreq, cutting).items():
+            events += [_as_annotation(own, name, clock) for own in markers]
+    return sorted(events, key=lambda own: own[:3])
+
+
+def target_columns(recording: Recording) -> list[str]:
+    """Returns the names within a file that `data.target` can take."""
+    columns = (name for own in (*recording.annotations, *recording.epochs) for name in own.columns)
+    names = [*dict.fromkeys(columns), *recording.read_markers(), *recording.other_codes]
+    return [name for name in names if name not in ("onset", "duration", "sample")]
+
+
+def require_events(wanted: Sequence[str], present: Sequence[Annotation]) -> None:
+    """Raises a `UserError` unless each of `data.events` occurs."""
+    names = sorted({own.description for own in present})
+    if unknown := [event for event in wanted if plain_spelling(event) not in map(plain_spelling, names)]:
+        way_out = f"Choose from: {first_few(names, 50)}." if names else "Leave data.events empty."
+        raise UserError(f"No file listed without a label has the event {unknown[0]!r} of data.events. {way_out}")
+
+
+def without_frames(events: Sequence[list[Annotation]]) -> tuple[list[list[Annotation]], list[Note]]:
+    """Returns each file's events without those, such as "trial", that only frame the ones that tell the classes.
+
+    The outermost events are frames if they all have one name, and hold events of several others.
+    """
+    outermost = [_outermost(own) for own in events]
+    names = {plain_spelling(event.description): event.description.strip() for own in outermost for event in own}
+    inner = [[event for event in own if plain_spelling(event.description) not in names] for own in events]
+    if len(names) != 1 or len({plain_spelling(event.description) for own in inner for event in own}) < 2:
+        return list(events), []
+    message = f"The annotation {names.popitem()[1]!r} only frames others, which became the trials."
+    inner, notes = without_frames(inner)
+    return inner, [Note("skipped", message, sum(map(len, outermost))), *notes]
+
+
+def _outermost(events: list[Annotation]) -> list[Annotation]:
+    """Returns the events with a duration that begin within no other."""
+    kept: list[Annotation] = []
+    for own in sorted(events, key=lambda own: (own.onset, -own.duration)):
+        if own.duration > 0 and (not kept or own.onset >= kept[-1].onset + kept[-1].duration - 1e-6):
+            kept.append(own)
+    return kept
+
+
+def _markers(recording: Recording, sfreq: float, cutting: Cutting) -> Mapping[str, list[Marker]]:
+    channels = recording.read_markers()
+    for name, runs in {**recording.other_codes, **channels}.items():
+        if name.lower() == cutting.target.lower():
+            holds_labels = is_named_as_labels(name) or not (name in channels or is_named_as_markers(name))
+            return {name: as_events(runs, sfreq, holds_labels=holds_labels)}
+    if cutting.column:
+        return {}
+    found = {name: as_events(runs, sfreq, holds_labels=is_named_as_labels(name)) for name, runs in channels.items()}
+    found = {name: own for name, own in found.items() if own}
+    if len({tuple(own) for own in found.values()}) > 1 and not cutting.events:
+        raise UserError(
+            f"{recording.path} has different markers in {' and '.join(found)}. Choose one with data.target, "
+            "or their codes with data.events."
+        )
+    return {name: list(own) for own, name in {tuple(own): name for name, own in found.items()}.items()}
+
+
+def _as_annotation(marker: Marker, channel: str, clock: Clock) -> Annotation:
+    onset, last = clock.seconds_at(marker.start), marker.start + marker.length - 1
+    duration = clock.seconds_at(last) + clock.stretch_of(last).period - onset if marker.length else 0
+    return Annotation(onset, duration, marker.description, {channel.lower(): marker.description})

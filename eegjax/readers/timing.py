@@ -1,0 +1,92 @@
+"""A recording's rate and clock, checked against what the user says, and where they interrupt a trial."""
+
+import bisect
+import dataclasses
+import itertools
+import math
+
+from eegjax.data.breaks import Breaks, Piece
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.readers.clock import Clock
+from eegjax.readers.events import artefacts
+from eegjax.readers.manifest import Entry
+from eegjax.readers.recording import Recording
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    """A recording's rate, its clock, in which joints end a stretch too, and the samples that are marked as bad."""
+
+    sfreq: float
+    clock: Clock
+    bad: tuple[tuple[int, int], ...]
+
+    def breaks(self, start: int, stop: int, onset: float) -> Breaks | None:
+        """Returns what interrupts these samples, if anything. `onset` is when they should have begun."""
+        stretches = self.clock.stretches
+        first = bisect.bisect_right(stretches, start, key=lambda own: own.stop)
+        recorded: list[Piece] = []
+        time = 0
+        for own in itertools.takewhile(lambda own: own.start < stop, stretches[first:]):
+            if recorded or (own.start == start and own.onset - onset > own.period):
+                time = max(time, round((own.onset - onset) * self.sfreq))
+            recorded.append(piece := Piece(max(own.start, start) - start, min(own.stop, stop) - start, time, time))
+            time += piece.stop - piece.start
+        breaks = Breaks.around(recorded, [(first - start, last - start) for first, last in self.bad])
+        return None if breaks.pieces == (Piece(0, stop - start, 0, 0),) else breaks
+
+
+def timing_of(recording: Recording, sfreq: float) -> Timing:
+    """Returns the timing of a recording at its checked rate."""
+    clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
+    edges = sorted({*(own.start for own in clock.stretches), *recording.joints, recording.num_samples})
+    stretches = (
+        clock.stretch_of(start)._replace(start=start, stop=stop, onset=clock.seconds_at(start))
+        for start, stop in itertools.pairwise(edge for edge in edges if 0 <= edge <= recording.num_samples)
+    )
+    bad = ((clock.sample_at(own.onset), clock.sample_at(own.onset + own.duration)) for own in artefacts(recording))
+    return Timing(sfreq, dataclasses.replace(clock, stretches=tuple(stretches)), tuple(bad))
+
+
+def checked_rate(entry: Entry, recording: Recording, default: float | None) -> float:
+    """Returns the rate that the file, the user or the clock gives, unless they disagree."""
+    given, clock = entry.sfreq or default, recording.clock
+    setting = entry.origin if entry.sfreq else "data.recorded_sfreq"
+    if (rate := recording.sfreq or given or (clock and clock.nominal_rate)) is None:
+        raise UserError(
+            f"{entry.path} ({entry.origin}) states no sampling rate. "
+            "Give it in the manifest's sfreq column, or as data.recorded_sfreq."
+        )
+    if given is not None and not math.isclose(given, rate, rel_tol=1e-4):
+        raise UserError(
+            f"{entry.path} was recorded at {rate:g} Hz, but {setting} says {given:g} Hz. "
+            "Correct or remove that rate. To resample, set data.sfreq."
+        )
+    if clock and not clock.agrees_with(rate):
+        claim = f"it states {rate:g} Hz" if recording.sfreq else f"{setting} says {rate:g} Hz"
+        way_out = "Samples may be lost all through it" if recording.sfreq else "Correct or remove that rate"
+        raise UserError(
+            f"By its time stamps, {entry.path} has {clock.rate:.4g} samples a second, but {claim}. {way_out}. "
+            "If the stamps are wrong, save the samples without them."
+        )
+    return rate
+
+
+def timing_notes(recording: Recording) -> list[Note]:
+    """Returns notes on a recording's gaps and joints."""
+    notes, name = [], recording.path.name
+    if (clock := recording.clock) and (gaps := len(clock.stretches) - 1 - clock.restarts):
+        lost = sum(after.onset - before.end for before, after in itertools.pairwise(clock.stretches))
+        message = (
+            f"The recording was split at gaps in its clock, so that no filter or window crosses one: {name} lacks "
+            f"{lost:.3g} s, first at {clock.stretches[0].end:.4g} s. Onsets follow the clock."
+        )
+        notes.append(Note("warning", message, gaps))
+    if clock and clock.restarts:
+        message = f"The recording was split where its clock goes back, and onsets count on from there: {name}."
+        notes.append(Note("warning", message, clock.restarts))
+    if recording.joints:
+        message = "Recordings were split where parts had been joined, so that no filter or window crosses a joint."
+        notes.append(Note("repaired", message, len(recording.joints)))
+    return notes
