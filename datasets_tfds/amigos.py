@@ -16,6 +16,7 @@ from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
 
 NUM_CLIPS = 20
+NUM_SHORT_CLIPS = 16  # They come first.
 NUM_COLUMNS = 17  # EEG, two ECG leads and skin conductance.
 NUM_ANSWERS = 12  # Arousal comes before valence.
 BASELINE_SAMPLES = 640
@@ -41,7 +42,12 @@ class Amigos(CorpusBuilder):
         default_threshold=4.5,
         subjects=ids(range(1, 41)),
         fixed_split=SubjectSplit(test=ids([1, 7, 11, 12, 15, 16, 20, 30, 35, 37])),  # EEGain's.
+        options={"variant": ("all", "short")},
     )
+
+    def keyed_options(self) -> dict[str, str]:
+        # All clips keep the key that they had before there was a choice, so that their caches and runs stay valid.
+        return {} if self.options["variant"] == "all" else self.options
 
     def find_shards(self, source: Path) -> Iterator[Shard]:
         paths: dict[int, Path] = {}
@@ -57,7 +63,8 @@ class Amigos(CorpusBuilder):
         videos = _read_video_ids(path)
         if videos is None:
             yield Note("repaired", "Files without readable VideoIDs have their clips named by position.")
-        for index, (signal, answer) in enumerate(zip(signals, answers, strict=True)):
+        count = NUM_SHORT_CLIPS if self.options["variant"] == "short" else NUM_CLIPS
+        for index, (signal, answer) in enumerate(zip(signals[:count], answers[:count], strict=True)):
             trial = str(index + 1)
             if not signal.size:
                 yield Note("missing", f"Trials of subject {shard.subject} have no recording.")

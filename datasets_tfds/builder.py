@@ -90,6 +90,10 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         """Yields notes on the corpus as a whole, from the rows of its trial table."""
         yield from ()
 
+    def keyed_options(self) -> dict[str, Any]:
+        """Returns the options as they enter the key."""
+        return self.options
+
     def download_and_prepare(self, *, progress: Progress | None = None, **kwargs: Any) -> None:
         """Builds the corpus unless it is cached, calling `progress(shards done, shards in all)` on the way."""
         built = Path(self.data_dir)
@@ -149,7 +153,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             for shard in self._shards
         ]
         notes = [dataclasses.astuple(note) for note in self._search_notes]
-        reader = [self.name, str(self.VERSION), STORAGE_VERSION, self._format, self.options]
+        reader = [self.name, str(self.VERSION), STORAGE_VERSION, self._format, self.keyed_options()]
         corpus = [self.DESCRIPTION.class_names, self.DESCRIPTION.subjects, self._simulated, shards, notes]
         return hashlib.sha256(json.dumps([reader, corpus], sort_keys=True).encode()).hexdigest()[:24]
 

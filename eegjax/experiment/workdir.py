@@ -56,8 +56,11 @@ def plan_in(config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: 
     """Returns the config's plan. A run that an earlier release began keeps the settings and folds that it had."""
     if overwrite or not _is_of_first_release(Path(workdir).expanduser()):
         return make_plan(config, final=final)
-    if (earlier := _as_first_released(config)).protocol.balance != config.protocol.balance:
-        show(f"An earlier release began {workdir}, so protocol.balance stays False. --overwrite would start anew.")
+    earlier = _as_first_released(config)
+    now = essential_keys(config.to_dict())
+    for key, value in essential_keys(earlier.to_dict()).items():
+        if value != now[key]:
+            show(f"An earlier release began {workdir}, so {key} stays {value!r}. --overwrite would start anew.")
     return make_plan(earlier, final=final, forgive_exceptions=False)
 
 
@@ -75,6 +78,8 @@ def _as_first_released(config: ConfigDict) -> ConfigDict:
     config.protocol.allow_confounded = True
     if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
         config.protocol.balance = False
+    if config.data.variant == "short":  # AMIGOS's configs kept the long clips too, and there was no such variant.
+        config.data.variant = ""
     return config
 
 

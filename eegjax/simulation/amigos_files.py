@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from datasets_tfds.amigos import BASELINE_SAMPLES, NUM_ANSWERS, NUM_COLUMNS, Amigos
+from datasets_tfds.amigos import BASELINE_SAMPLES, NUM_ANSWERS, NUM_COLUMNS, NUM_SHORT_CLIPS, Amigos
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from eegjax.simulation.matlab_files import cell_row, write_mat
 from eegjax.simulation.rated_trials import RatedTrials
@@ -18,7 +18,6 @@ SEGMENTS = {
     "10": 6, "13": 4, "138": 7, "18": 5, "19": 8, "20": 5, "23": 7, "30": 5, "31": 9, "34": 5,
     "36": 5, "4": 6, "5": 7, "58": 4, "80": 6, "9": 5, "N1": 72, "P1": 58, "B1": 72, "U1": 44,
 }  # fmt: skip
-NUM_SHORT_CLIPS = 16
 PERIPHERAL_LEVEL = 1e3
 
 
