@@ -78,7 +78,7 @@ def _as_first_released(config: ConfigDict) -> ConfigDict:
     config.protocol.allow_confounded = True
     if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
         config.protocol.balance = False
-    if config.data.variant == "short":  # AMIGOS's configs kept the long clips too, and there was no such variant.
+    if config.data.variant == "short" and config.protocol.name != "loto":  # Only `amigos_fixed` has it by default.
         config.data.variant = ""
     return config
 
