@@ -13,7 +13,7 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files
+from datasets_tfds.search import find_files, refuse_originals
 
 NUM_CLIPS = 20
 NUM_SHORT_CLIPS = 16  # They come first.
@@ -22,6 +22,7 @@ NUM_ANSWERS = 12  # Arousal comes before valence.
 BASELINE_SAMPLES = 640
 
 _FILE_NAME = re.compile(r"Data_Preprocessed_P\d\d\.mat", re.IGNORECASE)
+_ORIGINAL_NAME = re.compile(r"Data_Original_P\d\d\.mat", re.IGNORECASE)
 
 
 class Amigos(CorpusBuilder):
@@ -54,6 +55,8 @@ class Amigos(CorpusBuilder):
         for path in find_files(source, _FILE_NAME):
             if (other := paths.setdefault(int(path.stem[-2:]), path)) != path:
                 raise CorpusError(f"{other} and {path} are the same person's. Move one of them out of the source.")
+        if not paths:
+            refuse_originals(source, _ORIGINAL_NAME, wanted="the folder with Data_Preprocessed_P01.mat")
         for subject, path in sorted(paths.items()):
             yield Shard(path, str(subject))
 

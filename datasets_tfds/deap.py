@@ -14,7 +14,7 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import bad_file
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
-from datasets_tfds.search import find_in_one_folder
+from datasets_tfds.search import find_in_one_folder, refuse_originals
 
 SFREQ = 128.0
 NUM_CLIPS = 40
@@ -62,6 +62,8 @@ class Deap(CorpusBuilder):
             for suffix, folder in FOLDERS.items()
             for path in find_in_one_folder(source, re.compile(rf"s\d\d\.{suffix}", re.IGNORECASE), prefer=folder)
         }
+        if not paths:
+            refuse_originals(source, re.compile(r"s\d\d\.bdf", re.IGNORECASE), wanted=" or ".join(FOLDERS.values()))
         for subject, path in sorted(paths.items()):
             yield Shard(path, str(subject))
 

@@ -43,6 +43,15 @@ def find_in_one_folder(source: Path, pattern: re.Pattern[str], *, prefer: str | 
     return files
 
 
+def refuse_originals(source: Path, pattern: re.Pattern[str], *, wanted: str) -> None:
+    """Says so if a source without usable files holds the corpus's unprocessed recordings, which are not read."""
+    if originals := find_files(source, pattern):
+        raise CorpusError(
+            f"{source} is the wrong folder: it holds the original recordings, such as {originals[0].name}, "
+            f"and only the preprocessed ones are read. Give {wanted} as the source."
+        )
+
+
 def find_one_file(source: Path, pattern: re.Pattern[str]) -> Path | None:
     """Returns `source` if it is a file, whatever its name, or else the only matching file below it."""
     files = [source] if source.is_file() else find_files(source, pattern)

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,9 @@ import tensorflow_datasets as tfds
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
-from datasets_tfds.failures import bad_file
+from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_in_one_folder
+from datasets_tfds.search import find_files, find_in_one_folder
 
 SFREQ = 200.0
 NUM_SESSIONS = 3
@@ -33,6 +33,7 @@ CH_NAMES = (
 
 FILE_NAME = re.compile(r"\d+_\d{8}\.mat", re.IGNORECASE)
 _TRIAL_VARIABLE = re.compile(r"_eeg(\d+)$")
+_CORPUS_BY_CLIPS = {15: "seed", 24: "seed_iv"}
 
 
 class Seed(CorpusBuilder):
@@ -56,6 +57,7 @@ class Seed(CorpusBuilder):
     )
 
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
+        refuse_wrong_folder(source, find_files(source, FILE_NAME), corpus="seed", eeg_folder=EEG_FOLDER)
         # The download's feature folders repeat the file names of the recordings.
         paths = find_in_one_folder(source, FILE_NAME, prefer=EEG_FOLDER)
         if not paths:
@@ -98,6 +100,27 @@ def read_clips(path: Path, *, count: int, folder: str) -> Iterator[tuple[int, np
         )
     for clip, name in variables:
         yield clip, matlab.read_variable(path, name)
+
+
+def refuse_wrong_folder(source: Path, paths: Sequence[Path], *, corpus: str, eeg_folder: str) -> None:
+    """Says so if a source holds only features, or the other SEED's recordings. All have the same file names."""
+    if not paths or any(eeg_folder in path.parts[-3:-1] for path in paths):
+        return
+    try:
+        samples = [matlab.list_variables(path) for path in {path.parent: path for path in paths}.values()]
+    except CorpusError:
+        return  # Reading names the damaged file.
+    clips = {sum(bool(_TRIAL_VARIABLE.search(name)) for name in names) for names in samples}
+    if clips == {0} and all(any(name[-1:].isdigit() for name in names) for names in samples):
+        raise CorpusError(
+            f"{source} is the wrong folder: its files hold features ({', '.join(samples[0][:3])} and so on), not EEG. "
+            f"Give the download's folder {eeg_folder} as the source."
+        )
+    if len(clips) == 1 and (other := _CORPUS_BY_CLIPS.get(count := clips.pop(), corpus)) != corpus:
+        raise CorpusError(
+            f"{source} is the wrong folder for {corpus}: its sessions have {count} clips, as those of {other} do. "
+            f"Choose the dataset {other}, or give the folder {eeg_folder} as the source."
+        )
 
 
 def _notes_on_sessions(subject: int, num_files: int) -> Iterator[Note]:

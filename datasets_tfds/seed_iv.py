@@ -11,7 +11,7 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
 from datasets_tfds.search import find_files
-from datasets_tfds.seed import CH_NAMES, FILE_NAME, SFREQ, read_clips
+from datasets_tfds.seed import CH_NAMES, FILE_NAME, SFREQ, read_clips, refuse_wrong_folder
 
 EEG_FOLDER = "eeg_raw_data"
 SESSION_LABELS = {
@@ -67,6 +67,7 @@ class SeedIv(CorpusBuilder):
 
 def _find_recordings(source: Path) -> list[Path]:
     paths = find_files(source, FILE_NAME)
+    refuse_wrong_folder(source, paths, corpus="seed_iv", eeg_folder=EEG_FOLDER)
     # The download's feature folders repeat the file names of the recordings.
     paths = [path for path in paths if EEG_FOLDER in path.parts[-3:-1]] or paths
     for path in paths:

@@ -123,6 +123,25 @@ def test_amigos_has_arousal_first_and_counts_its_gaps(originals):
     assert counts == [("missing", 1), ("missing", 4), ("missing", 38), ("skipped", 1), ("skipped", 1)]
 
 
+def test_amigos_short_clips_are_the_first_sixteen(originals):
+    short, whole = (open_corpus("amigos", originals / "amigos", options={"variant": own}) for own in ("short", "all"))
+    present = [1, 2, 4, 5, 7, 8, *range(10, 17)]  # The simulator spoils subject 1's trials 3, 6 and 9.
+    assert short.table["trial"].astype(int).tolist() == [*present, *range(1, 17)]
+    assert whole.table["trial"].astype(int).tolist() == [*present, 17, 18, 19, 20, *range(1, 17)]
+    assert_trial(short, 12, scipy.io.loadmat(originals / "amigos" / AMIGOS)["joined_data"][0, 15][:, :14].T, trial="16")
+    assert not [note for note in short.notes if "subject 2" in note.message]  # Who saw no long clips.
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "wanted"),
+    [("deap", "s01.bdf", "data_preprocessed_python"), ("amigos", "Data_Original_P01.mat", "Data_Preprocessed_P01")],
+)
+def test_original_recordings_are_the_wrong_folder(name, file, wanted, tmp_path):
+    (tmp_path / file).write_text("unprocessed")
+    with pytest.raises(UserError, match=f"wrong folder: it holds the original recordings, such as {file}.*{wanted}"):
+        open_corpus(name, tmp_path)
+
+
 def test_amigos_repairs_absent_video_ids_and_ratings_off_the_scale(copy):
     def change(variables):
         del variables["VideoIDs"]

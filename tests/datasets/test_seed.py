@@ -109,6 +109,35 @@ def test_bad_file_is_named_and_leaves_no_cache(seed_folder, cache, write_session
     assert not list(cache.glob("seed/*"))
 
 
+@pytest.mark.parametrize(
+    ("name", "folders", "wanted"),
+    [
+        ("seed", ["ExtractedFeatures_1s"], "Preprocessed_EEG"),
+        ("seed", ["ExtractedFeatures_1s", "ExtractedFeatures_4s"], "Preprocessed_EEG"),
+        ("seed_iv", ["eeg_feature_smooth/1", "eeg_feature_smooth/2"], "eeg_raw_data"),
+        ("seed_iv", ["features"], "eeg_raw_data"),
+    ],
+)
+def test_features_are_the_wrong_folder(name, folders, wanted, tmp_path, write_session):
+    for folder in folders:
+        write_session(tmp_path / "download" / folder / "1_20131027.mat", clips=0, de_LDS1=np.ones((62, 9, 5)))
+    with pytest.raises(UserError, match=rf"wrong folder: its files hold features \(de_LDS1.*{wanted} as the source.$"):
+        open_corpus(name, tmp_path / "download")
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "clips", "other"), [("seed", "eeg_raw_data/1", 24, "seed_iv"), ("seed_iv", "EEG", 15, "seed")]
+)
+def test_the_other_seed_is_named(name, folder, clips, other, tmp_path, write_session):
+    write_session(tmp_path / folder / "1_20131027.mat", clips=clips)
+    with pytest.raises(UserError, match=f"have {clips} clips.*Choose the dataset {other},"):
+        open_corpus(name, tmp_path / folder)
+
+
+def test_a_renamed_folder_of_recordings_is_read(seed_folder):
+    assert len(open_corpus("seed", seed_folder.rename(seed_folder.with_name("mine")))) == 75
+
+
 def test_wrong_label_file_is_named(seed_folder):
     scipy.io.savemat(seed_folder / "label.mat", {"label": [[1, 2, 3] * 5]})
     with pytest.raises(UserError, match=r"label\.mat.*-1, 0 or 1"):
