@@ -1,6 +1,8 @@
 """AMIGOS, EEGain's fixed split of people, with its settings.
 
 python train.py --config configs/amigos_fixed.py --config.data.source=DIR
+
+Unlike EEGain, it leaves out the 5 s that precede each clip.
 """
 
 from ml_collections import ConfigDict

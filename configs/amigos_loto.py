@@ -2,7 +2,7 @@
 
 python train.py --config configs/amigos_loto.py --config.data.source=DIR
 
-Within people EEGain uses all 20 clips, unlike across them.
+Within people EEGain uses all 20 clips, not only the short ones. Unlike EEGain, this leaves out the 5 s before each.
 """
 
 from ml_collections import ConfigDict

@@ -131,3 +131,39 @@ def test_score_takes_the_labels_from_the_truth(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert f"(person-dependent): {np.mean([weighted_f1(own) for _, own in table.groupby('subject')]):.4f}" in printed
     assert f"weighted F1, pooled (person-independent): {weighted_f1(table):.4f}" in printed
+
+
+@pytest.fixture(scope="module")
+def amigos(tmp_path_factory):
+    """Subject 1 is tested by the fixed split, and lacks trials 3, 6 and 9."""
+    return simulate("amigos", tmp_path_factory.mktemp("amigos"), subjects=3, trial_seconds=2)
+
+
+def last_tested_clip(workdir):
+    return pd.read_csv(workdir / "predictions.csv")["trial"].max()
+
+
+@pytest.mark.parametrize(("split", "clips"), [("LOSO_Fixed", 16), ("LOSO", 16), ("LOTO", 20)])
+def test_amigos_has_eegains_clips(split, clips, amigos, tmp_path):
+    flags = ["--data_name=AMIGOS", f"--data_path={amigos}", f"--split_type={split}", f"--log_dir={tmp_path}"]
+    assert main(["train", *flags, "--model_name=RANDOM_most_occurring", f"--workdir={tmp_path}"]) == 0
+    assert last_tested_clip(tmp_path) == clips
+
+
+def test_a_first_release_run_of_amigos_keeps_its_long_clips(amigos, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = ["train", "--config=amigos_fixed", f"--config.data.source={amigos}", "--config.model.name=majority"]
+    assert main([*command, "--config.data.variant="]) == 0
+    (workdir,) = tmp_path.glob("runs/*")
+    stored = json.loads((workdir / "run.json").read_text())
+    del stored["folds"], stored["computation"], stored["config"]["protocol"]["balance"]
+    (workdir / "run.json").write_text(json.dumps(stored))
+    (workdir / "results.json").unlink()
+    assert main(command) == 0
+    assert "data.variant stays ''" in capsys.readouterr().err
+    assert (list(tmp_path.glob("runs/*")), last_tested_clip(workdir)) == ([workdir], 20)
+
+
+def test_a_track_takes_the_procedure_of_amigos_fixed_without_its_choice_of_clips(downloads, tmp_path):
+    flags = ["--config=amigos_fixed", f"--config.data.sources=seed={downloads / 'SEED'}", f"--workdir={tmp_path}"]
+    assert main(["track", "independent", *flags, "--config.model.name=majority", "--config.data.channels=F7"]) == 0
