@@ -1,9 +1,13 @@
-"""TFDS builders for EEG corpora. They need neither TensorFlow nor JAX, and make no connection."""
+"""TFDS builders for EEG corpora. They need neither TensorFlow nor JAX, and make no connection.
+
+Importing the package registers them, so that `tfds.data_source("seed", split="train")` works.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
 
 from datasets_tfds.failures import CorpusError
+from datasets_tfds.registration import register
 
 if TYPE_CHECKING:
     from datasets_tfds.builder import CorpusBuilder
@@ -29,3 +33,6 @@ def builder_class(name: str) -> type["CorpusBuilder"]:
     if name not in BUILDERS:
         raise CorpusError(f"Unknown corpus {name!r}. Choose one of: {', '.join(BUILDERS)}.")
     return getattr(importlib.import_module(f"{__name__}.{name}"), BUILDERS[name])
+
+
+register(BUILDERS, builder_class)

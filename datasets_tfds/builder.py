@@ -5,6 +5,8 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib.util
+import itertools
 import json
 import logging
 import os
@@ -14,15 +16,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-import filelock
 import tensorflow_datasets as tfds
+from tensorflow_datasets.core.utils.lazy_imports_utils import tree
 
-from datasets_tfds import records
+from datasets_tfds import records, tfds_arguments
+from datasets_tfds.builds import build_lock, discard_if_unreadable
 from datasets_tfds.contents import Contents
-from datasets_tfds.corpus import Description, Shard, Trial, default_data_dir
+from datasets_tfds.corpus import Description, Shard, Trial
 from datasets_tfds.digests import remembered_digest
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
+from datasets_tfds.parquet_source import ParquetSource
 from datasets_tfds.search import SIMULATION_MARKER
 from datasets_tfds.workers import Progress, in_threads, worker_processes
 
@@ -31,6 +35,9 @@ STORAGE_VERSION = 2
 
 # The TFDS split of trials that are on no side of the fixed split.
 UNASSIGNED = "unassigned"
+
+# Stands for the key of a corpus whose files have not been found.
+NOT_FOUND = "not_found"
 
 # Starting further processes takes seconds, which a smaller download would not win back.
 PARALLEL_BYTES = 200e6
@@ -44,7 +51,10 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
 
     Args:
         source: The download, or a folder or file in it; by default the corpus's folder under TFDS's manual directory.
+            Only the default may be absent, since `download_and_prepare` can be given another manual directory.
         options: Settings of the corpus's reader, from those in `DESCRIPTION.options`.
+        config: The same by name, as in `amigos/short`: the values of all options, joined by underscores.
+        max_examples_per_split: Keeps only the first trials of each split, under a key of their own.
     """
 
     DESCRIPTION: ClassVar[Description]
@@ -55,28 +65,42 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         *,
         data_dir: str | Path | None = None,
         options: Mapping[str, Any] | None = None,
-        file_format: str | None = None,
+        file_format: str | tfds.core.FileFormat | None = None,
+        config: str | tfds.core.BuilderConfig | None = None,
+        version: str | tfds.core.Version | None = None,
+        max_examples_per_split: int | None = None,
     ) -> None:
-        self._root = Path(data_dir).expanduser().absolute() if data_dir else default_data_dir()
+        if max_examples_per_split is not None and max_examples_per_split < 1:
+            raise CorpusError(f"max_examples_per_split is {max_examples_per_split}. Give at least 1, or None for all.")
+        config_name = config.name if isinstance(config, tfds.core.BuilderConfig) else config
+        self._root = tfds_arguments.local_root(data_dir)
         self.default_source = self.DESCRIPTION.default_source(self._root)
         self.source = Path(source).expanduser().absolute() if source else self.default_source
-        self.options = self._complete_options(options or {})
-        self._format = file_format or records.default_file_format()
+        self.options = tfds_arguments.complete_options(self.DESCRIPTION, options or {}, config_name)
+        self._format, self._limit = tfds_arguments.format_name(file_format), max_examples_per_split
+        self._source_is_given = bool(source)
         self._progress: Progress | None = None
-        self._shards, self._search_notes = self._search()
-        self._files = sorted({path for shard in self._shards for path in shard.files})
-        self._simulated = any((path.parent / SIMULATION_MARKER).exists() for path in self._files)
-        self.key = self._compute_key()
+        self._find_files()
+        if config_name not in (None, self.key, *(names := tfds_arguments.named_configs(self.DESCRIPTION))):
+            raise CorpusError(f"{self.name} has no config {config_name!r}. Choose one of: {', '.join(names)}.")
+        discard_if_unreadable(self._root / self.name / self.key / str(self.VERSION), file_format=self._format)
+        self.__dict__.pop("info", None)
         with _quiet_tfds():
-            config = tfds.core.BuilderConfig(name=self.key)
-            super().__init__(data_dir=self._root, config=config, file_format=self._format)
+            keyed = tfds.core.BuilderConfig(name=self.key)
+            super().__init__(data_dir=self._root, config=keyed, version=version, file_format=self._format)
         # TFDS unpickles a builder by calling its constructor with these.
-        self._original_state = {
-            "source": self.source,
+        self._original_state: dict[str, Any] = {
+            "source": self.source if source else None,
             "data_dir": self._root,
             "options": self.options,
             "file_format": self._format,
+            "max_examples_per_split": self._limit,
         }
+
+    @functools.cached_property
+    def info(self) -> tfds.core.DatasetInfo:
+        """TFDS's own property keeps its first value for good, and ours has to follow the key."""
+        return self._info()
 
     @abc.abstractmethod
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
@@ -94,18 +118,54 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         """Returns the options as they enter the key."""
         return self.options
 
-    def download_and_prepare(self, *, progress: Progress | None = None, **kwargs: Any) -> None:
-        """Builds the corpus unless it is cached, calling `progress(shards done, shards in all)` on the way."""
+    def download_and_prepare(
+        self,
+        *,
+        progress: Progress | None = None,
+        download_dir: str | Path | None = None,
+        download_config: tfds.download.DownloadConfig | None = None,
+        file_format: str | tfds.core.FileFormat | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Builds the corpus unless it is cached, calling `progress(shards done, shards in all)` on the way.
+
+        A manual directory, a format or a limit on the examples leads to another key, and so to another `data_dir`.
+        """
+        config = download_config or tfds.download.DownloadConfig()
+        self._apply(config, download_dir=download_dir, file_format=file_format)
+        if self._problem:
+            raise self._problem
         built = Path(self.data_dir)
-        config = kwargs.pop("download_config", None) or tfds.download.DownloadConfig()
         with _quiet_tfds():
             if config.download_mode.overwrite_dataset or not built.exists():
                 self._progress = progress
                 with self._exclusive_build(built):
                     offline = dataclasses.replace(config, try_download_gcs=False)
-                    super().download_and_prepare(download_config=offline, **kwargs)
+                    super().download_and_prepare(download_dir=download_dir, download_config=offline, **kwargs)
             if not self.info.splits:  # Another process built it after this builder was made.
                 self.info.read_from_directory(self.data_dir)
+
+    def as_data_source(self, split: Any = None, *, decoders: Any = None, file_format: Any = None, **kwargs: Any) -> Any:
+        """Returns the trials of a split or slice as a sequence of dicts, or a sequence for each of several."""
+        if not self.info.splits:
+            raise self._problem or CorpusError(f"{self.name} is not built yet. Call download_and_prepare first.")
+        if isinstance(decoders, tfds.decode.PartialDecoding):
+            raise CorpusError('A data source decodes whole trials. info.metadata["trials"] has all but their signals.')
+        if file_format and tfds_arguments.format_name(file_format) != self._format:
+            raise CorpusError(f"This build is stored as {self._format}. Give the builder the file_format instead.")
+        if self._format != "parquet":
+            return super().as_data_source(split, decoders=decoders, **kwargs)
+        splits = {name: name for name in self.info.splits} if split is None else split
+        return tree.map_structure(lambda own: ParquetSource(self.info, own, decoders, **kwargs), splits)
+
+    def as_dataset(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuses with the way out, where TFDS would fail on an import or on the format."""
+        if self._format != "parquet" or not importlib.util.find_spec("tensorflow"):
+            raise NotImplementedError(
+                "tfds.load and as_dataset need TensorFlow, and cannot read ArrayRecord. "
+                f'Use tfds.data_source("{self.name}", split=...) or as_data_source.'
+            )
+        return super().as_dataset(*args, **kwargs)
 
     def signal_readers(self) -> list[records.StoredSignal]:
         """Returns a reader for each row of `info.metadata["trials"]`."""
@@ -115,15 +175,43 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             for row in self.info.metadata["trials"]
         ]
 
-    def _complete_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        title, known = self.DESCRIPTION.title, self.DESCRIPTION.options
-        for name, value in given.items():
-            if name not in known:
-                way_out = f"Choose from: {', '.join(known)}." if known else "It takes none: leave it out."
-                raise CorpusError(f"{title} has no option {name!r}. {way_out}")
-            if value not in known[name]:
-                raise CorpusError(f"{title} has no {name} {value!r}. Choose one of: {', '.join(known[name])}.")
-        return {name: given.get(name, choices[0]) for name, choices in known.items()}
+    def _apply(self, config: tfds.download.DownloadConfig, *, download_dir: Any, file_format: Any) -> None:
+        """Makes the builder anew if the arguments of `download_and_prepare` ask for other data than it stands for."""
+        tfds_arguments.require_own_sharding(config)
+        state, given = dict(self._original_state), self._source_is_given
+        if (
+            given
+            and config.manual_dir
+            and not self.source.is_relative_to(Path(config.manual_dir).expanduser().absolute())
+        ):
+            raise CorpusError(f"The source {self.source} is not in the manual_dir {config.manual_dir}. Give only one.")
+        if not given and (manual_dir := config.manual_dir or (download_dir and Path(download_dir, "manual"))):
+            state["source"] = tfds_arguments.manual_source(self.DESCRIPTION, manual_dir)
+        if file_format:
+            state["file_format"] = tfds_arguments.format_name(file_format)
+        if config.max_examples_per_split is not None:
+            state["max_examples_per_split"] = config.max_examples_per_split
+        # Absent files may have been put in place since, and a rebuild must not start from the old build's metadata.
+        if state != self._original_state or self._problem or config.download_mode.overwrite_dataset:
+            before = dict(self.__dict__)
+            try:
+                self.__setstate__({"_original_state": state})
+            except CorpusError:
+                self.__dict__.update(before)
+                raise
+            self._source_is_given = given
+
+    def _find_files(self) -> None:
+        self._problem: CorpusError | None = None
+        try:
+            self._shards, self._search_notes = self._search()
+            self._files = sorted({path for shard in self._shards for path in shard.files})
+            self._simulated = any((path.parent / SIMULATION_MARKER).exists() for path in self._files)
+            self.key = self._compute_key()
+        except CorpusError as error:
+            if self._source_is_given:
+                raise
+            self._problem, self.key = error, NOT_FOUND
 
     def _search(self) -> tuple[list[Shard], list[Note]]:
         description = self.DESCRIPTION
@@ -154,14 +242,13 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         ]
         notes = [dataclasses.astuple(note) for note in self._search_notes]
         reader = [self.name, str(self.VERSION), STORAGE_VERSION, self._format, self.keyed_options()]
+        reader += [self._limit] if self._limit else []
         corpus = [self.DESCRIPTION.class_names, self.DESCRIPTION.subjects, self._simulated, shards, notes]
         return hashlib.sha256(json.dumps([reader, corpus], sort_keys=True).encode()).hexdigest()[:24]
 
     @contextlib.contextmanager
     def _exclusive_build(self, built: Path) -> Iterator[None]:
-        locks = self._root / "locks"
-        locks.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(locks / f"{self.name}-{self.key}.lock"):
+        with build_lock(self._root, self.name, self.key):
             try:
                 yield
             finally:
@@ -191,20 +278,21 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         paths = {name: templates[name].sharded_filepaths(len(shards)) for name, shards in splits.items()}
         places = [(name, index) for name, shards in splits.items() for index in range(len(shards))]
         lengths: dict[str, list[int]] = {name: [] for name in splits}
+        # Lazy, so that each shard's room follows from what was written before it.
+        room = (self._limit and self._limit - sum(lengths[name]) for name, _ in places)
         with self._writer() as write_all:
             written = write_all(
-                [splits[name][index] for name, index in places], [paths[name][index] for name, index in places]
+                [splits[name][index] for name, index in places], [paths[name][index] for name, index in places], room
             )
             for done, ((name, index), part) in enumerate(zip(places, written, strict=True), start=1):
                 contents.extend(part, shard_index=index)
                 lengths[name].append(len(part))
                 report(done, len(places))
+        # The `stat` of TFDS's paths looks up the owner's name, and fails for an id that has none, as in a container.
+        sizes = {name: sum(Path(path).stat().st_size for path in paths[name]) for name in splits}
         self.info.set_splits(
             tfds.core.SplitDict(
-                tfds.core.SplitInfo(
-                    name, lengths[name], sum(path.stat().length for path in paths[name]), templates[name]
-                )
-                for name in splits
+                tfds.core.SplitInfo(name, lengths[name], sizes[name], templates[name]) for name in splits
             )
         )
         if self._compute_key() != self.key:
@@ -214,10 +302,11 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         self.info.metadata.update(metadata, simulated=self._simulated)
 
     @contextlib.contextmanager
-    def _writer(self) -> Iterator[Callable[[list[Shard], list[Any]], Iterator[Contents]]]:
+    def _writer(self) -> Iterator[Callable[..., Iterator[Contents]]]:
         """Yields a function that writes shards to their paths, and gives their contents in order."""
         if (
-            len({shard.path for shard in self._shards}) == 1
+            self._limit
+            or len({shard.path for shard in self._shards}) == 1
             or sum(path.stat().st_size for path in self._files) < PARALLEL_BYTES
         ):
             yield functools.partial(map, self._write_shard)
@@ -244,9 +333,10 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             elif example := contents.admit(item, shard):
                 yield len(contents) - 1, example
 
-    def _write_shard(self, shard: Shard, path: os.PathLike[str]) -> Contents:
+    def _write_shard(self, shard: Shard, path: os.PathLike[str], room: int | None) -> Contents:
         contents, features = Contents(self.DESCRIPTION, ()), records.trial_features()
-        serialized = ((key, features.serialize_example(example)) for key, example in self._examples(shard, contents))
+        examples = itertools.islice(self._examples(shard, contents), room)
+        serialized = ((key, features.serialize_example(example)) for key, example in examples)
         records.write_records(path, serialized, file_format=self._format)
         return contents
 
@@ -257,8 +347,8 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         """Replaces a banner that TFDS prints."""
 
 
-def _write_in_worker(pickled_builder: bytes, shard: Shard, path: os.PathLike[str]) -> Contents:
-    return _unpickle_once(pickled_builder)._write_shard(shard, path)
+def _write_in_worker(pickled_builder: bytes, shard: Shard, path: os.PathLike[str], room: int | None) -> Contents:
+    return _unpickle_once(pickled_builder)._write_shard(shard, path, room)
 
 
 _unpickle_once = functools.cache(pickle.loads)  # Making a builder searches the whole download.

@@ -65,17 +65,20 @@ class StoredSignal:
     file_format: str
 
     def __call__(self) -> np.ndarray:
+        # The decoded array is a read-only view of the record.
+        return trial_features().deserialize_example_np(self.read_record())["signal"].copy()
+
+    def read_record(self) -> bytes:
+        """Returns the whole trial as it is stored."""
         try:
-            record = self._read_record()
+            return self._read()
         except (OSError, RuntimeError, ValueError, IndexError) as error:
             raise CorpusError(
                 f"The cache file {self.path} is missing or damaged ({error}). "
                 f"Delete {self.path.parent} and run again to rebuild it."
             ) from error
-        # The decoded array is a read-only view of the record.
-        return trial_features().deserialize_example_np(record)["signal"].copy()
 
-    def _read_record(self) -> bytes:
+    def _read(self) -> bytes:
         if self.file_format == "array_record":
             from array_record.python.array_record_module import ArrayRecordReader
 
