@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from eegjax.cli import (
+    cache_command,
     compare_command,
     datasets_command,
     fit_command,
@@ -37,6 +38,7 @@ _COMMANDS = {
     "inspect": inspect_command,
     "simulate": simulate_command,
     "models": models_command,
+    "cache": cache_command,
 }
 
 

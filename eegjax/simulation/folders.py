@@ -37,6 +37,11 @@ def replacing_simulation(folder: Path, *, about: Mapping[str, object]) -> Iterat
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def holds_only_simulated_files(folder: Path) -> bool:
+    """Returns whether the simulator wrote everything in a folder, finished or not."""
+    return all(_STAGING in path.relative_to(folder).parts or _is_simulated(path) for path in folder.rglob("*"))
+
+
 def _write_markers(folder: Path, about: Mapping[str, object]) -> None:
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     for parent in {path.parent for path in files}:
