@@ -162,6 +162,7 @@ def test_a_refused_manual_dir_leaves_the_builder_as_it_was(manual, tmp_path):
     builder = Seed()
     with pytest.raises(CorpusError, match="absent does not exist"):
         prepare(builder, manual_dir=tmp_path / "absent")
+    assert builder.source == manual
     assert ids(prepare(builder).as_data_source("train")) == TRAIN
 
 
