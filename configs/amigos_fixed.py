@@ -1,6 +1,8 @@
 """AMIGOS, EEGain's fixed split of people, with its settings.
 
 python train.py --config configs/amigos_fixed.py --config.data.source=DIR
+
+Unlike EEGain, it leaves out the 5 s that precede each clip.
 """
 
 from ml_collections import ConfigDict
@@ -11,6 +13,7 @@ from eegjax import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.data.dataset = "amigos"
+    config.data.variant = "short"  # Across people, EEGain leaves out the four long clips.
     config.data.target = "valence"
     config.data.l_freq = config.data.h_freq = None  # The download is already filtered.
     config.protocol.name = "fixed"

@@ -13,14 +13,16 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files
+from datasets_tfds.search import find_files, refuse_originals
 
 NUM_CLIPS = 20
+NUM_SHORT_CLIPS = 16  # They come first.
 NUM_COLUMNS = 17  # EEG, two ECG leads and skin conductance.
 NUM_ANSWERS = 12  # Arousal comes before valence.
 BASELINE_SAMPLES = 640
 
 _FILE_NAME = re.compile(r"Data_Preprocessed_P\d\d\.mat", re.IGNORECASE)
+_ORIGINAL_NAME = re.compile(r"Data_Original_P\d\d\.mat", re.IGNORECASE)
 
 
 class Amigos(CorpusBuilder):
@@ -41,13 +43,20 @@ class Amigos(CorpusBuilder):
         default_threshold=4.5,
         subjects=ids(range(1, 41)),
         fixed_split=SubjectSplit(test=ids([1, 7, 11, 12, 15, 16, 20, 30, 35, 37])),  # EEGain's.
+        options={"variant": ("all", "short")},
     )
+
+    def keyed_options(self) -> dict[str, str]:
+        # All clips keep the key that they had before there was a choice, so that their caches and runs stay valid.
+        return {} if self.options["variant"] == "all" else self.options
 
     def find_shards(self, source: Path) -> Iterator[Shard]:
         paths: dict[int, Path] = {}
         for path in find_files(source, _FILE_NAME):
             if (other := paths.setdefault(int(path.stem[-2:]), path)) != path:
                 raise CorpusError(f"{other} and {path} are the same person's. Move one of them out of the source.")
+        if not paths:
+            refuse_originals(source, _ORIGINAL_NAME, wanted="the folder with Data_Preprocessed_P01.mat")
         for subject, path in sorted(paths.items()):
             yield Shard(path, str(subject))
 
@@ -57,7 +66,8 @@ class Amigos(CorpusBuilder):
         videos = _read_video_ids(path)
         if videos is None:
             yield Note("repaired", "Files without readable VideoIDs have their clips named by position.")
-        for index, (signal, answer) in enumerate(zip(signals, answers, strict=True)):
+        count = NUM_SHORT_CLIPS if self.options["variant"] == "short" else NUM_CLIPS
+        for index, (signal, answer) in enumerate(zip(signals[:count], answers[:count], strict=True)):
             trial = str(index + 1)
             if not signal.size:
                 yield Note("missing", f"Trials of subject {shard.subject} have no recording.")
