@@ -15,6 +15,7 @@ from eegjax.files import FORMAT_VERSION, as_json, read_own_table
 from eegjax.models.calling import channel_order
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
 from eegjax.models.registry import construct, find_network, is_shipped
+from eegjax.readers.opening import READER_VERSION
 
 # These say where the data are, how the work is spread, and what is allowed. None changes a result.
 _INCIDENTAL = ("data.source", "cohort.", "protocol.allow_confounded")
@@ -49,6 +50,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
     return as_json(
         {
             "format_version": FORMAT_VERSION,
+            "reader_version": READER_VERSION,
             "config": plan.description["config"],
             "data": {"classes": digest(plan.trials.class_names)}
             | {
@@ -61,6 +63,11 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "folds": {"tested" if len(plan.folds[0].test) else "final": digest(sides, dict(plan.design.groups))},
         }
     )
+
+
+def is_of_older_reader(stored: dict[str, Any]) -> bool:
+    """Returns whether a stored run read the user's own files with an earlier reader."""
+    return bool(stored["config"]["data"]["dataset"] == "folder" and stored.get("reader_version", 1) < READER_VERSION)
 
 
 def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folder: Path) -> str | None:
@@ -82,7 +89,11 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
         lines = (f"\n  {key}: {there.get(key)!r} there, {here.get(key)!r} here" for key in keys)
         return f"a run with a different config:{''.join(lines)}"
     if data:
-        return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}."
+        older = (
+            " Either the files changed, or they now read differently than in the release that began this run. "
+            "What it finished still opens, with `eegjax report` or load_results."
+        ) * is_of_older_reader(stored)
+        return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}.{older}"
     if code or edited:
         return f"a run from before the code of {', '.join(code or edited)} changed."
     if not same_folds or ("tested" in run["folds"].keys() - (folds or {}) and _tested_otherwise(plan, folder)):

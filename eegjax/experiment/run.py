@@ -15,10 +15,10 @@ from eegjax.console import show, show_notes
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
-from eegjax.experiment.loading import downloads_of, is_official_split
+from eegjax.experiment.loading import downloads_of, is_official_split, refuse_ignored
 from eegjax.experiment.outputs import write_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
-from eegjax.experiment.workdir import claim_workdir, plan_in, require_no_conflict
+from eegjax.experiment.workdir import claim_workdir, plan_in, plan_unless_outdated, require_no_conflict
 from eegjax.hosts import on_leader
 from eegjax.report.estimate import estimate_view
 from eegjax.report.relevance import report_run
@@ -43,7 +43,9 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
         UserError: For a wrong key, value, path or file, before training starts.
     """
     started, config = time.perf_counter(), resolve(config)
-    return _run(config, plan_in(config, workdir, overwrite=overwrite), workdir, overwrite=overwrite, started=started)
+    if (plan := plan_unless_outdated(config, workdir, overwrite=overwrite)) is None:
+        return on_leader(lambda: load_results(workdir))
+    return _run(config, plan, workdir, overwrite=overwrite, started=started)
 
 
 def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> TrainedModel:
@@ -62,6 +64,7 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
 
 def dry_run(config: ConfigDict) -> RenderableType:
     """Returns a view of what a resolved config would train, and its memory and time."""
+    refuse_ignored(config)
     plan = make_plan(config)
     marks = caveats(plan.description)
     return estimate_view(
@@ -82,7 +85,7 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
         own, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
         own.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
         own.protocol.name = TRACK_PROTOCOLS[track]
-        runs[dataset, target] = own, (plan := plan_in(own, folder, overwrite=overwrite)), folder
+        runs[dataset, target] = own, (plan := plan_in(own, folder, overwrite=overwrite, in_track=True)), folder
         if not overwrite:
             require_no_conflict(folder, plan)
     for row, arguments in runs.items():

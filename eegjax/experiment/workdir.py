@@ -15,6 +15,8 @@ from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
+from eegjax.experiment.loading import refuse_ignored
+from eegjax.experiment.outdated import only_the_reader_changed, outdated_message
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.files import FORMAT_VERSION, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
@@ -49,12 +51,22 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
         return Path("runs", f"{Path(name).stem}-{setting[:8]}")
 
     earlier = named(_as_first_released(config))
-    return earlier if _is_of_first_release(earlier) else named(config)
+    # Once overwritten, that folder holds a run with today's settings.
+    is_ours = _is_of_first_release(earlier) or _stored_keys(earlier) == essential_keys(config.to_dict())
+    return earlier if is_ours else named(config)
 
 
-def plan_in(config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False) -> Plan:
-    """Returns the config's plan. A run that an earlier release began keeps the settings and folds that it had."""
+def plan_in(
+    config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False, in_track: bool = False
+) -> Plan:
+    """Returns the config's plan. A run that an earlier release began keeps the settings and folds that it had.
+
+    Args:
+        in_track: Whether other runs share the config, for which a setting that this one ignores may be meant.
+    """
     if overwrite or not _is_of_first_release(Path(workdir).expanduser()):
+        if not (in_track and config.data.target == "label"):
+            refuse_ignored(config)
         return make_plan(config, final=final)
     earlier = _as_first_released(config)
     now = essential_keys(config.to_dict())
@@ -64,10 +76,48 @@ def plan_in(config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: 
     return make_plan(earlier, final=final, forgive_exceptions=False)
 
 
+def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:
+    """As `plan_in`, but warns and returns None if the folder holds this run, finished on data that now read otherwise."""
+    plan, refusal, folder = None, None, Path(workdir).expanduser()
+    try:
+        plan = plan_in(config, workdir, overwrite=overwrite)
+    except UserError as error:
+        refusal = error
+    then = _as_first_released(config) if _is_of_first_release(folder) else config
+
+    def is_outdated() -> bool:
+        stored = _stored_run(folder)
+        if overwrite or not only_the_reader_changed(then, stored, folder / _RUN_FILE):
+            return False
+        return plan is None or stored.get("data") != describe_run(plan)["data"]
+
+    if on_leader(is_outdated):
+        show(outdated_message(workdir, refusal))
+        return None
+    if refusal:
+        raise refusal
+    return plan
+
+
+def _stored_run(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(UserError):  # Claiming the folder explains a damaged file.
+        return read_json(folder / _RUN_FILE)
+    return {}
+
+
+def _stored_keys(folder: Path) -> dict[str, Any] | None:
+    def look() -> dict[str, Any] | None:
+        with contextlib.suppress(KeyError, TypeError, AssertionError):
+            return essential_keys(_stored_run(folder)["config"])
+        return None
+
+    return on_leader(look)
+
+
 def _is_of_first_release(folder: Path) -> bool:
     def look() -> bool:
-        with contextlib.suppress(UserError, KeyError, TypeError):  # Claiming the folder explains a damaged file.
-            return "balance" not in read_json(folder / _RUN_FILE)["config"]["protocol"]
+        with contextlib.suppress(KeyError, TypeError):
+            return "balance" not in _stored_run(folder)["config"]["protocol"]
         return False
 
     return on_leader(look)

@@ -7,7 +7,6 @@ and falls, while its lowest value stays level. Only lost samples lift that floor
 
 import bisect
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -22,7 +21,10 @@ _RATE_TOLERANCE = 0.015  # Headsets are off by up to 1%, and 250 Hz must not pas
 _CATCH_UP_SECONDS = 20  # Samples that a stalled link delivers within this time were delayed, not lost.
 _BLOCK_SECONDS = 0.5
 _JITTER_FACTOR = 8
-_LEAST_BLOCKS_FOR_OWN_RATE = 20
+_UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
+_FEWEST_TICKS = 3
+_SHORTEST_PERIOD = 1e-5  # Stamps that are closer together belong to a single burst.
+_FEWEST_BLOCKS, _BLOCKS_FOR_OWN_RATE = 4, 20
 
 
 class Stretch(NamedTuple):
@@ -71,15 +73,18 @@ class Clock:
         first = float(stamps[known[0]])
         times = np.interp(np.arange(len(stamps)), known, stamps[known] - first)
         times = scipy.ndimage.median_filter(times, 5, mode="nearest")  # Removes stray stamps, and keeps rising ones.
-        if (period := _typical_period(times)) is None:
+        if (period := _rough_period(times)) is None:
             return None
         pause = _usual_pause(times, period)
         block = max(2, round(min(max(_BLOCK_SECONDS, 2 * pause) / period, len(times))))
-        tolerance = _tolerance(times, period, pause, block)
-        resets = np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1
-        parts = zip([0, *resets], np.split(times, resets), strict=True)
-        gaps = [offset + gap for offset, part in parts for gap in _gaps(part, period, pause, tolerance)]
-        stretches, zero = _fit(times, sorted({*gaps, *resets, *known_gaps}), set(resets), period, block)
+        for _ in range(2):  # Gaps show against the period, and the period is measured between gaps.
+            tolerance = _tolerance(times, period, pause, block)
+            resets = np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1
+            parts = zip([0, *resets], np.split(times, resets), strict=True)
+            gaps = [offset + gap for offset, part in parts for gap in _gaps(part, period, pause, tolerance)]
+            breaks = sorted({*gaps, *resets, *known_gaps})
+            period += _pooled_drift(np.split(times, breaks), period, block)
+        stretches, zero = _fit(times, breaks, set(resets), period, block)
         return cls(stretches, first + zero, max(tolerance, pause), len(resets))
 
     @property
@@ -88,11 +93,15 @@ class Clock:
         return self.stretches[-1].stop / self._recorded_seconds
 
     @property
-    def nominal_rate(self) -> float:
-        """The rate that the device was probably set to."""
-        usual = min(_USUAL_RATES, key=lambda rate: abs(math.log(rate / self.rate)))
-        whole = max(round(self.rate), 1)
-        return float(next((rate for rate in (usual, whole) if self.agrees_with(rate)), f"{self.rate:.4g}"))
+    def nominal_rate(self) -> float | None:
+        """The rate that the device was set to, unless the recording is too short for its stamps to tell."""
+        usual = sorted(filter(self.agrees_with, _USUAL_RATES), key=lambda rate: abs(rate - self.rate))
+        if len(usual) == 1 or (usual and abs(self.rate / usual[0] - 1) < _RATE_TOLERANCE / 3):
+            return float(usual[0])
+        if self.scatter > _RATE_TOLERANCE / 2 * self._recorded_seconds:
+            return None
+        nearest = usual[0] if usual else round(self.rate)
+        return float(nearest if nearest and self.agrees_with(nearest) else f"{self.rate:.4g}")
 
     def agrees_with(self, sfreq: float) -> bool:
         """Whether a device that was set to this rate could have written these stamps."""
@@ -130,26 +139,19 @@ class Clock:
         return sum(own.end - own.onset for own in self.stretches)
 
 
-def _typical_period(times: Seconds) -> float | None:
-    """Returns the seconds per sample, measured over distances that span several bursts but seldom a gap."""
+def _rough_period(times: Seconds) -> float | None:
+    """Returns the mean step without gaps, or None if the stamps hardly move."""
     steps = np.diff(times)
-    if not (steps > 0).any() or np.median(steps) < 0:
+    if len(rises := np.sort(steps[steps > 0])) < _FEWEST_TICKS:
         return None
-    # The longest steps are left out, so that gaps do not count as slowness. Pauses between bursts must stay in.
-    longest = 2 * np.quantile(steps[steps > 0], 0.995, method="lower") if (steps > 0).sum() > 200 else np.inf
-    usual = steps[(steps <= min(longest, 1.5 * _ordinary_step(steps))) & (steps > -_BLOCK_SECONDS)]
-    if not (rough := float(usual.mean())) > 0:
-        return None
-    lag = int(np.clip(8 * _usual_pause(times, rough) / rough, 16, max(len(times) // 8, 1)))
-    floor = scipy.ndimage.minimum_filter1d(times - np.arange(len(times)) * rough, max(lag // 4, 1), mode="nearest")
-    return period if (period := rough + float(np.median(floor[lag:] - floor[:-lag])) / lag) > 0 else None
-
-
-def _ordinary_step(steps: Seconds) -> float:
-    """Returns the longest step that is part of the stamps' rhythm: that of the rhythm's pauses, if it has any."""
-    rises = np.sort(steps[steps > 0])
-    rare = max(3, len(steps) // 2000)
-    return float(rises[max(len(rises) - 1 - rare, (len(rises) - 1) // 2)])
+    # Pauses between bursts must stay in, and differ from gaps by being common.
+    common = rises[max(len(rises) - 1 - max(3, len(steps) // 2000), (len(rises) - 1) // 2)]
+    period = float(steps[(steps <= 1.5 * common) & (steps > -_BLOCK_SECONDS)].mean())
+    middle = float(np.median(steps))
+    even = np.abs(steps - middle) < max(_UNEVEN_SECONDS, middle / 2)
+    if middle > period / 2 and even.mean() > 0.98 and (steps < middle / 2).mean() < 0.1:
+        period = float(steps[even].mean())  # Without bursts, even common pauses are gaps.
+    return period if period > _SHORTEST_PERIOD else None
 
 
 def _usual_pause(times: Seconds, period: float) -> float:
@@ -170,7 +172,8 @@ def _tolerance(times: Seconds, period: float, pause: float, block: int) -> float
     """Returns the rise of the floor that is still no gap."""
     changes = np.diff(_floor_of_blocks(times, period, block)[1])
     jitter = float(np.median(np.abs(changes - np.median(changes)))) if len(changes) else 0
-    return max(1.5 * period, 0.75 * pause, _JITTER_FACTOR * jitter)
+    is_even = np.diff(times).min() > period - max(period / 10, 0.0011)  # Stamps are often rounded to milliseconds.
+    return max(1.5 * period, 0.75 * pause, _JITTER_FACTOR * jitter, 0 if is_even else _UNEVEN_SECONDS)
 
 
 def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list[int]:
@@ -181,6 +184,19 @@ def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list
     return (np.flatnonzero((np.diff(floor) > tolerance) & (np.diff(times) > pause + tolerance / 2)) + 1).tolist()
 
 
+def _drift(times: Seconds, period: float, block: int) -> float | None:
+    """Returns by how much the floor of a stretch rises from sample to sample, if it is long enough to tell."""
+    samples, delays = _floor_of_blocks(times, period, block)
+    if not (half := len(samples) // 2) or len(samples) < _FEWEST_BLOCKS:
+        return None
+    return max(float(np.median((delays[half:] - delays[:-half]) / (samples[half:] - samples[:-half]))), -period / 2)
+
+
+def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
+    drifts = [(drift, len(own) ** 2) for own in stretches if (drift := _drift(own, period, block)) is not None]
+    return float(np.average([own for own, _ in drifts], weights=[own for _, own in drifts])) if drifts else 0
+
+
 def _fit(
     times: Seconds, breaks: list[int], resets: set[int], period: float, block: int
 ) -> tuple[tuple[Stretch, ...], float]:
@@ -189,11 +205,7 @@ def _fit(
     zero = shift = 0.0
     for start, stop in zip([0, *breaks], [*breaks, len(times)], strict=True):
         samples, delays = _floor_of_blocks(times[start:stop], period, block)
-        half = len(samples) // 2
-        drift = 0.0
-        if len(samples) >= _LEAST_BLOCKS_FOR_OWN_RATE:
-            drift = float(np.median((delays[half:] - delays[:-half]) / (samples[half:] - samples[:-half])))
-            drift = max(drift, -period / 2)
+        drift = (len(samples) >= _BLOCKS_FOR_OWN_RATE and _drift(times[start:stop], period, block)) or 0.0
         stamp, end = float(np.median(delays - drift * samples)), stretches[-1].end if stretches else 0.0
         zero = zero if stretches else stamp
         shift = end - stamp if start in resets or not stretches else shift

@@ -51,6 +51,7 @@ class Roles:
     by_position: bool = False
     headerless: bool = False
     sfreq: float | None = None
+    usual_sfreq: float | None = None
     all_microvolts: bool = False
     if_slow: str = ""
     microvolts: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -140,12 +141,13 @@ def _of_device(path: Path, table: SignalTable, device: Device, names: list[str])
     }
     roles = Roles(device.name, list(numeric), [name for name in numeric if name not in eeg], [])
     roles.headerless, roles.sfreq = device.name_columns is not None, device.rate_in(table.title)
-    roles.all_microvolts, roles.if_slow = device.microvolts, device.if_slow
+    roles.all_microvolts, roles.if_slow, roles.usual_sfreq = device.microvolts, device.if_slow, device.usual_sfreq
     roles.microvolts = {name: table.microvolts[label] for name, label in labels.items() if label in table.microvolts}
     for name in (name for name in numeric if labels[name] in table.faults):
         # An empty cell or NaN is how these programs write a sample that they did not get.
         words = cells[name][rows][~np.isfinite(numeric[name])].astype("str").fillna("")
-        if name not in eeg or words.empty or not words.str.fullmatch(_MISSING).all():
+        is_complete = cells[name].dtype == float and cells[name].notna().all()
+        if name not in eeg or is_complete or not words.str.fullmatch(_MISSING).all():
             roles.faults[name] = str(table.faults[labels[name]]).removeprefix(str(path))
     # A channel that is mostly missing must not cost the others their samples.
     for name in (name for name in eeg if np.isnan(numeric[name]).mean() > 0.5):
@@ -157,6 +159,8 @@ def _of_device(path: Path, table: SignalTable, device: Device, names: list[str])
     for name, own in cells.items():
         if name in named(device.markers):
             runs = [run for run in _few_runs(own, always=True) if re.fullmatch(device.codes, run.description)]
+            for ends in named(device.marker_ends):
+                runs = _as_intervals(runs, _as_numbers(cells[ends]))
         elif name in eeg or not (runs := _few_runs(own, always=False)):
             continue
         placed = [
@@ -169,6 +173,13 @@ def _of_device(path: Path, table: SignalTable, device: Device, names: list[str])
     return Contents(list(numeric.values()), roles, stamps, lost)
 
 
+def _as_intervals(runs: list[Marker], numbers: np.ndarray) -> list[Marker]:
+    """Returns the markers without those that end an interval, which give it its length instead."""
+    ends = {-numbers[row]: row for row in np.flatnonzero(numbers < 0).tolist()}
+    starts = (run for run in runs if not numbers[run.start] < 0)
+    return [run._replace(length=max(ends.get(numbers[run.start], 0) - run.start, run.length)) for run in starts]
+
+
 def _timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> tuple[Stamps | None, np.ndarray | None]:
     """Returns the finest of the clocks, and the losses by the first counter."""
     found = []
@@ -178,8 +189,13 @@ def _timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> tuple
         elif stamps:
             found.append(stamps)
     losses = (counter_losses(_as_numbers(cells)) for cells in counters)
-    finest = max(found, key=lambda own: (own.in_seconds, np.count_nonzero(np.diff(own.values) > 0)), default=None)
-    return finest, next((own for own in losses if own is not None), None)
+    return max(found, key=_quality, default=None), next((own for own in losses if own is not None), None)
+
+
+def _quality(stamps: Stamps) -> tuple[bool, bool, int]:
+    """Of several clocks, one may hold just the milliseconds, and go back every second."""
+    steps = np.diff(stamps.values)
+    return stamps.in_seconds, np.count_nonzero(steps < -0.5) < 3, np.count_nonzero(steps > 0)
 
 
 def _counts_samples(values: np.ndarray) -> bool:

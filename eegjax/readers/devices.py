@@ -26,6 +26,8 @@ class Device:
         name_columns: For a layout without a header: returns the columns' names, or None for another layout.
         eeg, clock, counter, markers: The whole names of such columns.
         codes: The cells of a marker column that are markers.
+        marker_ends: A column that is negative where a marker ends the interval that had that number.
+        usual_sfreq: The rate to take if the file states none and the clock agrees.
         stated_rate: Finds the rate in the title. Otherwise it is `sfreq`, or that of the clock.
         microvolts: Whether only the vendor's program writes this layout, so that the unit is certain.
         event_rows: Whether rows without EEG are events between the samples.
@@ -41,6 +43,8 @@ class Device:
     counter: str = _NOTHING
     markers: str = _NOTHING
     codes: str = ".+"
+    marker_ends: str = _NOTHING
+    usual_sfreq: float | None = None
     stated_rate: str = _NOTHING
     sfreq: float | None = None
     microvolts: bool = True
@@ -169,6 +173,7 @@ DEVICES = (
         clock="TimeStamp",
         markers="Elements",
         codes="/Marker/.*",
+        usual_sfreq=256,
         event_rows=True,
         if_slow="Record again with the app's Recording Interval set to Constant.",
     ),
@@ -178,6 +183,7 @@ DEVICES = (
         eeg="TP9|AF7|AF8|TP10",
         clock="timestamps",
         markers=r"Marker\d*|stim",
+        usual_sfreq=256,
         microvolts=False,
     ),
     _OPENBCI,
@@ -191,6 +197,7 @@ DEVICES = (
         clock="Timestamp",
         counter=r"EEG\.Counter",
         markers=r"MarkerValueInt|EEG\.MarkerHardware",
+        marker_ends="MarkerIndex",
         stated_rate=r"sampling rate:\s*(?:eeg_)?(\d+)",
         event_rows=True,
     ),

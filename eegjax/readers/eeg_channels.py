@@ -111,7 +111,10 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
     eeg = [eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings]
     shared = {_match_key(name): canonical_name(name) for name in eeg[0]}
     for recording, names in zip(recordings, eeg, strict=True):
-        if doubtful := [name for name in names if name in recording.doubtful]:
+        doubtful = [name for name in names if name in recording.doubtful]
+        if doubtful and (faulty := [name for name in names if name in recording.faults and name not in doubtful]):
+            raise UserError(recording.faults[faulty[0]])  # It may be the cause of the doubt.
+        if doubtful:
             others = ",".join(name for name in names if name not in doubtful)
             raise UserError(
                 f"Cannot tell whether {', '.join(doubtful)} in {recording.path} are EEG: they are unlike the other "

@@ -30,6 +30,9 @@ from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
 from eegjax.readers.spans import Span, cut_trials
 
+READER_VERSION = 2  # Raise this whenever a file that could be read before gives other trials.
+
+_WITHOUT_LEGACY_TEXT = (".npy", ".npz", ".fif", ".mat", ".set", ".xdf")
 _NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
 
 
@@ -104,7 +107,7 @@ def open_recording(
     if recording.epochs:
         joints = tuple(round(own.onset * (recording.sfreq or 1)) for own in recording.epochs[1:])
         recording = dataclasses.replace(recording, epochs=(), joints=joints)
-    if sfreq is None and recording.sfreq is None and recording.clock is None:
+    if sfreq is None and recording.sfreq is None and not (recording.clock and recording.clock.nominal_rate):
         raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
     if sfreq is not None and not (0 < sfreq < math.inf and math.isclose(sfreq, recording.sfreq or sfreq, rel_tol=1e-4)):
         way_out = f"{file} states {recording.sfreq:g} Hz. Leave it out" if recording.sfreq else "Give a rate above 0 Hz"
@@ -245,6 +248,10 @@ def _open_source(source: Path, pattern: str, hints: Hints) -> tuple[list[Entry],
         raise UserError(f"There is no {source}. Set data.source to a manifest, its folder, or a BIDS root.")
     if pattern:
         entries, notes = match_files(source, pattern)
+        if hints.encoding and all(entry.path.suffix.lower() in _WITHOUT_LEGACY_TEXT for entry in entries):
+            raise UserError(
+                "data.encoding would be ignored, because none of these files has text in a code page. Unset it."
+            )
     elif is_bids_root(source):
         return *open_bids(source, hints), []
     else:

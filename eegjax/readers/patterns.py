@@ -11,7 +11,7 @@ from eegjax.readers.manifest import SPLITS, Entry
 
 _EXAMPLE = "{subject}/{session}/{label}_{trial}.edf"
 _TOKEN = re.compile(r"(\{\w+\}|\*)")
-_USUALLY_NUMBERS = ("trial", "session", "run", "sfreq")
+_USUALLY_NUMBERS = ("trial", "run", "sfreq")
 
 
 def match_files(folder: Path, pattern: str) -> tuple[list[Entry], list[Note]]:
@@ -53,7 +53,7 @@ def _fields(pattern: str) -> list[str]:
 def _parse(name: str, pattern: str) -> dict[str, str] | None:
     """Returns a name's fields. If they could be divided in two ways, those that count must be numbers."""
     readings: list[dict[str, str]] = []
-    for numbers in ((), _USUALLY_NUMBERS):
+    for numbers in ((), _USUALLY_NUMBERS, (*_USUALLY_NUMBERS, "session")):
         matches = (re.fullmatch(_expression(pattern, greed, numbers), name, re.IGNORECASE) for greed in ("?", ""))
         own = [match.groupdict() for match in matches if match]
         if own and own[0] == own[1]:

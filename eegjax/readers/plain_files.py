@@ -74,6 +74,9 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         raise UserError(
             f"By its time stamps, {path} has {clock.rate:.2g} rows a second, too few for a waveform. {roles.if_slow}"
         )
+    # A short recording's clock may leave the rate open.
+    is_usual = not hints.sfreq and clock and roles.usual_sfreq and clock.agrees_with(roles.usual_sfreq)
+    sfreq = roles.usual_sfreq if is_usual and clock and clock.nominal_rate is None else roles.sfreq
     unit = "uV" if roles.all_microvolts else hints.unit or "uV"
     scales = np.array([roles.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in roles.ch_names])
     eeg = [name for name in roles.ch_names if name not in roles.not_eeg]
@@ -87,12 +90,12 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         faults={name: f"{path}{problem}" for name, problem in roles.faults.items()},
         by_position=roles.by_position,
         headerless=roles.headerless,
-        sfreq=roles.sfreq,
+        sfreq=sfreq,
         clock=clock,
         num_samples=num_samples,
         key=digest(key, unit, *roles.microvolts.items()),
         read=functools.partial(_read, path, array_path, scales),
-        annotations=_missing_samples(roles, clock, num_samples, roles.sfreq or hints.sfreq),
+        annotations=_missing_samples(roles, clock, num_samples, sfreq or hints.sfreq),
         read_markers=functools.partial(_as_markers, roles.markers),
         other_codes=_as_markers(roles.other_codes),
         stated_units=frozenset(roles.microvolts.get(name, 1.0 if roles.all_microvolts else None) for name in eeg),
@@ -105,7 +108,7 @@ def _as_markers(runs: dict[str, list]) -> dict[str, list[Marker]]:
 
 
 def _missing_samples(roles: Roles, clock: Clock | None, count: int, sfreq: float | None) -> tuple[Annotation, ...]:
-    if not (sfreq := sfreq or (clock and clock.nominal_rate)):
+    if not (sfreq := sfreq or (clock.nominal_rate if clock else None)):
         return ()
     clock = (clock or Clock.steady(count, sfreq)).at_rate(sfreq)
     return tuple(

@@ -25,7 +25,11 @@ def screen(columns: Mapping[str, np.ndarray], *, by_position: bool) -> tuple[lis
         candidates = [name for name in candidates if name not in others]
     familiar = [name for name in candidates if is_named_as_eeg(name) or name.upper().startswith("EEG")]
     doubtful = {*(set(candidates) - set(familiar) if familiar else ()), *_unlike_the_rest(columns, candidates)}
-    return others, [name for name in candidates if name in doubtful and not is_electrode_name(name)]
+    return others, [name for name in candidates if name in doubtful and not _says_eeg(name)]
+
+
+def _says_eeg(name: str) -> bool:
+    return is_electrode_name(name) or name.upper().startswith(("EEG", "EXG CH"))
 
 
 def _varies(values: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from eegjax.readers.clock import Clock
+from eegjax.readers.eeg_channels import is_electrode_name
 
 _UNIX_SECONDS = (6e8, 4e9)  # From 1989 to 2096.
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -32,7 +33,11 @@ class Stamps(NamedTuple):
 def is_named_as_clock(name: str) -> bool:
     """Whether a column's name says that it is the samples' time, and not something like a reaction time."""
     words = set(_words(name))
-    return bool(words - _QUALIFIERS) and words <= _TIME_WORDS | _QUALIFIERS | _UNIT_WORDS.keys()
+    return (
+        not is_electrode_name(name)
+        and bool(words - _QUALIFIERS)
+        and words <= _TIME_WORDS | _QUALIFIERS | _UNIT_WORDS.keys()
+    )
 
 
 def is_named_as_counter(name: str) -> bool:

@@ -53,7 +53,7 @@ def checked_rate(entry: Entry, recording: Recording, default: float | None) -> f
     """Returns the rate that the file, the user or the clock gives, unless they disagree."""
     given, clock = entry.sfreq or default, recording.clock
     setting = entry.origin if entry.sfreq else "data.recorded_sfreq"
-    if (rate := recording.sfreq or given or (clock and clock.nominal_rate)) is None:
+    if (rate := recording.sfreq or given or (clock.nominal_rate if clock else None)) is None:
         raise UserError(
             f"{entry.path} ({entry.origin}) states no sampling rate. "
             "Give it in the manifest's sfreq column, or as data.recorded_sfreq."

@@ -128,3 +128,38 @@ FAULTS = {
 def test_a_faulty_file_is_refused(read, message):
     with pytest.raises(UserError, match=f"trials.csv.*{message}"):
         read(FAULTS[message])
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["cp932", "gbk", "cp950", "cp949", "cp1251", "cp866", "koi8-r", "cp1253", "cp1255", "cp874", "cp1250", "cp1257"],
+)
+def test_a_code_page_never_garbles_a_name(read, page):
+    generator = np.random.default_rng(0)
+    blocks = [
+        (0xC0, 0x17F),
+        (0x3B1, 0x3C9),
+        (0x430, 0x44F),
+        (0x5D0, 0x5EA),
+        (0xE01, 0xE2E),
+        (0x3041, 0x30F3),
+        (0x4E00, 0x9FA0),
+        (0xAC00, 0xD7A3),
+    ]
+    letters = [
+        chr(code)
+        for low, high in blocks
+        for code in range(low, high)
+        if chr(code).encode(page, "ignore") and not chr(code).isupper()
+    ]
+    for _ in range(60):
+        name = "".join(generator.choice(letters, generator.integers(2, 5)))
+        if name.encode(page).decode(page) != name:
+            continue
+        content = f"file,subject\na,{name}\n".encode(page)
+        if content.decode("utf-8", "ignore").encode() == content:  # By chance it is valid UTF-8, which always wins.
+            continue
+        try:
+            assert read(content).frame["subject"].item() == name
+        except UserError as error:
+            assert "data.encoding" in str(error)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from eegjax.errors import UserError
-from eegjax.readers.tables import read_signal_table
+from eegjax.readers.tables import read_signal_table, signals
 
 CLEAN = "time,Fp1,Cz\n10:00,1.5,-2\n10:01,850.125,3e2\n10:02,-0.25,4.5\n"
 EXPECTED = {"time": ["10:00", "10:01", "10:02"], "Fp1": [1.5, 850.125, -0.25], "Cz": [-2, 300, 4.5]}
@@ -18,7 +18,10 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "signal.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_signal_table(path).frame
+        table = read_signal_table(path)
+        for error in table.faults.values():
+            raise error
+        return pd.DataFrame(table.columns)
 
     return read
 
@@ -72,8 +75,7 @@ def test_headers_and_text_columns(read, content, expected):
 FAULTS = {
     "no rows of numbers": "Fp1,Cz\n",
     "binary": np.arange(100.0).tobytes(),
-    "row 1: columns 1 and 2 are both named 'Cz'": "Cz,Cz\n1,2\n",
-    "row 1: column 2 holds numbers but has no name": "Fp1,,Cz\n1,2,3\n",
+    "two columns for 'Cz'": "Cz,Cz\n1,2\n",
     "row 1: this is either a title": "Cz\n1,5\n2,5\n",
     "row 2: the value '5' is in column 4": "Fp1,Cz\n1,5,2,5\n3,5,4,5\n",
     "row 2: column 'Cz' holds 'lost'": "Fp1,Cz\n1,lost\n2,3\n4,5\n",
@@ -94,3 +96,11 @@ FAULTS = {
 def test_a_faulty_file_is_refused(read, message):
     with pytest.raises(UserError, match=f"signal.csv.*{message}"):
         read(FAULTS[message])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_parsing_in_parts_changes_nothing(read, form, monkeypatch):
+    monkeypatch.setattr(signals, "_CHUNK_CHARACTERS", 10)
+    pd.testing.assert_frame_equal(read(FORMS[form]), pd.DataFrame(EXPECTED))
+    with pytest.raises(UserError, match="row 23: column 'Cz' holds 'lost'"):
+        read("Fp1;Cz\n" + "0,5;2\n" * 20 + "\n1;lost\n1;2\n")

@@ -108,11 +108,13 @@ def _find_code_page(path: Path, content: bytes) -> str:
     if not (disputed := disputed or (words if rivals else [])):
         return plausible[0]
     likely = [*rivals, *(plausible or pages[:3])]
-    readings = {disputed[0].decode(page, "replace")[:40]: page for page in reversed(likely)}
+    start = content.find(disputed[0])
+    cell = re.split(rb"[,;\t\r\n]", content[start : start + 80])[0]
+    readings = {cell.decode(page, "replace")[:40]: page for page in reversed(likely)}
     choices = " or ".join(sorted(f"{reading!r} ({page})" for reading, page in readings.items()))
     raise row_error(
         path,
-        _row_at(content, content.find(disputed[0])),
+        _row_at(content, start),
         f"the text is not UTF-8, and its encoding is unclear: it could read {choices}. "
         "Set data.encoding to the file's code page, or save the file as UTF-8.",
     )
