@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -97,7 +98,7 @@ class Recording:
 
 
 def damaged(path: Path, problem: str) -> UserError:
-    """Returns the error for a recording that cannot be read."""
+    """Returns the error for a recording that is known to be cut short or corrupt."""
     return UserError(f"Cannot use {path}: {problem.rstrip('.')}. Replace it with an intact copy, or leave it out.")
 
 
@@ -113,8 +114,33 @@ def blaming(path: Path) -> Iterator[None]:
         problem = str(error).partition(" Replace it")[0].removeprefix(f"Cannot use {path}: ")
         raise damaged(path, problem) from error
     except Exception as error:
-        reason = str(error) or type(error).__name__
-        raise damaged(path, f"it is not a complete, readable {path.suffix} file ({reason})") from error
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, error: Exception) -> UserError:
+    """Returns the error for a failure that need not mean damage: the file may be of a variant that no reader knows."""
+    reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+    if package := _missing_package(error):
+        return UserError(f"Reading {path} needs the package {package}. Install it with: pip install {package}")
+    if isinstance(error, FileNotFoundError | PermissionError):
+        return UserError(
+            f"Cannot read {path}: {reason}. Keep a recording's files together, and check their permissions."
+        )
+    return UserError(
+        f"Cannot read {path} as a {path.suffix} file ({reason}). "
+        "If the program that wrote it still opens it, export it from there as EDF. Otherwise leave it out."
+    )
+
+
+def _missing_package(error: BaseException | None) -> str | None:
+    """Returns the package whose absence led to an error. Libraries often raise one of their own in its place."""
+    if error is None:
+        return None
+    if named := re.search(r"pip install (?:-U )?([\w-]+)|The (\w+) package is required", str(error)):
+        return named[1] or named[2]
+    if isinstance(error, ModuleNotFoundError) and error.name:
+        return error.name.partition(".")[0]
+    return _missing_package(error.__context__)
 
 
 def files_digest(paths: Sequence[Path]) -> str:
