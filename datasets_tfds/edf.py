@@ -36,12 +36,8 @@ def read_triggers(path: Path) -> np.ndarray:
         return codes.astype(np.int64) & TRIGGER_BITS
 
 
-def check_size(path: Path) -> int:
-    """Returns the bytes that the header of an EDF or BDF file accounts for.
-
-    Raises:
-        CorpusError: Unless the file is of the kind that its name says, complete, and not too large.
-    """
+def check_size(path: Path) -> None:
+    """Raises `CorpusError` unless an EDF or BDF file is of the kind that its name says, complete, and not too large."""
     kind = _format(path)
     with parsing(path, kind), path.open("rb") as file:
         header = file.read(HEADER_BLOCK_BYTES)
@@ -61,7 +57,6 @@ def check_size(path: Path) -> int:
         raise bad_file(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
     if actual > BYTES_PER_SAMPLE[kind] * MAX_VALUES_PER_TRIAL:
         raise bad_file(path, f"it holds more than {MAX_VALUES_PER_TRIAL:,} values")
-    return promised
 
 
 def _format(path: Path) -> str:

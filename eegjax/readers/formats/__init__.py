@@ -1,11 +1,48 @@
-"""Opens the files that have a header."""
+"""Opens the files that have a header.
+
+- Formats: `edf` (with `edf_header`, `edf_annotations` and `edf_samples`), `continuous` (whatever else MNE reads,
+  with `brainvision` and `gdf`), `epochs`, `matlab` and `xdf` (with `xdf_chunks`).
+- What they share: `library_warnings`, `annotations`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
+"""
 
 from pathlib import Path
 
-from eegjax.readers.formats.continuous import open_with_mne
-from eegjax.readers.recording import Hints, Recording
+from eegjax.errors import UserError
+from eegjax.readers.formats.channel_table import ChannelTable
+from eegjax.readers.formats.continuous import KINDS, open_continuous
+from eegjax.readers.formats.edf import open_edf
+from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
+from eegjax.readers.formats.matlab import open_matlab
+from eegjax.readers.formats.xdf import open_xdf
+from eegjax.readers.recording import Hints, Recording, blaming
+
+_OPENED_THROUGH = {".vmrk": ".vhdr", ".eeg": ".vhdr", ".fdt": ".set"}
 
 
-def open_with_header(path: Path, hints: Hints) -> Recording:
-    """Returns the recording in a file of any format but text and NumPy."""
-    return open_with_mne(path)
+def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | None = None) -> Recording:
+    """Returns the recording in a file of any format but text and NumPy.
+
+    Args:
+        channel_table: What a BIDS root says about the file's channels.
+    """
+    name, suffix, table = path.name.lower(), path.suffix.lower(), channel_table or ChannelTable()
+    if suffix in _OPENED_THROUGH:
+        header = path.with_suffix(_OPENED_THROUGH[suffix])
+        if suffix != ".eeg" or header.exists():  # Nihon Kohden's recordings end in .eeg too.
+            raise UserError(f"{path} is only a part of a recording. Name {header.name} instead, and keep both.")
+    with blaming(path):
+        if suffix in (".edf", ".bdf"):
+            return open_edf(path, hints, table)
+        if suffix == ".xdf":
+            return open_xdf(path, hints)
+        if suffix == ".mat":
+            return open_matlab(path, hints)
+        if kind := next((kind for ending, kind in KINDS.items() if name.endswith(ending)), None):
+            if recording := open_continuous(path, kind, hints, table):
+                return recording
+            return open_eeglab_epochs(path, table) if suffix == ".set" else open_fif_epochs(path, table)
+    way_out = "Unpack it" if suffix in (".gz", ".xdfz") else "Export it as one of them, or correct its name"
+    raise UserError(
+        f"The name of {path} ends in no known format. The formats are .edf, .bdf, .xdf, .mat, {', '.join(KINDS)}, "
+        f"and without a header .csv, .tsv, .txt, .zip, .npy and .npz. {way_out}."
+    )

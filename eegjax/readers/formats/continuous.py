@@ -1,100 +1,187 @@
-"""Recordings that MNE reads, with the checks for truncation that it leaves out."""
+"""Continuous recordings in the formats that MNE reads with little help."""
 
 import functools
+import importlib.util
 import re
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import mne
 import numpy as np
 from jaxtyping import Float
+from mne.io.constants import FIFF
 
-from datasets_tfds.edf import check_size
+from eegjax.data.cache import digest
 from eegjax.data.trials import Note
-from eegjax.readers.recording import Annotation, Recording, blaming, damaged, files_digest
+from eegjax.errors import UserError
+from eegjax.readers.clock import Clock
+from eegjax.readers.eeg_channels import eeg_names
+from eegjax.readers.formats import brainvision, gdf
+from eegjax.readers.formats.annotations import cut_to_recording, split_joints
+from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
+from eegjax.readers.formats.edf_samples import mne_gains
+from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
+from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
+from eegjax.readers.formats.voltage import assume_microvolts
+from eegjax.readers.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
 
-_BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+# The endings that `mne.io.read_raw` knows, but for those with a reader of their own here.
+KINDS = {
+    ending: kind
+    for kind, endings in {
+        "BrainVision": ".vhdr .ahdr",
+        "EEGLAB": ".set",
+        "FIF": ".fif .fif.gz",
+        "GDF": ".gdf",
+        "Neuroscan or ANT": ".cnt",
+        "EGI": ".mff",
+        "Nihon Kohden": ".eeg",
+        "Curry or BCI2000": ".dat",
+        "Curry": ".cdt .dap .rs3 .cdt.dpa .cef",
+        "Neuroelectrics": ".nedf",
+        "Nicolet": ".data",
+        "Persyst": ".lay",
+        "eXimia": ".nxe",
+        "MEF": ".mefd",
+        "Blackrock": ".ns3",
+        "CTF": ".ds",
+        "KIT": ".sqd .con",
+        "Artemis or FIL": ".bin",
+        "fNIRS": ".snirf .hdr",
+        "EyeLink": ".asc",
+    }.items()
+    for ending in endings.split()
+}
+# Where two formats share an ending, MNE tries both and does not say why they failed.
+_OPTIONAL_READERS = {".cnt": ("ANT Neuro", "antio"), ".dat": ("Curry", "curryreader")}
+_HOLDS_EPOCHS = re.compile(r"No raw data in|The number of trials is")
+_SAMPLES_FOR_PEAK = 10_000
 
 
-def open_with_mne(path: Path, *, read_raw: Callable[[], mne.io.BaseRaw] | None = None) -> Recording:
-    """Returns a recording. `read_raw` replaces MNE's reader as the source of channel types and annotations."""
-    with blaming(path):
-        suffix = path.suffix.lower()
-        # Extra bytes may lie anywhere, as after a transfer in text mode, and shift all the samples behind them.
-        if suffix in (".edf", ".bdf") and (actual := path.stat().st_size) > (promised := check_size(path)):
-            raise damaged(path, f"it has {actual:,} bytes, where its header allows only {promised:,}")
-        header = _brainvision_header(path) if suffix == ".vhdr" else {}
-        with mne.use_log_level("warning"), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            raw = mne.io.read_raw(path) if read_raw is None else read_raw()
-        complaints = [str(warning.message) for warning in caught]
-        if any("Invalid tag" in complaint for complaint in complaints):
-            raise damaged(path, "it ends too early")
-        if raw.n_times == 0 or not 0 < raw.info["sfreq"] < np.inf:
-            raise damaged(path, f"it has {raw.n_times} samples at {raw.info['sfreq']:g} Hz")
-        sample_paths = [Path(name) for name in raw.filenames if name is not None] or [path]
-        files = [path, *sample_paths]
-        if header:
-            marker_path = path.parent / header.get("markerfile", "")
-            _check_brainvision(path, header, sample_paths[0], marker_path, num_samples=raw.n_times)
-            files += [marker_path] if marker_path.is_file() else []
-        raw.get_data(start=raw.n_times - 1, verbose="error")  # Fails if a header promises more than there is.
-        key = files_digest(list(dict.fromkeys(files)))
+def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) -> Recording | None:
+    """Returns the recording, or None if the file holds epochs."""
+    header = brainvision.read_header(path) if path.suffix.lower() == ".vhdr" else {}
+    units = gdf.read_units(path) if kind == "GDF" else []
+    handled = (r"annotation\(s\)", "Unsupported physical dimension") if kind == "GDF" else ()
+    with noting_warnings(path, handled=handled) as notes:
+        try:
+            raw = _read_raw(path)
+        except (ValueError, TypeError) as error:
+            if _HOLDS_EPOCHS.search(str(error)):
+                return None
+            raise
+    sfreq, num_samples = float(raw.info["sfreq"]), int(raw.n_times)
+    if num_samples <= 0 or not 0 < sfreq < np.inf:
+        raise damaged(path, f"it has {num_samples} samples at {sfreq:g} Hz")
+    sample_paths = [Path(name) for name in raw.filenames if name is not None] or [path]
+    files = [path, *sample_paths]
+    if header:
+        marker_path = path.parent / header.get("markerfile", "")
+        brainvision.check_length(path, header, sample_paths[0], marker_path, num_samples=num_samples)
+        files += [marker_path] if marker_path.is_file() else []
+    notes += [] if kind == "GDF" else _check_end(path, raw)
+    key = files_digest(list(dict.fromkeys(files)))
 
-    notes = [Note("warning", f"{path.name}: {text}") for text in complaints if "annotation(s)" in text]
-    if raw.info["bads"]:
-        notes.append(Note("warning", "Channels that a file marks as bad are not left out. Choose with data.channels."))
-    marks = raw.annotations
+    ch_names = tuple(raw.ch_names)
+    types = table.types(ch_names, raw.get_channel_types())
+    not_eeg = frozenset(name for name, own in zip(ch_names, types, strict=True) if own != "eeg")
+    triggers = [index for index, name in enumerate(ch_names) if types[index] == "stim" or is_named_as_trigger(name)]
+    clock, marks = Clock.steady(num_samples, sfreq), raw.annotations
+    onsets, descriptions = (marks.onset - raw.first_time).tolist(), map(str, marks.description)
+    events, joints = split_joints(map(Annotation, onsets, marks.duration.tolist(), descriptions), clock)
+    scales, stated = np.full(len(ch_names), 1e6), frozenset[float | None]({1.0})
+    if kind == "GDF":
+        eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)]
+        scales, unit_notes = _gdf_scales(path, raw, units, eeg, hints.unit)
+        stated = frozenset(units[index] for index in eeg) or stated
+        events, event_notes = cut_to_recording(path, gdf.read_events(raw), clock)
+        notes += [*unit_notes, *event_notes]
+        if mixed := gdf.has_mixed_rates(raw):
+            notes.append(Note("warning", f"The slower channels of GDF files are resampled to {sfreq:g} Hz."))
+        key = digest(key, scales.tolist()) if mixed or (scales != 1e6).any() else key
+    notes += [*table.notes(ch_names), *([BAD_CHANNELS] if raw.info["bads"] else [])]
     return Recording(
         path=path,
-        kind=suffix,
+        kind=kind,
         sample_path=sample_paths[0],
-        ch_names=tuple(raw.ch_names),
-        not_eeg=frozenset(
-            name for name, kind in zip(raw.ch_names, raw.get_channel_types(), strict=True) if kind != "eeg"
-        ),
-        sfreq=float(raw.info["sfreq"]),
-        num_samples=int(raw.n_times),
+        ch_names=ch_names,
+        not_eeg=not_eeg,
+        sfreq=sfreq,
+        num_samples=num_samples,
         key=key,
-        read=functools.partial(_read, path, key),
-        annotations=tuple(map(Annotation, marks.onset - raw.first_time, marks.duration, map(str, marks.description))),
-        notes=tuple(notes),
+        read=functools.partial(_read, path, key, scales),
+        joints=joints,
+        annotations=events,
+        read_markers=functools.partial(_read_markers, path, key, triggers),
+        stated_units=stated,
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _brainvision_header(path: Path) -> dict[str, str]:
-    with path.open("rb") as file:
-        text = file.read(2**22).decode(errors="replace")
-    header = {key.lower(): value.strip() for key, value in re.findall(r"^(\w+)\s*=(.*)$", text, re.MULTILINE)}
-    # MNE allocates for the claimed number before it looks at the list.
-    if (claimed := int(header.get("numberofchannels", 0))) > len(header):
-        raise damaged(path, f"it claims {claimed:,} channels, but lists fewer")
-    return header
+def _read_raw(path: Path) -> mne.io.BaseRaw:
+    try:
+        return gdf.read_raw(path) if path.suffix.lower() == ".gdf" else mne.io.read_raw(path)
+    except RuntimeError as error:
+        kind, package = _OPTIONAL_READERS.get(path.suffix.lower(), ("", ""))
+        if not package or importlib.util.find_spec(package):
+            raise
+        raise UserError(
+            f"Cannot read {path}. If it is from {kind}, that needs the package {package}: pip install {package}"
+        ) from error
 
 
-def _check_brainvision(
-    path: Path, header: dict[str, str], sample_path: Path, marker_path: Path, *, num_samples: int
-) -> None:
-    if header.get("dataformat") == "BINARY":
-        frame_bytes = int(header["numberofchannels"]) * _BRAINVISION_BYTES[header["binaryformat"]]
-        if sample_path.stat().st_size % frame_bytes:
-            raise damaged(path, f"{sample_path.name} ends in the middle of a sample")
-    if num_samples < (promised := int(header.get("datapoints") or 0)):
-        raise damaged(path, f"{sample_path.name} has {num_samples:,} samples, where the header promises {promised:,}")
-    # Most headers state no length, so a marker beyond the end is the only sign of truncation.
-    if marker_path.is_file():
-        positions = re.findall(rb"^Mk\d+=[^,]*,[^,]*,\s*(\d+)", marker_path.read_bytes(), re.MULTILINE)
-        if (last := max(map(int, positions), default=0)) > num_samples + 1:
-            raise damaged(path, f"{sample_path.name} has {num_samples:,} samples, but a marker is at sample {last:,}")
+def _check_end(path: Path, raw: mne.io.BaseRaw) -> list[Note]:
+    """Raises a `UserError` if the header promises more samples than there are."""
+    with noting_warnings(path) as notes:
+        try:
+            raw.get_data(start=raw.n_times - 1)
+        except (ValueError, RuntimeError) as error:
+            raise damaged(path, f"its last sample cannot be read ({error})") from error
+    return notes
+
+
+def _gdf_scales(
+    path: Path, raw: mne.io.BaseRaw, units: list[float | None], eeg: list[int], hint: str | None
+) -> tuple[Float[np.ndarray, " channel"], list[Note]]:
+    """Returns the factors from what MNE reads to microvolts."""
+    assumed, notes = 1.0, list[Note]()
+    if unknown := [index for index in eeg if units[index] is None]:
+        with noting_warnings(path, handled=["mixed sampling frequencies"]) as read_notes:
+            values = raw.get_data(unknown, stop=_SAMPLES_FOR_PEAK)
+        assumed, notes = assume_microvolts(hint, peak=float(np.median(np.abs(np.nan_to_num(values)).max(axis=1))))
+        notes += read_notes
+    scales = np.array([unit or assumed for unit in units]) / mne_gains(raw)
+    return np.where(np.isclose(scales, 1e6) | (np.array(raw.get_channel_types()) == "stim"), 1e6, scales), notes
 
 
 @functools.lru_cache(maxsize=1)  # A file's trials are read in turn. The key tells a changed file from the old one.
 def _raw(path: Path, key: str) -> mne.io.BaseRaw:
-    return mne.io.read_raw(path, verbose="error")
+    with noting_warnings(path):  # The same ones became notes when the file was first opened.
+        raw = _read_raw(path)
+    if path.suffix.lower() == ".gdf" and gdf.has_mixed_rates(raw):
+        with refusing_warnings(path):
+            raw.load_data()
+    return raw
 
 
-def _read(path: Path, key: str, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "channel time"]:
-    with blaming(path):
-        volts = _raw(path, key).get_data(picks=picks, start=start, stop=stop, verbose="error")
-        return (volts * 1e6).astype(np.float32)
+def _read(
+    path: Path, key: str, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
+) -> Float[np.ndarray, "channel time"]:
+    with blaming(path), np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
+        raw = _raw(path, key)
+        with refusing_warnings(path):
+            return (raw.get_data(picks, start, stop) * scales[picks, None]).astype(np.float32)
+
+
+def _read_markers(path: Path, key: str, triggers: list[int]) -> dict[str, list[Marker]]:
+    markers = {}
+    for index in triggers:
+        with blaming(path):
+            raw = _raw(path, key)
+            with refusing_warnings(path):
+                values = raw.get_data([index])[0]
+        # Codes that were saved as microvolts come back as volts.
+        in_volts = raw.info["chs"][index]["unit"] == FIFF.FIFF_UNIT_V or path.suffix.lower() == ".set"
+        codes = values * 1e6 if in_volts and (np.nan_to_num(values) % 1).any() and np.ptp(values) < 0.5 else values
+        name = raw.ch_names[index]
+        markers[name] = trigger_runs(codes, raw.info["sfreq"], biosemi=name.lower() == "status")
+    return markers

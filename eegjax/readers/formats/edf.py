@@ -1,0 +1,147 @@
+"""EDF and BDF recordings, which may have pauses, a rate for each channel, and units in any spelling."""
+
+import functools
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from eegjax.data.cache import digest
+from eegjax.data.trials import Note
+from eegjax.readers.clock import Clock
+from eegjax.readers.eeg_channels import eeg_names, is_named_as_eeg
+from eegjax.readers.formats.annotations import cut_to_recording, split_joints
+from eegjax.readers.formats.channel_table import ChannelTable
+from eegjax.readers.formats.edf_annotations import read_timeline
+from eegjax.readers.formats.edf_header import Signal, read_header
+from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, read_raw
+from eegjax.readers.formats.legacy_text import decode_names
+from eegjax.readers.formats.library_warnings import noting_warnings
+from eegjax.readers.formats.triggers import is_named_as_trigger
+from eegjax.readers.formats.voltage import assume_microvolts, is_blank, stated_microvolts
+from eegjax.readers.recording import Hints, Recording, damaged, files_digest
+
+# MNE's warnings about what is read from the header here instead.
+_HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")
+_NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no length. It was taken from their size.")
+
+
+class _Channels(NamedTuple):
+    """What the channels are.
+
+    Attributes:
+        stated: For each channel the microvolts in its unit, 1 if it measures something else, and None if unknown.
+    """
+
+    eeg: list[int]
+    triggers: list[int]
+    not_eeg: frozenset[str]
+    stated: list[float | None]
+
+
+def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
+    """Returns a recording at the rate of its EEG. Channels with another rate are resampled if they are read."""
+    header = read_header(path)
+    with noting_warnings(path, handled=_HANDLED) as notes:
+        raw = read_raw(path)
+    # MNE takes a padded annotation label for a signal's.
+    places = raw._raw_extras[0]["sel"]
+    kept = [row for row, place in enumerate(places) if not header.signals[place].holds_annotations]
+    signals = [header.signals[places[row]] for row in kept]
+    mne_names, mne_types = [raw.ch_names[row] for row in kept], raw.get_channel_types(kept)
+    ch_names, name_notes = _names(path, mne_names, signals, hints.encoding)
+    channels = _classify(ch_names, signals, table.types(ch_names, mne_types), table.units(ch_names))
+    if not any(signal.step for signal in signals):
+        raise damaged(path, "its header gives no channel a physical and a digital range")
+
+    microvolts, unit_notes = _microvolts(channels, signals, hints.unit)
+    scales = [own / gain for own, gain in zip(microvolts, mne_gains(raw)[kept], strict=True)]
+    # MNE's own trigger channels hold codes, whatever their unit.
+    scales = [1e6 if math.isclose(x, 1e6) or kind == "stim" else x for x, kind in zip(scales, mne_types, strict=True)]
+    counts = [signal.samples_per_record for signal in signals]
+    count = max(statistics.multimode([counts[index] for index in channels.eeg] or counts))
+    sfreq, num_samples = count / header.record_seconds, count * header.num_records
+
+    timeline = read_timeline(path, header, sfreq=sfreq, encoding=hints.encoding)
+    clock = Clock.steady(num_samples, sfreq, [(record * count, time) for record, time in timeline.resumptions])
+    events, joints = split_joints(timeline.annotations, clock)
+    events, event_notes = cut_to_recording(path, events, clock)
+    paused = len(clock.stretches) > 1
+
+    key = files_digest([path])
+    # A file that reads just as MNE alone reads it is known by its content, so its caches and stored runs stay valid.
+    if paused or set(counts) != {count} or set(scales) != {1e6} or list(ch_names) != raw.ch_names:
+        key = digest(key, count, scales, ch_names)
+    edges = (*(record for record, _ in timeline.resumptions), header.num_records)
+    samples = EdfSamples(
+        path, key, tuple(mne_names), tuple(signals), tuple(scales), tuple(channels.triggers), count, edges
+    )
+
+    notes += [*name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
+    notes += [] if header.closed else [_NEVER_CLOSED]
+    if odd := [f"{ch_names[i]} ({counts[i] / header.record_seconds:g} Hz)" for i in channels.eeg if counts[i] != count]:
+        notes.append(Note("warning", f"EEG channels of another rate are resampled to {sfreq:g} Hz: {', '.join(odd)}."))
+    if unscaled := [name for name, signal in zip(ch_names, signals, strict=True) if not signal.step]:
+        notes.append(Note("warning", f"Channels whose header states no scale cannot be used: {', '.join(unscaled)}."))
+    return Recording(
+        path=path,
+        kind=header.kind + header.variant.removesuffix("C"),
+        sample_path=path,
+        ch_names=ch_names,
+        not_eeg=channels.not_eeg,
+        sfreq=sfreq,
+        num_samples=num_samples,
+        key=key,
+        read=samples.read,
+        clock=clock if paused else None,
+        joints=joints,
+        annotations=events,
+        read_markers=functools.partial(samples.read_markers, ch_names, sfreq),
+        stated_units=frozenset(channels.stated[index] for index in channels.eeg or range(len(signals))),
+        notes=tuple(dict.fromkeys(notes)),
+        faults={name: f"{path} states no scale for {name}. Choose others in data.channels." for name in unscaled},
+    )
+
+
+def _names(
+    path: Path, mne_names: Sequence[str], signals: Sequence[Signal], encoding: str | None
+) -> tuple[tuple[str, ...], list[Note]]:
+    """Returns the decoded labels. Those that are repeated keep the running number that MNE gave them."""
+    labels, notes = decode_names(path, [signal.label for signal in signals], encoding)
+    names = (
+        label if labels.count(label) == 1 else f"{label}-{labels[:index].count(label)}" if "\0" in name else name
+        for index, (label, name) in enumerate(zip(labels, mne_names, strict=True))
+    )
+    return tuple(names), notes
+
+
+def _classify(
+    ch_names: Sequence[str], signals: Sequence[Signal], types: Sequence[str], listed_units: Sequence[str]
+) -> _Channels:
+    units = [own.unit if not is_blank(own.unit) else listed for own, listed in zip(signals, listed_units, strict=True)]
+    voltages = [stated_microvolts(unit) for unit in units]
+    triggers, not_eeg, stated = [], set(), []
+    for index, (name, unit, voltage) in enumerate(zip(ch_names, units, voltages, strict=True)):
+        trigger = types[index] == "stim" or is_named_as_trigger(name)
+        # Where no channel is in volts, an odd unit such as "counts" is that of the EEG.
+        other_quantity = any(voltages) and not (voltage or is_blank(unit) or is_named_as_eeg(name))
+        if trigger or other_quantity or types[index] != "eeg" or not signals[index].step:
+            not_eeg.add(name)
+        triggers += [index] if trigger else []
+        stated.append(voltage or (1.0 if trigger or other_quantity else None))
+    eeg = set(eeg_names(ch_names, frozenset(not_eeg)))
+    return _Channels(
+        [index for index, name in enumerate(ch_names) if name in eeg], triggers, frozenset(not_eeg), stated
+    )
+
+
+def _microvolts(channels: _Channels, signals: Sequence[Signal], hint: str | None) -> tuple[list[float], list[Note]]:
+    """Returns the microvolts in each channel's unit. Only a guess about the EEG is worth a note."""
+    unknown_eeg = [index for index in channels.eeg or range(len(signals)) if channels.stated[index] is None]
+    peaks = [max(map(abs, signal.physical)) for signal in signals]
+    if not unknown_eeg:
+        guesses = [assume_microvolts(hint, peak=peak)[0] for peak in peaks]
+        return [own or guess for own, guess in zip(channels.stated, guesses, strict=True)], []
+    assumed, notes = assume_microvolts(hint, peak=statistics.median(peaks[index] for index in unknown_eeg))
+    return [own or assumed for own in channels.stated], notes

@@ -1,0 +1,115 @@
+"""Reads the samples of an EDF or BDF file through MNE, one rate at a time.
+
+Given signals of several rates, MNE stretches the slower ones over each piece that is read, which misplaces them.
+"""
+
+import dataclasses
+import functools
+import itertools
+from pathlib import Path
+
+import mne
+import numpy as np
+from jaxtyping import Float
+
+from eegjax.readers.formats.edf_header import Signal
+from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
+from eegjax.readers.formats.triggers import trigger_runs
+from eegjax.readers.recording import Marker, blaming
+
+_LEAST_STATUS_STEP = 1 / 64  # BioSemi's headers say 1 or 1/32, but the codes are the digital values in both cases.
+
+
+@dataclasses.dataclass(frozen=True)
+class EdfSamples:
+    """A picklable reader that gives every channel at one rate.
+
+    Attributes:
+        key: Tells a changed file from the one that is still open.
+        names: MNE's name for each of the `signals`.
+        scales: The factors from what MNE returns to microvolts.
+        samples_per_record: Of what is returned.
+        edges: The records at which the recording starts, resumes after a pause, and ends.
+    """
+
+    path: Path
+    key: str
+    names: tuple[str, ...]
+    signals: tuple[Signal, ...]
+    scales: tuple[float, ...]
+    triggers: tuple[int, ...]
+    samples_per_record: int
+    edges: tuple[int, ...]
+
+    def read(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "channel time"]:
+        """Returns float32 microvolts."""
+        own = [pick for pick in picks if self.signals[pick].samples_per_record == self.samples_per_record]
+        with blaming(self.path), np.errstate(over="ignore"):  # Preprocessing refuses infinite samples.
+            values = self.at_own_rate(own, start, stop) if own else np.empty(0)
+            if others := tuple(pick for pick in picks if pick not in own):
+                rows = dict(zip([*own, *others], [*values, *_resampled(self, others)[:, start:stop]], strict=True))
+                values = np.stack([rows[pick] for pick in picks])
+            values *= np.array(self.scales)[picks, None]
+            return values.astype(np.float32)
+
+    def read_markers(self, ch_names: tuple[str, ...], sfreq: float) -> dict[str, list[Marker]]:
+        """Returns the runs of codes in each trigger channel."""
+        markers = {}
+        for index in self.triggers:
+            signal, name = self.signals[index], self.names[index]
+            biosemi = self.path.suffix.lower() == ".bdf" and name.lower() == "status"
+            digital = biosemi and not 0 < abs(signal.step) < _LEAST_STATUS_STEP
+            with blaming(self.path):
+                raw = _open(self.path, self.key, (name,), "auto" if digital else None)
+                with refusing_warnings(self.path):
+                    values = raw.get_data()[0] / mne_gains(raw)[0]
+            ratio = self.samples_per_record / signal.samples_per_record
+            # Runs are found at the channel's own rate, so that a faster one loses no short pulse.
+            runs = trigger_runs(values, sfreq / ratio, biosemi=biosemi)
+            markers[ch_names[index]] = [
+                Marker(round(run.start * ratio), max(round(run.length * ratio), 1), run.description) for run in runs
+            ]
+        return markers
+
+    def at_own_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
+        """Returns what MNE reads from channels that share a rate."""
+        count = self.signals[picks[0]].samples_per_record
+        group = [index for index, signal in enumerate(self.signals) if signal.samples_per_record == count]
+        raw = _open(self.path, self.key, tuple(self.names[index] for index in group), "auto")
+        with refusing_warnings(self.path):
+            return raw.get_data([group.index(pick) for pick in picks], start, stop)
+
+
+def read_raw(path: Path, *, include: list[str] | None = None, stim_channel: str | None = "auto") -> mne.io.BaseRaw:
+    """Returns MNE's view of a file, without its samples."""
+    read = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
+    # MNE's annotations are not used, and Latin-1 decodes any bytes.
+    return read(path, include=include, stim_channel=stim_channel, exclude_after_unique=True, encoding="latin-1")
+
+
+def mne_gains(raw: mne.io.BaseRaw) -> Float[np.ndarray, " channel"]:
+    """Returns the volts that MNE takes each channel's unit to be. It is 1 for the many spellings that it lacks."""
+    return raw._raw_extras[0]["units"]
+
+
+@functools.lru_cache(maxsize=4)  # A file's trials are read in turn.
+def _open(path: Path, key: str, names: tuple[str, ...], stim_channel: str | None) -> mne.io.BaseRaw:
+    with noting_warnings(path):  # The same ones became notes when the file was first opened.
+        return read_raw(path, include=list(names), stim_channel=stim_channel)
+
+
+@functools.lru_cache(maxsize=1)
+def _resampled(samples: EdfSamples, picks: tuple[int, ...]) -> Float[np.ndarray, "channel time"]:
+    """Returns whole channels at the recording's rate, so that a sample is the same in whichever trial it is read."""
+    wanted = samples.samples_per_record
+    resampled = np.empty((len(picks), samples.edges[-1] * wanted))
+    for row, pick in zip(resampled, picks, strict=True):
+        values, count = samples.at_own_rate([pick], 0, None)[0], samples.signals[pick].samples_per_record
+        if pick in samples.triggers:
+            row[:] = values[np.arange(len(row)) * count // wanted]
+            continue
+        for first, last in itertools.pairwise(samples.edges):
+            with refusing_warnings(samples.path):
+                part = mne.filter.resample(values[first * count : last * count], wanted, count, npad=0)
+            row[first * wanted : last * wanted] = part
+    return resampled

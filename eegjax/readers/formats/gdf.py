@@ -1,0 +1,72 @@
+"""What MNE's GDF reader leaves out: a check of the size, most units, and the rate at which events are counted."""
+
+import io
+import struct
+from pathlib import Path
+
+import mne
+
+from datasets_tfds.edf import BYTES_BEFORE_SAMPLE_COUNTS
+from eegjax.readers.formats.voltage import stated_microvolts
+from eegjax.readers.recording import Annotation, damaged
+
+_BLOCK_BYTES = 256
+_BYTES_BEFORE_UNITS, _BYTES_BEFORE_UNIT_CODES = 96, 102
+_BYTES_BY_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
+_MICROVOLTS_BY_CODE = {4256: 1e6, 4274: 1e3, 4275: 1.0, 4276: 1e-3}
+
+
+def read_units(path: Path) -> list[float | None]:
+    """Returns the microvolts in each channel's unit, or None if it is no voltage. Refuses a file cut short."""
+    with path.open("rb") as file:
+        start = file.read(_BLOCK_BYTES)
+        if len(start) < _BLOCK_BYTES or not start.startswith(b"GDF"):
+            raise damaged(path, "it does not start with a GDF header")
+        has_codes = float(start[4:8]) >= 1.9
+        (count,) = struct.unpack_from("<H" if has_codes else "<I", start, 252)
+        if _BLOCK_BYTES * (1 + count) > path.stat().st_size:
+            raise damaged(path, f"it is too short for the {count:,} channels that it claims")
+        fields = file.read(_BLOCK_BYTES * count)
+    _check_size(path, start, fields, count)
+    width = 6 if has_codes else 8
+    texts = struct.unpack_from(f"{width}s" * count, fields, _BYTES_BEFORE_UNITS * count)
+    codes = struct.unpack_from(f"<{count}H", fields, _BYTES_BEFORE_UNIT_CODES * count) if has_codes else (0,) * count
+    return [
+        _MICROVOLTS_BY_CODE.get(code) or stated_microvolts(text.partition(b"\0")[0].decode("latin-1"))
+        for code, text in zip(codes, texts, strict=True)
+    ]
+
+
+def read_raw(path: Path) -> mne.io.BaseRaw:
+    """Returns MNE's view of a file."""
+    try:
+        return mne.io.read_raw_gdf(path)
+    except IndexError:
+        # A table of events is optional, but in version 1 MNE looks for its first byte. A zero says there is none.
+        return mne.io.read_raw_gdf(io.BytesIO(path.read_bytes() + b"\0"), preload=True)
+
+
+def _check_size(path: Path, start: bytes, fields: bytes, count: int) -> None:
+    (records,) = struct.unpack_from("<q", start, 236)
+    layout = struct.unpack_from(f"<{2 * count}i", fields, BYTES_BEFORE_SAMPLE_COUNTS * count)
+    record_bytes = sum(n * _BYTES_BY_TYPE.get(kind, 0) for n, kind in zip(layout[:count], layout[count:], strict=True))
+    if (actual := path.stat().st_size) < (promised := len(start) + len(fields) + records * record_bytes):
+        raise damaged(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
+
+
+def has_mixed_rates(raw: mne.io.BaseRaw) -> bool:
+    """Whether the channels differ in rate, so that MNE reads them correctly only as a whole."""
+    return len(set(raw._raw_extras[0]["n_samps"])) > 1
+
+
+def read_events(raw: mne.io.BaseRaw) -> list[Annotation]:
+    """Returns the events, each described by its code."""
+    layout = raw._raw_extras[0]
+    if layout["events"] is None:
+        return []
+    _, starts, codes, _, lengths = layout["events"]
+    # Before version 1.94 MNE misreads the events' own rate, or does not pass it on.
+    own_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
+    rate = own_rate if own_rate > 0 else raw.info["sfreq"]
+    rows = zip(starts.tolist(), lengths.tolist(), codes.tolist(), strict=True)
+    return [Annotation(start / rate, length / rate if length > 1 else 0.0, str(code)) for start, length, code in rows]

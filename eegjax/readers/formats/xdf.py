@@ -1,0 +1,211 @@
+"""XDF recordings of Lab Streaming Layer: one EEG stream, and the marker streams beside it."""
+
+import dataclasses
+import functools
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from eegjax.data.cache import cache_root, caching, digest
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.readers.clock import Clock
+from eegjax.readers.eeg_channels import eeg_names
+from eegjax.readers.formats.library_warnings import noting_warnings
+from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
+from eegjax.readers.formats.voltage import assume_microvolts, stated_microvolts
+from eegjax.readers.formats.xdf_chunks import Stream, list_streams
+from eegjax.readers.markers import code_name, runs_of
+from eegjax.readers.recording import Hints, Marker, Recording, files_digest
+
+_VERSION = 1  # Raise this whenever the same file would give other samples or times.
+_EEG_TYPE = re.compile(r"(.*[\W_])?(eeg|exg)([\W_].*)?", re.IGNORECASE)
+_MARKER_TYPE = re.compile(r"marker|trig|event|stim", re.IGNORECASE)
+_POWERS_OF_TEN = {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}  # How MNE-LSL writes units.
+_LEAST_EEG_RATE = 50
+_MOST_JITTER_SECONDS = 0.25
+_SAMPLES_FOR_PEAK = 10_000
+
+
+class _Parsed(NamedTuple):
+    """What is cached beside the samples, as pyxdf takes seconds for each million.
+
+    Attributes:
+        markers: For each marker stream, the time stamp, seconds and text of each marker.
+    """
+
+    markers: dict[str, list[tuple[float, float, str]]]
+    warnings: list[str]
+
+
+def open_xdf(path: Path, hints: Hints) -> Recording:
+    """Returns the file's EEG stream, on the clock that its time stamps show."""
+    streams = list_streams(path)
+    stream, notes = _choose(path, streams)
+    key = digest(_VERSION, "xdf", files_digest([path]))
+    array_path = cache_root() / "eegjax_folder" / f"{key}.npy"
+    signal, stamps, parsed = _cached(path, array_path, stream, streams)
+    notes += [Note("warning", message) for message in parsed.warnings]
+    clock, sfreq = _clock(path, stream, stamps)
+    if stream.rate not in (0, sfreq):
+        message = f"An XDF stream states {stream.rate:g} Hz, but its time stamps show {sfreq:g} Hz, which was used."
+        notes.append(Note("warning", message))
+
+    labels = [channel.label or f"ch{number}" for number, channel in enumerate(stream.channels, start=1)]
+    ch_names = _numbered(labels)
+    types = [channel.type for channel in stream.channels]
+    triggers = [i for i, name in enumerate(ch_names) if is_named_as_trigger(name) or _MARKER_TYPE.search(types[i])]
+    others = [index for index, own in enumerate(types) if own and not _EEG_TYPE.fullmatch(own)]
+    # Types that call nothing EEG are of some other scheme.
+    not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
+    eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
+    units = [stated_microvolts(channel.unit) or _POWERS_OF_TEN.get(channel.unit) for channel in stream.channels]
+    assumed = 1.0
+    if unknown := [index for index in eeg if units[index] is None]:
+        peaks = np.abs(np.nan_to_num(signal[unknown, :_SAMPLES_FOR_PEAK].astype(np.float64))).max(axis=1)
+        assumed, unit_notes = assume_microvolts(hints.unit, peak=float(np.median(peaks)))
+        notes += unit_notes
+    scales = np.array([unit or assumed for unit in units])
+    in_stream = {ch_names[index]: index for index in triggers}
+    return Recording(
+        path=path,
+        kind="XDF",
+        sample_path=path,
+        ch_names=ch_names,
+        not_eeg=not_eeg,
+        sfreq=sfreq,
+        num_samples=len(stamps),
+        key=digest(key, scales.tolist(), ch_names),
+        read=functools.partial(_read, path, array_path, scales),
+        clock=clock,
+        read_markers=functools.partial(_read_markers, path, array_path, in_stream, parsed.markers, clock),
+        stated_units=frozenset(units[index] for index in eeg),
+        notes=tuple(notes),
+        by_position=not any(channel.label for channel in stream.channels),
+    )
+
+
+def _holds_markers(stream: Stream) -> bool:
+    sparse = not stream.rate and len(stream.channels) == 1 and not _EEG_TYPE.fullmatch(stream.type)
+    return stream.format == "string" or sparse or bool(_MARKER_TYPE.search(stream.type))
+
+
+def _choose(path: Path, streams: Sequence[Stream]) -> tuple[Stream, list[Note]]:
+    signals = [stream for stream in streams if stream.num_samples and stream.channels and not _holds_markers(stream)]
+    # Some programs call their streams of band power or contact quality "EEG-" something.
+    typed = [stream for stream in signals if stream.type.lower() == "eeg"]
+    typed = typed or [stream for stream in signals if _EEG_TYPE.fullmatch(stream.type)]
+    found = typed or [stream for stream in signals if stream.rate >= _LEAST_EEG_RATE]
+    if len(found) != 1:
+        listed = "; ".join(
+            f"{own.name!r} ({own.type}, {len(own.channels)} channels, {own.num_samples:,} samples at {own.rate:g} Hz)"
+            for own in found or streams
+        )
+        if found:
+            raise UserError(
+                f"{path} has several streams that could be the EEG: {listed}. Save the right one as FIF or EDF, "
+                "after reading it with pyxdf or MNELAB, or record only one."
+            )
+        raise UserError(f"{path} has no EEG stream with samples. Its streams are: {listed or 'none'}. Leave it out.")
+    [stream] = found
+    if stream.num_samples * len(stream.channels) > MAX_VALUES_PER_TRIAL:
+        raise UserError(f"{path} holds more than {MAX_VALUES_PER_TRIAL:,} values of EEG. Save it in parts, as FIF.")
+    note = Note("warning", f"No XDF stream has the type EEG, so {stream.name!r} ({stream.type}) was taken for it.")
+    return stream, [] if typed else [note]
+
+
+def _clock(path: Path, stream: Stream, stamps: Float[np.ndarray, " time"]) -> tuple[Clock, float]:
+    """Returns the stream's clock and rate. The header's rate holds unless the stamps contradict it."""
+    if not (clock := Clock.from_stamps(stamps)):
+        raise UserError(f"The time stamps of {stream.name!r} in {path} do not advance. Leave the file out.")
+    if not stream.rate or clock.agrees_with(stream.rate):
+        sfreq = stream.rate or clock.nominal_rate
+        return clock.at_rate(sfreq), sfreq
+    # A few seconds of very uneven stamps give a poor rate, although they never stray far from the header's.
+    starts = stamps - np.arange(len(stamps)) / stream.rate
+    if len(clock.stretches) == 1 and np.ptp(starts) < min(_MOST_JITTER_SECONDS, 0.05 * len(stamps) / stream.rate):
+        return dataclasses.replace(Clock.steady(len(stamps), stream.rate), zero=float(starts.min())), stream.rate
+    return clock.at_rate(clock.nominal_rate), clock.nominal_rate
+
+
+def _numbered(names: Sequence[str]) -> tuple[str, ...]:
+    """Returns the names with running numbers on those that are repeated, as MNE gives them."""
+    return tuple(f"{name}-{names[:i].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names))
+
+
+def _cached(
+    path: Path, array_path: Path, stream: Stream, streams: Sequence[Stream]
+) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
+    stamps_path, json_path = array_path.with_suffix(".stamps.npy"), array_path.with_suffix(".json")
+    try:
+        return np.load(array_path, mmap_mode="r"), np.load(stamps_path), _Parsed(**json.loads(json_path.read_text()))
+    except (OSError, ValueError, TypeError, EOFError):
+        signal, stamps, parsed = _parse(path, stream, streams)
+    with caching(json_path) as json_draft, caching(stamps_path) as stamps_draft, caching(array_path) as array_draft:
+        np.save(array_draft, signal)
+        np.save(stamps_draft, stamps)
+        json_draft.write_text(json.dumps(parsed._asdict()))
+    return signal, stamps, parsed
+
+
+def _parse(
+    path: Path, stream: Stream, streams: Sequence[Stream]
+) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
+    import pyxdf
+
+    marking = [own for own in streams if _holds_markers(own) and own.num_samples]
+    with noting_warnings(path) as notes:
+        # pyxdf's smoothing of the stamps would spread a short dropout over the whole recording.
+        loaded, _ = pyxdf.load_xdf(path, [own.number for own in (stream, *marking)], dejitter_timestamps=False)
+    content = {own["info"]["stream_id"]: (own["time_series"], own["time_stamps"]) for own in loaded}
+    markers = {}
+    for own, name in zip(marking, _numbered([own.name for own in marking]), strict=True):
+        values, stamps = content[own.number]
+        for column, channel in enumerate(own.channels):
+            source = name if len(own.channels) == 1 else f"{name}/{channel.label or column + 1}"
+            if own.rate and own.format != "string":
+                runs = [run for run in runs_of(values[:, column]) if run.description != "0"]
+                markers[source] = [(float(stamps[run.start]), run.length / own.rate, run.description) for run in runs]
+            else:
+                texts = [code_name(row[column]).strip() for row in values]
+                markers[source] = [(float(at), 0.0, text) for at, text in zip(stamps, texts, strict=True) if text]
+    values, stamps = content[stream.number]
+    return np.ascontiguousarray(values.T), stamps, _Parsed(markers, [note.message for note in notes])
+
+
+def _load(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:
+    try:
+        return np.load(array_path, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
+
+
+def _read(
+    path: Path, array_path: Path, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
+) -> Float[np.ndarray, "channel time"]:
+    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
+        return (np.asarray(_load(path, array_path)[picks, start:stop]) * scales[picks, None]).astype(np.float32)
+
+
+def _read_markers(
+    path: Path,
+    array_path: Path,
+    in_stream: dict[str, int],
+    stamped: dict[str, list[tuple[float, float, str]]],
+    clock: Clock,
+) -> dict[str, list[Marker]]:
+    signal = _load(path, array_path)
+    markers = {name: trigger_runs(signal[row].astype(np.float64), clock.rate) for name, row in in_stream.items()}
+    for name, marks in stamped.items():
+        markers[name] = sorted(
+            Marker(clock.sample_at(stamp - clock.zero), round(seconds * clock.rate), text)
+            for stamp, seconds, text in marks
+            if np.isfinite(stamp)
+        )
+    return markers

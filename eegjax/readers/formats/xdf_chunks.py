@@ -1,0 +1,94 @@
+"""Walks the chunks of an XDF file, because pyxdf allocates whatever size they claim."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from defusedxml import ElementTree
+
+from eegjax.readers.recording import damaged
+
+_STREAM_HEADER, _SAMPLES = 2, 3
+# A text takes at least the two bytes that give its length.
+_VALUE_BYTES = {"int8": 1, "int16": 2, "int32": 4, "int64": 8, "float32": 4, "double64": 8, "string": 2}
+_MAX_CHANNELS = 2**16
+
+
+class Channel(NamedTuple):
+    """What a stream's header says about a channel. Any of it may be empty."""
+
+    label: str = ""
+    type: str = ""
+    unit: str = ""
+
+
+@dataclasses.dataclass
+class Stream:
+    """A stream's header, and how many samples the file has of it. A stream of events has the rate 0."""
+
+    number: int
+    name: str
+    type: str
+    format: str
+    rate: float
+    channels: list[Channel]
+    num_samples: int = 0
+
+
+def list_streams(path: Path) -> list[Stream]:
+    """Returns the streams of a file whose chunks all have room for what they claim."""
+    streams: dict[int, Stream] = {}
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if file.read(4) != b"XDF:":
+            raise damaged(path, "it does not start as an XDF file does")
+        while (start := file.tell()) < size:
+            try:
+                _read_chunk(file, size, streams)
+            except (ValueError, KeyError, SyntaxError) as error:
+                reason = "is of an unknown stream or format" if isinstance(error, KeyError) else f"is broken ({error})"
+                raise damaged(path, f"its chunk at byte {start:,} {reason}") from error
+    return list(streams.values())
+
+
+def _read_chunk(file: BinaryIO, size: int, streams: dict[int, Stream]) -> None:
+    length = _read_count(file)
+    if (end := file.tell() + length) > size or length < 2:
+        raise ValueError(f"it claims {length:,} bytes, with {size - file.tell():,} left in the file")
+    if (tag := _read_integer(file, 2)) == _STREAM_HEADER:
+        number = _read_integer(file, 4)
+        streams[number] = _parse_header(number, file.read(max(end - file.tell(), 0)))
+    elif tag == _SAMPLES:
+        stream, count = streams[_read_integer(file, 4)], _read_count(file)
+        if count * (1 + len(stream.channels) * _VALUE_BYTES[stream.format]) > end - file.tell():
+            raise ValueError(f"it claims {count:,} samples in {length:,} bytes")
+        stream.num_samples += count
+    file.seek(end)
+
+
+def _read_integer(file: BinaryIO, width: int) -> int:
+    if len(content := file.read(width)) < width:
+        raise ValueError("the file ends in it")
+    return int.from_bytes(content, "little")
+
+
+def _read_count(file: BinaryIO) -> int:
+    if (width := _read_integer(file, 1)) not in (1, 4, 8):
+        raise ValueError("it states no length")
+    return _read_integer(file, width)
+
+
+def _parse_header(number: int, content: bytes) -> Stream:
+    info = ElementTree.fromstring(content.decode(errors="replace"))
+    count, rate = int(info.findtext("channel_count", "")), float(info.findtext("nominal_srate", ""))
+    if not (0 <= count <= _MAX_CHANNELS and 0 <= rate < math.inf):
+        raise ValueError(f"it claims {count:,} channels at {rate:g} Hz")
+    # Some recorders put the amplifier's socket on a second line of the label.
+    channels = [
+        Channel(*(node.findtext(field, "").strip().partition("\n")[0].strip() for field in Channel._fields))
+        for node in info.iterfind("desc/channels/channel")
+    ]
+    name, kind, value_format = (info.findtext(field, "").strip() for field in ("name", "type", "channel_format"))
+    # A list of another length cannot be matched to the columns.
+    return Stream(number, name, kind, value_format, rate, channels if len(channels) == count else [Channel()] * count)
