@@ -8,6 +8,7 @@ nav:
   - index.md
   - Data:
       - own-data.md
+      - formats.md
       - tables.md
       - corpora.md
       - Each corpus:

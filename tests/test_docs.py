@@ -10,6 +10,7 @@ from unittest import mock
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 
 import eegjax
@@ -57,6 +58,13 @@ def source_for(words, downloads):
     return downloads / "SEED" if "seed_loto" in line else downloads
 
 
+def write_headset_exports(folder):
+    for row in pd.read_csv(folder / "trials.csv").itertuples():
+        (person := folder / "headset" / row.subject).mkdir(parents=True, exist_ok=True)
+        table = pd.read_csv(folder / row.file).set_axis(["TP9", "AF7", "AF8", "TP10"], axis=1)
+        table.set_axis(table.index / 128).to_csv(person / f"{row.label}_{row.Index}.csv", index_label="timestamps")
+
+
 def test_the_command_lines_are_found():
     assert sum(len(command_lines(page)) for page in PAGES) > 15
 
@@ -77,6 +85,8 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
         if "recording.edf" in words:
             info = mne.create_info(eegjax.load_model(words[1]).ch_names, 128, "eeg")
             mne.io.RawArray(np.random.default_rng(0).normal(0, 2e-5, (4, 512)), info).export("recording.edf")
+        if "headset" in words:
+            write_headset_exports(tmp_path)
         places = {"DREAMER.mat": downloads / "DREAMER/DREAMER.mat", "NAME": "lda"}
         places |= {"DIR": source_for(words, downloads)} if "DIR" in " ".join(words) else {}
         for placeholder, value in places.items():

@@ -50,6 +50,10 @@ class Windowing:
                 f"data.overlap_seconds is {overlap_seconds}. Give 0 or more, and less than the window's "
                 f"{window_seconds:g} s."
             )
+        if overlap_seconds and not round(overlap_seconds * sfreq):
+            raise UserError(
+                f"data.overlap_seconds is {overlap_seconds}, less than a sample of {1 / sfreq:g} s. Give 0."
+            )
         return cls(length, length - round(overlap_seconds * sfreq))
 
     def counts(self, trials: Trials) -> Int[np.ndarray, " trial"]:

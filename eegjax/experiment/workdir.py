@@ -77,7 +77,7 @@ def plan_in(
 
 
 def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:
-    """As `plan_in`, but warns and returns None if the folder holds this run, finished on data that now read otherwise."""
+    """As `plan_in`, but warns and returns None if this run was finished there on data that now read otherwise."""
     plan, refusal, folder = None, None, Path(workdir).expanduser()
     try:
         plan = plan_in(config, workdir, overwrite=overwrite)

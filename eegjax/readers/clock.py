@@ -19,7 +19,7 @@ Seconds = Float[np.ndarray, " sample"]
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048)
 _RATE_TOLERANCE = 0.015  # Headsets are off by up to 1%, and 250 Hz must not pass for 256.
 _CATCH_UP_SECONDS = 20  # Samples that a stalled link delivers within this time were delayed, not lost.
-_BLOCK_SECONDS = 0.5
+_BLOCK_SECONDS, _LAST_SECONDS = 0.5, 3
 _JITTER_FACTOR = 8
 _UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
 _FEWEST_TICKS = 3
@@ -181,7 +181,10 @@ def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list
     ahead = 2 * round(min(_CATCH_UP_SECONDS / period, len(times)) / 2) + 1
     delays = times - np.arange(len(times)) * period
     floor = scipy.ndimage.minimum_filter1d(delays, ahead, mode="constant", cval=np.inf, origin=-(ahead // 2))
-    return (np.flatnonzero((np.diff(floor) > tolerance) & (np.diff(times) > pause + tolerance / 2)) + 1).tolist()
+    # Towards the end, there is no telling whether late samples would have caught up.
+    needed = np.full(len(times) - 1, tolerance)
+    needed[-round(_LAST_SECONDS / period) - 1 :] = max(tolerance, np.quantile(delays - floor, 0.99))
+    return (np.flatnonzero((np.diff(floor) > needed) & (np.diff(times) > pause + tolerance / 2)) + 1).tolist()
 
 
 def _drift(times: Seconds, period: float, block: int) -> float | None:
@@ -194,7 +197,11 @@ def _drift(times: Seconds, period: float, block: int) -> float | None:
 
 def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
     drifts = [(drift, len(own) ** 2) for own in stretches if (drift := _drift(own, period, block)) is not None]
-    return float(np.average([own for own, _ in drifts], weights=[own for _, own in drifts])) if drifts else 0
+    if drifts:
+        return float(np.average([own for own, _ in drifts], weights=[own for _, own in drifts]))
+    longest = max(stretches, key=len)
+    is_smooth = len(longest) > 2 and np.median(np.diff(longest)) > period / 2
+    return float(np.polyfit(np.arange(len(longest)), longest - longest[0], 1)[0] - period) if is_smooth else 0
 
 
 def _fit(

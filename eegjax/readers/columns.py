@@ -195,7 +195,7 @@ def _timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> tuple
 def _quality(stamps: Stamps) -> tuple[bool, bool, int]:
     """Of several clocks, one may hold just the milliseconds, and go back every second."""
     steps = np.diff(stamps.values)
-    return stamps.in_seconds, np.count_nonzero(steps < -0.5) < 3, np.count_nonzero(steps > 0)
+    return stamps.in_seconds, int((steps < -0.5).sum()) < 3, int((steps > 0).sum())
 
 
 def _counts_samples(values: np.ndarray) -> bool:

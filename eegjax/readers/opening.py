@@ -78,6 +78,8 @@ def open_folder(
     with _reading(source):
         entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), pattern, hints)
     _require_unit_applies(hints.unit, list(recordings.values()))
+    if sfreq and all(entry.sfreq and entry.sfreq != sfreq for entry in entries):
+        raise UserError("data.recorded_sfreq would be ignored, because every row gives another sfreq. Unset it.")
     lead = -start_seconds if -math.inf < start_seconds < 0 else 0
     cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds)
     return _as_trials(entries, recordings, notes, cutting, channels=channels, threshold=threshold)
@@ -196,7 +198,11 @@ def _as_trials(
         rows.append(
             {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
             | _row(span, cutting)
-            | {"key": digest(recording.key, float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ()))}
+            | {
+                "key": digest(
+                    recording.key_of(part[0]), float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ())
+                )
+            }
             | {"recording": recording.key}
         )
     table = pd.DataFrame(rows)

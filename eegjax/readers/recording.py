@@ -59,7 +59,8 @@ class Recording:
         sample_path: The file that holds the samples, which several headers can share.
         not_eeg: The channels whose type or values show that they are not EEG.
         sfreq: The rate that the file states.
-        key: A digest of the files and of how they are read. It changes whenever the samples could.
+        key: A digest of the files and of how they are read. With `conversions`, it settles the samples.
+        conversions: For each channel that is resampled or rescaled on its own, values that say how.
         read: A picklable function from channel indices, start and stop to float32 microvolts.
         clock: None if the samples are evenly spaced, as far as the file tells.
         joints: The samples that do not follow the one before in time, although the clock shows no gap.
@@ -83,6 +84,7 @@ class Recording:
     num_samples: int
     key: str
     read: Callable[[list[int], int, int], Float[np.ndarray, "channel time"]]
+    conversions: Mapping[int, object] = dataclasses.field(default_factory=dict)
     clock: Clock | None = None
     joints: tuple[int, ...] = ()
     annotations: tuple[Annotation, ...] = ()
@@ -95,6 +97,11 @@ class Recording:
     faults: Mapping[str, str] = dataclasses.field(default_factory=dict)
     by_position: bool = False
     headerless: bool = False
+
+    def key_of(self, picks: Sequence[int]) -> str:
+        """Returns a digest that changes whenever the samples of these channels could."""
+        converted = [(index, self.conversions[index]) for index in picks if index in self.conversions]
+        return digest(self.key, converted) if converted else self.key
 
 
 def damaged(path: Path, problem: str) -> UserError:

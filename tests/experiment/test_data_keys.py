@@ -1,5 +1,6 @@
 """Every key under `data` changes what each kind of source gives, or is refused."""
 
+import contextlib
 import json
 import os
 
@@ -24,7 +25,7 @@ CHANGES = {
     "corpora": ("seed", "seed_iv"),
     "sources": ("seed=nowhere",),
     "target": "subject",
-    "threshold": 3.5,
+    "threshold": 1.5,
     "subjects": ("1",),
     "channels": ("F3",),
     "variant": "raw",
@@ -108,10 +109,8 @@ def test_a_setting_is_applied_or_refused(kind, tmp_path):
         if key == "dataset" and kind in CORPORA:
             continue  # That is another kind of source.
         before, config.data[key] = config.data[key], value
-        try:
+        with contextlib.suppress(UserError):
             ignored += [key] * (outcome(config) == usual)
-        except UserError:
-            pass
         config.data[key] = before
     assert ignored == []
 

@@ -24,6 +24,7 @@ STAMPING = {
     "jitter": lambda times, generator: (
         times + generator.uniform(-0.007, 0.007, len(times) // 12 + 1).repeat(12)[: len(times)]
     ),
+    "late chunks": lambda times, generator: times + generator.uniform(0.002, 0.04, len(times)).repeat(32)[: len(times)],
     "packets": lambda times, generator: arriving(times, generator, burst=12),
     "buffers": lambda times, generator: arriving(times, generator, burst=120),
     "a stall that catches up": stalling,
@@ -46,7 +47,7 @@ def test_a_dropout_is_found_and_later_onsets_follow_the_clock(stamping):
     clock = Clock.from_stamps(STAMPING[stamping](times, np.random.default_rng(0))).at_rate(250)
     assert [(own.start, own.stop) for own in clock.stretches] == [(0, 6000), (6000, 14160)]
     assert clock.sample_at(25) == 6000
-    assert clock.sample_at(40) == pytest.approx(10000 - 840, abs=0 if stamping == "exact" else 2)
+    assert clock.sample_at(40) == pytest.approx(10000 - 840, abs={"exact": 0, "late chunks": 3}.get(stamping, 2))
 
 
 def test_many_short_losses_do_not_lower_the_rate():

@@ -123,7 +123,8 @@ EXPORTS = {
     ),
     "Emotiv TestBench": (
         [
-            f"title:a, recorded:01.02.13 10.00.00, sampling:128, subject:b, labels:COUNTER {' '.join(EPOC)} GYROX MARKER, chan:17, units:emotiv, a:1, b:2",
+            f"title:a, recorded:01.02.13 10.00.00, sampling:128, subject:b, "
+            f"labels:COUNTER {' '.join(EPOC)} GYROX MARKER, chan:17, units:emotiv, a:1, b:2",
             *lines(COUNT % 129, *EEG[:14], EEG[15], MARKS),
         ],
         EPOC,
@@ -190,7 +191,7 @@ def test_an_emotiv_interval_is_one_trial(read):
 def test_one_row_a_second_is_refused(read):
     with pytest.raises(UserError, match=r"1 rows a second.*Constant"):
         read(mind_monitor(sfreq=1), sfreq=256)
-    with pytest.raises(UserError, match="has 1 samples a second, but data.recorded_sfreq says 256"):
+    with pytest.raises(UserError, match=r"has 1 samples a second, but data.recorded_sfreq says 256"):
         read(["time,Cz", *lines(dates(1), EEG[0])], sfreq=256)
 
 
@@ -203,9 +204,9 @@ def test_samples_that_a_device_did_not_get_are_left_out(read, ending):
     assert [piece[:3] for piece in breaks.pieces] == [(0, 600, 0), (601, 1499, 601)]
 
 
-def zipped(name="mindMonitor.csv", content="\n".join(mind_monitor())):
+def zipped(name="mindMonitor.csv", content=None):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(name, content)
+        archive.writestr(name, content or "\n".join(mind_monitor()))
         archive.writestr(f"__MACOSX/._{name}", "\0")
     return buffer.getvalue()
 
@@ -306,7 +307,7 @@ def test_the_cache_of_an_older_reader_is_not_used(read, monkeypatch):
 
 
 def mutated(text, generator):
-    """Returns the text with one fault, and the lines that it may have touched."""
+    """Returns the text with one fault."""
     place = int(generator.integers(len(text)) if generator.random() < 0.6 else generator.integers(300))
     junk = str(generator.choice(["", ",", "\n", '"', ";", "x", "-", "9e999", "\0", " ", "NaN", "é", ".", "\t", ":"]))
     removed = int(generator.choice([0, 1, 3, 40, len(text)], p=[0.3, 0.3, 0.2, 0.15, 0.05]))

@@ -52,7 +52,7 @@ def test_pauses_become_a_clock_and_late_annotations_are_kept(path):
     assert [own[:3] for own in recording.clock.stretches] == [(0, 200, 0), (200, 500, 10), (500, 600, 20.25)]
     assert [mark[:3] for mark in recording.annotations] == [(0.5, 1, "early"), (11, 2, "late")]
     assert (recording.clock.sample_at(11), recording.kind, recording.notes) == (300, "EDF+D", ())
-    assert recording.key != files_digest([path])
+    assert recording.key_of(range(len(recording.ch_names))) != files_digest([path])
     np.testing.assert_array_equal(whole(recording), SIGNAL)
 
 
@@ -73,7 +73,7 @@ def test_an_annotation_that_outlasts_the_recording_is_shortened(path):
 def test_eeg_keeps_its_rate_beside_an_ecg(path, ecg_rate):
     recording = open_edf(path, [signal("ECG", sine(2, ecg_rate)), *eeg()])
     assert (recording.sfreq, recording.num_samples, recording.notes) == (100, 600, ())
-    assert recording.key != files_digest([path])
+    assert recording.key_of(range(len(recording.ch_names))) != files_digest([path])
     np.testing.assert_array_equal(recording.read([1, 2, 3], 137, 421), SIGNAL[:, 137:421])
     both = recording.read([2, 0, 1], 137, 421)
     np.testing.assert_array_equal(both[[2, 0]], SIGNAL[:2, 137:421])
@@ -100,7 +100,7 @@ def test_a_stated_unit_holds_in_any_spelling(path, unit, factor):
     assert (recording.stated_units, recording.notes) == ({factor}, ())
     np.testing.assert_allclose(whole(recording), SIGNAL * factor, rtol=1e-6)
     as_in_mne = np.allclose(whole(recording), mne.io.read_raw(path, verbose="error").get_data() * 1e6)
-    assert (recording.key == files_digest([path])) == as_in_mne
+    assert (recording.key_of([0]) == files_digest([path])) == as_in_mne
 
 
 @pytest.mark.parametrize("unit", [b"", b"counts"])
@@ -108,7 +108,7 @@ def test_a_missing_unit_is_the_users_or_a_noted_guess(path, unit):
     guessed, told = open_edf(path, eeg(unit=unit)), open_with_header(path, Hints(unit="mV"))
     assert "taken to be in uV" in messages(guessed)
     assert (told.notes, told.stated_units) == ((), {None})
-    assert len({guessed.key, told.key, files_digest([path])}) == 3
+    assert len({guessed.key_of([0]), told.key_of([0]), files_digest([path])}) == 3
     np.testing.assert_array_equal(whole(guessed), SIGNAL)
     np.testing.assert_array_equal(whole(told), SIGNAL * 1000)
 

@@ -70,12 +70,20 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     paused = len(clock.stretches) > 1
 
     key = files_digest([path])
-    # A file that reads just as MNE alone reads it is known by its content, so its caches and stored runs stay valid.
-    if paused or set(counts) != {count} or set(scales) != {1e6} or list(ch_names) != raw.ch_names:
-        key = digest(key, count, scales, ch_names)
+    # What reads just as MNE alone reads it is known by the file's content, so its caches and stored runs stay valid.
+    if paused or count != max(counts) or len(kept) < len(raw.ch_names):
+        key = digest(key, count, kept)
+    conversions = {index: own for index, own in enumerate(zip(counts, scales, strict=True)) if own != (count, 1e6)}
     edges = (*(record for record, _ in timeline.resumptions), header.num_records)
     samples = EdfSamples(
-        path, key, tuple(mne_names), tuple(signals), tuple(scales), tuple(channels.triggers), count, edges
+        path,
+        digest(key, scales),
+        tuple(mne_names),
+        tuple(signals),
+        tuple(scales),
+        tuple(channels.triggers),
+        count,
+        edges,
     )
 
     notes += [*name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
@@ -93,6 +101,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         sfreq=sfreq,
         num_samples=num_samples,
         key=key,
+        conversions=conversions,
         read=samples.read,
         clock=clock if paused else None,
         joints=joints,

@@ -1,6 +1,5 @@
 """XDF recordings of Lab Streaming Layer: one EEG stream, and the marker streams beside it."""
 
-import dataclasses
 import functools
 import json
 import re
@@ -29,7 +28,6 @@ _EEG_TYPE = re.compile(r"(.*[\W_])?(eeg|exg)([\W_].*)?", re.IGNORECASE)
 _MARKER_TYPE = re.compile(r"marker|trig|event|stim", re.IGNORECASE)
 _POWERS_OF_TEN = {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}  # How MNE-LSL writes units.
 _LEAST_EEG_RATE = 50
-_MOST_JITTER_SECONDS = 0.25
 _SAMPLES_FOR_PEAK = 10_000
 
 
@@ -124,14 +122,10 @@ def _clock(path: Path, stream: Stream, stamps: Float[np.ndarray, " time"]) -> tu
     """Returns the stream's clock and rate. The header's rate holds unless the stamps contradict it."""
     if not (clock := Clock.from_stamps(stamps)):
         raise UserError(f"The time stamps of {stream.name!r} in {path} do not advance. Leave the file out.")
-    if not stream.rate or clock.agrees_with(stream.rate):
-        sfreq = stream.rate or clock.nominal_rate
-        return clock.at_rate(sfreq), sfreq
-    # A few seconds of very uneven stamps give a poor rate, although they never stray far from the header's.
-    starts = stamps - np.arange(len(stamps)) / stream.rate
-    if len(clock.stretches) == 1 and np.ptp(starts) < min(_MOST_JITTER_SECONDS, 0.05 * len(stamps) / stream.rate):
-        return dataclasses.replace(Clock.steady(len(stamps), stream.rate), zero=float(starts.min())), stream.rate
-    return clock.at_rate(clock.nominal_rate), clock.nominal_rate
+    sfreq = stream.rate if stream.rate and clock.agrees_with(stream.rate) else clock.nominal_rate
+    if sfreq is None:
+        raise UserError(f"{stream.name!r} in {path} is too short for its stamps to show its rate. Leave the file out.")
+    return clock.at_rate(sfreq), sfreq
 
 
 def _numbered(names: Sequence[str]) -> tuple[str, ...]:
@@ -142,7 +136,7 @@ def _numbered(names: Sequence[str]) -> tuple[str, ...]:
 def _cached(
     path: Path, array_path: Path, stream: Stream, streams: Sequence[Stream]
 ) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
-    stamps_path, json_path = array_path.with_suffix(".stamps.npy"), array_path.with_suffix(".json")
+    stamps_path, json_path = array_path.with_stem(digest(array_path.stem, "stamps")), array_path.with_suffix(".json")
     try:
         return np.load(array_path, mmap_mode="r"), np.load(stamps_path), _Parsed(**json.loads(json_path.read_text()))
     except (OSError, ValueError, TypeError, EOFError):
