@@ -15,7 +15,7 @@ def get_config() -> ConfigDict:
     config.data.stop_seconds = 60.0
     config.protocol.name = "trial_kfold"
     config.protocol.num_folds = 2
-    config.model.name = "recipe"
+    config.model.name = "experts"
     # The rest applies if you name a network instead.
     config.train.epochs = 30
     config.train.batch_size = 32

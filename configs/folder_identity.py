@@ -13,7 +13,7 @@ def get_config() -> ConfigDict:
     config.data.dataset = "folder"
     config.data.target = "subject"
     config.protocol.name = "trial_kfold"
-    config.model.name = "recipe"
+    config.model.name = "experts"
     # The rest applies if you name a network instead.
     config.train.epochs = 30
     config.train.batch_size = 32

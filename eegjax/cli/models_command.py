@@ -33,6 +33,6 @@ def run(arguments: argparse.Namespace) -> None:
             continue
         count = sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(model, shape)["params"]))
         print(f"{name:16}{count:>11,}  {getattr(network, 'paper', '')}")
-    print(f"{'recipe':16}{'-':>11}  The average of two lda and one logistic: the default for your own data")
+    print(f"{'recipe':16}{'-':>11}  The average of two lda and one logistic")
     for name in TRIVIAL_MODELS:
         print(f"{name:16}{0:>11}  A trivial baseline")

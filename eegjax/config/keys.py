@@ -78,6 +78,7 @@ def default_config() -> ConfigDict:
                 "search": {},
                 "combine": "best",
                 "seeds": 1,
+                "adapt": False,
             },
             "train": {
                 "epochs": 500,

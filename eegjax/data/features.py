@@ -35,13 +35,16 @@ def extract_features(
     """
     counts = windowing.counts(trials)
     batch = min(counts.max(), _LARGEST_BATCH)  # One size for all, so that a compiled extractor is compiled once.
-    width = extract(np.zeros((batch, len(trials.ch_names), windowing.length), np.float32)).shape[2]
+    _, channels, width = extract(np.zeros((batch, len(trials.ch_names), windowing.length), np.float32)).shape
+    # Features of all channels together come as one.
+    ch_names = trials.ch_names if channels == len(trials.ch_names) else ("all",)
     starts = np.split(windowing.cut(trials, np.arange(len(trials))).starts, np.cumsum(counts)[:-1])
     features = derive(
-        trials,
+        dataclasses.replace(trials, ch_names=ch_names),
         lambda row: _of_trial(trials.readers[row](), starts[row], windowing.length, extract, batch),
         identities=[("features", _VERSION, identity, dataclasses.astuple(windowing))] * len(trials),
         lengths=counts * width,
+        threaded=True,
         progress=progress,
     )
     table = features.table.drop(columns="breaks", errors="ignore")
@@ -68,4 +71,4 @@ def _of_trial(
 ) -> Float[np.ndarray, "channel time"]:
     windows = np.lib.stride_tricks.sliding_window_view(signal, length, axis=1).swapaxes(0, 1)
     features = in_batches(lambda own: extract(windows[own]), starts, batch)
-    return features.swapaxes(0, 1).reshape(len(signal), -1)
+    return features.swapaxes(0, 1).reshape(features.shape[1], -1)

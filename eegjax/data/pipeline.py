@@ -50,8 +50,8 @@ class Pipeline:
             trials = adapt(trials, trials)
         return trials
 
-    def apply_to_recording(self, recording: Trials, calibration: Trials | None) -> Trials:
-        """Returns a new recording after every step but the crop.
+    def apply_to_recording(self, recording: Trials, calibration: Trials | None) -> tuple[Trials, Trials | None]:
+        """Returns a new recording after every step but the crop, and its calibration after every step.
 
         Args:
             calibration: Recordings of the same session, from which alone a transductive pipeline takes its statistics.
@@ -66,7 +66,7 @@ class Pipeline:
             for adapt in self._adaptations:
                 # Alignment is fitted to scaled signals, so the calibration goes through each step too.
                 recording, calibration = adapt(recording, calibration), adapt(calibration, calibration)
-        return recording
+        return recording, calibration
 
     @property
     def _adaptations(self) -> list[Callable[[Trials, Trials], Trials]]:

@@ -90,12 +90,14 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_classes(trials)
         design = Design.of(table := trials.table, identification=identification)
+        if search.adapts:
+            _require_adaptable(design, table)
         if final:
-            by_people = PROTOCOLS[config.protocol.name].holds_out in ("person", None) and not identification
+            held_out = PROTOCOLS[config.protocol.name].holds_out
+            by_people = held_out in ("person", None) and not identification
             rows, fraction = np.arange(len(table)), search.validation_fraction(config.protocol.validation_fraction)
-            return design, [
-                training_fold(table, rows, "final", by_people=by_people, fraction=fraction, seed=config.seed)
-            ]
+            settings = {"by_people": by_people, "fraction": fraction, "seed": config.seed}
+            return design, [training_fold(table, rows, "final", held_out=held_out or "trial", **settings)]
         strict = design.is_trait and design.exceptions and not forgive_exceptions
         folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, search)
         return design_under(design, config.protocol.name, folds, table), folds
@@ -111,7 +113,7 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
     description = {
         "config": config.to_dict(),
         "simulated": trials.simulated,
-        "transductive": Pipeline.of(config.data).transductive,
+        "transductive": Pipeline.of(config.data).transductive or search.adapts,
         "confounded": design.confound == "person",
         "design": design.to_stored()[0],
         "threshold": applied_threshold(config),
@@ -137,6 +139,7 @@ def search_of(config: ConfigDict, *, features: bool = False, rescale_crops: bool
         searched_options=model.search.to_dict(),
         dropout_rate=model.dropout_rate,
         features=features,
+        adapt=model.adapt,
     )
     return Search(candidates, model.combine, criterion)
 
@@ -146,6 +149,12 @@ def placement_of(config: ConfigDict) -> Placement:
     if config.cohort.parallel == "pmap" and jax.process_count() > 1:
         raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
     return Placement(config.cohort.width, config.cohort.memory_gb, config.cohort.parallel)
+
+
+def _require_adaptable(design: Design, table: pd.DataFrame) -> None:
+    design.require_adaptable()
+    if (table["subject"] == "").any():
+        raise UserError("model.adapt needs subject ids, which some trials lack. Unset it.")
 
 
 def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search) -> list[Fold]:

@@ -33,6 +33,7 @@ _OUTPUTS = (
     "design.csv",
     "history.csv",
     "relevance.json",
+    "patterns.json",
     "figures",
     "tables",
     "tensorboard",
@@ -128,6 +129,8 @@ def _as_first_released(config: ConfigDict) -> ConfigDict:
     config.protocol.allow_confounded = True
     if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
         config.protocol.balance = False
+    if config.model.name == "experts" and not (config.model.adapt or config.model.options):
+        config.model.name = "recipe"  # The default then.
     if config.data.variant == "short" and config.protocol.name != "loto":  # Only `amigos_fixed` has it by default.
         config.data.variant = ""
     return config

@@ -8,6 +8,7 @@ from eegjax.models.convex import BandPower, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
+from eegjax.models.experts import RidgeExperts
 from eegjax.models.log_features import Logistic, ShrinkageLDA
 from eegjax.models.registry import register as register
 from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
@@ -32,6 +33,7 @@ registry.ship(
     tangent=Tangent,
     lda=ShrinkageLDA,
     logistic=Logistic,
+    experts=RidgeExperts,
 )
 
 __all__ = ["load_torch_weights", "register"]

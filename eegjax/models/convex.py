@@ -27,10 +27,12 @@ class ConvexModel(SpectralModel):
 
     Attributes:
         batchable: Whether several may be solved under one `vmap`.
+        is_stacked: Whether it weighs several regressions on inner folds, which also gives all classes the same weight.
     """
 
     has_epochs: ClassVar[bool] = False
     batchable: ClassVar[bool] = True
+    is_stacked: ClassVar[bool] = False
 
     @nn.nowrap
     def solve(self, x: EEG, targets: OneHot, weights: Array, *, start: Variables | None) -> tuple[Variables, Array]:

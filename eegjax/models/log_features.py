@@ -1,4 +1,4 @@
-"""Linear models of log spectra and log covariances: the parts of the default recipe."""
+"""Linear models of log spectra and log covariances: the parts of the recipe."""
 
 from typing import ClassVar
 

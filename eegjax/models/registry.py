@@ -28,7 +28,7 @@ def ship(**networks: type[nn.Module]) -> None:
 
 
 def recipe_parts(*, features: bool) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Returns the name and options of each model that the recipe averages. docs/recipe.md has the reasons."""
+    """Returns the name and options of each model that the recipe averages. docs/models.md has the reasons."""
     if features:  # They have no spectra.
         return {name: (name, {}) for name in ("dense", "cnn1d", "lstm")}
     return {

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections.abc import Sequence
 
 import flax.linen as nn
 import jax
@@ -52,31 +53,40 @@ class SpectralModel(EEGModel):
     @nn.nowrap
     def _band_covariances(self, x: EEG, shrinkage: float) -> list[Float[Array, "batch channel channel"]]:
         """Returns each band's covariance, shrunk towards a multiple of the identity."""
-        covariances = []
-        for band in self._band_spectra(x):
-            covariance = (band @ band.conj().mT).real
-            power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / x.shape[1], _SMALLEST_POWER)
-            sphere = power[:, None, None] * jnp.eye(x.shape[1])[None]
-            covariances.append((1 - shrinkage) * covariance + shrinkage * sphere)
-        return covariances
+        return [shrunk_covariance(band, shrinkage) for band in self._band_spectra(x)]
 
     @nn.nowrap
     def _band_spectra(
         self, x: EEG, bands: tuple[tuple[int, int], ...] = BANDS
     ) -> list[Complex[Array, "batch channel bin"]]:
-        """Returns each band's Fourier coefficients, scaled so that their squares add up to its power."""
+        """Returns each band's Fourier coefficients, and refuses a rate or a window that would leave one without."""
         if self.sfreq < (lowest := 2 * BANDS[-1][1]):
             raise UserError(
                 f"{type(self).__name__} needs a rate of at least {lowest} Hz, not {self.sfreq:g} Hz. Raise data.sfreq."
             )
         self._require(x, samples=math.ceil(self.sfreq / min(high - low for low, high in bands)))
+        return self._cut(self._spectrum(x), x.shape[2], bands)
+
+    @nn.nowrap
+    def _spectrum(self, x: EEG) -> Complex[Array, "batch channel bin"]:
+        """Returns the Fourier coefficients, scaled so that their squares add up to the power."""
         samples = x.shape[2]
         # A Tukey taper keeps slow drifts out of the fast bands, and wastes fewer samples than a Hann taper.
         taper = scipy.signal.get_window(("tukey", 0.25), samples)
         taper *= math.sqrt(2 / (samples * np.sum(taper**2)))
-        spectrum = jnp.fft.rfft((x - x.mean(2, keepdims=True)) * taper.astype(np.float32)[None, None])
+        return jnp.fft.rfft((x - x.mean(2, keepdims=True)) * taper.astype(np.float32)[None, None])
+
+    @nn.nowrap
+    def _cut(self, spectrum: Array, samples: int, bands: Sequence[tuple[float, float]]) -> list[Array]:
         edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, bands)
         return [spectrum[:, :, first:last] for first, last in edges]
+
+
+def shrunk_covariance(band: Complex[Array, "batch channel bin"], shrinkage: float) -> Array:
+    """Returns the covariance of Fourier coefficients, shrunk towards a multiple of the identity."""
+    covariance, channels = (band @ band.conj().mT).real, band.shape[1]
+    power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / channels, _SMALLEST_POWER)
+    return (1 - shrinkage) * covariance + shrinkage * (power[:, None, None] * jnp.eye(channels)[None])
 
 
 def extract(model: SpectralModel, x: EEG) -> Float[np.ndarray, "batch channel feature"]:

@@ -75,6 +75,8 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if data["scaling"] != "training":
         unit = "trial" if data["scaling"] == "trial" else "session of each subject"
         yield f"Channels were standardised within each {unit}."
+    if any(own["options"].get("adapt") for own in summary["candidates"]):
+        yield "Each session's mean was subtracted from its features."
     if summary["transductive"]:
         yield "This used the unlabelled test signals, so the results are transductive."
     overlap = f"overlapping by {data['overlap_seconds']:g} s" if data["overlap_seconds"] else "without overlap"
@@ -85,6 +87,11 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     model, train, candidates = summary["config"]["model"], summary["config"]["train"], summary["candidates"]
     names = list(dict.fromkeys(_model(own, cite) for own in candidates))
     yield f"The model{' was' if len(names) == 1 else 's were'} {_listed(names)}."
+    if kinds := next((own["shares"] for own in summary["folds"][0]["models"] if "shares" in own), None):
+        yield (
+            f"It averaged ridge regressions on {_listed([kind.replace('_', ' ') for kind in kinds])} features, "
+            "weighted by their scores on inner folds of the training data."
+        )
     measure = f"{train['select_by'].replace('_', ' ')} per {train['select_per']}"
     if any(own["has_epochs"] for own in candidates):
         rate, batch, decay = (

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.errors import UserError
 
 Rows = Int[np.ndarray, " row"]
 Groups = Int[np.ndarray, " trial"]
@@ -106,7 +107,7 @@ class Design:
             sides: For each fold, the rows that it trains or validates on, and those that it tests on.
         """
         fixed, person = held_out is None, self.groups["person"]
-        held_out = held_out or next(level for level in NESTED[::-1] if not self._is_split(level, sides))
+        held_out = held_out or self.coarsest_apart(sides)
         suspects = [] if self.identification else [self.label_level, *["stimulus"] * self.by_stimulus]
         confound = next((level for level in suspects if self._is_split(level, sides)), "")
 
@@ -136,6 +137,24 @@ class Design:
             if whole and (np.count_nonzero(_counts(labels, strata), axis=1) > 1).mean() > 0.5:
                 return strata
         return np.zeros(len(rows), int)
+
+    def inner_levels(self, held_out: str) -> dict[str, Groups]:
+        """Returns what the folds within a training set may leave out: the outer folds' level first, then finer ones."""
+        finer = NESTED[: NESTED.index(held_out)] if held_out in NESTED else ()
+        levels = [held_out, *(level for level in finer[::-1] if level in ("session", self.label_level)), "trial"]
+        return {level: self.groups[level] for level in levels}
+
+    def coarsest_apart(self, sides: Sequence[tuple[Rows, Rows]]) -> str:
+        """Returns the coarsest level of which no group is on both sides of any of these folds."""
+        return next(level for level in NESTED[::-1] if not self._is_split(level, sides))
+
+    def require_adaptable(self) -> None:
+        """Refuses to adapt to sessions whose mean is what tells their class."""
+        if self.label_level in ("person", "session"):
+            raise UserError(
+                f"The label belongs to the {self.label_level}, so model.adapt would subtract the very difference "
+                "between the classes. Unset it."
+            )
 
     def rows_of(self, table: pd.DataFrame) -> Rows:
         """Returns the trial of each row of a table with ids, such as the predictions."""

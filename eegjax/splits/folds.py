@@ -13,7 +13,7 @@ from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError, require_choice
 from eegjax.splits.balance import balance_partitions
 from eegjax.splits.columns import Columns
-from eegjax.splits.design import Design, Rows
+from eegjax.splits.design import Design, Groups, Rows
 from eegjax.splits.protocols import PROTOCOLS
 from eegjax.splits.validation import Unit, draw_validation
 
@@ -25,6 +25,8 @@ class Fold:
     Attributes:
         name: Made from ids and never from positions, so that seeds can derive from it.
         labels: Each row's class, where those are not the table's, as in a permutation test.
+        inner: For a model that cross-validates within its training trials: each row's group at the levels that it may
+            leave out, the best first.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Fold:
     validation: Rows
     test: Rows
     labels: np.ndarray | None = None
+    inner: dict[str, Groups] = dataclasses.field(default_factory=dict, repr=False)
 
     def labels_in(self, table: pd.DataFrame) -> np.ndarray:
         """Returns each row's class."""
@@ -94,7 +97,8 @@ def make_folds(
             validation = draw_validation(columns, train, partition.validation, fraction=validation_fraction, salt=salt)
         else:
             validation = columns.labelled(partition.validation)
-        fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test)
+        inner = columns.design.inner_levels(held_out or columns.design.coarsest_apart([(train, partition.test)]))
+        fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test, inner=inner)
         check_fold(columns, fold)
         folds.append(fold)
     return sorted(folds, key=lambda fold: natural_order(fold.name))
@@ -120,15 +124,25 @@ def _require_people_apart(columns: Columns, protocol: str) -> None:
     )
 
 
-def training_fold(table: pd.DataFrame, rows: Rows, name: str, *, by_people: bool, fraction: float, seed: int) -> Fold:
-    """Returns a fold without a test set. Its validation depends on the rows' order and contents, not on their ids."""
+def training_fold(
+    table: pd.DataFrame, rows: Rows, name: str, *, by_people: bool, fraction: float, seed: int, held_out: str = "trial"
+) -> Fold:
+    """Returns a fold without a test set. Its validation depends on the rows' order and contents, not on their ids.
+
+    Args:
+        held_out: What its inner folds leave out, unless that is people.
+    """
     _check_fraction(fraction)
     own = table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str))
     columns = Columns(own, Design.of(own))
     labelled = columns.labelled(columns.rows)
     unit: Unit = "blocks" if columns.anonymous[labelled].any() else "people" if by_people else "trials"
     validation = draw_validation(columns, labelled, unit, fraction=fraction, salt=digest(seed, name))
-    return Fold(name, rows[np.setdiff1d(labelled, validation)], rows[validation], rows[:0])
+    inner = {}
+    for level, groups in columns.design.inner_levels("person" if by_people else held_out).items():
+        inner[level] = np.zeros(len(table), int)
+        inner[level][rows] = groups
+    return Fold(name, rows[np.setdiff1d(labelled, validation)], rows[validation], rows[:0], inner=inner)
 
 
 def _check_fraction(fraction: float) -> None:

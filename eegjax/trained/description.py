@@ -47,7 +47,7 @@ def for_storage(summary: dict[str, Any]) -> Description:
     """Returns what a model keeps of a run's `results.json`, of `describe_models`, or of an earlier release's model."""
     config = summary.get("config", _ARRAYS)
     kept = {key: summary.get(key) for key in ("class_names", "ch_names", "sfreq", "windowing", "amplitude")}
-    marks = {key: bool(summary.get(key)) for key in ("simulated", "transductive", "confounded")}
+    marks = {key: bool(summary.get(key)) for key in ("simulated", "transductive", "confounded", "calibrated")}
     # The first release did not store it, and had one corpus of features.
     return {
         "config": config,

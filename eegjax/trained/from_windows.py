@@ -13,7 +13,7 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.readers.in_memory import GivenWindows
-from eegjax.splits import training_fold
+from eegjax.splits import Design, training_fold
 from eegjax.trained.description import describe_models, require_weights
 from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import model_of_folds
@@ -57,8 +57,11 @@ def fit_windows(
         training_fold(table, rows, name, by_people=groups is not None, fraction=fraction, seed=seed)
         for name, rows in dict(zip(names, sets, strict=True)).items()
     ]
+    if search.adapts:
+        Design.of(table).require_adaptable()
     search.check(trials, windowing, folds)
     require_weights(description := describe_models(search.candidates, trials, windowing, folds[0]))
+    description["transductive"] = search.adapts
     choices, notes = fit_and_choose(search, trials, windowing, folds, placement=placement)
     show_notes(notes)
     learned = {own.name: own.learned for choice in choices for own in choice.fitted.values()}

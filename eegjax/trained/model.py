@@ -95,6 +95,7 @@ class TrainedModel:
 
     def predict_proba(self, windows: Any) -> Float[np.ndarray, "window class"]:
         """Returns each window's class probabilities."""
+        self._require_calibrated()
         x = self._checked(windows)
         features: dict[Any, np.ndarray] = {}
         shares = (scipy.special.softmax(own.logits(x, features).astype(float), axis=1) for own in self._predictors)
@@ -103,6 +104,19 @@ class TrainedModel:
     def predict(self, windows: Any) -> np.ndarray:
         """Returns each window's class name."""
         return np.array(self.class_names)[self.predict_proba(windows).argmax(1)]
+
+    def calibrate(self, windows: Any) -> "TrainedModel":
+        """Returns a copy for one new session, if the model was trained with `model.adapt`.
+
+        Args:
+            windows: Unlabelled windows of that session, which cover the classes about as a training session did.
+        """
+        if not self._adapts:
+            raise UserError("This model was trained without model.adapt, so it has nothing to calibrate. Use it as is.")
+        x = self._checked(windows)
+        features: dict[Any, np.ndarray] = {}
+        adapted = (vars(own.calibrated(x, features)) for own in self._predictors)
+        return TrainedModel(self._description | {"calibrated": True}, adapted)
 
     def read_windows(
         self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
@@ -118,17 +132,21 @@ class TrainedModel:
                 the same session, which together cover the classes as a training session did. They get the run's crop,
                 and the session's statistics come from them alone.
         """
-        return self._windows_and_times(path, sfreq=sfreq, unit=unit, calibration=calibration)[0]
+        if calibration is not None and self._adapts and not self._pipeline.transductive:
+            raise UserError(
+                "model.adapt changes the model, not the windows. Give those of the calibration to calibrate."
+            )
+        return self._read(path, sfreq=sfreq, unit=unit, calibration=calibration)[0]
 
     def predict_file(
         self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
     ) -> pd.DataFrame:
         """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities.
 
-        The arguments are those of `read_windows`.
+        The arguments are those of `read_windows`. A model trained with `model.adapt` takes `calibration` too.
         """
-        windows, times = self._windows_and_times(path, sfreq=sfreq, unit=unit, calibration=calibration)
-        probabilities = self.predict_proba(windows)
+        windows, times, reference = self._read(path, sfreq=sfreq, unit=unit, calibration=calibration)
+        probabilities = (self if reference is None else self.calibrate(reference)).predict_proba(windows)
         best = probabilities.argmax(1)
         table = {"window": times // self._windowing.stride + 1, "onset": times / self.sfreq, "prediction": best}
         table["class"] = np.array(self.class_names)[best]
@@ -149,6 +167,7 @@ class TrainedModel:
 
         Nothing is held out. A convex model is solved again, shrunk towards its old weights, and takes no settings.
         """
+        self._require_calibrated()
         x, names = self._checked(windows), [str(name) for name in classes]
         if len(names) != len(x) or min(epochs, batch_size) < 1 or not learning_rate >= 0:
             raise UserError(
@@ -171,6 +190,7 @@ class TrainedModel:
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
         """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
+        self._require_calibrated()
         for platform in (platforms := as_tuple(platforms)):
             require_choice("platform", platform, _PLATFORMS)
 
@@ -189,23 +209,50 @@ class TrainedModel:
     def _windowing(self) -> Windowing:
         return Windowing(**self._description["windowing"])
 
-    def _windows_and_times(
-        self, path: str | Path, *, sfreq: float | None, unit: str | None, calibration: Paths | None
-    ) -> tuple[Float[np.ndarray, "window channel time"], np.ndarray]:
+    @property
+    def _adapts(self) -> bool:
+        return any(own.adapts for own in self._predictors)
+
+    @property
+    def _reading(self) -> dict[str, Any]:
         if (data := reading_settings(self._description)) is None or self._description["features"]:
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
-        pipeline = dataclasses.replace(Pipeline.of(data), sfreq=self.sfreq)
-        files = _calibration_files(calibration, pipeline)
+        return data
+
+    @property
+    def _pipeline(self) -> Pipeline:
+        return dataclasses.replace(Pipeline.of(self._reading), sfreq=self.sfreq)
+
+    def _require_calibrated(self) -> None:
+        if self._adapts and not self._description["calibrated"]:
+            raise UserError(
+                "This model was trained with model.adapt, so it needs unlabelled signal of the new session that covers "
+                "all classes. Give recordings with --calibration FILE..., or in Python calibration= to predict_file, "
+                "or windows to calibrate."
+            )
+
+    def _read(
+        self, path: str | Path, *, sfreq: float | None, unit: str | None, calibration: Paths | None
+    ) -> tuple[Float[np.ndarray, "window channel time"], np.ndarray, np.ndarray | None]:
+        """Returns a file's windows and their times, and the calibration's windows if the model adapts to them."""
+        data, pipeline = self._reading, self._pipeline
+        files = _calibration_files(calibration, pipeline, adapts=self._adapts)
         recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
         needed = self._windowing.length / self.sfreq
-        trials = pipeline.apply_to_recording(recording, _as_session(others, pipeline, needed) if others else None)
+        session = _as_session(others, pipeline, needed) if others else None
+        trials, session = pipeline.apply_to_recording(recording, session)
         if (seconds := _seconds(trials)) < needed:
             raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         if not len(windows := self._windowing.cut(trials, np.arange(1))):
             raise UserError(f"{path} has no {needed:g} s without a gap or a BAD_ stretch. Give another recording.")
         if count := self._windowing.count_left_out(trials):
             show_notes([left_out_note(count)])
-        return read_windows(trials, windows, self._windowing.length), window_times(trials, windows)
+        reference = None
+        if session is not None and self._adapts:
+            if not len(own := self._windowing.cut(session, np.arange(len(session)))):
+                raise UserError(f"No calibration recording holds a window of {needed:g} s. Give longer ones.")
+            reference = read_windows(session, own, self._windowing.length)
+        return read_windows(trials, windows, self._windowing.length), window_times(trials, windows), reference
 
     def _open(
         self, paths: Sequence[str | Path], data: dict[str, Any], *, sfreq: float | None, unit: str | None
@@ -246,8 +293,8 @@ class TrainedModel:
         return x
 
 
-def _calibration_files(calibration: Paths | None, pipeline: Pipeline) -> list[str | Path]:
-    """Returns the files as a list, which is empty exactly if the pipeline does not adapt to a session."""
+def _calibration_files(calibration: Paths | None, pipeline: Pipeline, *, adapts: bool) -> list[str | Path]:
+    """Returns the files as a list, unless the pipeline needs some and has none, or nothing would read them."""
     if isinstance(calibration, str | os.PathLike):
         calibration = [calibration]
     files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
@@ -261,10 +308,10 @@ def _calibration_files(calibration: Paths | None, pipeline: Pipeline) -> list[st
             "Give recordings of the same session that cover all classes, with --calibration FILE..., or calibration= "
             "in Python."
         )
-    if files and not pipeline.transductive:
+    if files and not (pipeline.transductive or adapts):
         raise UserError(
-            "This model was trained without data.align and data.scaling='subject', so it would ignore calibration "
-            "recordings. Leave them out."
+            "This model was trained without model.adapt, data.align and data.scaling='subject', so it would ignore "
+            "calibration recordings. Leave them out."
         )
     return files
 

@@ -46,17 +46,33 @@ class Predictor:
 
     def logits(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Float[np.ndarray, "window class"]:
         """Returns the logits, by the same code as in training. The predictors of a model share their `features`."""
-        x, network = x[:, self.channels], self.network
-        if extractors := getattr(network, "extractors", ()):
-            keys = [(own.feature_identity, *self.channels) for own in extractors]
-            for key, own in zip(keys, extractors, strict=True):
-                if key not in features:
-                    features[key] = in_batches(functools.partial(extract, own), x, _BATCH)
-            x, network = np.concatenate([features[key] for key in keys], axis=2), network.clone(precomputed=True)
+        x, network = self._inputs(x, features)
         platform = learner_for(network).platform(Placement())
         learner = learner_for(calling.in_form_for(network, platform), has_gaps=True)
         with learner.computing():
             return in_batches(functools.partial(_compiled_infer(platform), learner, self.learned), x, _BATCH)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it needs windows of a new session before it can classify any."""
+        return hasattr(self.network, "calibrated") and bool(getattr(self.network, "adapt", False))
+
+    def calibrated(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Self:
+        """Returns a copy that has adapted to the session of these windows."""
+        if not self.adapts:
+            return self
+        variables = self.network.calibrated(self.learned["variables"], self._inputs(x, features)[0])
+        return dataclasses.replace(self, learned=self.learned | {"variables": variables})
+
+    def _inputs(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> tuple[np.ndarray, nn.Module]:
+        x = x[:, self.channels]
+        if not (extractors := getattr(self.network, "extractors", ())):
+            return x, self.network
+        keys = [(own.feature_identity, *self.channels) for own in extractors]
+        for key, own in zip(keys, extractors, strict=True):
+            if key not in features:
+                features[key] = in_batches(functools.partial(extract, own), x, _BATCH)
+        return np.concatenate([features[key] for key in keys], axis=2), self.network.clone(precomputed=True)
 
     def portable_logits(self, x: EEG) -> Array:
         """Returns the logits in float32 from plain layers, which any back end can compile."""

@@ -19,6 +19,7 @@ from eegjax.training.linear import LinearLearner
 from eegjax.training.member import Member
 from eegjax.training.network import NetworkLearner
 from eegjax.training.selection import Criterion
+from eegjax.training.stacking import StackLearner
 
 COMBINE = ("best", "average")
 
@@ -30,7 +31,8 @@ def learner_for(network: nn.Module, **settings: Any) -> Learner:
     """Returns the kind of learner that the network needs, with those of `NetworkLearner`'s settings that apply."""
     if has_epochs(type(network)):
         return NetworkLearner(network, **settings)
-    return LinearLearner(network, **{key: settings[key] for key in ("balance_classes", "has_gaps") if key in settings})
+    linear = StackLearner if getattr(network, "is_stacked", False) else LinearLearner
+    return linear(network, **{key: settings[key] for key in ("balance_classes", "has_gaps") if key in settings})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +99,11 @@ class Search:
         """Whether any candidate has an epoch to choose."""
         return any(has_epochs(find_network(own.model)) for own in self.candidates)
 
+    @property
+    def adapts(self) -> bool:
+        """Whether any candidate reads the unlabelled signal of the sessions that it is tested on."""
+        return any(own.options.get("adapt") and _can_adapt(own.model) for own in self.candidates)
+
     def alternatives(self) -> list[dict[int, Candidate]]:
         """Returns what a fold chooses among: sets of candidates, by index, that are averaged."""
         groups: dict[str, dict[int, Candidate]] = {}
@@ -140,6 +147,7 @@ def list_candidates(
     searched_options: Mapping[str, Any],
     dropout_rate: float | Sequence[float] | None = None,
     features: bool = False,
+    adapt: bool = False,
 ) -> list[Candidate]:
     """Returns every combination of the listed values. A model is not tried again for a value that it ignores.
 
@@ -148,12 +156,18 @@ def list_candidates(
         seeds: How many seeds of each network are averaged.
         options: For every model, or under a model's name for that one. `searched_options` has lists of them.
         features: Whether the data are features instead of signals, for which the recipe has other parts.
+        adapt: Whether every model adapts to each session.
     """
     candidates = []
     for name in as_tuple(models):
         if ":" not in name:
             require_choice("model", name, [*NETWORKS, *TRIVIAL_MODELS, RECIPE])
         fixed, lists = _for_model(options, "options", name), _for_model(searched_options, "search", name)
+        if adapt and name not in TRIVIAL_MODELS:
+            if not _can_adapt(name):
+                able = ", ".join(filter(_can_adapt, NETWORKS))
+                raise UserError(f"Model {name!r} cannot adapt to a session. Unset model.adapt, or use: {able}.")
+            fixed = fixed | {"adapt": True}
         named = {} if isinstance(models, str) else {"model.name": name}
         if name != RECIPE:
             found = _combinations(Candidate(name, fixed, settings, seed, named), lists, dropout_rate)
@@ -173,6 +187,10 @@ def list_candidates(
     return candidates
 
 
+def _can_adapt(name: str) -> bool:
+    return name != RECIPE and hasattr(find_network(name), "calibrated")
+
+
 def _combinations(base: Candidate, lists: dict[str, Any], dropout_rate: Any) -> list[Candidate]:
     kind, found = find_network(base.model), []
     for option, values in lists.items():
@@ -189,6 +207,7 @@ def _combinations(base: Candidate, lists: dict[str, Any], dropout_rate: Any) -> 
         values = dict(zip(grid, combination, strict=True))
         options = {key.rpartition(".")[2]: value for key, value in values.items() if key.startswith("model.")}
         settings = base.settings | {key: values[f"train.{key}"] for key in _SEARCHABLE}
+        settings |= {"balance_classes": True} if getattr(kind, "is_stacked", False) else {}
         searched = base.searched | {key: value for key, value in values.items() if len(grid[key]) > 1}
         found.append(Candidate(base.model, base.options | options, settings, base.seed, searched))
     return found

@@ -103,7 +103,7 @@ class Checkpoints:
         if not self._saves:
             return {own.name: own for own in fitted}
         self._unsaved += fitted
-        if at_once or self.is_due():
+        if self._unsaved and (at_once or self.is_due()):
             self._save([own.name for own in self._unsaved], [_as_tree(own) for own in self._unsaved], _FINISHED)
             self._unsaved = []
         return {own.name: dataclasses.replace(own, learned={}) for own in fitted}

@@ -49,6 +49,7 @@ class Choice:
         models = [
             {"member": own.name, "candidate": index, "weight": self.weights[index]}
             | {"best_epoch": own.best_epoch or None, "diverged_epoch": own.diverged_epoch or None}
+            | ({"shares": {kind: float(share) for kind, share in own.shares.items()}} if own.shares else {})
             for index, own in self.fitted.items()
         ]
         scored = bool(models) and all(own.usable for own in self.fitted.values())
@@ -76,7 +77,8 @@ def fit_and_choose(
                 learner, trials, windowing, members, placement=placement, checkpoints=checkpoints, progress=progress
             )
     by_name, score = {own.name: own for own in fitted}, jax.jit(search.criterion.score)
-    size = max(len(windowing.cut(trials, fold.validation)) for fold in folds)
+    counts = windowing.counts(trials)
+    size = max(counts[fold.validation].sum() for fold in folds)
 
     def choose(fold: Fold) -> Choice:
         """The best validation score wins, then the lowest loss, then the first that was listed."""

@@ -92,6 +92,8 @@ def fit(
         progress: Called with the epochs done and the epochs in all, over all members.
     """
     checkpoints = checkpoints or Checkpoints(None)
+    if learner.solves_together(members):
+        return _solve_together(learner, trials, windowing, members, checkpoints, progress)
     learner, feed = learner.prepare(trials, windowing, members, placement or Placement())
 
     def report(group_size: int, epochs: int) -> None:
@@ -109,6 +111,24 @@ def fit(
         except Exception as error:
             feed = narrower_after(error, feed)
     return [dataclasses.replace(fitted[own.name], notes=feed.notes.get(own.name, ())) for own in members]
+
+
+def _solve_together(
+    learner: Learner,
+    trials: Trials,
+    windowing: Windowing,
+    members: Sequence[Member],
+    checkpoints: Checkpoints,
+    progress: Progress,
+) -> list[Fitted]:
+    fitted = checkpoints.finished(members)
+    waiting = [member for member in members if member.name not in fitted]
+    for found in learner.solve_together(trials, windowing, waiting) if waiting else ():
+        # Members with permuted labels keep no weights, and are solved faster than they could be saved.
+        fitted |= {own.name: own for own in found}
+        fitted |= checkpoints.add_finished([own for own in found if own.learned], at_once=len(fitted) == len(members))
+        progress(len(fitted), len(members))
+    return [fitted[own.name] for own in members]
 
 
 @functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import flax.linen as nn
@@ -22,7 +22,7 @@ from eegjax.training.devices import Placement
 from eegjax.training.feed import Batches, Feed
 from eegjax.training.gather import Signal
 from eegjax.training.inputs import model_inputs
-from eegjax.training.member import Learned, Member
+from eegjax.training.member import Fitted, Learned, Member
 from eegjax.training.sharing import Sharing
 
 History = dict[str, Any]
@@ -72,6 +72,14 @@ class Learner(abc.ABC):
         )
         feed = learner.feed(trials, windowing, members, placement)
         return dataclasses.replace(learner, sharing=Sharing(feed.layout.splits, len(feed.layout.devices))), feed
+
+    def solves_together(self, members: Sequence[Member]) -> bool:
+        """Returns whether these members have a closed form, which `solve_together` finds without epochs or devices."""
+        return False
+
+    def solve_together(self, trials: Trials, windowing: Windowing, members: Sequence[Member]) -> Iterator[list[Fitted]]:
+        """Yields the finished members, a few at a time."""
+        raise NotImplementedError
 
     def platform(self, placement: Placement) -> str:
         """Returns the kind of device that it computes on."""

@@ -51,6 +51,7 @@ class Fitted:
         best_epoch: Counted from 1. It is 0 for a model without epochs.
         diverged_epoch: The first epoch with a loss or a weight that is not finite; 0 if there was none.
         converged: False if a linear model's solver stopped before its tolerance.
+        shares: For a stacked model, the weight of each kind of features.
         notes: What the user should know about how it was fed.
     """
 
@@ -63,6 +64,7 @@ class Fitted:
     diverged_epoch: int = 0
     converged: bool = True
     notes: Sequence[Note] = ()
+    shares: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, fields: dict[str, Any]) -> Self:

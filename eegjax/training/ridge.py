@@ -1,0 +1,183 @@
+"""Ridge regression for many training sets that are mostly the same windows, each with its inner folds.
+
+What depends on the windows alone is computed once for their union, the pool. A training set then takes its own rows
+out again exactly, so that the others have no effect on it beyond rounding. Labels enter last, and only linearly: many
+permutations of them are just more columns.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+Rows = Int[np.ndarray, " row"]
+Columns = Float[np.ndarray, "row column"]
+
+INNER_FOLDS = 5
+
+_CHUNK_ROWS = 4096
+_SESSION_FREEDOM = 100  # A session's own intercept is penalised this many times less than the features together.
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """One training set, as rows of the pool.
+
+    Attributes:
+        groups: For each row of the pool, its inner fold. None if there are none.
+        columns: Which of the pool's targets are fitted.
+    """
+
+    train: Rows
+    groups: Rows | None
+    columns: Rows
+
+
+class Ridge(NamedTuple):
+    """A task's solution for one penalty.
+
+    Attributes:
+        residuals: Each training row's target, less what a model without its inner fold predicts. None without those.
+        apply: Multiplies vectors by the weights.
+        weights: Returns those of some of the task's columns.
+    """
+
+    residuals: Columns | None
+    apply: Callable[[np.ndarray], Columns]
+    weights: Callable[[Rows], Float[np.ndarray, "feature column"]]
+
+
+class ThroughWindows:
+    """Solves with a matrix of window by window, so the number of features hardly matters.
+
+    With the kernel K, let A = (K + penalty)^-1. The dual weights are A y, and a model that lacks the rows G misses
+    their targets by A[G, G]^-1 (A y)[G]. A without some rows E is the Schur complement A - A[:, E] A[E, E]^-1 A[E, :].
+
+    Args:
+        strata: Each row's session, if each is to have its own intercept.
+    """
+
+    def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
+        self._x, self._targets, self._strata = x.astype(float), targets, strata
+        self._kernel = self._x @ self._x.T
+        self._inverses: dict[tuple[float, float], tuple[np.ndarray, Columns]] = {}
+
+    def solve(self, task: Task, penalties: list[float]) -> Iterator[Ridge]:
+        """Yields the solution for each penalty. The first is of the order of the features' summed variance."""
+        size = len(self._x)
+        others, batches = np.setdiff1d(np.arange(size), task.train), _groups_by_size(task)
+        if (penalties[0], penalties[0]) not in self._inverses:
+            self._inverses = {}  # They are large, and tasks come in the order of their penalties.
+        for penalty in penalties:
+            inverse, dual = self._inverse(penalty, penalties[0])
+            dual, removed = dual[:, task.columns], np.zeros((0, size))
+            if len(others):
+                lower = np.linalg.cholesky(inverse[np.ix_(others, others)])
+                divide = functools.partial(scipy.linalg.solve_triangular, lower, lower=True, check_finite=False)
+                removed = divide(inverse[others])
+                dual -= removed.T @ divide(dual[others])
+                dual[others] = 0
+            residuals = np.empty_like(dual)
+            for rows in batches:
+                own = np.ascontiguousarray(removed.T[rows])
+                blocks = inverse[rows[:, :, None], rows[:, None]] - own @ own.mT
+                residuals[rows] = np.linalg.solve(blocks, dual[rows])
+            yield Ridge(
+                residuals[task.train] if batches else None,
+                lambda vectors, dual=dual: np.linalg.multi_dot([vectors, self._x.T, dual]),  # type: ignore[misc]
+                lambda columns, dual=dual: (dual[:, columns].T @ self._x).T,  # type: ignore[misc]
+            )
+
+    def _inverse(self, penalty: float, scale: float) -> tuple[np.ndarray, Columns]:
+        if (penalty, scale) not in self._inverses:
+            matrix = self._kernel.copy()
+            if self._strata is not None:
+                np.add(matrix, _SESSION_FREEDOM * scale, out=matrix, where=self._strata[:, None] == self._strata)
+            matrix.flat[:: len(matrix) + 1] += penalty
+            inverse = scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False, assume_a="pos")
+            # An intercept without a penalty, so that it does not matter where the features were centred.
+            sums = inverse.sum(0)
+            inverse = scipy.linalg.blas.dger(-1 / sums.sum(), sums, sums, a=inverse, overwrite_a=True).T
+            self._inverses[penalty, scale] = inverse, inverse @ self._targets
+        return self._inverses[penalty, scale]
+
+
+def _groups_by_size(task: Task) -> list[Int[np.ndarray, "group row"]]:
+    if task.groups is None:
+        return []
+    rows = task.train[np.argsort(task.groups[task.train], kind="stable")]
+    _, firsts, sizes = np.unique(task.groups[rows], return_index=True, return_counts=True)
+    return [rows[firsts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+
+
+class _Sums(NamedTuple):
+    """Sums over some rows: all that a regression needs of them."""
+
+    squares: Float[np.ndarray, "feature feature"]
+    products: Float[np.ndarray, "feature column"]
+    features: Float[np.ndarray, "stratum feature"]
+    targets: Float[np.ndarray, "stratum column"]
+    counts: Float[np.ndarray, "stratum 1"]
+
+    def without(self, other: "_Sums") -> "_Sums":
+        return _Sums(*(own - taken for own, taken in zip(self, other, strict=True)))
+
+
+class ThroughFeatures:
+    """Solves with a matrix of feature by feature, so the number of windows hardly matters. It suits few inner folds."""
+
+    def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
+        self._x, self._targets = x, targets
+        self._strata = np.zeros(len(x), int) if strata is None else np.unique(strata, return_inverse=True)[1]
+        self._folds: tuple[bytes, dict[int, _Sums]] = b"", {}
+
+    def solve(self, task: Task, penalties: list[float]) -> Iterator[Ridge]:
+        """Yields the solution for each penalty."""
+        groups = np.zeros(len(self._x), int) if task.groups is None else task.groups
+        if self._folds[0] != groups.tobytes():
+            self._folds = groups.tobytes(), {own: self._sums(np.flatnonzero(groups == own)) for own in set(groups)}
+        others, folds = np.setdiff1d(np.arange(len(self._x)), task.train), {}
+        for group in np.unique(groups[task.train]):
+            taken = others[groups[others] == group]
+            folds[group] = self._folds[1][group].without(self._sums(taken)) if len(taken) else self._folds[1][group]
+        total = _Sums(*map(sum, zip(*folds.values(), strict=True)))  # type: ignore[arg-type]
+
+        residuals = np.zeros((len(penalties), len(self._x), len(task.columns)))
+        for group, sums in folds.items() if task.groups is not None else ():
+            rows, rest = task.train[groups[task.train] == group], total.without(sums)
+            x, targets = self._x[rows], self._targets[np.ix_(rows, task.columns)]
+            for own, weights in zip(residuals, _solve(rest, task.columns, penalties), strict=True):
+                offsets = rest.targets[:, task.columns] - rest.features @ weights
+                usual = offsets.sum(0) / rest.counts.sum()
+                intercepts = np.where(rest.counts > 0, offsets / np.maximum(rest.counts, 1), usual)
+                own[rows] = targets - x @ weights.astype(x.dtype) - intercepts[self._strata[rows]]
+        for own, weights in zip(residuals, _solve(total, task.columns, penalties), strict=True):
+            yield Ridge(
+                None if task.groups is None else own[task.train],
+                lambda vectors, weights=weights: vectors @ weights,  # type: ignore[misc]
+                lambda columns, weights=weights: weights[:, columns],  # type: ignore[misc]
+            )
+
+    def _sums(self, rows: Rows) -> _Sums:
+        def of_chunk(chunk: Rows) -> _Sums:
+            x, targets = self._x[chunk].astype(float), self._targets[chunk]
+            in_stratum = np.eye(self._strata.max() + 1)[self._strata[chunk]].T
+            return _Sums(x.T @ x, x.T @ targets, in_stratum @ x, in_stratum @ targets, in_stratum.sum(1, keepdims=True))
+
+        chunks = map(of_chunk, np.split(rows, range(_CHUNK_ROWS, len(rows), _CHUNK_ROWS)))
+        return functools.reduce(lambda first, second: _Sums(*map(np.add, first, second)), chunks)
+
+
+def _solve(sums: _Sums, columns: Rows, penalties: list[float]) -> Iterator[Float[np.ndarray, "feature column"]]:
+    means = sums.features / np.maximum(sums.counts, 1)
+    scatter = sums.squares - means.T @ sums.features
+    products = sums.products[:, columns] - means.T @ sums.targets[:, columns]
+    for penalty in penalties:
+        matrix = scatter.copy()
+        matrix.flat[:: len(matrix) + 1] += penalty
+        factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        yield scipy.linalg.cho_solve(factor, products, check_finite=False)
