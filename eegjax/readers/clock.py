@@ -23,6 +23,7 @@ _BLOCK_SECONDS, _LAST_SECONDS = 0.5, 3
 _JITTER_FACTOR = 8
 _UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
 _FEWEST_TICKS = 3
+_SHORTEST_EPOCH_SECONDS = 0.15
 _SHORTEST_PERIOD = 1e-5  # Stamps that are closer together belong to a single burst.
 _FEWEST_BLOCKS, _BLOCKS_FOR_OWN_RATE = 4, 20
 
@@ -71,15 +72,15 @@ class Clock:
         if len(known := np.flatnonzero(np.isfinite(stamps))) < 2:
             return None
         first = float(stamps[known[0]])
-        times = np.interp(np.arange(len(stamps)), known, stamps[known] - first)
-        times = scipy.ndimage.median_filter(times, 5, mode="nearest")  # Removes stray stamps, and keeps rising ones.
+        times, fresh_starts = _counting_on(np.interp(np.arange(len(stamps)), known, stamps[known] - first))
+        times = _without_strays(times)
         if (period := _rough_period(times)) is None:
             return None
         pause = _usual_pause(times, period)
         block = max(2, round(min(max(_BLOCK_SECONDS, 2 * pause) / period, len(times))))
         for _ in range(2):  # Gaps show against the period, and the period is measured between gaps.
             tolerance = _tolerance(times, period, pause, block)
-            resets = np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1
+            resets = np.union1d(fresh_starts, np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1)
             parts = zip([0, *resets], np.split(times, resets), strict=True)
             gaps = [offset + gap for offset, part in parts for gap in _gaps(part, period, pause, tolerance)]
             breaks = sorted({*gaps, *resets, *known_gaps})
@@ -137,6 +138,25 @@ class Clock:
     @property
     def _recorded_seconds(self) -> float:
         return sum(own.end - own.onset for own in self.stretches)
+
+
+def _without_strays(times: Seconds) -> Seconds:
+    return scipy.ndimage.median_filter(times, 5, mode="nearest")  # It leaves rising stamps as they are.
+
+
+def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
+    """Returns stamps that begin anew with each epoch as if they counted on, and where each later epoch starts.
+
+    There may be so many of these steps back that they would pass for jitter.
+    """
+    steps, smooth = np.diff(times), _without_strays(times)
+    step = max(float(np.median(steps)), 0.0)
+    is_back_at_start = (np.diff(smooth) < -_SHORTEST_EPOCH_SECONDS) & (smooth[1:] <= smooth.min() + 3 * step)
+    if not len(starts := np.flatnonzero(is_back_at_start & (steps < 0)) + 1):
+        return times, starts
+    shifts = np.zeros(len(times))
+    shifts[starts] = step - steps[starts - 1]
+    return times + np.cumsum(shifts), starts
 
 
 def _rough_period(times: Seconds) -> float | None:

@@ -109,17 +109,20 @@ _BRAINFLOW_BOARDS = {
     **dict.fromkeys((70, 94), (1, 64, 0)),  # ANT Neuro.
     131: (1, 128, 0),  # FreeEEG128.
 }
-_BRAINFLOW_WITHOUT_MARKERS = (14, 23, 31)  # OpenBCI's boards, in files from before 2021.
+_OPENBCI_BOARDS = (15, 24, 32)  # Acceleration follows their EEG. Files from before 2021 lack the marker column.
+_MOST_G = 4
 
 
 def _brainflow_names(table: SignalTable) -> Names:
     """The board's own rows, then Unix time and a marker."""
     width = len(table.columns)
-    is_old = width in _BRAINFLOW_WITHOUT_MARKERS and is_unix_time(_numbers(table, width - 1))
+    is_old = width + 1 in _OPENBCI_BOARDS and is_unix_time(_numbers(table, width - 1))
     if (rows := width + is_old) not in _BRAINFLOW_BOARDS or not is_unix_time(_numbers(table, rows - 2)):
         return None
     first, count, counter = _BRAINFLOW_BOARDS[rows]
-    if not (np.nan_to_num(_numbers(table, counter)) % 1 == 0).all():
+    if np.isin(np.diff(_numbers(table, counter)), (0, 1, 2)).mean() < 0.5:  # Some boards count packets, or in twos.
+        return None
+    if rows in _OPENBCI_BOARDS and np.median(np.abs(np.nan_to_num(_numbers(table, first + count)))) > _MOST_G:
         return None
     channels = {position: f"ch{position + 1}" for position in range(first, first + count)}
     return _by_position(width, channels | {counter: "Counter", rows - 2: "Timestamp", rows - 1: "Marker"})
@@ -159,7 +162,7 @@ _OPENBCI = Device(
 )
 _UNICORN = Device(
     "Unicorn Recorder",
-    header=r"EEG ?8,(Acc\w* ?X|.*\b(CNT|Counter),.*Valid)",
+    header=r"EEG ?8,(?!EEG).*\b(CNT|Counter),.*Valid",
     eeg=r"EEG ?\d",
     counter="Counter|CNT",
     markers="Trig(ger)?|Status",
@@ -180,7 +183,7 @@ DEVICES = (
     Device(
         "muse-lsl",
         header="^timestamps,TP9,AF7,AF8,TP10",
-        eeg="TP9|AF7|AF8|TP10",
+        eeg=_SITE,
         clock="timestamps",
         markers=r"Marker\d*|stim",
         usual_sfreq=256,

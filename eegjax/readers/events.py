@@ -1,8 +1,9 @@
 """Chooses the events that become trials: a file's epochs, annotations or markers."""
 
+import bisect
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
@@ -14,6 +15,8 @@ from eegjax.readers.recording import Annotation, Marker, Recording
 _ARTEFACT = r"bad([\W_].*)?"
 _BOUNDARY = r"edge([\W_].*)?|(.*[\W_])?boundary|new segment/.*"
 _NEVER_A_CLASS = re.compile(f"{_ARTEFACT}|{_BOUNDARY}", re.IGNORECASE)
+_ROUNDING = 1e-6
+_POINT = 0.02  # Seconds. Some formats give a point in time the length of one sample.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,26 +83,42 @@ def require_events(wanted: Sequence[str], present: Sequence[Annotation]) -> None
         raise UserError(f"No file listed without a label has the event {unknown[0]!r} of data.events. {way_out}")
 
 
-def without_frames(events: Sequence[list[Annotation]]) -> tuple[list[list[Annotation]], list[Note]]:
+def without_frames(
+    events: Sequence[list[Annotation]], *, points_count: bool
+) -> tuple[list[list[Annotation]], list[Note]]:
     """Returns each file's events without those, such as "trial", that only frame the ones that tell the classes.
 
     The outermost events are frames if they all have one name, and hold events of several others.
+
+    Args:
+        points_count: Whether events without a duration can become trials.
     """
     outermost = [_outermost(own) for own in events]
     names = {plain_spelling(event.description): event.description.strip() for own in outermost for event in own}
     inner = [[event for event in own if plain_spelling(event.description) not in names] for own in events]
-    if len(names) != 1 or len({plain_spelling(event.description) for own in inner for event in own}) < 2:
+    if len(names) != 1:
+        return list(events), []
+    held = (event for own, frames in zip(inner, outermost, strict=True) for event in _within(own, frames))
+    if len({plain_spelling(event.description) for event in held if points_count or event.duration > _POINT}) < 2:
         return list(events), []
     message = f"The annotation {names.popitem()[1]!r} only frames others, which became the trials."
-    inner, notes = without_frames(inner)
+    inner, notes = without_frames(inner, points_count=points_count)
     return inner, [Note("skipped", message, sum(map(len, outermost))), *notes]
+
+
+def _within(events: list[Annotation], frames: list[Annotation]) -> Iterator[Annotation]:
+    """Yields the events that begin within one of the frames, which are in order of time."""
+    for event in events:
+        index = bisect.bisect_right(frames, event.onset + _ROUNDING, key=lambda frame: frame.onset) - 1
+        if index >= 0 and event.onset < frames[index].onset + frames[index].duration - _ROUNDING:
+            yield event
 
 
 def _outermost(events: list[Annotation]) -> list[Annotation]:
     """Returns the events with a duration that begin within no other."""
     kept: list[Annotation] = []
     for own in sorted(events, key=lambda own: (own.onset, -own.duration)):
-        if own.duration > 0 and (not kept or own.onset >= kept[-1].onset + kept[-1].duration - 1e-6):
+        if own.duration > 0 and (not kept or own.onset >= kept[-1].onset + kept[-1].duration - _ROUNDING):
             kept.append(own)
     return kept
 

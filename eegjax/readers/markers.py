@@ -1,13 +1,17 @@
 """Events from a marker column or a trigger channel, which hold a code for each sample."""
 
+import collections
 import re
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Shaped
 
 from eegjax.readers.recording import Marker
 
 _HELD_SECONDS = 0.5  # A trigger pulse is far shorter. A code that is held this long marks a whole trial.
+_MAX_CODES = 1000
+_SHORTEST_MEAN_RUN = 8
 _LABELS = re.compile(r"label|class|condition|target|state|task", re.IGNORECASE)
 _MARKERS = re.compile(r"mark|trig|event|stim|annot|^sti\b|^trg$", re.IGNORECASE)
 
@@ -38,6 +42,15 @@ def runs_of(codes: Shaped[np.ndarray, " sample"]) -> list[Marker]:
     return [Marker(start, stop - start, name) for start, stop in runs if (name := code_name(codes[start]))]
 
 
+def few_runs(cells: pd.Series, *, always: bool) -> list[Marker]:
+    """Returns a column's runs if it could hold classes: a few values, which unless `always` are held for a while."""
+    if cells.nunique() > _MAX_CODES or not len(cells):
+        return []
+    codes = cells.to_numpy(float) if pd.api.types.is_numeric_dtype(cells) else cells.to_numpy(object)
+    changes = np.count_nonzero(np.diff(pd.factorize(codes)[0]))
+    return runs_of(codes) if always or changes * _SHORTEST_MEAN_RUN < len(codes) else []
+
+
 def as_events(runs: list[Marker], sfreq: float, *, holds_labels: bool = False) -> list[Marker]:
     """Returns the runs that mark something. Pulses lose their length.
 
@@ -45,6 +58,17 @@ def as_events(runs: list[Marker], sfreq: float, *, holds_labels: bool = False) -
         holds_labels: Whether the column is known to hold classes. If each is held for a while, 0 is then one of them.
     """
     coded = [run for run in runs if run.description != "0"]
-    if coded and np.median([run.length for run in coded]) < _HELD_SECONDS * sfreq:
-        return [run._replace(length=0) for run in coded]
+    idle = "0" if holds_labels else _idle_code(runs)
+    for pulses in ([run for run in coded if run.description != idle], coded):
+        if pulses and np.median([run.length for run in pulses]) < _HELD_SECONDS * sfreq:
+            return [run._replace(length=0) for run in pulses]
     return runs if holds_labels else coded
+
+
+def _idle_code(runs: list[Marker]) -> str:
+    """Returns what fills a column between its pulses, for which programs also write -1, NA or None."""
+    lengths: collections.Counter[str] = collections.Counter()
+    for run in runs:
+        lengths[run.description] += run.length
+    extent = runs[-1].start + runs[-1].length if runs else 0
+    return next((code for code, length in lengths.items() if length > extent / 2), "0")

@@ -37,7 +37,9 @@ def match_files(folder: Path, pattern: str) -> tuple[list[Entry], list[Note]]:
     entries = [_entry(folder / name, cells) for name, cells in found.items()]
     ids = [(own.subject, own.session, own.trial) for own in entries if own.trial]
     if len(set(ids)) < len(ids):  # In "rest_1.edf" and "task_1.edf", the number counts each label's trials.
-        entries = [dataclasses.replace(own, trial=own.path.stem) for own in entries]
+        by_stem = len({(own.subject, own.session, own.path.stem) for own in entries}) == len(entries)
+        trials = (PurePosixPath(name).stem if by_stem else name.replace("/", "_") for name in found)
+        entries = [dataclasses.replace(own, trial=trial) for own, trial in zip(entries, trials, strict=True)]
     return entries, notes
 
 

@@ -14,7 +14,8 @@ from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.clock import Clock
-from eegjax.readers.columns import Contents, Roles, contents_of_array, contents_of_table
+from eegjax.readers.columns import contents_of_array, contents_of_table
+from eegjax.readers.contents import Contents, Roles
 from eegjax.readers.recording import (
     MICROVOLTS_PER_UNIT,
     Annotation,
@@ -32,7 +33,7 @@ PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
 
 # Stored runs know their data by the first. So it rises only if the same columns and rows would give other samples.
 _SAMPLES_VERSION = 1
-_CACHE_VERSION = 2  # Raise this whenever anything that is cached about a file could differ.
+_CACHE_VERSION = 3  # Raise this whenever anything that is cached about a file could differ.
 _SLOWEST_WAVEFORM_HZ = 50
 
 LoadArray = Callable[[], tuple[np.ndarray, Sequence[str] | None, float | None]]

@@ -20,7 +20,8 @@ def screen(columns: Mapping[str, np.ndarray], *, by_position: bool) -> tuple[lis
     candidates = eeg_names(names, others)
     if all(map(is_electrode_name, candidates)):
         return others, []
-    if by_position and others:  # Beside a counter or a clock, a constant is more likely a status than a dead electrode.
+    # Beside a counter or a clock, a constant is more likely a status than a dead electrode.
+    if by_position and any(_varies(columns[name]) for name in others):
         others += [name for name in candidates if not _varies(columns[name])]
         candidates = [name for name in candidates if name not in others]
     familiar = [name for name in candidates if is_named_as_eeg(name) or name.upper().startswith("EEG")]

@@ -110,7 +110,10 @@ def _chosen_events(
     require_events(cutting.events, [event for own in found for event in own])
     if cutting.events or cutting.target == "subject":
         return [list(filter(cutting.takes, own)) for own in found], []
-    return without_frames(found)
+    has_length = bool(cutting.event_seconds) or any(
+        whole.entry.duration for whole, own in zip(wholes, found, strict=True) if own
+    )
+    return without_frames(found, points_count=has_length)
 
 
 def _is_point(event: Annotation, sfreq: float) -> bool:

@@ -1,6 +1,8 @@
 """A table's columns of time stamps and sample counters."""
 
+import math
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +11,13 @@ from jaxtyping import Float, Int
 
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import is_electrode_name
+from eegjax.readers.tables.signals import as_numbers
 
-_UNIX_SECONDS = (6e8, 4e9)  # From 1989 to 2096.
+_UNIX_SECONDS = (7e8, 4e9)  # From 1992 to 2096.
+_WINDOWS_TICKS = ((1.2e17, 1.5e17), (6.2e17, 6.6e17))  # Steps of 100 ns, since the years 1601 and 1.
+_LONGEST_UNIX_STEP = 1.5
+_LONG_UNITS = (60, 86400)  # Minutes, and the days in which Excel and MATLAB count.
+_FULL_TURN = {"s": 60, "ms": 1000}
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _UNIT_WORDS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms"}
 _UNIT_WORDS |= {"\xb5s": "us", "micros": "us", "microseconds": "us"} | {unit: unit for unit in _SECONDS_PER_UNIT}
@@ -19,7 +26,10 @@ _QUALIFIERS = {"unix", "posix", "epoch", "utc", "local", "lsl", "date", "elapsed
 _QUALIFIERS |= {"formatted", "device", "system", "sample", "relative", "absolute"}
 _COUNTER = re.compile(r"(eeg\W?)?(sample|packet|package)?[\W_]?(sample|index|idx|counter|count|number|no|nr)", re.I)
 _TIME_OF_DAY = r"(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?)"
-_SLOWEST_EEG_HZ = 20
+_MINUTE_OF_A_DATE = r"\d[-/.]\d+[-/.]\d+\s+\d\d?:\d\d"
+_SLOWEST_EEG_HZ, _FASTEST_EEG_HZ = 20, 5000
+_BYTE = 256
+_MOST_UNSEEN_SECONDS = 0.03
 _FEWEST_TICKS = 3
 
 
@@ -54,15 +64,19 @@ def is_unix_time(values: np.ndarray, *, in_seconds: bool = False) -> bool:
 def read_stamps(name: str, cells: pd.Series) -> Stamps | None:
     """Returns a column's stamps, or None if they do not run forwards."""
     unit: float | None = 1.0
+    named = next((_UNIT_WORDS[word] for word in _words(name) if word in _UNIT_WORDS), "")
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float, copy=True)
     if cells.dtype != float and np.isfinite(values).mean() < 0.5:
         values = _parse_times(cells)
-    elif unit := _unix_unit(values):
+    elif unit := _calendar_unit(values):
         values[values <= 0] = np.nan  # What some programs write until the first sample arrives.
     else:
-        unit = next((_SECONDS_PER_UNIT[_UNIT_WORDS[word]] for word in _words(name) if word in _UNIT_WORDS), None)
+        unit = _SECONDS_PER_UNIT.get(named)
     steps = np.diff(values[np.isfinite(values)])
     if (steps > 0).sum() < max(_FEWEST_TICKS, 1.5 * (steps < 0).sum()):
+        return None
+    # A column called "ms" or "sec" that keeps turning over is only a part of the time.
+    if len(_words(name)) == 1 and (turn := _FULL_TURN.get(named)) and 0.9 * turn < -steps.min() < turn:
         return None
     return Stamps(values * (unit or 1), unit is not None)
 
@@ -74,11 +88,25 @@ def counter_losses(values: Float[np.ndarray, " sample"]) -> Int[np.ndarray, " sa
     steps = np.diff(known)
     if not 0 < (usual := np.median(steps)) <= 2:  # A board with two halves counts in twos.
         return None
-    steps = np.where(steps < 0, steps + np.ptp(known) + usual, steps)
+    turn = np.ptp(known) + usual
+    wraps = turn <= _BYTE or math.log2(turn).is_integer()  # Any other counter that goes back has begun anew.
+    steps = np.where(steps < 0, steps + turn if wraps else usual, steps)
     if (steps == usual).mean() < 0.9:
         return None
     lost = np.clip(steps // usual - 1, 0, 2**40).astype(int)
     return np.pad(lost, (1, len(values) - len(known)))
+
+
+def best_timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> tuple[Stamps | None, np.ndarray | None]:
+    """Returns the finest of the clocks, and the losses by the first counter."""
+    found = []
+    for name, cells in clocks.items():
+        if (stamps := read_stamps(name, cells)) and not stamps.in_seconds and _counts_samples(stamps.values):
+            counters = [*counters, cells]
+        elif stamps:
+            found.append(stamps)
+    losses = (counter_losses(as_numbers(cells)) for cells in counters)
+    return max(found, key=_quality, default=None), next((own for own in losses if own is not None), None)
 
 
 def clock_of(stamps: Stamps | None, lost: np.ndarray | None, *, sfreq: float | None) -> Clock | None:
@@ -93,8 +121,22 @@ def clock_of(stamps: Stamps | None, lost: np.ndarray | None, *, sfreq: float | N
         return clock
     if lost is None or sfreq is None:
         return None
+    # Without stamps to show the drift, single losses must not add up until they move the onsets.
+    singles = np.cumsum(lost == 1) // max(2, round(_MOST_UNSEEN_SECONDS * sfreq))
+    gaps = sorted({*gaps, *(np.flatnonzero(np.diff(singles)) + 1).tolist()})
     times = (np.arange(len(lost)) + np.cumsum(lost)) / sfreq
     return Clock.steady(len(lost), sfreq, [(start, float(times[start])) for start in (0, *gaps)])
+
+
+def _quality(stamps: Stamps) -> tuple[bool, bool, int]:
+    """Of several clocks, one may hold just the milliseconds, and go back every second."""
+    steps = np.diff(stamps.values)
+    return stamps.in_seconds, int((steps < -0.5).sum()) < 3, int((steps > 0).sum())
+
+
+def _counts_samples(values: np.ndarray) -> bool:
+    fits_a_byte = (values % 1 == 0).all() and np.ptp(values) < _BYTE < len(values)
+    return bool(fits_a_byte or (np.diff(values) == 1).mean() > 0.9)
 
 
 def _unit(stamps: Stamps, sfreq: float | None) -> float | None:
@@ -103,9 +145,22 @@ def _unit(stamps: Stamps, sfreq: float | None) -> float | None:
     steps = np.diff(stamps.values)
     step = float(np.nanmean(np.maximum(steps, 0)))  # Only its order of magnitude counts.
     if sfreq is None:
-        return 1 if 0 < step < 1 / _SLOWEST_EEG_HZ else None
+        return 1 if 1 / _FASTEST_EEG_HZ < step < 1 / _SLOWEST_EEG_HZ else None
+    if unit := next((unit for unit in _LONG_UNITS if 0.5 < step * unit * sfreq < 2), None):
+        return unit
     # Of two units that are both far off, the slower reading is the likelier: a summary every second, say.
     return min(_SECONDS_PER_UNIT.values(), key=lambda unit: abs(np.log(step * unit * sfreq / 10))) if step > 0 else None
+
+
+def _calendar_unit(values: np.ndarray) -> float | None:
+    """Returns the seconds in one unit of stamps that count from a fixed date."""
+    if len(finite := values[np.isfinite(values)]) < 2:
+        return None
+    if any(low < np.median(finite) < high for low, high in _WINDOWS_TICKS):
+        return 1e-7
+    # After a quarter of an hour, a board's microseconds look like Unix seconds, but for their steps.
+    unit = _unix_unit(finite)
+    return unit if unit and np.median(np.diff(finite)) * unit < _LONGEST_UNIX_STEP else None
 
 
 def _unix_unit(values: np.ndarray) -> float | None:
@@ -127,8 +182,10 @@ def _parse_times(cells: pd.Series) -> Float[np.ndarray, " sample"]:
     parts = cells.str.extract(_TIME_OF_DAY)
     hours, minutes, seconds = (pd.to_numeric(parts[own].str.replace(",", ".")).to_numpy(float) for own in range(3))
     has_hours = bool(np.isfinite(hours).any())
-    if not has_hours and not (seconds % 1 > 0).any():  # "10:30" may be hours or minutes. Excel's "10:30.5" is minutes.
-        return np.full(len(cells), np.nan)
+    if not has_hours and not (seconds % 1 > 0).any():  # Excel's "10:30.5" is minutes, and "10:30" hours after a date.
+        if not cells.str.contains(_MINUTE_OF_A_DATE).any():
+            return np.full(len(cells), np.nan)
+        hours, minutes, seconds, has_hours = minutes, seconds, np.zeros(len(cells)), True
     values = np.nan_to_num(hours) * 3600 + minutes * 60 + seconds
     known = np.isfinite(values)
     values[known] = np.unwrap(values[known], period=12 * 3600 if has_hours else 3600)

@@ -11,7 +11,7 @@ from eegjax.errors import UserError
 from eegjax.readers.clock import Clock
 from eegjax.readers.events import artefacts
 from eegjax.readers.manifest import Entry
-from eegjax.readers.recording import Recording
+from eegjax.readers.recording import Annotation, Recording
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +45,18 @@ def timing_of(recording: Recording, sfreq: float) -> Timing:
         clock.stretch_of(start)._replace(start=start, stop=stop, onset=clock.seconds_at(start))
         for start, stop in itertools.pairwise(edge for edge in edges if 0 <= edge <= recording.num_samples)
     )
-    bad = ((clock.sample_at(own.onset), clock.sample_at(own.onset + own.duration)) for own in artefacts(recording))
+    bad = (_touched(clock, own) for own in artefacts(recording))
     return Timing(sfreq, dataclasses.replace(clock, stretches=tuple(stretches)), tuple(bad))
+
+
+def _touched(clock: Clock, mark: Annotation) -> tuple[int, int]:
+    """Returns the samples that a stretch covers even in part, since programs round its ends either way."""
+    if not mark.duration:
+        return clock.sample_at(mark.onset), clock.sample_at(mark.onset)
+    end, period = mark.onset + mark.duration, clock.stretch_of(clock.sample_at(mark.onset)).period
+    # FIF keeps times in single precision, so that a whole sample's may be a little off.
+    outwards = max(0.499 * period - abs(end) * 2**-23, 0)
+    return clock.sample_at(mark.onset - outwards), clock.sample_at(end + outwards)
 
 
 def checked_rate(entry: Entry, recording: Recording, default: float | None) -> float:

@@ -193,3 +193,23 @@ def test_a_bad_pattern_is_refused(tmp_path, pattern, message):
     np.save(tmp_path / "a_b_c.npy", SIGNAL)
     with pytest.raises(UserError, match=message):
         open_folder(tmp_path, pattern=pattern, sfreq=100)
+
+
+def test_an_annotation_beside_markers_is_no_frame(tmp_path, listed):
+    save_fif(tmp_path / "a_raw.fif", [(0, 3, "rest"), (4, 0, "left"), (8, 3, "rest"), (12, 0, "right")])
+    trials = listed("file,subject", "a_raw.fif,1", event_seconds=2)
+    assert named(trials) == ["rest", "left", "rest", "right"]
+    assert extents(trials) == [(0, 300), (400, 200), (800, 300), (1200, 200)]
+
+
+def test_markers_within_an_annotation_replace_it_only_if_they_get_a_length(tmp_path, listed):
+    save_fif(tmp_path / "a_raw.fif", [(0, 10, "task"), (2, 0, "cue"), (6, 0, "answer")])
+    assert extents(listed("file,subject", "a_raw.fif,1")) == [(0, 1000)]
+    assert extents(listed("file,subject", "a_raw.fif,1", event_seconds=2)) == [(200, 200), (600, 200)]
+
+
+def test_an_artefact_covers_the_samples_that_it_touches(tmp_path, listed):
+    signal = np.where((COUNT >= 230) & (COUNT <= 350), np.nan, SIGNAL)
+    save_fif(tmp_path / "a_raw.fif", [(2.307, 1.196, "BAD_motion"), (12.3, 1.1, "BAD_blink")], signal)
+    breaks = listed("file,subject,label", "a_raw.fif,1,x").table["breaks"][0]
+    assert [piece[:2] for piece in breaks.pieces] == [(0, 230), (351, 1230), (1340, 2000)]

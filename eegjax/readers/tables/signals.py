@@ -70,6 +70,13 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable
     return table
 
 
+def as_numbers(cells: pd.Series) -> np.ndarray:
+    """Returns a column's values, with NaN for whatever is no number."""
+    if cells.dtype == float:
+        return cells.to_numpy()
+    return pd.to_numeric(cells.astype("str").str.replace(",", "."), errors="coerce").to_numpy(float)
+
+
 def _add_column(
     path: Path, table: SignalTable, position: int, column: pd.Series, fault: UserError | None, layout: TableLayout
 ) -> None:
