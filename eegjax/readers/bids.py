@@ -125,14 +125,16 @@ def _read_tsv(path: Path, encoding: str | None) -> tuple[list[Row], list[Note]]:
     if b"\0" in content:  # UTF-16, as Excel saves it.
         content = decode_text(path, content, encoding).encode()
     lines, notes = decode_names(path, content.splitlines(), encoding)
+    header = next((line for line in lines if line.strip()), "")
+    separator = next((own for own in "\t;," if own in header), "\t")  # A spreadsheet may have saved it as CSV.
     # Line by line, so that a stray quotation mark cannot swallow the rows below it.
-    cells = [next(csv.reader([line.lstrip("\ufeff")], delimiter="\t"), []) for line in lines]
+    cells = [next(csv.reader([line.lstrip("\ufeff")], delimiter=separator), []) for line in lines]
     filled = [(number, [cell.strip() for cell in row]) for number, row in enumerate(cells, 1) if "".join(row).strip()]
     names = [name.lower() for name in filled[0][1]] if filled else []
     rows: list[Row] = []
     for number, row in filled[1:]:
         if any(row[len(names) :]):
-            raise UserError(f"Row {number} of {path} has more cells than its header. Remove the stray tab.")
+            raise UserError(f"Row {number} of {path} has more cells than its header. Remove the stray separator.")
         padded = zip(names, [*row, *[""] * len(names)], strict=False)
         rows.append({name: "" if cell == "n/a" else cell for name, cell in padded if name})
     return rows, notes

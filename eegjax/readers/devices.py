@@ -171,7 +171,7 @@ _UNICORN = Device(
 DEVICES = (
     Device(
         "Mind Monitor",
-        header=r"^TimeStamp,.*\bRAW_TP9\b",
+        header=r"^(?=.*\bTimeStamp\b).*\bRAW_TP9\b",
         eeg=r"RAW_\w+",
         clock="TimeStamp",
         markers="Elements",

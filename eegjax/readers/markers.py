@@ -13,7 +13,7 @@ _HELD_SECONDS = 0.5  # A trigger pulse is far shorter. A code that is held this 
 _MAX_CODES = 1000
 _SHORTEST_MEAN_RUN = 8
 _LABELS = re.compile(r"label|class|condition|target|state|task", re.IGNORECASE)
-_MARKERS = re.compile(r"mark|trig|event|stim|annot|^sti\b|^trg$", re.IGNORECASE)
+_MARKERS = re.compile(r"(?<!re)mark|trig|(?<!pr)event|(?<!e)stim|annot|^sti\b|^trg$", re.IGNORECASE)
 
 
 def is_named_as_labels(name: str) -> bool:

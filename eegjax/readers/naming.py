@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*|,[0-9]{1,2})?")
 _RATING = re.compile(
     rf"{_NUMBER.pattern}|[+-]?(0?[.,]|[0-9]+,[0-9]{{3}})[0-9]+|[+-]?[0-9.]*[0-9]e[+-]?[0-9]+", re.IGNORECASE
 )
-_NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#\w+[!?]", re.IGNORECASE)
+_NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#[\w/]+[!?]", re.IGNORECASE)
 _MOST_NUMBERED_CLASSES = 4
 
 
@@ -86,11 +86,8 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
             for other in usual_first[:rank]
             if _is_slip(name, class_names[other], counts[own] / counts[other])
         )
-        if (
-            likeness := "a missing value"
-            if _NO_VALUE.fullmatch(name)
-            else next((f"a slip for {other!r}" for other in meant), "")
-        ):
+        slip = next((f"a slip for {other!r}" for other in meant), "")
+        if likeness := "a missing value" if _NO_VALUE.fullmatch(name) else slip:
             places = list(dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == own))
             message = f"The label {name!r} is a class of its own, but looks like {likeness}: {first_few(places, 3)}."
             notes.append(Note("warning", message, counts[own]))

@@ -1,9 +1,11 @@
 """Cuts recordings into trials that share no sample."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from eegjax.data.breaks import Breaks
 from eegjax.data.targets import lost_classes_note
@@ -40,28 +42,34 @@ class Span:
         return self.timing.sfreq
 
 
+class _Lengths(NamedTuple):
+    """The seconds of a trial at an event without a duration, and at one with. None leaves it to the event."""
+
+    at_points: float | None = None
+    at_intervals: float | None = None
+
+
 def cut_trials(
     entries: Sequence[Entry], recordings: Mapping[Path, Recording], cutting: Cutting
 ) -> tuple[list[Span], list[Note]]:
     """Returns the trials, in the order in which they were listed, each with the target as its entry's label."""
     rates = [checked_rate(entry, recordings[entry.path], cutting.sfreq) for entry in entries]
-    timings = {
-        own: timing_of(recordings[own[0]], own[1]) for own in {*zip((e.path for e in entries), rates, strict=True)}
-    }
+    timing = functools.cache(lambda path, rate: timing_of(recordings[path], rate))
     wholes = [
-        Span(entry, timings[entry.path, rate], 0, recordings[entry.path].num_samples, 0)
+        Span(entry, timing(entry.path, rate), 0, recordings[entry.path].num_samples, 0)
         for entry, rate in zip(entries, rates, strict=True)
     ]
     events, notes = _chosen_events(wholes, recordings, cutting)
     notes += [note for recording in recordings.values() for note in timing_notes(recording)]
-    length, length_notes = _event_length(wholes, events, recordings, cutting)
+    lengths, length_notes = _event_lengths(wholes, events, recordings, cutting)
     claims, spans = [], []
     for whole, own in zip(wholes, events, strict=True):
         entry, recording = whole.entry, recordings[whole.entry.path]
-        cut, skipped = (
-            (_epochs(whole, own, cutting), []) if recording.epochs else _at_events(whole, own, length, cutting)
-        )
-        notes += skipped
+        if recording.epochs:
+            cut = _epochs(whole, own, cutting)
+        else:
+            cut, skipped = _at_events(whole, own, lengths, cutting)
+            notes += skipped
         if cut or recording.epochs or (cutting.asks_for_events and _takes_events(entry, cutting)):
             claims.append(whole)
             spans += cut
@@ -71,17 +79,22 @@ def cut_trials(
             spans.append(claims[-1])
     _refuse_overlaps(claims, recordings)
     if not spans:
+        among = f" among {', '.join(cutting.events)}" if cutting.events else ""
         raise UserError(
-            f"No event{f' among {names}' if (names := ', '.join(cutting.events)) else ''} has a duration that fits in "
+            f"No event{among} has a duration that fits in "
             f"{entries[0].path} or another file. Give the trials' length as data.event_seconds."
         )
-    marked = {plain_spelling(name): name for own in events for event in own if (name := cutting.label_of(event))}
-    lost = marked.keys() - {plain_spelling(span.entry.label) for span in spans}
-    if lost and not any(_own_label(whole.entry, cutting) for whole, own in zip(wholes, events, strict=True) if own):
-        cause = "none of these events became a trial. Choose among them with data.events, or set data.event_seconds"
-        notes.append(lost_classes_note([marked[name] for name in sorted(lost)], cause))
+    if not any(_own_label(whole.entry, cutting) for whole, own in zip(wholes, events, strict=True) if own):
+        notes += _lost_event_notes([event for own in events for event in own], spans, cutting)
     spans, unusable_notes = _with_breaks(_at_full_length(spans))
     return spans, [*notes, *length_notes, *unusable_notes]
+
+
+def _lost_event_notes(events: Sequence[Annotation], spans: Sequence[Span], cutting: Cutting) -> list[Note]:
+    marked = {plain_spelling(name): name for event in events if (name := cutting.label_of(event))}
+    lost = marked.keys() - {plain_spelling(span.entry.label) for span in spans}
+    cause = "none of these events became a trial. Choose among them with data.events, or set data.event_seconds"
+    return [lost_classes_note([marked[name] for name in sorted(lost)], cause)] if lost else []
 
 
 def _own_label(entry: Entry, cutting: Cutting) -> str:
@@ -120,24 +133,25 @@ def _is_point(event: Annotation, sfreq: float) -> bool:
     return not event.duration * sfreq > 1.5  # BrainVision gives a point marker the length of one sample.
 
 
-def _event_length(
+def _event_lengths(
     wholes: Sequence[Span], events: Sequence[list[Annotation]], recordings: Mapping[Path, Recording], cutting: Cutting
-) -> tuple[tuple[float | None, float | None], list[Note]]:
-    """Returns the length of trials at events without a duration, and at those with one, which by default keep it."""
+) -> tuple[_Lengths, list[Note]]:
     if not (seconds := cutting.event_seconds):
-        return (None, None), []
+        return _Lengths(), []
     open_ended = [
         (whole, own)
         for whole, own in zip(wholes, events, strict=True)
         if whole.entry.duration is None and not recordings[whole.entry.path].epochs
     ]
     if any(whole.entry.onset is not None or any(_is_point(e, whole.sfreq) for e in own) for whole, own in open_ended):
-        return (seconds, None), []
+        return _Lengths(at_points=seconds), []
     if not any(own for _, own in open_ended):
         raise UserError(
             "data.event_seconds would be ignored: no file has a marker or an event whose length is open. Unset it."
         )
-    return (seconds, seconds), [Note("repaired", "All events have a duration, which data.event_seconds replaced.")]
+    return _Lengths(seconds, seconds), [
+        Note("repaired", "All events have a duration, which data.event_seconds replaced.")
+    ]
 
 
 def _placed(whole: Span, onset: float, duration: float | None, cutting: Cutting) -> Span:
@@ -194,13 +208,13 @@ def _epochs(whole: Span, epochs: Sequence[Annotation], cutting: Cutting) -> list
 
 
 def _at_events(
-    whole: Span, events: Sequence[Annotation], length: tuple[float | None, float | None], cutting: Cutting
+    whole: Span, events: Sequence[Annotation], lengths: _Lengths, cutting: Cutting
 ) -> tuple[list[Span], list[Note]]:
     spans: list[Span] = []
     notes = []
     for event in events:
-        is_point = _is_point(event, whole.sfreq)
-        duration = whole.entry.duration or length[not is_point] or event.duration
+        length = lengths.at_points if _is_point(event, whole.sfreq) else lengths.at_intervals
+        duration = whole.entry.duration or length or event.duration
         span = _placed(whole, event.onset, duration, cutting)
         if not duration * whole.sfreq > 1.5:
             notes.append(Note("skipped", _NO_LENGTH))

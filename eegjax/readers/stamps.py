@@ -72,6 +72,7 @@ def read_stamps(name: str, cells: pd.Series) -> Stamps | None:
         values[values <= 0] = np.nan  # What some programs write until the first sample arrives.
     else:
         unit = _SECONDS_PER_UNIT.get(named)
+    values = np.where(np.isfinite(values), values, np.nan)
     steps = np.diff(values[np.isfinite(values)])
     if (steps > 0).sum() < max(_FEWEST_TICKS, 1.5 * (steps < 0).sum()):
         return None
@@ -135,7 +136,7 @@ def _quality(stamps: Stamps) -> tuple[bool, bool, int]:
 
 
 def _counts_samples(values: np.ndarray) -> bool:
-    fits_a_byte = (values % 1 == 0).all() and np.ptp(values) < _BYTE < len(values)
+    fits_a_byte = (values == values.round()).all() and np.ptp(values) < _BYTE < len(values)
     return bool(fits_a_byte or (np.diff(values) == 1).mean() > 0.9)
 
 

@@ -116,3 +116,8 @@ def test_a_sidecar_with_another_rate_is_noted(tmp_path):
 def test_unreadable_events_are_refused(tmp_path, rows, message):
     with pytest.raises(UserError, match=message):
         open_root(tmp_path, {f"{STEM}_events.tsv": rows})
+
+
+def test_a_table_that_a_spreadsheet_saved_with_semicolons_is_read(tmp_path):
+    entry, _ = open_root(tmp_path, {"participants.tsv": ["participant_id;group", "sub-01;patient"]})
+    assert entry.columns["group"] == "patient"

@@ -120,3 +120,13 @@ def test_a_pattern_may_number_the_files_in_each_class_folder(tmp_path):
     trials = open_folder(tmp_path, pattern="{subject}/{label}/{trial}.npy", sfreq=200)
     assert events(trials) == [("rest", 0), ("task", 0)]
     assert trials.readers[1]()[0, 0] == np.float32(EEG[1, 0])
+
+
+def test_a_column_of_remarks_holds_no_markers(read):
+    columns = SITES | {"marker": (COUNT == 100) * 7, "Remarks": "checked"}
+    assert events(read(columns, ("file,subject,sfreq", "a.csv,1,200"), event_seconds=2)) == [("7", 100)]
+
+
+def test_mind_monitors_columns_may_come_in_any_order(read):
+    trials = read(mind_monitor(COUNT / 200, "%H:%M:%S.%f").iloc[:, ::-1], WHOLE)
+    assert (trials.formats, trials.ch_names) == ((("Mind Monitor", 1),), ("TP10", "AF8", "AF7", "TP9"))

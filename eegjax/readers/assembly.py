@@ -1,0 +1,118 @@
+"""Puts opened recordings together as `Trials`: their samples, channels, ids and classes."""
+
+import collections
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from datasets_tfds.notes import add_up
+from eegjax.data.cache import digest
+from eegjax.data.targets import LOW_AND_HIGH, RATINGS, natural_order
+from eegjax.data.trials import Note, SignalReader, Trials
+from eegjax.errors import UserError, require_choice
+from eegjax.readers.eeg_channels import match_channels
+from eegjax.readers.events import Cutting, target_columns
+from eegjax.readers.manifest import Entry
+from eegjax.readers.naming import divide_ratings, label_warnings, number_classes, unify_spellings, without_missing
+from eegjax.readers.recording import Recording
+from eegjax.readers.spans import Span, cut_trials
+
+_NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
+
+
+def assemble_trials(
+    entries: list[Entry],
+    recordings: dict[Path, Recording],
+    listing_notes: list[Note],
+    cutting: Cutting,
+    *,
+    channels: Sequence[str],
+    threshold: float | None,
+) -> Trials:
+    """Returns the trials of these entries, in order of subject, session and trial."""
+    columns = [
+        name for name in dict.fromkeys(name for own in entries for name in own.columns) if name not in _NO_TARGETS
+    ]
+    if cutting.column and not any(cutting.column in own.columns for own in entries):
+        targets = dict.fromkeys(["label", "subject", *_targets(columns, recordings)])
+        require_choice("data.target", cutting.column, [name.lower() for name in targets])
+    spans, span_notes = cut_trials(entries, recordings, cutting)
+    used = {span.entry.path: recordings[span.entry.path] for span in spans}
+    ch_names, indices, channel_notes = match_channels(list(used.values()), channels)
+    picks = dict(zip(used, indices, strict=True))
+    ids, id_notes = _identify(spans)
+    labels, class_names, label_notes = _classes(spans, cutting, threshold)
+
+    rows = []
+    readers: list[SignalReader] = []
+    for span, (subject, session, trial), label in zip(spans, ids, labels, strict=True):
+        recording, part = used[span.entry.path], (picks[span.entry.path], span.start, span.stop)
+        if (span.stop - span.start) * len(ch_names) > MAX_VALUES_PER_TRIAL:
+            raise UserError(
+                f"A trial of {recording.path} has more than {MAX_VALUES_PER_TRIAL:,} values. "
+                "Divide it with the manifest's onset and duration columns."
+            )
+        readers.append(functools.partial(recording.read, *part))
+        key = digest(recording.key_of(part[0]), float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ()))
+        who = {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
+        rows.append(who | _row(span, cutting) | {"key": key, "recording": recording.key})
+    table = pd.DataFrame(rows)
+    file_notes = [note for recording in used.values() for note in recording.notes]
+    trials = Trials(
+        table if table["breaks"].any() else table.drop(columns="breaks"),
+        readers,
+        ch_names=ch_names,
+        class_names=class_names,
+        notes=add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes]),
+        other_targets=tuple(columns if class_names or cutting.target == "subject" else _targets(columns, recordings)),
+        formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
+    )
+    return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _targets(columns: list[str], recordings: dict[Path, Recording]) -> list[str]:
+    return list(dict.fromkeys([*columns, *(name for own in recordings.values() for name in target_columns(own))]))
+
+
+def _row(span: Span, cutting: Cutting) -> dict[str, Any]:
+    length = span.stop - span.start
+    return (
+        {"stimulus": span.entry.stimulus, **dict.fromkeys(RATINGS, np.nan), "split": span.entry.split, "subset": ""}
+        | {"sfreq": float(span.sfreq), "num_samples": length, "start": round(cutting.lead_seconds * span.sfreq)}
+        | {"stop": length, "onset": span.start / span.sfreq, "breaks": span.breaks}
+    )
+
+
+def _classes(
+    spans: Sequence[Span], cutting: Cutting, threshold: float | None
+) -> tuple[list[int], tuple[str, ...], list[Note]]:
+    texts, origins = [span.entry.label for span in spans], [span.entry.origin for span in spans]
+    if threshold is not None:
+        return divide_ratings(texts, origins, threshold, what=cutting.target), LOW_AND_HIGH, []
+    labels, class_names, notes = number_classes(without_missing(texts) if cutting.column else texts)
+    if cutting.column and not class_names:
+        raise UserError(f"No trial has a value in the column {cutting.target!r}. Fill it in, or change data.target.")
+    warnings = label_warnings(class_names, labels, origins) if class_names and cutting.target != "subject" else []
+    return labels, class_names, notes + warnings
+
+
+def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:
+    subjects, subject_notes = unify_spellings([span.entry.subject for span in spans], what="subject")
+    sessions, session_notes = unify_spellings([span.entry.session or "1" for span in spans], what="session")
+    counts: collections.Counter[tuple[str, str]] = collections.Counter()
+    origins: dict[tuple[str, str, str], str] = {}
+    for span, subject, session in zip(spans, subjects, sessions, strict=True):
+        counts[subject, session] += 1
+        trial = span.entry.trial or str(counts[subject, session])
+        if (subject, session, trial) in origins:
+            raise UserError(
+                f"Both {origins[subject, session, trial]} and {span.entry.origin} are subject {subject}, "
+                f"session {session}, trial {trial}. Give them different sessions or trials."
+            )
+        origins[subject, session, trial] = span.entry.origin
+    return list(origins), subject_notes + session_notes
