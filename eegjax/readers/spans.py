@@ -15,7 +15,7 @@ from eegjax.readers.events import Cutting, find_events, require_events, without_
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import plain_spelling
 from eegjax.readers.recording import Annotation, Recording
-from eegjax.readers.timing import Timing, checked_rate, timing_notes, timing_of
+from eegjax.readers.timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
 
 _MAX_DRIFT_SECONDS = 0.05
 _NO_LENGTH = "Annotations without a duration were left out. data.event_seconds would give them one."
@@ -61,6 +61,7 @@ def cut_trials(
     ]
     events, notes = _chosen_events(wholes, recordings, cutting)
     notes += [note for recording in recordings.values() for note in timing_notes(recording)]
+    notes += [note for own in entries for note in guessed_rate_notes(own, recordings[own.path], cutting.sfreq)]
     lengths, length_notes = _event_lengths(wholes, events, recordings, cutting)
     claims, spans = [], []
     for whole, own in zip(wholes, events, strict=True):

@@ -13,6 +13,8 @@ from eegjax.readers.events import artefacts
 from eegjax.readers.manifest import Entry
 from eegjax.readers.recording import Annotation, Recording
 
+_COARSE_SECONDS = 0.75
+
 
 @dataclasses.dataclass(frozen=True)
 class Timing:
@@ -81,6 +83,16 @@ def checked_rate(entry: Entry, recording: Recording, default: float | None) -> f
             "If the stamps are wrong, save the samples without them."
         )
     return rate
+
+
+def guessed_rate_notes(entry: Entry, recording: Recording, default: float | None) -> list[Note]:
+    """Warns if only coarse stamps gave the rate, since under those a short loss passes for a lower rate."""
+    if recording.sfreq or entry.sfreq or default or not (clock := recording.clock) or clock.scatter < _COARSE_SECONDS:
+        return []
+    message = (
+        f"The rate, {clock.nominal_rate:g} Hz, comes from coarse time stamps. Confirm it with data.recorded_sfreq."
+    )
+    return [Note("warning", message)]
 
 
 def timing_notes(recording: Recording) -> list[Note]:

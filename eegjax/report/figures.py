@@ -29,13 +29,19 @@ _MOST_BARS, _LONGEST_NAME, _FEWEST_FOR_A_MAP, _FEWEST_TO_INTERPOLATE = 16, 28, 4
 
 
 def draw(
-    summary: dict[str, Any], scored: dict[str, Any] | None, history: pd.DataFrame, relevance: pd.Series, *, footer: str
+    summary: dict[str, Any],
+    scored: dict[str, Any] | None,
+    history: pd.DataFrame,
+    relevance: pd.Series,
+    patterns: dict[str, Any],
+    *,
+    footer: str,
 ) -> list[tuple[str, str]]:
     """Returns the name and SVG of each figure that this run has data for."""
     drawn = []
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # An SVG's text is drawn with the viewer's fonts.
-        for name, figure in _figures(summary, scored, history, relevance):
+        for name, figure in _figures(summary, scored, history, relevance, patterns):
             if footer:
                 figure.supxlabel(footer.replace(". ", ".\n"), fontsize=7, color=_GREY)
             figure.savefig(svg := io.StringIO(), format="svg", bbox_inches="tight", metadata={"Date": None})
@@ -44,7 +50,11 @@ def draw(
 
 
 def _figures(
-    summary: dict[str, Any], scored: dict[str, Any] | None, history: pd.DataFrame, relevance: pd.Series
+    summary: dict[str, Any],
+    scored: dict[str, Any] | None,
+    history: pd.DataFrame,
+    relevance: pd.Series,
+    patterns: dict[str, Any],
 ) -> Iterator[tuple[str, Figure]]:
     if scored is not None:
         windows = scored["scores"]["window"]
@@ -56,8 +66,12 @@ def _figures(
         yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
     if len(history):
         yield "learning", _learning(history, summary["config"]["train"]["select_by"])
+    if patterns:
+        yield "shares", _shares(patterns["shares"])
+        yield "patterns", _patterns(patterns, summary["class_names"])
     if len(relevance):
-        yield "channels", _channels(relevance)
+        measure = "Strongest correlation with the output" if patterns else "Change in the class probabilities"
+        yield "channels", _channels(relevance, measure)
 
 
 def _subjects(table: pd.DataFrame, statistics: dict[str, Any] | None, measure: str) -> Figure:
@@ -121,7 +135,33 @@ def _learning(history: pd.DataFrame, measure: str) -> Figure:
     return figure
 
 
-def _channels(relevance: pd.Series) -> Figure:
+def _shares(shares: dict[str, float]) -> Figure:
+    figure = Figure((6, 1.9), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh([kind.replace("_", " ").capitalize() for kind in shares], list(shares.values()), color=_BLUE)
+    axes.bar_label(bars, fmt="{:.2f}", padding=3)
+    axes.set(xlim=(0, 1.08), xlabel="Weight, as a mean over the folds")
+    axes.invert_yaxis()
+    return figure
+
+
+def _patterns(patterns: dict[str, Any], class_names: list[str]) -> Figure:
+    values, figure = np.array(patterns["pattern"]).T, Figure((8.4, 3), layout="constrained")
+    axes, limit = figure.subplots(), max(np.abs(values).max(), 1e-9)
+    style = {"cmap": "RdBu_r", "vmin": -limit} if patterns["signed"] else {"cmap": "Blues", "vmin": 0}
+    image = axes.imshow(values, vmax=limit, aspect="auto", origin="lower", **style)
+    axes.set_yticks(range(len(values)), [*patterns["bands"][:-1], "Slow waveform (size)"])
+    _name_ticks(axes, patterns["channels"], room=90)
+    label = (
+        f"Correlation with the\noutput for {_short(class_names[1])}"
+        if patterns["signed"]
+        else "Size of the correlation"
+    )
+    figure.colorbar(image, label=label)
+    return figure
+
+
+def _channels(relevance: pd.Series, measure: str) -> Figure:
     montage = mne.channels.make_standard_montage("colin27_1005")
     placed = relevance[relevance.index.isin(montage.ch_names)]
     mapped = len(placed) >= _FEWEST_FOR_A_MAP
@@ -130,7 +170,7 @@ def _channels(relevance: pd.Series) -> Figure:
     top = relevance.sort_values().tail(_MOST_BARS)
     bars.barh(range(len(top)), top.to_numpy(), color=_BLUE)
     bars.set_yticks(range(len(top)), map(_short, top.index))
-    bars.set_xlabel("Change in the class probabilities")
+    bars.set_xlabel(measure)
     if mapped:
         info = mne.create_info(list(placed.index), 1.0, "eeg").set_montage(montage, verbose="error")
         # Between a few electrodes, a smooth map would show detail that nobody measured.

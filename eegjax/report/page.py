@@ -20,7 +20,8 @@ def write_report(results: Results) -> Path:
     scored = scored_part(summary)
     warnings = caveats(summary) + ["Scores are on VALIDATION data."] * (scored is not summary)
     relevance = _read_relevance(folder / "relevance.json")
-    for name, svg in figures.draw(summary, scored, results.history, relevance, footer=" ".join(warnings)):
+    patterns = files.read_json(folder / "patterns.json") if (folder / "patterns.json").exists() else {}
+    for name, svg in figures.draw(summary, scored, results.history, relevance, patterns, footer=" ".join(warnings)):
         files.write_text(svg, folder / "figures" / f"{name}.svg")
         images[name] = base64.b64encode(svg.encode()).decode()
     for name, table in sheets.build(summary, scored):
@@ -40,6 +41,7 @@ def write_report(results: Results) -> Path:
         verdict=verdict(summary),
         beats_chance=beats_chance(summary),
         warnings=warnings,
+        artefacts=patterns.get("warnings", []),
         images=images,
         sheets=tables,
         methods=paragraph,

@@ -1,15 +1,17 @@
-"""A run's first report, with the one figure that needs its data and models: the channels that they rely on."""
+"""A run's first report, with the figures that need its data and models: what they rely on."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from eegjax.console import show
 from eegjax.data.channels import pick_channels
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.files import write_json
 from eegjax.hosts import on_leader
 from eegjax.progress import working
+from eegjax.report.patterns import find_patterns, is_stacked
 from eegjax.report.results import Results
 from eegjax.splits import Fold
 from eegjax.trained import TrainedModel
@@ -24,8 +26,11 @@ _WINDOWS = (8, 32)  # The fewest and the most in a fold.
 def report_run(
     results: Results, trials: Trials, windowing: Windowing, folds: Sequence[Fold], checkpoints: Checkpoints
 ) -> None:
-    """Writes `relevance.json`, from a few evenly spread folds, and then the report."""
-    scored = [fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary)]
+    """Writes a stacked model's `patterns.json`, or else `relevance.json` from a few folds, and then the report."""
+    stacked = is_stacked(results.summary)
+    scored = [
+        fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary) and not stacked
+    ]
     sample = [own[0] for own in np.array_split(np.array(scored), _FOLDS) if len(own)]
     models = [(folds[own["fold"] - 1], model_of_folds(results.summary, [own], checkpoints.learned)) for own in sample]
     trials = pick_channels(trials, results.summary["ch_names"])
@@ -34,8 +39,15 @@ def report_run(
         with working("Writing the report"):
             from eegjax.report.page import write_report  # Training need not wait for Matplotlib.
 
-            write_json(channel_relevance(trials, windowing, models), results.workdir / "relevance.json")
+            if stacked:
+                write_json(patterns := find_patterns(results, trials, windowing), results.workdir / "patterns.json")
+                strongest = np.abs(patterns["pattern"]).max(1).tolist()
+                relevance = dict(zip(patterns["channels"], strongest, strict=True))
+            else:
+                relevance = channel_relevance(trials, windowing, models)
+            write_json(relevance, results.workdir / "relevance.json")
             write_report(results)
+        show(*(f"Warning: {text}" for text in (patterns["warnings"] if stacked else ())))
 
     on_leader(write)
 
@@ -52,6 +64,7 @@ def channel_relevance(
             read_windows(trials, own.select(np.resize(generator.permutation(len(own)), count)), windowing.length)
             for own in (tests, others)
         )
+        model = model.calibrate(x) if model._adapts else model
         before, swaps = model.predict_proba(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]
         # Few windows take several channels at a time, or most of each batch would be padding.
         step = _WINDOWS[1] // count

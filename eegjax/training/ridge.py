@@ -7,7 +7,7 @@ permutations of them are just more columns.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ Columns = Float[np.ndarray, "row column"]
 
 INNER_FOLDS = 5
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS, _ROWS_IN_CACHE = 4096, 32
 _SESSION_FREEDOM = 100  # A session's own intercept is penalised this many times less than the features together.
 
 
@@ -42,13 +42,11 @@ class Ridge(NamedTuple):
 
     Attributes:
         residuals: Each training row's target, less what a model without its inner fold predicts. None without those.
-        apply: Multiplies vectors by the weights.
-        weights: Returns those of some of the task's columns.
+        coefficients: What the solver's `apply` and `weights` take.
     """
 
     residuals: Columns | None
-    apply: Callable[[np.ndarray], Columns]
-    weights: Callable[[Rows], Float[np.ndarray, "feature column"]]
+    coefficients: Columns
 
 
 class ThroughWindows:
@@ -63,8 +61,15 @@ class ThroughWindows:
 
     def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
         self._x, self._targets, self._strata = x.astype(float), targets, strata
-        self._kernel = self._x @ self._x.T
+        self._x -= self._x.mean(0)  # For precision alone: the intercept makes up for any shift.
         self._inverses: dict[tuple[float, float], tuple[np.ndarray, Columns]] = {}
+
+    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
+        """Returns the vectors times the weights."""
+        return np.linalg.multi_dot([vectors, self._x.T, coefficients])
+
+    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
+        return self._x.T @ coefficients
 
     def solve(self, task: Task, penalties: list[float]) -> Iterator[Ridge]:
         """Yields the solution for each penalty. The first is of the order of the features' summed variance."""
@@ -76,34 +81,48 @@ class ThroughWindows:
             inverse, dual = self._inverse(penalty, penalties[0])
             dual, removed = dual[:, task.columns], np.zeros((0, size))
             if len(others):
-                lower = np.linalg.cholesky(inverse[np.ix_(others, others)])
-                divide = functools.partial(scipy.linalg.solve_triangular, lower, lower=True, check_finite=False)
-                removed = divide(inverse[others])
-                dual -= removed.T @ divide(dual[others])
+                # NumPy alone: SciPy has its own threads, and the two hold each other up between short calls.
+                root = np.linalg.inv(np.linalg.cholesky(inverse[np.ix_(others, others)]))
+                removed = root @ inverse[others]
+                dual -= removed.T @ (root @ dual[others])
                 dual[others] = 0
             residuals = np.empty_like(dual)
             for rows in batches:
                 own = np.ascontiguousarray(removed.T[rows])
                 blocks = inverse[rows[:, :, None], rows[:, None]] - own @ own.mT
                 residuals[rows] = np.linalg.solve(blocks, dual[rows])
-            yield Ridge(
-                residuals[task.train] if batches else None,
-                lambda vectors, dual=dual: np.linalg.multi_dot([vectors, self._x.T, dual]),  # type: ignore[misc]
-                lambda columns, dual=dual: (dual[:, columns].T @ self._x).T,  # type: ignore[misc]
-            )
+            yield Ridge(residuals[task.train] if batches else None, dual)
 
     def _inverse(self, penalty: float, scale: float) -> tuple[np.ndarray, Columns]:
         if (penalty, scale) not in self._inverses:
-            matrix = self._kernel.copy()
-            if self._strata is not None:
-                np.add(matrix, _SESSION_FREEDOM * scale, out=matrix, where=self._strata[:, None] == self._strata)
-            matrix.flat[:: len(matrix) + 1] += penalty
-            inverse = scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False, assume_a="pos")
-            # An intercept without a penalty, so that it does not matter where the features were centred.
+            inverse = self._invert(penalty, _SESSION_FREEDOM * scale)
             sums = inverse.sum(0)
-            inverse = scipy.linalg.blas.dger(-1 / sums.sum(), sums, sums, a=inverse, overwrite_a=True).T
+            for first in range(0, len(inverse), _ROWS_IN_CACHE):  # This adds an intercept that has no penalty.
+                inverse[first : first + _ROWS_IN_CACHE] -= sums[first : first + _ROWS_IN_CACHE, None] * (
+                    sums / sums.sum()
+                )
             self._inverses[penalty, scale] = inverse, inverse @ self._targets
         return self._inverses[penalty, scale]
+
+    def _invert(self, penalty: float, freedom: float) -> np.ndarray:
+        size, width = self._x.shape
+        in_stratum = np.zeros((size, 0)) if self._strata is None else self._strata[:, None] == np.unique(self._strata)
+        if width + in_stratum.shape[1] < size / 2:  # Then Woodbury's identity is cheaper.
+            x = np.hstack([self._x, np.sqrt(freedom) * in_stratum])
+            root = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x + penalty * np.eye(x.shape[1]))).T
+            inverse = root @ root.T
+            inverse.flat[:: size + 1] -= 1
+            inverse /= -penalty
+            return inverse
+        matrix = self._kernel.copy()
+        for rows in map(np.flatnonzero, in_stratum.T):
+            matrix[np.ix_(rows, rows)] += freedom
+        matrix.flat[:: size + 1] += penalty
+        return scipy.linalg.inv(matrix.T, overwrite_a=True, check_finite=False, assume_a="pos").T
+
+    @functools.cached_property
+    def _kernel(self) -> np.ndarray:
+        return self._x @ self._x.T
 
 
 def _groups_by_size(task: Task) -> list[Int[np.ndarray, "group row"]]:
@@ -156,11 +175,14 @@ class ThroughFeatures:
                 intercepts = np.where(rest.counts > 0, offsets / np.maximum(rest.counts, 1), usual)
                 own[rows] = targets - x @ weights.astype(x.dtype) - intercepts[self._strata[rows]]
         for own, weights in zip(residuals, _solve(total, task.columns, penalties), strict=True):
-            yield Ridge(
-                None if task.groups is None else own[task.train],
-                lambda vectors, weights=weights: vectors @ weights,  # type: ignore[misc]
-                lambda columns, weights=weights: weights[:, columns],  # type: ignore[misc]
-            )
+            yield Ridge(None if task.groups is None else own[task.train], weights)
+
+    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
+        """Returns the vectors times the weights."""
+        return vectors @ coefficients
+
+    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
+        return coefficients
 
     def _sums(self, rows: Rows) -> _Sums:
         def of_chunk(chunk: Rows) -> _Sums:

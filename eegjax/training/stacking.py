@@ -17,6 +17,7 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.models.experts import Kinds
 from eegjax.splits.design import Rows, numbered
+from eegjax.training.experts_input import Block, Features, Loaded
 from eegjax.training.inputs import model_inputs
 from eegjax.training.linear import LinearLearner
 from eegjax.training.member import Fitted, Member
@@ -45,45 +46,10 @@ class StackLearner(LinearLearner):
     def solve_together(self, trials: Trials, windowing: Windowing, members: Sequence[Member]) -> Iterator[list[Fitted]]:
         window = jax.ShapeDtypeStruct((1, len(trials.ch_names), windowing.length), np.float32)
         sizes = Kinds(*(own.shape[1] for own in jax.eval_shape(lambda x: self.network.kinds(x), window)))
-        features = _Features(model_inputs(self.network, trials, windowing)[1], sizes, adapt=self.network.adapt)
+        features = Features(model_inputs(self.network, trials, windowing)[1], sizes, adapt=self.network.adapt)
         labels, classes = trials.table["label"].to_numpy(), len(trials.class_names)
         for pool in find_pools(members, labels, features.counts, classes):
             yield _fit_pool(pool, features, labels, classes)
-
-
-class _Features:
-    """Reads the cached features of any trials, a range of columns at a time."""
-
-    def __init__(self, trials: Trials, sizes: Kinds, *, adapt: bool) -> None:
-        self.sizes, self.width, self._readers, table = sizes, sum(sizes), trials.readers, trials.table
-        self.counts = table["num_samples"].to_numpy() // self.width
-        self.sessions = numbered(table["dataset"], table["subject"], table["session"]) if adapt else None
-        self._means = np.zeros((1 if self.sessions is None else self.sessions.max() + 1, self.width))
-        if self.sessions is not None:
-            for row, session in enumerate(self.sessions):
-                self._means[session] += self._of_trial(row).sum(0, dtype=float)
-            self._means /= np.bincount(self.sessions, self.counts)[:, None]
-
-    def read(self, rows: Rows, columns: slice) -> Float[np.ndarray, "window feature"]:
-        """Returns the trials' windows. If adapting, each has lost its session's mean."""
-        x, end = np.empty((self.counts[rows].sum(), columns.stop - columns.start), np.float32), 0
-        for row in rows:
-            start, end = end, end + self.counts[row]
-            x[start:end] = self._of_trial(row)[:, columns]
-            if self.sessions is not None:
-                x[start:end] -= self._means[self.sessions[row], columns]
-        return x
-
-    def blocks(self, most: float) -> Iterator[tuple[int, slice, float]]:
-        """Yields the kind, the columns and the prior weight of each set of features that is regressed on."""
-        for kind, (size, end) in enumerate(zip(self.sizes, np.cumsum(self.sizes).tolist(), strict=True)):
-            count = int(np.ceil(size / min(most, self.width)))
-            for part in range(count):
-                first, last = (end - size + size * own // count for own in (part, part + 1))
-                yield kind, slice(first, last), PRIOR[kind] / count
-
-    def _of_trial(self, row: int) -> np.ndarray:
-        return self._readers[row]().reshape(-1, self.width)
 
 
 class _Expert(NamedTuple):
@@ -95,9 +61,7 @@ class _Expert(NamedTuple):
         weights: For the labellings of the members that are kept.
     """
 
-    kind: int
-    columns: slice
-    prior: float
+    block: Block
     signal: PerLabelling
     power: PerLabelling
     outputs: Float[np.ndarray, "window class labelling"]
@@ -108,7 +72,8 @@ class _Stack:
     """Collects the experts of members that differ only in their labels, and then weighs them."""
 
     def __init__(self, alike: Alike, windows: "_PoolWindows") -> None:
-        self.members, self.windows, fold = alike.members, windows, alike.members[0].fold
+        self.members, self.windows = alike.members, windows
+        self.fold = fold = alike.members[0].fold
         self.held_out = np.concatenate([fold.validation, fold.test])
         self.kept = [index for index, own in enumerate(self.members) if own.fold.labels is None]
         self.labellings = np.array([windows.labellings[id(own.fold.labels)] for own in self.members])
@@ -122,49 +87,52 @@ class _Stack:
         # Dividing an output by its class's share gives all classes the same weight.
         self.gains = self.present * len(train) / np.maximum(self.class_sizes, 1)
 
-    def add(self, block: tuple[int, slice, float], ridges: Iterator[Ridge], held_out: np.ndarray) -> None:
-        """Scores the regressions on one set of features, and applies them to the centred held-out windows."""
-        classes, count = self.present.shape
-        kept = (np.arange(classes)[:, None] * count + np.array(self.kept, int)).ravel()
+    def score(self, ridges: list[Ridge]) -> list[tuple[PerLabelling, PerLabelling]]:
+        """Returns the signal and the power of each regression's inner predictions."""
+        if self.task.groups is None:
+            return [(np.zeros(len(self.members)),) * 2] * len(ridges)
         targets = self.windows.targets[self.task.train][:, :, self.labellings]
-        ideal, importance = self._inner_targets(targets) if self.task.groups is not None else (None, None)
-        for ridge in ridges:
-            signal = power = np.zeros(count)
-            if ridge.residuals is not None:
-                inner = self._balanced(ideal - ridge.residuals.reshape(targets.shape))
-                signal = np.einsum("nl,nkl,nkl->l", importance, inner, targets)
-                power = np.einsum("nl,nkl,nkl->l", importance, inner, inner)
-            outputs = self._balanced(ridge.apply(held_out).reshape(-1, classes, count)).astype(np.float32)
-            weights = ridge.weights(kept).reshape(held_out.shape[1], classes, len(kept) // classes)
-            weights = self._balanced(weights, self.kept).astype(np.float32)
-            self.experts.append(_Expert(*block, signal, power, outputs, weights))
+        ideal, importance = self._inner_targets(targets, self.task.groups[self.task.train])
+        inner = (self.balanced(ideal - np.reshape(own.residuals, targets.shape)) for own in ridges)  # type: ignore[arg-type]
+        return [
+            (np.einsum("nl,nkl,nkl->l", importance, own, targets), np.einsum("nl,nkl,nkl->l", importance, own, own))
+            for own in inner
+        ]
+
+    def of_kept(self, ridge: Ridge) -> np.ndarray:
+        """Returns the coefficients of the members whose weights are kept."""
+        by_labelling = ridge.coefficients.reshape(-1, *self.present.shape)
+        return by_labelling[:, :, self.kept].reshape(len(by_labelling), -1)
 
     def finish(self) -> Iterator[Fitted]:
         """Yields the members."""
         shares, sharpness = self._weigh()
         outputs = sum(share * own.outputs for share, own in zip(shares, self.experts, strict=True))
         logits = np.where(self.present, sharpness * outputs, _NEVER).astype(np.float32)
-        edge = self.windows.features.counts[self.members[0].fold.validation].sum()
+        edge = self.windows.features.counts[self.fold.validation].sum()
         for index, member in enumerate(self.members):
             fitted = Fitted(member.name, logits[:edge, :, index].copy(), logits[edge:, :, index].copy())
             if index in self.kept:
-                by_kind = np.bincount([own.kind for own in self.experts], shares[:, index], len(PRIOR))
+                by_kind = np.bincount([own.block.kind for own in self.experts], shares[:, index], len(PRIOR))
                 learned = {"variables": self._variables(index, sharpness[index] * shares[:, index])}
                 fitted = dataclasses.replace(fitted, learned=learned, shares=Kinds(*by_kind.tolist())._asdict())
             yield fitted
 
-    def _balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:
-        present, outputs = self.present[:, labellings], outputs * self.gains[:, labellings]
+    def balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:
+        """Returns `(row, class, labelling)`, as if all classes were equally common, and with a mean of 0 over them."""
+        present = self.present[:, labellings]
+        outputs = (outputs.reshape(len(outputs), *present.shape) * self.gains[:, labellings]).astype(np.float32)
         outputs -= outputs.sum(1, keepdims=True) * (present / present.sum(0))
         return outputs
 
-    def _inner_targets(self, targets: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "window labelling"]]:
+    def _inner_targets(
+        self, targets: np.ndarray, groups: Rows
+    ) -> tuple[np.ndarray, Float[np.ndarray, "window labelling"]]:
         """Returns the targets less what a model without features would say, and each window's weight in the score.
 
         Leaving a group out makes its classes rarer, which must not count against the features.
         """
-        assert self.task.groups is not None
-        groups, strata = self.task.groups[self.task.train], self.windows.strata[self.task.train]
+        strata = self.windows.strata[self.task.train]
         cells = numbered(groups, strata)
         firsts, sums = np.unique(cells, return_index=True)[1], _sums_by(cells, targets)
         groups, strata = groups[firsts], strata[firsts]
@@ -181,8 +149,8 @@ class _Stack:
         target_power = others / (others + 1)
         correlations = signal / np.sqrt(np.maximum(power, 1e-30) * target_power)
         # The fewer the trials, the more of a difference between the experts is luck.
-        temperature = _TEMPERATURE + _TEMPERATURE_OF_ONE_TRIAL / len(self.members[0].fold.train)
-        priors = np.log([[own.prior] for own in self.experts])
+        temperature = _TEMPERATURE + _TEMPERATURE_OF_ONE_TRIAL / len(self.fold.train)
+        priors = np.log([[PRIOR[own.block.kind] / own.block.parts] for own in self.experts])
         shares = scipy.special.softmax(priors + correlations / temperature, axis=0)
         # As in discriminant analysis: the distance between the classes' outputs, over their variance.
         distance = (shares * signal).sum(0) / target_power
@@ -194,7 +162,7 @@ class _Stack:
     def _variables(self, index: int, factors: np.ndarray) -> dict[str, dict]:
         weight = np.zeros((len(self.present), len(self.reference)), np.float32)
         for factor, own in zip(factors, self.experts, strict=True):
-            weight[:, own.columns] += factor * own.weights[:, :, self.kept.index(index)].T
+            weight[:, own.block.columns] += factor * own.weights[:, :, self.kept.index(index)].T
         bias = np.where(self.present[:, index], 0, _NEVER).astype(np.float32)
         return {
             "params": {"classifier": {"weight": weight, "bias": bias}},
@@ -205,7 +173,7 @@ class _Stack:
 class _PoolWindows:
     """The windows that a pool trains on: each one's trial, its session if adapting, and its targets."""
 
-    def __init__(self, pool: Pool, features: _Features, labels: np.ndarray, classes: int) -> None:
+    def __init__(self, pool: Pool, features: Features, labels: np.ndarray, classes: int) -> None:
         self.features, self._is_large, counts = features, pool.is_large, features.counts[pool.rows]
         self.rows = np.repeat(pool.rows, counts)
         self.strata = np.zeros_like(self.rows) if features.sessions is None else features.sessions[self.rows]
@@ -230,45 +198,33 @@ def _sums_by(groups: Rows, values: np.ndarray) -> np.ndarray:
     return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
-def _fit_pool(pool: Pool, features: _Features, labels: np.ndarray, classes: int) -> list[Fitted]:
+def _fit_pool(pool: Pool, features: Features, labels: np.ndarray, classes: int) -> list[Fitted]:
     windows = _PoolWindows(pool, features, labels, classes)
     stacks = [_Stack(alike, windows) for alike in pool.sets]
-    for block in features.blocks(_MOST_FEATURES if pool.is_large else np.inf):
+    for block in features.blocks(_MOST_FEATURES if pool.is_large else features.width):
         _add_experts(stacks, pool, windows, block)
     return [fitted for stack in stacks for fitted in stack.finish()]
 
 
-def _add_experts(stacks: list[_Stack], pool: Pool, windows: _PoolWindows, block: tuple[int, slice, float]) -> None:
-    """Gives each stack its regressions on one set of features."""
-    features, columns, counts = windows.features, block[1], windows.features.counts
-    x, adapts = features.read(pool.rows, columns), features.sessions is not None
-    starts = dict(zip(pool.rows.tolist(), (np.cumsum(counts[pool.rows]) - counts[pool.rows]).tolist(), strict=True))
-    sums, squares = np.zeros((len(counts), x.shape[1])), np.zeros(len(counts))
-    for row, start in starts.items():
-        own = x[start : start + counts[row]].astype(float)
-        sums[row], squares[row] = own.sum(0), np.vdot(own, own)
-
-    def mean(rows: Rows) -> np.ndarray:
-        return sums[rows].sum(0) / max(counts[rows].sum(), 1)
-
-    def scale(rows: Rows) -> float:
-        """The summed variance, rounded so coarsely that most folds get the same, and can share a factorisation."""
-        level = squares[rows].sum() / counts[rows].sum()
-        return float(10 ** (np.round(2 * np.log10(max(level - np.square(mean(rows)).sum(), 1e-9 * level, 1e-12))) / 2))
-
-    targets = windows.targets.reshape(len(x), -1).astype(float)
-    solver = (ThroughFeatures if pool.is_large else ThroughWindows)(x, targets, windows.strata if adapts else None)
-    scales = [scale(stack.members[0].fold.train) for stack in stacks]
-    for unit, stack in sorted(zip(scales, stacks, strict=True), key=lambda pair: pair[0]):
-        train = stack.members[0].fold.train
-        stack.reference[columns] = 0 if adapts else mean(train)
-        held_out = [np.zeros((0, x.shape[1]))]
-        for row in stack.held_out.tolist():
-            own = (
-                x[starts[row] : starts[row] + counts[row]] if row in starts else features.read(np.array([row]), columns)
+def _add_experts(stacks: list[_Stack], pool: Pool, windows: _PoolWindows, block: Block) -> None:
+    """Gives each stack its regressions on one block of features."""
+    loaded, adapts = Loaded(windows.features, pool.rows, block.columns), windows.features.sessions is not None
+    targets, strata = windows.targets.reshape(len(loaded.x), -1).astype(float), windows.strata if adapts else None
+    solver = (ThroughFeatures if pool.is_large else ThroughWindows)(loaded.x, targets, strata)
+    scales, found = [loaded.scale(stack.fold.train) for stack in stacks], []
+    for scale, stack in sorted(zip(scales, stacks, strict=True), key=lambda pair: pair[0]):
+        stack.reference[block.columns] = 0 if adapts else loaded.mean(stack.fold.train)
+        ridges = list(solver.solve(stack.task, [scale * own for own in PENALTIES]))
+        outputs: list[np.ndarray | None] = [None] * len(ridges)
+        if len(stack.kept) < len(stack.members):  # The weights of many permutations would cost more than their use.
+            coefficients = np.hstack([own.coefficients for own in ridges])
+            outputs[:] = np.hsplit(
+                solver.apply(loaded.centred(stack.held_out, stack.fold.train), coefficients), len(ridges)
             )
-            # Where a session is trained on too, its training trials are the reference. Its own mean would depend on
-            # the test trial, and so give away which class is missing from the rest.
-            session = None if features.sessions is None else train[features.sessions[train] == features.sessions[row]]
-            held_out.append(own - (stack.reference[columns] if session is None else mean(session)))
-        stack.add(block, solver.solve(stack.task, [unit * own for own in PENALTIES]), np.concatenate(held_out))
+        found += [(stack, *own) for own in zip(stack.score(ridges), outputs, map(stack.of_kept, ridges), strict=True)]
+    # One product for all, since each would read all the features.
+    edges = np.cumsum([kept.shape[1] for *_, kept in found])[:-1]
+    all_weights = np.hsplit(solver.weights(np.hstack([kept for *_, kept in found])), edges)
+    for (stack, score, output, _), weights in zip(found, all_weights, strict=True):
+        output = loaded.centred(stack.held_out, stack.fold.train) @ weights if output is None else output
+        stack.experts.append(_Expert(block, *score, stack.balanced(output), stack.balanced(weights, stack.kept)))
