@@ -67,8 +67,8 @@ def _summarize(
     table.loc[~has_choice, ["balanced_accuracy", "kappa", "matthews"]] = np.nan
     if probabilities is not None:
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
-        padded = _padded(labels), _padded(probabilities)
-        table["roc_auc"] = [float(metrics.roc_auc(*padded, where=_padded(mask))) for mask in masks] + [np.nan]
+        padded = ([_padded(own[mask]) for own in (labels, probabilities, mask)] for mask in masks)
+        table["roc_auc"] = [float(metrics.roc_auc(*own, where=real)) for *own, real in padded] + [np.nan]
     per_subject = table.iloc[:-2]
     if design.within_people and has_choice[:-2].any():
         counted = per_subject[has_choice[:-2]]

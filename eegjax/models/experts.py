@@ -64,21 +64,20 @@ class RidgeExperts(ConvexModel):
         folds can share them.
         """
         self._require(x, samples=_FEWEST_SAMPLES)
-        spectrum = self._spectrum(x)
+        spectrum, samples = self._spectrum(x), x.shape[2]
 
         def bands(*edges: tuple[float, float]) -> list[Spectrum]:
-            return [own for own in self._cut(spectrum, x.shape[2], edges) if own.shape[2]]
+            return [own for own in self._cut(spectrum, samples, edges) if own.shape[2]]
 
+        # A wide band has enough Fourier terms to show weak sources, which more shrinkage would hide.
+        narrow = [shrunk_covariance(own, 0.1) for own in bands(*BANDS)]
+        covariances = _logarithms(narrow + [shrunk_covariance(own, 0.005) for own in bands(_RHYTHMS)])
+        pool = max(int(_FINEST_HZ * samples / self.sfreq), 1)
         parts = Kinds(
-            spectrum=_log_spectrum(bands(*((low, low + 2) for low in range(_LOWEST, _HIGHEST, 2)))),
-            band_covariances=[_log_covariance(own, shrinkage=0.1) for own in bands(*BANDS)],
-            # A wide band has enough Fourier terms to show weak sources, which more shrinkage would hide.
-            rhythm_covariance=[_log_covariance(own, shrinkage=0.005) for own in bands(_RHYTHMS)],
-            narrow_peaks=[
-                part
-                for own in bands((_LOWEST, _HIGHEST))
-                for part in _narrow_peaks(own, pool=max(int(_FINEST_HZ * x.shape[2] / self.sfreq), 1))
-            ],
+            spectrum=_log_spectrum(spectrum, np.fft.rfftfreq(samples, 1 / self.sfreq)),
+            band_covariances=covariances[: len(narrow)],
+            rhythm_covariance=covariances[len(narrow) :],
+            narrow_peaks=[part for own in bands((_LOWEST, _HIGHEST)) for part in _narrow_peaks(own, pool=pool)],
             waveform=[_waveform(x, pool=max(round(self.sfreq / _WAVEFORM_HZ), 1))],
         )
         empty = jnp.zeros((len(x), 0), x.dtype)
@@ -103,15 +102,20 @@ def _centred_log(power: Array) -> Array:
     return logs - logs.mean(1, keepdims=True)
 
 
-def _log_spectrum(bins: list[Spectrum]) -> list[Array]:
-    return [_centred_log(jnp.stack([jnp.square(jnp.abs(own)).mean(2) for own in bins], axis=2))] if bins else []
+def _log_spectrum(spectrum: Spectrum, frequencies: np.ndarray) -> list[Array]:
+    """Returns each channel's power in bins of 2 Hz."""
+    inside = (frequencies[:, None] - _LOWEST) // 2 == np.arange((_HIGHEST - _LOWEST) // 2)
+    inside = inside[:, inside.any(0)]
+    return [_centred_log(jnp.square(jnp.abs(spectrum)) @ (inside / inside.sum(0)).astype("f"))] if inside.size else []
 
 
-def _log_covariance(band: Spectrum, *, shrinkage: float) -> Array:
-    rows, columns = np.triu_indices(band.shape[1])
-    logarithm = of_eigenvalues(jnp.log, shrunk_covariance(band, shrinkage))
-    # Each entry off the diagonal stands for two, so the vector has the matrix's norm.
-    return logarithm[:, rows, columns] * np.where(rows == columns, 1, math.sqrt(2)).astype(np.float32)[None]
+def _logarithms(covariances: list[Array]) -> list[Array]:
+    """Returns each matrix logarithm as a vector of the same norm: an entry off the diagonal stands for two."""
+    if not covariances:
+        return []
+    rows, columns = np.triu_indices(covariances[0].shape[1])
+    scale = np.where(rows == columns, 1, math.sqrt(2)).astype(np.float32)
+    return list(of_eigenvalues(jnp.log, jnp.stack(covariances))[:, :, rows, columns] * scale[None, None])
 
 
 def _narrow_peaks(band: Spectrum, *, pool: int) -> list[Array]:

@@ -15,15 +15,12 @@ from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.edf_annotations import read_timeline
 from eegjax.readers.formats.edf_header import Signal, read_header
-from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, read_raw
+from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, open_raw
 from eegjax.readers.formats.legacy_text import decode_names
-from eegjax.readers.formats.library_warnings import noting_warnings
 from eegjax.readers.formats.triggers import is_named_as_trigger
 from eegjax.readers.formats.voltage import assume_microvolts, is_blank, stated_microvolts
 from eegjax.readers.recording import Hints, Recording, damaged, files_digest
 
-# MNE's warnings about what is read from the header here instead.
-_HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")
 _NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no length. It was taken from their size.")
 
 
@@ -43,8 +40,8 @@ class _Channels(NamedTuple):
 def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     """Returns a recording at the rate of its EEG. Channels with another rate are resampled if they are read."""
     header = read_header(path)
-    with noting_warnings(path, handled=_HANDLED) as notes:
-        raw = read_raw(path)
+    content = files_digest([path])
+    raw, mne_notes = open_raw(path, content)
     # MNE takes a padded annotation label for a signal's.
     places = raw._raw_extras[0]["sel"]
     kept = [row for row, place in enumerate(places) if not header.signals[place].holds_annotations]
@@ -69,7 +66,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     events, event_notes = cut_to_recording(path, events, clock)
     paused = len(clock.stretches) > 1
 
-    key = files_digest([path])
+    key = content
     # What reads just as MNE alone reads it is known by the file's content, so its caches and stored runs stay valid.
     if paused or count != max(counts) or len(kept) < len(raw.ch_names):
         key = digest(key, count, kept)
@@ -77,7 +74,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     edges = (*(record for record, _ in timeline.resumptions), header.num_records)
     samples = EdfSamples(
         path,
-        digest(key, scales),
+        content,
         tuple(mne_names),
         tuple(signals),
         tuple(scales),
@@ -86,7 +83,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         edges,
     )
 
-    notes += [*name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
+    notes = [*mne_notes, *name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
     notes += [] if header.closed else [_NEVER_CLOSED]
     if odd := [f"{ch_names[i]} ({counts[i] / header.record_seconds:g} Hz)" for i in channels.eeg if counts[i] != count]:
         notes.append(Note("warning", f"EEG channels of another rate are resampled to {sfreq:g} Hz: {', '.join(odd)}."))

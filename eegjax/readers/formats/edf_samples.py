@@ -12,11 +12,14 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from eegjax.data.trials import Note
 from eegjax.readers.formats.edf_header import Signal
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.triggers import trigger_runs
 from eegjax.readers.recording import Marker, blaming
 
+# MNE's warnings about what is read from the header here instead.
+_HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")
 _LEAST_STATUS_STEP = 1 / 64  # BioSemi's headers say 1 or 1/32, but the codes are the digital values in both cases.
 
 
@@ -60,7 +63,7 @@ class EdfSamples:
             biosemi = self.path.suffix.lower() == ".bdf" and name.lower() == "status"
             digital = biosemi and not 0 < abs(signal.step) < _LEAST_STATUS_STEP
             with blaming(self.path):
-                raw = _open(self.path, self.key, (name,), "auto" if digital else None)
+                raw = open_raw(self.path, self.key, (name,), "auto" if digital else None)[0]
                 with refusing_warnings(self.path):
                     values = raw.get_data()[0] / mne_gains(raw)[0]
             ratio = self.samples_per_record / signal.samples_per_record
@@ -75,27 +78,29 @@ class EdfSamples:
         """Returns what MNE reads from channels that share a rate."""
         count = self.signals[picks[0]].samples_per_record
         group = [index for index, signal in enumerate(self.signals) if signal.samples_per_record == count]
-        raw = _open(self.path, self.key, tuple(self.names[index] for index in group), "auto")
+        raw, names = open_raw(self.path, self.key)[0], tuple(self.names[index] for index in group)
+        raw = raw if names == tuple(raw.ch_names) else open_raw(self.path, self.key, names)[0]
         with refusing_warnings(self.path):
             return raw.get_data([group.index(pick) for pick in picks], start, stop)
 
 
-def read_raw(path: Path, *, include: list[str] | None = None, stim_channel: str | None = "auto") -> mne.io.BaseRaw:
-    """Returns MNE's view of a file, without its samples."""
+@functools.lru_cache(maxsize=128)  # Each file is read in several passes, and opening takes as long as reading.
+def open_raw(
+    path: Path, key: str, names: tuple[str, ...] = (), stim_channel: str | None = "auto"
+) -> tuple[mne.io.BaseRaw, tuple[Note, ...]]:
+    """Returns MNE's view of all of a file's channels or of these, without the samples, and notes on its warnings."""
     read = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
-    # MNE's annotations are not used, and Latin-1 decodes any bytes.
-    return read(path, include=include, stim_channel=stim_channel, exclude_after_unique=True, encoding="latin-1")
+    with noting_warnings(path, handled=_HANDLED) as notes:
+        # MNE's annotations are not used, and Latin-1 decodes any bytes.
+        raw = read(
+            path, include=list(names) or None, stim_channel=stim_channel, exclude_after_unique=True, encoding="latin-1"
+        )
+    return raw, tuple(notes)
 
 
 def mne_gains(raw: mne.io.BaseRaw) -> Float[np.ndarray, " channel"]:
     """Returns the volts that MNE takes each channel's unit to be. It is 1 for the many spellings that it lacks."""
     return raw._raw_extras[0]["units"]
-
-
-@functools.lru_cache(maxsize=4)  # A file's trials are read in turn.
-def _open(path: Path, key: str, names: tuple[str, ...], stim_channel: str | None) -> mne.io.BaseRaw:
-    with noting_warnings(path):  # The same ones became notes when the file was first opened.
-        return read_raw(path, include=list(names), stim_channel=stim_channel)
 
 
 @functools.lru_cache(maxsize=1)
