@@ -1,7 +1,7 @@
 """How often a verdict is wrong: on simulated studies, and on real rest recordings with made-up labels.
 
 python benchmarks/calibration.py [--repeats 1000]
-python benchmarks/calibration.py --rest DIR [--repeats 10]
+python benchmarks/calibration.py --rest DIR [--repeats 10] [--adapt]
 
 A simulated window is a vector of features: noise, plus the offsets of its person, session, stimulus and trial, plus
 a slow drift. The classes also differ within each person, in a direction of that person's own, wherever people are held
@@ -15,6 +15,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -210,18 +211,21 @@ def rest_manifest(folder: Path, label: str, trials: int, generator: np.random.Ge
     ).assign(duration=seconds)
 
 
-def rest_table(folder: Path, repeats: int) -> None:
+def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
     """Prints a row for each design, from runs of the shipped configs."""
     set_up_jax()
     print("| Protocol | Label of the | Trials a person | False claims | Intervals that cover 0.5 | Mean score |")
     print("|---" * 6 + "|")
     for name, protocol, label, trials in REST_STUDIES:
+        if adapt and label == "person":  # It is refused.
+            continue
         generator, found = np.random.default_rng(0), []
         for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as scratch:
+            with tempfile.TemporaryDirectory() as scratch, mock.patch("eegjax.experiment.run.report_run"):
                 rest_manifest(folder, label, trials, generator).to_csv(Path(scratch, "trials.csv"), index=False)
                 config = eegjax.load_config(name)
                 config.data.source, config.protocol.name = Path(scratch, "trials.csv"), protocol
+                config.model.adapt = adapt
                 found.append(eegjax.train_and_evaluate(config, Path(scratch, "run")).summary["statistics"])
         counts = {key: round(value * repeats) for key, value in summarize(found, 0.5).items()}
         print(
@@ -235,9 +239,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, help="default: 1000 simulated studies, or 10 labellings of --rest")
     parser.add_argument("--rest", type=Path, help="the eegmat recordings")
+    parser.add_argument("--adapt", action="store_true", help="set model.adapt for --rest")
     arguments = parser.parse_args()
     if arguments.rest:
-        rest_table(arguments.rest, arguments.repeats or 10)
+        rest_table(arguments.rest, arguments.repeats or 10, adapt=arguments.adapt)
     elif not simulated_table(arguments.repeats or 1000):
         sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")
 

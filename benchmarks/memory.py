@@ -1,9 +1,10 @@
 """Measures the time and peak memory of a simulated SEED at full size: building it, and leaving one trial out.
 
-python benchmarks/memory.py [--scratch DIR]
+python benchmarks/memory.py [--scratch DIR] [--default]
 
 One person is simulated, and their files stand for all 15: the work is the same, and simulating takes longer. Every
-trial is loaded, validated and tested on, but training is cut to one epoch of two crops per trial.
+trial is loaded, validated and tested on, but training is cut to one epoch of two crops per trial. --default runs
+the default model instead, on all windows, leaving out trials and then people.
 """
 
 import argparse
@@ -39,7 +40,8 @@ def measure(title: str, *arguments: str, cache: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scratch", help="a folder with 14 GB free (default: the system's temporary folder)")
+    parser.add_argument("--scratch", help="a folder with 18 GB free (default: the system's temporary folder)")
+    parser.add_argument("--default", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
         source, cache = str(Path(scratch, "SEED")), Path(scratch, "cache")
@@ -50,17 +52,21 @@ def main() -> None:
         if measure("Building", "prepare", "seed", "--source", source, cache=cache) >= BUILD_LIMIT_MEGABYTES:
             sys.exit(f"The build needed {BUILD_LIMIT_MEGABYTES} MB or more.")
 
-        def train(title: str, model: str, subjects: int) -> float:
+        def train(title: str, model: str, subjects: int, protocol: str = "loto") -> float:
             keys = {"data.source": source, "model.name": model, "train.epochs": 1, "train.crops_per_trial": 2}
             keys["data.subjects"] = ",".join(str(number + 1) for number in range(subjects))
-            flags = (f"--config.{key}={value}" for key, value in keys.items())
+            flags = (f"--config.{key}={value}" for key, value in (keys | {"protocol.name": protocol}).items())
             return measure(
                 title, "train", "--config=seed_loto", f"--workdir={scratch}/run", "--overwrite", *flags, cache=cache
             )
 
-        peaks = [train("Preprocessing, then EEGNet, all 15 subjects", "eegnet", 15)]
-        peaks += [train(f"EEGNet, subjects: {subjects}", "eegnet", subjects) for subjects in (1, 10)]
-        peaks += [train("TSception, subjects: 1", "tsception", 1)]
+        if arguments.default:
+            peaks = [train("Preprocessing, features, then the default under loto", "experts", 15)]
+            peaks += [train("The default under loso", "experts", 15, "loso")]
+        else:
+            peaks = [train("Preprocessing, then EEGNet, all 15 subjects", "eegnet", 15)]
+            peaks += [train(f"EEGNet, subjects: {subjects}", "eegnet", subjects) for subjects in (1, 10)]
+            peaks += [train("TSception, subjects: 1", "tsception", 1)]
         if max(peaks) >= TRAINING_LIMIT_MEGABYTES:
             sys.exit(f"Training needed {TRAINING_LIMIT_MEGABYTES} MB or more.")
 
