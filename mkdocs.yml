@@ -26,7 +26,7 @@ nav:
       - studies.md
       - protocols.md
       - models.md
-      - recipe.md
+      - default.md
       - results.md
       - statistics.md
   - Challenges:

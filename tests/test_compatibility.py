@@ -101,6 +101,24 @@ def test_a_released_run_resumes(released, tmp_path):
     )
 
 
+@pytest.mark.parametrize("finished", [True, False])
+def test_the_same_command_goes_on_with_the_default_model_of_its_release(finished, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(RELEASED / "format_1", tmp_path / "copy"))
+    (workdir,) = Path("default").rename("runs").iterdir()
+    expected = eegjax.load_results(workdir).predictions.filter(like="probability")
+    if not finished:
+        (workdir / "results.json").unlink()
+        (workdir / "predictions.csv").unlink()
+        shutil.rmtree(min((workdir / "checkpoints").iterdir()))
+    flags = ["--config.data.source=trials.csv", "--config.data.window_seconds=0.5"]
+    assert main(["train", "--config=folder_loso", *flags]) == 0
+    assert "model.name stays 'recipe'" in capsys.readouterr().err
+    assert list(Path("runs").iterdir()) == [workdir]
+    np.testing.assert_allclose(eegjax.load_results(workdir).predictions.filter(like="probability"), expected, atol=1e-4)
+    predicted = eegjax.load_model(workdir, fold=1).predict_file("a0.npy", sfreq=128).filter(like="probability")
+    np.testing.assert_allclose(predicted, expected[: len(predicted)], atol=1e-4)
+
+
 def test_the_released_classifiers_are_found():
     assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe"}
 

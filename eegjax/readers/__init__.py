@@ -2,7 +2,7 @@
 
 - Files: `open_folder` reads the recordings that a manifest, a pattern or a BIDS root lists, and `open_recording` one.
   Each becomes a `Recording`: by `formats` if it has a header, and else by `plain_files`, for which `tables` parses the
-  text, `devices` knows the headsets' layouts and `screening` judges the rest. `spans` cuts out the trials, at the
+  text, `headsets` knows the headsets' layouts and `screening` judges the rest. `spans` cuts out the trials, at the
   `events` and by the `clock`.
 - Arrays: `in_memory` checks NumPy arrays and `mne.Epochs`.
 - Corpora: `sources` finds a download, `corpora` reads it through `datasets_tfds`, and `joint` combines several.

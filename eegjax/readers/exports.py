@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from eegjax.readers.contents import Contents, Roles, unusable_clock
-from eegjax.readers.devices import Device
+from eegjax.readers.headsets import Device
 from eegjax.readers.markers import few_runs
 from eegjax.readers.recording import Marker
 from eegjax.readers.stamps import best_timing, read_stamps
+from eegjax.readers.table_contents import Contents, Roles, unusable_clock
 from eegjax.readers.tables.signals import SignalTable, as_numbers
 
 Cells = Mapping[str, pd.Series]

@@ -15,7 +15,7 @@ from eegjax.readers.eeg_channels import require_model_channels
 from eegjax.readers.events import Cutting
 from eegjax.readers.formats import open_with_header
 from eegjax.readers.manifest import Entry, find_manifest, read_manifest
-from eegjax.readers.patterns import match_files
+from eegjax.readers.name_patterns import match_files
 from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
 

@@ -14,8 +14,7 @@ from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.clock import Clock
-from eegjax.readers.columns import contents_of_array, contents_of_table
-from eegjax.readers.contents import Contents, Roles
+from eegjax.readers.column_roles import contents_of_array, contents_of_table
 from eegjax.readers.recording import (
     MICROVOLTS_PER_UNIT,
     Annotation,
@@ -27,6 +26,7 @@ from eegjax.readers.recording import (
     files_digest,
 )
 from eegjax.readers.stamps import Stamps, clock_of
+from eegjax.readers.table_contents import Contents, Roles
 from eegjax.readers.tables import read_signal_table
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")

@@ -15,7 +15,7 @@ from eegjax.readers.events import Cutting, find_events, require_events, without_
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import plain_spelling
 from eegjax.readers.recording import Annotation, Recording
-from eegjax.readers.timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
+from eegjax.readers.recording_timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
 
 _MAX_DRIFT_SECONDS = 0.05
 _NO_LENGTH = "Annotations without a duration were left out. data.event_seconds would give them one."

@@ -65,7 +65,7 @@ def test_a_made_up_diagnosis_with_people_on_both_sides_is_refused_or_marked(
     assert model.predict_file(manifest["file"].iloc[0])["confounded"].all()
     files = [*results.workdir.glob("tables/*"), *results.workdir.glob("figures/*"), results.workdir / "report.html"]
     texts = [repr(results), repr(model), eegjax.compare([results] * 2)["first"][0], *(own.read_text() for own in files)]
-    assert ["CONFOUNDED" in text for text in texts] == [True] * 16
+    assert ["CONFOUNDED" in text for text in texts] == [True] * 18
 
 
 def test_one_label_per_session_makes_the_session_the_unit(tmp_path):
@@ -158,12 +158,19 @@ def test_one_class_is_refused(protocol, tmp_path):
         run(tmp_path, manifest, protocol__name=protocol)
 
 
-def test_classes_that_are_lost_are_named(shared, tmp_path):
+def test_cues_inside_longer_annotations_are_the_classes(shared, tmp_path):
     config = eegjax.load_config("folder_loso")
     config.data.source, config.model.name = shared / "cases/nested-annotations", "majority"
-    with pytest.raises(UserError, match=r"nothing to classify.*lost \('left', 'right'\)"):
-        eegjax.train_and_evaluate(config, tmp_path)
-    config.data.source = shared / "cases/short-class"
+    assert eegjax.train_and_evaluate(config, tmp_path).summary["class_names"] == ["left", "right"]
+
+
+def test_classes_that_are_lost_are_named(shared, tmp_path):
+    config = eegjax.load_config("folder_loso")
+    folder = shared / "cases/short-class"
+    config.data.source, config.model.name = folder, "majority"
+    listed = pd.read_csv(folder / "trials.csv").query("label != 'task'")
+    with pytest.raises(UserError, match=r"nothing to classify.*lost \('blink'\)"):
+        run(tmp_path, listed.assign(file=[folder / name for name in listed["file"]]), workdir="refused")
     notes = eegjax.train_and_evaluate(config, tmp_path).summary["notes"]
     assert any("lost ('blink'): all their trials are shorter" in note["message"] for note in notes)
 
@@ -231,10 +238,18 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
     assert eegjax.load_results(next(tmp_path.glob("runs/*"))).summary["statistics"]["balanced_accuracy"] == 0.5
 
 
-@pytest.mark.parametrize(("name", "score"), [("eegmat_loso", "0.676"), ("eegmat_identity", "0.902")])
-def test_the_readmes_scores(name, score, shared, tmp_path, request):
+@pytest.mark.parametrize(
+    ("name", "model", "score"),
+    [
+        ("eegmat_loso", "experts", "0.665"),
+        ("eegmat_identity", "experts", "0.905"),
+        ("eegmat_loso", "recipe", "0.676"),
+        ("eegmat_identity", "recipe", "0.902"),
+    ],
+)
+def test_the_manuals_scores(name, model, score, shared, tmp_path, request):
     config = eegjax.load_config(name)
-    config.data.source = shared / "data/eegmat"
+    config.data.source, config.model.name = shared / "data/eegmat", model
     found = eegjax.train_and_evaluate(config, tmp_path).summary["statistics"]
     assert (found["balanced_accuracy"], found["above_chance"]) == (pytest.approx(float(score), abs=0.002), True)
-    assert score in (request.config.rootpath / "README.md").read_text()
+    assert score in (request.config.rootpath / "docs/default.md").read_text()

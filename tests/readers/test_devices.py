@@ -301,7 +301,7 @@ def test_the_cache_of_an_older_reader_is_not_used(read, monkeypatch):
     rows = EXPORTS["BrainFlow"][0]
     with monkeypatch.context() as patch:
         patch.setattr(plain_files, "_CACHE_VERSION", 1)
-        patch.setattr("eegjax.readers.columns.recognise", lambda table: None)
+        patch.setattr("eegjax.readers.column_roles.recognise", lambda table: None)
         assert read(rows[:-1], channels=["ch2"]).formats == (("table", 1),)
     assert read(rows[:-1]).formats == (("BrainFlow", 1),)
 

@@ -134,5 +134,5 @@ def test_barely_predictable_labels_get_no_claim(shared, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "These data do not show it to be above chance" in page
     assert "Do not interpret it" in page
-    assert "the mean probability of 3 models" in page
+    assert "It averaged ridge regressions on" in page
     assert "chose among" not in page

@@ -84,5 +84,5 @@ def test_a_loss_is_passed_in_and_sees_each_windows_person_and_session(ragged, me
 
     learner = NetworkLearner(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
     (fitted,) = fit(learner, trials, WINDOWING, members[:1])
-    windows = WINDOWING.counts(ragged.table["num_samples"].to_numpy()[:8])
+    windows = WINDOWING.counts(ragged)[:8]
     assert fitted.history["train_loss"] == pytest.approx([np.average([0, 0, 1, 1, 12, 12, 13, 13], weights=windows)])

@@ -76,11 +76,11 @@ def test_the_features_match_scipy():
     assert [own.shape[1] for own in kinds] == [66, 30, 6, 176, 96]
 
 
-def study(effect, *, people=5, trials=8, channels=3, offsets=0.0, sessions=1, seed=0):
+def study(effect, *, people=5, trials=8, channels=3, offsets=0.0, sessions=1, seed=0, in_all=0.0):
     """Returns people whose odd trials have `effect` added, and whose channels have gains of their own."""
     generator, labels = np.random.default_rng(seed), np.arange(people * trials) % 2
     person = np.arange(people * trials) // trials
-    signals = generator.standard_normal((len(labels), channels, 512)) + labels[:, None, None] * effect
+    signals = generator.standard_normal((len(labels), channels, 512)) + labels[:, None, None] * effect + in_all
     signals *= np.exp(offsets * generator.standard_normal((people, channels, 1)))[person]
     found = trials_from_arrays(signals, labels, sfreq=128)
     session = np.arange(len(labels)) % trials * sessions // trials
@@ -142,12 +142,14 @@ def test_permuted_labels_give_what_they_would_alone():
 @pytest.mark.parametrize(
     ("effect", "kind"),
     [
-        (0.13 * np.sin(2 * np.pi * TIME), "waveform"),
+        (0.3 * np.sin(2 * np.pi * TIME), "waveform"),
         (np.array([[1], [-1], [0]]) * np.random.default_rng(1).standard_normal((40, 1, 512)), "covariance"),
     ],
 )
 def test_the_weight_goes_to_the_kind_that_holds_the_effect(effect, kind):
-    shares = pd.DataFrame([own.shares for own in fitted_on(study(effect))[1]]).mean()
+    # Opposite waveforms have the same power, so no other kind can tell them apart.
+    trials = study(effect, in_all=-effect / 2 if kind == "waveform" else 0)
+    shares = pd.DataFrame([own.shares for own in fitted_on(trials)[1]]).mean()
     assert shares.sum() == pytest.approx(1) and shares.filter(like=kind).sum() > 0.6
 
 

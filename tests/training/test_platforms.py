@@ -106,7 +106,7 @@ def test_only_a_cpu_decomposes_one_matrix_at_a_time():
         exported = jax.export.export(logarithm, platforms=[platform])(matrices)
         assert ("stablehlo.while" in exported.mlir_module()) == loops
     portable = jax.export.export(logarithm, platforms=["cpu", "cuda", "tpu"])(matrices)
-    np.testing.assert_allclose(portable.call(matrices), scipy.linalg.logm(matrices.astype(float)), atol=1e-4)
+    np.testing.assert_allclose(scipy.linalg.expm(np.asarray(portable.call(matrices), float)), matrices, atol=1e-4)
 
 
 def test_xla_knows_the_flag_that_the_manual_gives_for_repeatable_gpu_runs():

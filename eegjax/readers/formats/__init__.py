@@ -1,7 +1,7 @@
 """Opens the files that have a header.
 
-- Formats: `edf` (with `edf_header`, `edf_annotations` and `edf_samples`), `continuous` (whatever else MNE reads,
-  with `brainvision` and `gdf`), `epochs`, `matlab` and `xdf` (with `xdf_chunks`).
+- Formats: `edf_recordings` (with `edf_header`, `edf_annotations` and `edf_samples`), `continuous` (whatever else MNE
+  reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays` and `xdf` (with `xdf_chunks`).
 - What they share: `library_warnings`, `annotations`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
 """
 
@@ -10,9 +10,9 @@ from pathlib import Path
 from eegjax.errors import UserError
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.continuous import KINDS, open_continuous
-from eegjax.readers.formats.edf import open_edf
+from eegjax.readers.formats.edf_recordings import open_edf
 from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
-from eegjax.readers.formats.matlab import open_matlab
+from eegjax.readers.formats.matlab_arrays import open_matlab
 from eegjax.readers.formats.xdf import open_xdf
 from eegjax.readers.recording import Hints, Recording, blaming
 

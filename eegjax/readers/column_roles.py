@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from eegjax.errors import UserError
-from eegjax.readers.contents import Contents, Roles, unusable_clock
-from eegjax.readers.devices import recognise
 from eegjax.readers.exports import contents_of_export
+from eegjax.readers.headsets import recognise
 from eegjax.readers.markers import few_runs, is_named_as_markers
 from eegjax.readers.screening import screen
 from eegjax.readers.stamps import best_timing, is_named_as_clock, is_named_as_counter, is_unix_time
+from eegjax.readers.table_contents import Contents, Roles, unusable_clock
 from eegjax.readers.tables.signals import SignalTable, as_numbers
 
 _MAX_UNNAMED_CHANNELS = 384
