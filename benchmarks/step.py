@@ -31,7 +31,7 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
-from eegjax.training.cohort import lift_learner
+from eegjax.training.cohort import group_constants, lift_learner
 from eegjax.training.devices import Placement
 from eegjax.training.member import Member
 from eegjax.training.network import NetworkLearner
@@ -43,7 +43,7 @@ SECONDS_PER_TURN = 2.0
 class OurStepper:
     """The trainer's own epoch, with the layout that it picks for a large cohort."""
 
-    def __init__(self, model: str, *, batch: int, channels: int, samples: int) -> None:
+    def __init__(self, model: str, *, batch: int, channels: int, samples: int, crops: bool) -> None:
         self._steps = 2 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
         signals = np.random.default_rng(0).standard_normal((self._steps + 1, channels, batch * samples), np.float32)
         trials = trials_from_arrays(
@@ -52,15 +52,13 @@ class OurStepper:
         rows = np.arange(len(signals))
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
         network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
-        learner = NetworkLearner(network, batch_size=batch)
+        learner = NetworkLearner(network, batch_size=batch, crops_per_trial=batch if crops else None)
         self._learner, self._feed = learner.prepare(trials, Windowing(samples, samples), members, Placement())
         self.layout = self._feed.layout
         self.device = f"{len(self.layout.devices)} x {self.layout.devices[0].device_kind}"
         self._feed.load(members[: self.layout.size])
         init, self._epoch, *_ = lift_learner(self._learner, self.layout)
-        self._constants = self.layout.stack(
-            [self._learner.constants(own, self._feed) for own in members[: self.layout.size]]
-        )
+        self._constants = group_constants(self._learner, self._feed, members[: self.layout.size])
         self._state = init(self._constants)
 
     def flops_per_step(self) -> int:
@@ -100,7 +98,7 @@ def main() -> None:
     shape = dict(zip(("batch", "channels", "samples"), STUDIES[arguments.shape][:3], strict=True))
 
     started = time.perf_counter()
-    ours = OurStepper(arguments.model, **shape)
+    ours = OurStepper(arguments.model, **shape, crops=STUDIES[arguments.shape].crops)
     ours.milliseconds_per_step(1)
     cold = time.perf_counter()
     ours.milliseconds_per_step(1)

@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import shutil
 from pathlib import Path
 
 import hypothesis
@@ -48,6 +49,14 @@ def shared():
             pytest.fail(f"EEGJAX_SHARED is {folder}, which holds no reference folder.")
         pytest.skip("Needs reference vectors or real recordings: set EEGJAX_SHARED to their folder.")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    """The C++ compiler. The run that may skip nothing, with `EEGJAX_SHARED` set, may not lack it either."""
+    if not (found := shutil.which("c++")):
+        (pytest.fail if os.environ.get("EEGJAX_SHARED") else pytest.skip)("Needs a C++ compiler.")
+    return found
 
 
 @pytest.fixture(scope="session", autouse=True)

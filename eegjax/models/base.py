@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -11,19 +11,28 @@ from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
 
+if TYPE_CHECKING:
+    from eegjax.models.fast.kernels import Kernel, Library
+
 EEG = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
 OneHot = Float[Array, "batch class"]
 Params = dict[str, Any]
 
-ACCELERATOR = "accelerator"
+ACCELERATOR, KERNEL = "accelerator", "kernel"
 
 _PUBLISHED_SFREQ = 128
 
 
-def fast_for(platform: str) -> bool | str:
-    """Returns the value of `fast` for a kind of device. This is the one place that chooses a layer's form."""
-    return True if platform == "cpu" else ACCELERATOR
+def fast_for(platform: str, kernel: "Kernel | None" = None, batch: int = 0) -> bool | str:
+    """Returns the value of `fast` for a kind of device. This is the one place that chooses a layer's form.
+
+    Args:
+        batch: The examples in a device's training batch, if it is to train.
+    """
+    if platform != "cpu":
+        return ACCELERATOR
+    return KERNEL if kernel and batch and kernel.suits(batch) else True
 
 
 class EEGModel(nn.Module):
@@ -35,8 +44,10 @@ class EEGModel(nn.Module):
     Attributes:
         num_classes: The number of logits.
         sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
-        fast: The form of the layers: False for the plain ones, True for those written for CPUs, or "accelerator". All
-            compute the same function from the same weights. By default it follows the device.
+        fast: The form of the layers: False for the plain ones, True for those written for CPUs, "kernel" for those
+            with the model's C++ kernel, or "accelerator". All compute the same function from the same weights. By
+            default it follows the device, and only eegjax's own training takes the kernel.
+        kernel: An optional speed-up on CPUs.
         paper: A short citation.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
@@ -54,6 +65,7 @@ class EEGModel(nn.Module):
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
     by_hemisphere: ClassVar[bool] = False
     has_epochs: ClassVar[bool] = True
+    kernel: ClassVar["Kernel | None"] = None
 
     @nn.nowrap
     def constrain(self, params: Params) -> Params:
@@ -69,9 +81,15 @@ class EEGModel(nn.Module):
     def _form(self) -> str:
         """`plain`, `cpu` or `accelerator`. A model with nothing special for the last uses one of the other two."""
         fast = fast_for(jax.default_backend()) if self.fast is None else self.fast
-        if fast not in (False, True, ACCELERATOR):
-            raise UserError(f"fast is {fast!r}. Give True, False, {ACCELERATOR!r} or None.")
-        return fast if isinstance(fast, str) else "cpu" if fast else "plain"
+        if fast not in (False, True, KERNEL, ACCELERATOR):
+            raise UserError(f"fast is {fast!r}. Give True, False, {KERNEL!r}, {ACCELERATOR!r} or None.")
+        return ACCELERATOR if fast == ACCELERATOR else "cpu" if fast else "plain"
+
+    @nn.nowrap
+    def _library(self) -> "Library | None":
+        """Returns the compiled kernel, if that is to be used. It knows only float32."""
+        wanted = self.fast == KERNEL and not jax.config.values["jax_enable_x64"]
+        return self.kernel.library() if wanted and self.kernel else None
 
     @nn.nowrap
     def _samples(self, published: float) -> int:

@@ -33,9 +33,13 @@ def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None 
 
 
 def forward(
-    model: nn.Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None
+    model: nn.Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None, **known: Array
 ) -> tuple[Logits, Variables]:
-    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms."""
+    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms.
+
+    Args:
+        known: Further arguments of the model.
+    """
 
     def mask_batch_norm(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
         if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__" and "mask" not in kwargs:
@@ -46,15 +50,21 @@ def forward(
                 kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
         return method(*args, **kwargs)
 
-    arguments = _accepted(model, x, train=True, valid=valid, mask=mask)
+    arguments = _accepted(model, x, train=True, valid=valid, mask=mask) | known
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)
 
 
-def in_form_for(model: nn.Module, platform: str) -> nn.Module:
-    """Returns the model with the layers that suit a kind of device, unless the user has chosen them."""
-    return model.clone(fast=fast_for(platform)) if isinstance(model, EEGModel) and model.fast is None else model
+def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:
+    """Returns the model with the layers that `fast_for` chooses, unless the user has chosen them."""
+    is_open = isinstance(model, EEGModel) and model.fast is None
+    return model.clone(fast=fast_for(platform, model.kernel, batch)) if is_open else model
+
+
+def runs_kernel(model: nn.Module) -> bool:
+    """Returns whether the model, as it is, runs a C++ kernel."""
+    return isinstance(model, EEGModel) and model._library() is not None
 
 
 def has_epochs(network: type[nn.Module] | None) -> bool:

@@ -1,12 +1,14 @@
 """EEGChannelNet."""
 
+import functools
 from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import CONVOLVE
+from eegjax.models.fast import CONVOLVE, convolution_kernel
+from eegjax.models.fast.kernels import Kernel
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid
 
 _DILATIONS = (1, 2, 4, 8)
@@ -32,13 +34,15 @@ class ChannelNet(EEGModel):
     hidden: int = 1000
 
     paper: ClassVar[str] = "Palazzo et al., IEEE TPAMI, 2021"
+    kernel: ClassVar[Kernel | None] = convolution_kernel.KERNEL
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         half, channels = self._samples(16), x.shape[1]
         self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
         mode: Mode = {"train": train, "valid": valid}
-        apply = CONVOLVE[self._form]
+        library = self._library()
+        apply = functools.partial(convolution_kernel.convolve, library) if library else CONVOLVE[self._form]
 
         def unit(x: Maps, name: str, features: int, size: tuple[int, int], **conv: Any) -> Maps:
             x = nn.relu(BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode))

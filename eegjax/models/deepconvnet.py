@@ -1,14 +1,15 @@
 """DeepConvNet."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import flax.linen as nn
 
 from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import accelerators
+from eegjax.models.fast import accelerators, convolution, convolution_kernel
 from eegjax.models.fast import convnets as fast
-from eegjax.models.fast.convolution import correlate
+from eegjax.models.fast.kernels import Kernel
 from eegjax.models.layers import BatchNorm, Conv, Dropout, Mode, Valid, max_pool
 
 _FILTERS = (25, 50, 100, 200)
@@ -32,6 +33,7 @@ class DeepConvNet(EEGModel):
         "classifier": 0.5,
     }
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal",)
+    kernel: ClassVar[Kernel | None] = convolution_kernel.KERNEL
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
@@ -47,7 +49,9 @@ class DeepConvNet(EEGModel):
         mode: Mode = {"train": train, "valid": valid}
 
         if self._form == "cpu":
-            x = fast.norm_elu_pool(*fast.temporal_then_spatial(x, temporal, spatial, valid), norms[0], pool, **mode)
+            of_windows, correlate = self._correlations()
+            x, bias = fast.temporal_then_spatial(x, temporal, spatial, valid, of_windows)
+            x = fast.norm_elu_pool(x, bias, norms[0], pool, **mode)
             for conv, norm in zip(convs, norms[1:], strict=True):
                 x = correlate(dropout(x, train=train, batch_last=x.shape[2]), conv.weight[:, :, 0])
                 x = fast.norm_elu_pool(x, 0.0, norm, _POOL, **mode)
@@ -64,3 +68,10 @@ class DeepConvNet(EEGModel):
         # A convolution over all that remains is a dense layer.
         classifier = Conv(_FILTERS[-1], self.num_classes, (1, x.shape[3]), name="classifier")
         return x.reshape(len(x), -1) @ classifier.weight.reshape(self.num_classes, -1).T + classifier.bias[None]
+
+    @nn.nowrap
+    def _correlations(self) -> list[Callable[..., convolution.Sequences]]:
+        if library := self._library():
+            by_kernel = convolution_kernel.correlate_windows, convolution_kernel.correlate
+            return [functools.partial(own, library) for own in by_kernel]
+        return [convolution.correlate_windows, convolution.correlate]

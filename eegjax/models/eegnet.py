@@ -8,11 +8,12 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import accelerators
+from eegjax.models.fast import accelerators, eegnet_kernel
 from eegjax.models.fast import eegnet_blocks as fast
+from eegjax.models.fast.kernels import Kernel
 from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Valid, mean_pool
 
-_SECOND_POOL = 8
+_FIRST_FILTER, _SECOND_POOL = 64, 8
 
 
 class EEGNet(EEGModel):
@@ -34,10 +35,16 @@ class EEGNet(EEGModel):
     paper: ClassVar[str] = "Lawhern et al., J. Neural Eng., 2018"
     max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
+    kernel: ClassVar[Kernel | None] = eegnet_kernel.KERNEL
+
+    @nn.nowrap
+    def window_sums(self, x: EEG) -> fast.WindowSums:
+        """Returns what the first batch norm needs of each window. No weight changes it, so training keeps it."""
+        return fast.window_sums(x, self._samples(_FIRST_FILTER))
 
     @nn.compact
-    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
-        pool, length = self._samples(4), self._samples(64)
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, sums: fast.WindowSums | None = None) -> Logits:
+        pool, length = self._samples(4), self._samples(_FIRST_FILTER)
         # An even filter that is padded by half its length on both sides adds one sample.
         self._require(x, samples=pool * (_SECOND_POOL - 1) - (length + 1) % 2)
         filters, maps = self.temporal_filters, self.temporal_filters * self.depth
@@ -53,6 +60,7 @@ class EEGNet(EEGModel):
         pointwise = conv(maps, self.separable_filters, (1, 1), name="pointwise")
         separable_norm = norm(self.separable_filters, name="separable_norm")
         mode: Mode = {"train": train, "valid": valid}
+        first_layers = temporal, temporal_norm, spatial, spatial_norm
 
         if self._form == "accelerator" and x.shape[2] <= accelerators.LONGEST_WINDOW:
             x = accelerators.eegnet_filters(x, temporal, temporal_norm, spatial, **mode)
@@ -60,8 +68,12 @@ class EEGNet(EEGModel):
             x = accelerators.filter_each(x, depthwise.weight[:, 0, 0], (8, 8))
             x = separable_norm(jnp.einsum("of,bft->bot", pointwise.weight[:, :, 0, 0], x), **mode)
             x = dropout(accelerators.mean_pool(nn.elu(x), _SECOND_POOL))
+        elif library := self._library():
+            x = eegnet_kernel.first_block(library, x, *first_layers, pool, sums=sums, **mode)
+            x = eegnet_kernel.drop_as_phases(dropout, x, maps, _SECOND_POOL)
+            x = dropout(eegnet_kernel.second_block(library, x, depthwise, pointwise, separable_norm, _SECOND_POOL, **mode))
         elif self._form != "plain":
-            pooled = fast.first_block(x, temporal, temporal_norm, spatial, spatial_norm, pool, _SECOND_POOL, **mode)
+            pooled = fast.first_block(x, *first_layers, pool, _SECOND_POOL, sums=sums, **mode)
             pooled = pooled._replace(phases=dropout(pooled.phases, batch_last=len(x)))
             x = dropout(fast.second_block(pooled, depthwise, pointwise, separable_norm, **mode))
         else:

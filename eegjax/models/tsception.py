@@ -1,13 +1,16 @@
 """TSception."""
 
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import CONVOLVE, accelerators
+from eegjax.models.fast import CONVOLVE, accelerators, tsception_kernel
 from eegjax.models.fast import tsception_blocks as fast
+from eegjax.models.fast.kernels import Kernel
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
 
 _SLOPE = 0.01
@@ -36,6 +39,7 @@ class TSception(EEGModel):
 
     paper: ClassVar[str] = "Ding et al., IEEE Trans. Affect. Comput., 2022"
     by_hemisphere: ClassVar[bool] = True
+    kernel: ClassVar[Kernel | None] = tsception_kernel.KERNEL
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
@@ -52,7 +56,7 @@ class TSception(EEGModel):
             Conv(num_t, num_s, (half, 1), strides=(half, 1), name="hemisphere"),
         ]
         if self._form != "plain":
-            x = (fast.temporal_then_spatial if self._form == "cpu" else accelerators.tsception_filters)(
+            x = self._fast_filters()(
                 x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, train=train, valid=valid
             )
         else:
@@ -68,6 +72,13 @@ class TSception(EEGModel):
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))
         x = nn.Dropout(self.dropout_rate, deterministic=not train)(x)
         return Dense(self.num_classes, name="classifier")(x)
+
+    @nn.nowrap
+    def _fast_filters(self) -> Callable[..., Maps]:
+        if library := self._library():
+            block = functools.partial(tsception_kernel.temporal_block, library)
+            return functools.partial(fast.temporal_then_spatial, block=block)
+        return fast.temporal_then_spatial if self._form == "cpu" else accelerators.tsception_filters
 
 
 def _shortest_window(lengths: list[int]) -> int:

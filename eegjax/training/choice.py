@@ -48,7 +48,7 @@ class Choice:
         """Returns the fold's entry in `results.json`."""
         models = [
             {"member": own.name, "candidate": index, "weight": self.weights[index]}
-            | {"best_epoch": own.best_epoch or None, "diverged_epoch": own.diverged_epoch or None}
+            | {"best_epoch": own.best_epoch or None, "diverged_epoch": own.diverged_epoch or None, "kernel": own.kernel}
             | ({"shares": {kind: float(share) for kind, share in own.shares.items()}} if own.shares else {})
             for index, own in self.fitted.items()
         ]

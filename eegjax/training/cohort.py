@@ -11,6 +11,7 @@ import numpy as np
 
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
+from eegjax.models.calling import runs_kernel
 from eegjax.progress import Progress
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import DEVICE_AXIS, Layout, Placement
@@ -26,7 +27,7 @@ def train_group(
     """Trains as many members as the devices hold at once. Every array here has a leading axis of members."""
     layout = feed.load(members).layout
     init, epoch, predict, validate = lift_learner(learner, layout)
-    constants = layout.stack([learner.constants(member, feed) for member in members])
+    constants = group_constants(learner, feed, members)
     done, state, history = checkpoints.resume(members, layout, init(constants), learner.empty_history())
     best_logits = feed.run(predict, learner.best(state, constants)["learned"], "validation") if done else None
 
@@ -44,7 +45,17 @@ def train_group(
     # This is the only time that test windows are read, and their labels never are.
     test_logits = feed.run(predict, (best := learner.best(state, constants))["learned"], "test")
     sides = feed.unpad(best_logits, "validation"), feed.unpad(test_logits, "test")
-    return list(map(Fitted.of, members, *sides, layout.unstack(best | {"history": history}, len(members))))
+    fields = layout.unstack(best | {"history": history}, len(members))
+    return list(map(functools.partial(Fitted.of, kernel=runs_kernel(learner.network)), members, *sides, fields))
+
+
+def group_constants(learner: Learner, feed: Feed, members: Sequence[Member]) -> Any:
+    """Returns what stays the same while the group that is loaded trains."""
+    constants = feed.layout.stack([learner.constants(member, feed) for member in members])
+    if not learner.remembers(feed):
+        return constants
+    ((signal, batches),) = feed.training(1)
+    return _lift_remember(learner, feed.layout)(signal, constants, batches)
 
 
 def lift(function: Callable[..., Any], layout: Layout, *, shared: int = 0, light: bool = False) -> Callable[..., Any]:
@@ -140,6 +151,11 @@ def lift_learner(learner: Learner, layout: Layout) -> tuple[Callable[..., Any], 
         lift(learner.predict, layout, shared=1),
         lift(learner.validate, layout, light=True),
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _lift_remember(learner: Learner, layout: Layout) -> Callable[..., Any]:
+    return lift(learner.remember, layout, shared=1)
 
 
 def _unfinished_groups(feed: Feed, fitted: dict[str, Fitted], checkpoints: Checkpoints) -> Iterator[Sequence[Member]]:

@@ -71,7 +71,10 @@ class Learner(abc.ABC):
             edition=None if is_shipped(type(network)) else object(),
         )
         feed = learner.feed(trials, windowing, members, placement)
-        return dataclasses.replace(learner, sharing=Sharing(feed.layout.splits, len(feed.layout.devices))), feed
+        sharing = Sharing(feed.layout.splits, len(feed.layout.devices))
+        # Whether a kernel pays depends on each device's part of a batch, which is known only now.
+        network = calling.in_form_for(network, self.platform(placement), batch=feed.batch_size // sharing.splits)
+        return dataclasses.replace(learner, network=network, sharing=sharing), feed
 
     def solves_together(self, members: Sequence[Member]) -> bool:
         """Returns whether these members have a closed form, which `solve_together` finds without epochs or devices."""
@@ -100,6 +103,10 @@ class Learner(abc.ABC):
         weights[present] = compute_class_weight("balanced", classes=present, y=labels)
         return weights
 
+    def remembers(self, feed: Feed) -> bool:
+        """Returns whether `remember` would save work."""
+        return False
+
     @abc.abstractmethod
     def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
         """Returns the feed of its batches, laid out on the devices."""
@@ -109,6 +116,10 @@ class Learner(abc.ABC):
         """Returns the arrays that stay the same while a member trains. They depend on no test data."""
 
     # Pure functions of one member.
+
+    def remember(self, signal: Signal, constants: Any, batches: Batches) -> Any:
+        """Returns the constants, with whatever every epoch would otherwise compute again from these windows."""
+        return constants
 
     @abc.abstractmethod
     def init(self, constants: Any) -> Any:

@@ -52,6 +52,7 @@ class Fitted:
         diverged_epoch: The first epoch with a loss or a weight that is not finite; 0 if there was none.
         converged: False if a linear model's solver stopped before its tolerance.
         shares: For a stacked model, the weight of each kind of features.
+        kernel: Whether a C++ kernel ran its last epochs.
         notes: What the user should know about how it was fed.
     """
 
@@ -65,16 +66,17 @@ class Fitted:
     converged: bool = True
     notes: Sequence[Note] = ()
     shares: dict[str, float] = dataclasses.field(default_factory=dict)
+    kernel: bool = False
 
     @classmethod
-    def of(cls, member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, fields: dict[str, Any]) -> Self:
+    def of(cls, member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, fields: dict[str, Any], *, kernel: bool) -> Self:
         """Returns the member from its logits, its history, and what its learner's `best` gives."""
         diverged, best = np.isnan(fields["history"].get("train_loss", [])), int(fields.get("best_epoch", 0))
         # If no epoch was finite, the initial weights must not pass for a result.
         factor = np.float32(np.nan if diverged.size and not best else 1)
         first = int(diverged.argmax()) + 1 if diverged.any() else 0
         logits, converged = (validation_logits * factor, test_logits * factor), bool(fields.get("converged", True))
-        return cls(member.name, *logits, fields["learned"], fields["history"], best, first, converged)
+        return cls(member.name, *logits, fields["learned"], fields["history"], best, first, converged, kernel=kernel)
 
     @property
     def trained(self) -> bool:

@@ -33,6 +33,17 @@ _CURVES = ("train_loss", "validation_loss", "validation_score")
 _FLAT = 1e-5  # In standard deviations of the trial. Below this, a crop holds only rounding.
 
 
+class Remembered(NamedTuple):
+    """The network's `window_sums` of all training windows, in the order of their starts in the signal."""
+
+    starts: Int[Array, " window"]
+    sums: Float[Array, "window sum"]
+
+    def at(self, starts: Int[Array, " batch"]) -> Float[Array, "batch sum"]:
+        """Returns the sums of these windows."""
+        return self.sums[jnp.searchsorted(self.starts, starts, method="scan_unrolled")]
+
+
 class Constants(NamedTuple):
     """A member's key, hyper-parameters and validation labels, and each channel's mean and SD in its training trials."""
 
@@ -43,6 +54,7 @@ class Constants(NamedTuple):
     class_weights: Any = None
     targets: Targets | None = None
     start: Variables | None = None
+    remembered: Remembered | None = None
 
 
 class Best(NamedTuple):
@@ -85,6 +97,16 @@ class NetworkLearner(Learner):
 
     __hash__ = Learner.__hash__
 
+    def remember(self, signal: Signal, constants: Constants, batches: Batches) -> Constants:
+        def of_batch(starts: Array) -> Array:
+            return self.network.window_sums(self.fill_gaps(self._scaled(signal, constants, starts))[0])
+
+        empty = jnp.zeros((len(batches.starts), *jax.eval_shape(of_batch, batches.starts[0]).shape))
+        sums = batches.fold(lambda batch, sums, index: sums.at[index].set(of_batch(batch.starts)), empty)
+        starts = jnp.where(batches.valid, batches.starts, jnp.iinfo(jnp.int32).max).ravel()
+        order = jnp.argsort(starts)
+        return constants._replace(remembered=Remembered(starts[order], sums.reshape(len(starts), -1)[order]))
+
     def init(self, constants: Constants) -> State:
         variables = constants.start or calling.initialize(self.network, _keys(constants)[0], self.window_shape)
         zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
@@ -107,10 +129,11 @@ class NetworkLearner(Learner):
         key, count = jax.random.fold_in(_keys(constants)[1], state.step), batch.valid.sum()
         x, examples = self._examples(signal, constants, batch, key)
         x, mask = self.fill_gaps(x)
+        known = {"sums": constants.remembered.at(self.sharing.own(batch.starts))} if constants.remembered else {}
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, "params": params}
-            logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask)
+            logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask, **known)
             return self.loss(logits, examples).sum(where=examples.valid) / count, statistics
 
         params = state.variables["params"]
@@ -163,6 +186,11 @@ class NetworkLearner(Learner):
 
     def empty_history(self) -> History:
         return dict.fromkeys(_CURVES, np.zeros(self.epochs, np.float32))
+
+    def remembers(self, feed: Feed) -> bool:
+        # Crops and augmented windows never come again, and a streamed window has no place by which to find it.
+        recur = self.crops_per_trial is None and not self.augmentation and feed.chunk_steps is None
+        return recur and feed.layout.on_cpu and hasattr(self.network, "window_sums")
 
     def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
         # Only in our own models is every statistic over the batch known, so only their batches can be split.
@@ -223,12 +251,15 @@ class NetworkLearner(Learner):
         own = self.sharing.own
         # Augmentation sees the whole batch, so that it does not depend on how that is split.
         starts, labels = (batch.starts, batch.labels) if augmentation else (own(batch.starts), own(batch.labels))
-        x, targets = self.scale(constants.scaling, signal.windows(starts)), jax.nn.one_hot(labels, self.num_classes)
-        x = _standardize(x) if self.rescale_crops and not self._takes_features else x
+        x, targets = self._scaled(signal, constants, starts), jax.nn.one_hot(labels, self.num_classes)
         if augmentation:
             x, targets = map(own, augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum()))
         weights = 1 if constants.class_weights is None else targets @ constants.class_weights
         return x, Examples(targets, weights, own(batch.valid), own(batch.people), own(batch.sessions))
+
+    def _scaled(self, signal: Signal, constants: Constants, starts: Array) -> EEG:
+        x = self.scale(constants.scaling, signal.windows(starts))
+        return _standardize(x) if self.rescale_crops and not self._takes_features else x
 
 
 def _standardize(x: EEG) -> EEG:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eegjax.training.cohort import lift_learner
+from eegjax.training.cohort import group_constants, lift_learner
 from eegjax.training.feed import Feed
 from eegjax.training.learner import Learner
 
@@ -18,8 +18,8 @@ def estimate_seconds(learner: Learner, feed: Feed) -> float:
     """Returns the time to compile, train and validate. A group takes as long as its member with the most steps."""
     layout, groups = feed.layout, feed.layout.split(feed.members)
     init, epoch, predict, _ = lift_learner(learner, layout)
-    constants = layout.stack([learner.constants(member, feed) for member in groups[0]])
-    state, (signal, batches) = init(constants), next(feed.load(groups[0]).training(1))
+    constants = group_constants(learner, feed.load(groups[0]), groups[0])
+    state, (signal, batches) = init(constants), next(feed.training(1))
     steps = min(_MEASURED_STEPS, batches.starts.shape[1], feed.count_steps(groups[0][0], "train"))
     batches, first = batches._replace(used=layout.stack([np.int32(steps)])), layout.stack([np.int32(1)])
     runs = {

@@ -1,6 +1,7 @@
 """The layers of ShallowConvNet and DeepConvNet, on maps of `(feature, time, batch)`."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,15 @@ from eegjax.models.fast.product import materialize, product
 from eegjax.models.layers import BatchNorm, Conv, Maps, Valid, zero_padding
 
 
-def temporal_then_spatial(x: EEG, temporal: Conv, spatial: Conv, valid: Valid) -> tuple[Sequences, PerFeature]:
+def temporal_then_spatial(
+    x: EEG, temporal: Conv, spatial: Conv, valid: Valid, correlate: Callable[..., Sequences] = correlate_windows
+) -> tuple[Sequences, PerFeature]:
     """Returns `spatial(temporal(x))` without its bias, and that bias. Only `temporal` has one.
 
     Nothing lies between the two, so they are one filter: w[o, c, k] = sum_f spatial[o, f, c] temporal[f, k].
     """
     weight = jnp.einsum("ofc,fk->ock", spatial.weight[..., 0], temporal.weight[:, 0, 0])
-    return correlate_windows(zero_padding(x, valid), weight), spatial.weight.sum((2, 3)) @ temporal.bias
+    return correlate(zero_padding(x, valid), weight), spatial.weight.sum((2, 3)) @ temporal.bias
 
 
 def norm_square_pool(

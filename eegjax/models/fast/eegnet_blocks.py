@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
@@ -34,6 +35,8 @@ from eegjax.models.layers import (
     zero_padding,
 )
 
+WindowSums = Float[Array, "batch lag+1"]
+
 
 class PooledPhases(NamedTuple):
     """Pooled feature maps, as phases whose blocks are as long as the next pool.
@@ -57,6 +60,7 @@ def first_block(
     *,
     train: bool,
     valid: Valid,
+    sums: WindowSums | None,
 ) -> PooledPhases:
     """Applies the temporal and spatial convolutions, their batch norms, the ELU and the pool.
 
@@ -71,7 +75,14 @@ def first_block(
     depth, outputs = len(mixing) // len(kernel), _outputs(samples, temporal)
     signal = pad_axis(time_first(zero_padding(x, valid)), 0, 0, -samples % block).reshape(-1, block, batch, channels)
 
-    moments = _filtered_moments(signal, samples, kernel, temporal.padding[1], count_valid(x, valid)) if train else None
+    moments = None
+    if train:
+        taps = kernel.shape[1]
+        if sums is None:
+            autocorrelation = _autocorrelation(signal.reshape(len(signal), block, -1), taps)
+        else:
+            autocorrelation = zero_padding(sums, valid).sum(0)[:taps]
+        moments = _filtered_moments(signal, autocorrelation, samples, kernel, temporal.padding[1], count_valid(x, valid))
     scale, shift = temporal_norm.affine(moments)
     mixed = (mixing @ signal.reshape(-1, channels).T).reshape(len(mixing), -1, block, batch)
     mixed = materialize(mixed.swapaxes(1, 2)).reshape(len(mixing), block, -1)
@@ -90,6 +101,14 @@ def second_block(
     y = product(pointwise.weight[:, :, 0, 0], y.reshape(len(y), -1)).reshape(-1, *y.shape[1:])
     pooled = _norm_elu_pool(y, 0.0, norm, y.shape[1], outputs, example_weights(valid, x.batch), train=train)
     return from_phases(pooled.phases, x.batch)[:, :, None]
+
+
+def window_sums(x: EEG, lags: int) -> WindowSums:
+    """Returns each window's autocorrelation at these lags and then its sum, both over all channels."""
+    length = scipy.fft.next_fast_len(x.shape[2] + lags, real=True)
+    spectrum = jnp.fft.rfft(x, length)
+    power = (jnp.square(spectrum.real) + jnp.square(spectrum.imag)).sum(1)
+    return jnp.column_stack([jnp.fft.irfft(power, length)[:, :lags], spectrum[:, :, 0].real.sum(1)])
 
 
 def _outputs(samples: int, conv: Conv) -> int:
@@ -116,6 +135,7 @@ def _norm_elu_pool(
 
 def _filtered_moments(
     signal: Float[Array, "block phase batch channel"],
+    autocorrelation: Float[Array, " tap"],
     samples: int,
     kernel: Float[Array, "filter tap"],
     padding: int,
@@ -137,7 +157,7 @@ def _filtered_moments(
     mean = kernel @ (running_sum[outputs:] - running_sum[:taps]) / count
 
     lags = np.abs(np.subtract.outer(np.arange(taps), np.arange(taps)))
-    energy = ((kernel @ materialize(_autocorrelation(rows.reshape(blocks, block, -1), taps))[lags]) * kernel).sum(1)
+    energy = ((kernel @ materialize(autocorrelation)[lags]) * kernel).sum(1)
 
     band, reach = toeplitz(kernel, cut, cut + taps - 1), min(cut, samples)
     for matrix, first in (band[:, :, taps - 1 : taps - 1 + reach], 0), (band[:, :, cut - reach : cut], samples - reach):

@@ -11,17 +11,17 @@ the samples of each window together.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
 from eegjax.models.base import EEG
-from eegjax.models.fast.norm import position_weights
 from eegjax.models.fast.product import materialize, product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, at_least, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, at_least, example_weights, zero_padding
 
 ChannelPhases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
@@ -29,6 +29,26 @@ PooledChannels = Float[Array, "channel filter pool*batch"]
 Signs = UInt8[Array, "... filter pool*batch"]
 Output = tuple[PooledChannels, Float[Array, "2 filter"]]
 TemporalResiduals = tuple[ChannelPhases, list[Band], Array, PooledChannels, list[Signs]]
+
+
+class Filters(NamedTuple):
+    """The temporal filters of one scale."""
+
+    weight: Float[Array, "filter tap"]
+    bias: Float[Array, " filter"]
+
+
+def temporal_block(x: EEG, filters: Sequence[Filters], examples: Float[Array, " batch"], pool: int, slope: float) -> Output:
+    """Returns the pooled activations of all scales, joined in time, and the sums of them and their squares.
+
+    Args:
+        examples: Each example's weight in the sums.
+    """
+    batch, channels, samples = x.shape
+    counts = tuple((samples - own.weight.shape[1] + 1) // pool for own in filters)
+    phases = to_phases(x, pool).reshape(channels, pool, -1, batch)
+    weights = materialize(jnp.tile(examples, sum(counts)))
+    return _temporal_block(phases, [_band(own, pool) for own in filters], weights, counts, slope)
 
 
 def temporal_then_spatial(
@@ -41,20 +61,19 @@ def temporal_then_spatial(
     slope: float,
     train: bool,
     valid: Valid,
+    block: Callable[..., Output] = temporal_block,
 ) -> Maps:
     """Applies the temporal block, its batch norm, and the scalp and hemisphere convolutions without their activation.
 
     The result has one row for the whole scalp and one for each hemisphere. `pool` is at most 8, the bits in a byte.
     """
-    batch, channels, samples = x.shape
-    counts = tuple((samples - conv.size[1] + 1) // pool for conv in temporal)
-    phases = to_phases(zero_padding(x, valid), pool).reshape(channels, pool, -1, batch)
-    weights = materialize(position_weights(valid, batch, sum(counts)))
-    pooled, sums = _temporal_block(phases, [_band(conv, pool) for conv in temporal], weights, counts, slope)
+    (batch, channels, _), examples = x.shape, example_weights(valid, len(x))
+    filters = [Filters(conv.weight[:, 0, 0], conv.bias) for conv in temporal]
+    pooled, sums = block(zero_padding(x, valid), filters, examples, pool, slope)
 
     moments = None
     if train:
-        count = jnp.maximum(weights.sum(), 1) * channels
+        count = jnp.maximum(examples.sum() * (pooled.shape[2] // batch), 1) * channels
         mean, square = sums / count
         moments = Moments(mean, at_least(square - mean**2, 0), count)
     y = _spatial_block(pooled, *norm.affine(moments), *spatial)
@@ -84,10 +103,10 @@ def _spatial_block(
     return jnp.concatenate(outputs)
 
 
-def _band(conv: Conv, pool: int) -> Band:
+def _band(filters: Filters, pool: int) -> Band:
     """Returns a convolution's Toeplitz matrix, with the bias in a spare last column."""
-    band = toeplitz(conv.weight[:, 0, 0], pool, patch_span(conv.size[1] + 1, pool) * pool)
-    return band.at[:, :, -1].set(conv.bias[:, None]).swapaxes(0, 1)
+    band = toeplitz(filters.weight, pool, patch_span(filters.weight.shape[1] + 1, pool) * pool)
+    return band.at[:, :, -1].set(filters.bias[:, None]).swapaxes(0, 1)
 
 
 def _matrix(band: Band) -> Float[Array, "phase*filter width"]:
@@ -104,7 +123,6 @@ def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) 
 def _temporal_block(
     phases: ChannelPhases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
 ) -> Output:
-    """Returns the pooled activations of all scales, joined in time, and the weighted sums of them and their squares."""
     return _forward(phases, bands, weights, counts, slope)[0]
 
 

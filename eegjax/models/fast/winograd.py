@@ -20,16 +20,21 @@ Kernel3x3 = Float[Array, "3 3 in out"]
 # Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
 # Tiles of 2 do not, and take 16 products for 36.
 _FORWARD_TILE, _BACKWARD_TILE = 2, 4
-_POINTS = (0, 1, -1, 2, -0.5)  # And infinity. Small points lose less to rounding.
+_POINTS = (0, 1, -1, 2, -0.5, -2, 0.5)  # And infinity. Small points lose less to rounding.
+
+
+def toom_cook(tile: int, taps: int) -> list[np.ndarray]:
+    """Returns A, G and B' in one dimension. The first two evaluate polynomials, and B interpolates one."""
+    span = tile + taps - 1
+    of_tile, of_filter, of_patch = (
+        np.vstack([np.vander(_POINTS[: span - 1], size, increasing=True), np.eye(size)[-1]])
+        for size in (tile, taps, span)
+    )
+    return [of_tile, of_filter, np.linalg.inv(of_patch).T]
 
 
 def _transforms(tile: int) -> list[np.ndarray]:
-    """Returns A, G and B' in two dimensions. The first two evaluate polynomials, and B interpolates one."""
-    of_tile, of_filter, of_patch = (
-        np.vstack([np.vander(_POINTS[: tile + 1], size, increasing=True), np.eye(size)[-1]])
-        for size in (tile, 3, tile + 2)
-    )
-    return [np.kron(one, one).astype(np.float32) for one in (of_tile, of_filter, np.linalg.inv(of_patch).T)]
+    return [np.kron(one, one).astype(np.float32) for one in toom_cook(tile, 3)]
 
 
 def correlate_3x3(x: Maps, weight: Float[Array, "out in 3 3"]) -> Maps:

@@ -1,0 +1,59 @@
+"""What the kernels' callers share: moving the examples last, and rules for gradients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eegjax.models.base import EEG
+from eegjax.models.fast.kernels import Library
+from eegjax.models.fast.toeplitz import pad_axis
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def reverse_axes(library: Library, x: Float[Array, "a b c"]) -> Float[Array, "c b a"]:
+    """Returns `x.T`."""
+    return library.call("reverse_axes", x, results=[x.shape[::-1]])[0]
+
+
+reverse_axes.defvjp(
+    lambda library, x: (reverse_axes(library, x), None), lambda library, _, d_y: (reverse_axes(library, d_y),)
+)
+
+
+def examples_last(library: Library, x: EEG) -> Float[Array, "channel time batch"]:
+    """Returns the windows with zeros for further examples, up to whole vectors."""
+    # The trainer gathers them with channels last, so the first transposition only undoes its own.
+    return reverse_axes(library, pad_axis(x.swapaxes(1, 2), 0, 0, -len(x) % library.lanes))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def unless_input_gradient(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], x: Array, *others: Any) -> Any:
+    """Returns `by_kernel(x, *others)`, which has no gradient for `x`. Whoever asks for that gets the JAX form."""
+    return by_kernel(x, *others)
+
+
+def _forward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], *marked: Any) -> tuple[Any, Any]:
+    x, *others = jax.custom_derivatives.custom_vjp_primal_tree_values(marked)
+    if marked[0].perturbed:
+        return jax.vjp(in_jax, x, *others)
+    return jax.vjp(lambda _, *own: by_kernel(x, *own), None, *others)
+
+
+def _backward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], pull_back: Any, d_output: Any) -> Any:
+    def as_array(own: Any) -> Array:
+        return jnp.zeros(own.shape, own.dtype) if isinstance(own, jax.custom_derivatives.SymbolicZero) else own
+
+    return pull_back(jax.tree.map(as_array, d_output))
+
+
+unless_input_gradient.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def with_gradients(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Returns the function's value, and its gradients along a direction that treats no two values alike."""
+    output, pull_back = jax.vjp(function, *arguments)
+    return output, pull_back(jax.tree.map(lambda own: jnp.cos(jnp.arange(own.size, dtype="f")).reshape(own.shape), output))

@@ -1,0 +1,230 @@
+"""The C++ kernels against the plain layers. Their calls are recorded, and then repeated by other builds."""
+
+import dataclasses
+import functools
+import os
+import platform
+import re
+import subprocess
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from eegjax.models import DeepConvNet, EEGNet, TSception
+from eegjax.models.fast import convolution_kernel, eegnet_kernel, kernels, tsception_kernel
+from eegjax.models.fast.kernel_rules import with_gradients
+from eegjax.models.layers import Conv
+from tests.models.test_fast import assert_same, random_variables
+
+pytestmark = pytest.mark.usefixtures("compiler")
+
+KERNELS = {own.KERNEL.name: own.KERNEL for own in (tsception_kernel, eegnet_kernel, convolution_kernel)}
+SOURCES = Path(kernels.__file__).parent
+
+
+def training_pass(model, variables, x, valid=None, **known):
+    """Returns the logits, the new statistics and the weights' gradients. The input's would take the JAX form."""
+
+    def loss_of(params):
+        logits, statistics = model.apply(
+            {**variables, "params": params},
+            x,
+            train=True,
+            valid=valid,
+            mutable=["batch_stats"],
+            rngs={"dropout": jax.random.key(0)},
+            **known,
+        )
+        return jnp.sin(logits + jnp.arange(len(x))[:, None]).mean(1).mean(where=valid), (logits, statistics)
+
+    gradients, (logits, statistics) = jax.grad(loss_of, has_aux=True)(variables["params"])
+    return {"logits": logits, "gradients": gradients, "statistics": statistics}
+
+
+def random_model(network, seed):
+    """Returns a model, and windows of which the last are padding."""
+    draw = np.random.default_rng(seed)
+    sfreq, batch = float(draw.choice([64, 100, 128, 250])), int(draw.integers(6, 20))
+    filters = [int(own) for own in draw.integers(1, 12, 3)]
+    options, shortest = {
+        EEGNet: ({"temporal_filters": filters[0], "depth": 1 + seed % 3, "separable_filters": 2 * filters[1]}, 0.25),
+        TSception: ({"temporal_filters": filters[0], "spatial_filters": filters[1]}, 1.2),
+        DeepConvNet: ({}, 2.2),
+    }[network]
+    shape = batch, int(draw.integers(2, 21)), int(sfreq * (shortest + 1.5 * draw.random() ** 2))
+    x, real = draw.standard_normal(shape, "f") + np.float32(0.3), batch - int(draw.integers(3))
+    x[real:] *= 1000
+    return network(num_classes=3, sfreq=sfreq, dropout_rate=0.0, **options), x, real
+
+
+def model_case(network, seed):
+    model, x, real = random_model(network, seed)
+    variables, valid = random_variables(model.clone(fast=False), x), np.arange(len(x)) < real
+
+    def run(fast, x, valid):
+        found = training_pass(model.clone(fast=fast), variables, x, valid)
+        evaluated = model.clone(fast=fast).apply(variables, x, train=False)
+        return found | {"logits": found["logits"][:real], "evaluated": evaluated[:real]}
+
+    return jax.jit(lambda x, valid: run("kernel", x, valid))(x, valid), jax.jit(lambda x: run(False, x, None))(x[:real])
+
+
+def convolution_case(seed):
+    draw = np.random.default_rng(seed)
+
+    def pair(low, high):
+        return tuple(int(own) for own in draw.integers(low, high, 2))
+
+    shape = {"size": pair(1, 6), "strides": pair(1, 4), "dilation": pair(1, 3), "padding": pair(0, 5)}
+    if seed % 2:  # Toom-Cook's method takes these.
+        shape |= {"size": (shape["size"][0], 3 if seed % 4 == 1 else 5), "strides": (seed % 3 + 1, 1), "dilation": (1, 1)}
+    conv = Conv(*pair(1, 24), **shape)
+    x = draw.standard_normal((draw.integers(1, 20), conv.in_features, *pair(9, 24)), "f")
+    variables = {"params": random_variables_of(conv, x)}
+
+    def run(apply):
+        return with_gradients(lambda own, x: conv.apply(own, x, method=lambda conv, x: apply(x, conv)), variables, x)
+
+    by_kernel = functools.partial(convolution_kernel.convolve, KERNELS["convolution"].library())
+    return jax.jit(lambda: (run(by_kernel), run(lambda x, conv: conv(x))))()
+
+
+def random_variables_of(conv, x):
+    shapes, draw = jax.eval_shape(conv.init, jax.random.key(0), x)["params"], np.random.default_rng(1)
+    return jax.tree.map(lambda leaf: draw.standard_normal(leaf.shape, "f"), shapes)
+
+
+CASES = {
+    "tsception": [functools.partial(model_case, TSception, seed) for seed in range(4)],
+    "eegnet": [functools.partial(model_case, EEGNet, seed) for seed in range(5)],
+    "convolution": [
+        functools.partial(model_case, DeepConvNet, 0),
+        *(functools.partial(convolution_case, seed) for seed in range(10)),
+    ],
+}
+
+
+@functools.cache
+def outcome(name):
+    """Returns what each case gave by the kernel and by the plain layers, and the handlers' calls."""
+    calls, call = [], kernels.Library.call
+
+    def recording(library, handler, *arguments, results):
+        found = call(library, handler, *arguments, results=results)
+        jax.debug.callback(lambda *arrays: calls.append((handler, *jax.tree.map(np.array, arrays))), arguments, found)
+        return found
+
+    # A batch that fills the widest vectors suits every build.
+    library = dataclasses.replace(KERNELS[name].library(), lanes=16)
+    with mock.patch.object(kernels.Library, "call", recording), mock.patch.object(kernels.Kernel, "library") as found:
+        found.return_value = library
+        pairs = [jax.device_get(case()) for case in CASES[name]]
+        jax.effects_barrier()
+    return pairs, calls
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_values_and_gradients_are_those_of_the_plain_layers(name):
+    pairs, calls = outcome(name)
+    for found, expected in pairs:
+        assert_same(found, expected)
+    handlers = re.findall(r"^HANDLER\((\w+)\)", (SOURCES / f"{name}_kernel.cc").read_text(), re.M)
+    assert set(handlers) <= {own[0] for own in calls}
+
+
+SANITISED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+BUILDS = {
+    "avx2": ("-O2", "-mavx2", "-mfma"),
+    **{f"sanitised-{lanes}": (*SANITISED, f"-DLANES={lanes}", "-Wno-psabi") for lanes in (4, 8, 16)},
+}
+
+
+def replay(name, compiler, folder, runner=()):
+    """Asserts that a build by this command gives every recorded call its recorded results."""
+    sources = SOURCES / f"{name}_kernel.cc", Path(__file__).with_name("replay.cc")
+    flags = "-std=c++17", "-Wall", "-Werror", "-rdynamic", f"-isystem{jax.ffi.include_dir()}"
+    subprocess.run([*compiler, *flags, *sources, "-ldl", "-o", folder / "replay"], check=True)
+    calls, script = outcome(name)[1], b""
+    for handler, arguments, results in calls:
+        sizes = [number for own in (*arguments, *results) for number in (own.ndim, *own.shape)]
+        script += " ".join(map(str, [f"handle_{handler}", len(arguments), len(results), *sizes])).encode() + b"\n"
+        script += b"".join(own.tobytes() for own in arguments)
+    # Looking for leaks needs ptrace, which containers may forbid.
+    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
+    done = subprocess.run([*runner, folder / "replay"], input=script, capture_output=True, env=environment, check=False)
+    assert done.returncode == 0, done.stderr.decode()
+    offset = 0
+    for handler, _, results in calls:
+        for expected in results:
+            found = np.frombuffer(done.stdout, expected.dtype, expected.size, offset).reshape(expected.shape)
+            offset += expected.nbytes
+            if expected.dtype == np.int32:  # Signs, of which rounding may turn one that is next to zero.
+                assert (found != expected).mean() < 1e-3
+            else:
+                assert_same({handler: found}, {handler: expected})
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize("name", KERNELS)
+def test_other_builds_give_the_same_and_stay_within_their_arrays(name, build, compiler, tmp_path):
+    if build == "avx2" and not (platform.system() == "Linux" and "avx2" in Path("/proc/cpuinfo").read_text()):
+        pytest.skip("Needs a processor with AVX2.")
+    replay(name, [compiler, *BUILDS[build]], tmp_path)
+
+
+@pytest.mark.parametrize("network", [EEGNet, TSception, DeepConvNet])
+def test_nan_reaches_the_result_unless_it_is_in_padding(network):
+    model, x = network(num_classes=2, fast="kernel"), np.random.default_rng(0).standard_normal((4, 2, 256), "f")
+    variables, valid = random_variables(model, x), np.arange(4) < 3
+    run = jax.jit(functools.partial(training_pass, model))
+
+    def is_finite(variables, x):
+        found = run(variables, x, valid)
+        return [bool(np.isfinite(own).all()) for own in (found["logits"][:3], *jax.tree.leaves(found["gradients"]))]
+
+    x[3, 1, 100] = np.nan
+    assert all(is_finite(variables, x))
+    for layer in [name for name, own in variables["params"].items() if own["weight"].ndim == 4]:
+        broken = jax.tree.map(np.copy, variables)
+        broken["params"][layer]["weight"].flat[0] = np.nan
+        assert not is_finite(broken, x)[0], layer
+    x[2, 1, 100] = np.nan
+    assert not is_finite(variables, x)[0]
+
+
+@pytest.mark.parametrize("network", [EEGNet, TSception])
+def test_the_inputs_gradient_and_vmap_work_with_the_kernel_named(network, train_pass):
+    x, labels = np.random.default_rng(0).standard_normal((2, 5, 2, 128), "f"), np.arange(5) % 3
+    model, plain = (network(num_classes=3, dropout_rate=0.0, fast=fast) for fast in ("kernel", False))
+    variables = random_variables(plain, x[0])
+    assert_same(train_pass(model, variables, x[0], labels), train_pass(plain, variables, x[0], labels))
+    assert_same(*(jax.jit(jax.vmap(functools.partial(training_pass, own, variables)))(x) for own in (model, plain)))
+
+
+def test_a_model_by_itself_calls_no_kernel():
+    x = np.zeros((16, 2, 256), "f")
+    for fast, expected in {None: False, "kernel": True}.items():
+        model = TSception(num_classes=2, fast=fast)
+        program = jax.make_jaxpr(functools.partial(model.apply, train=False))(random_variables(model, x), x)
+        assert ("ffi_call" in str(program)) == expected
+
+
+@pytest.mark.parametrize("fast", [True, "kernel"])
+def test_sums_that_were_kept_give_what_the_windows_do(fast):
+    model, x, real = random_model(EEGNet, 1)
+    variables, valid = random_variables(model, x), np.arange(len(x)) < real - 1
+    found = jax.jit(lambda: training_pass(model.clone(fast=fast), variables, x, valid, sums=model.window_sums(x)))()
+    expected = jax.jit(lambda: training_pass(model.clone(fast=False), variables, x, valid))()
+    assert_same(*({**own, "logits": own["logits"][: real - 1]} for own in (found, expected)))
+
+
+def test_the_kernels_statistics_survive_an_offset_of_thousands():
+    x = 4000 + 20 * np.random.default_rng(0).standard_normal((4, 6, 256), "f")
+    for network in (EEGNet, TSception):
+        models = [network(num_classes=3, dropout_rate=0.0, fast=fast) for fast in ("kernel", False)]
+        variables = random_variables(models[1], x)
+        assert_same(*jax.jit(lambda: [training_pass(own, variables, x)["statistics"] for own in models])())  # noqa: B023
