@@ -1,7 +1,6 @@
 """TSception."""
 
 import functools
-from collections.abc import Callable
 from typing import ClassVar
 
 import flax.linen as nn
@@ -11,7 +10,7 @@ from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast import CONVOLVE, accelerators, tsception_kernel
 from eegjax.models.fast import tsception_blocks as fast
 from eegjax.models.fast.kernels import Kernel
-from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Valid, mean_pool
+from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid, example_weights, mean_pool
 
 _SLOPE = 0.01
 _TEMPORAL_POOL, _SPATIAL_POOL, _FUSION_POOL = 8, 2, 4
@@ -55,30 +54,34 @@ class TSception(EEGModel):
             Conv(num_t, num_s, (channels, 1), name="scalp"),
             Conv(num_t, num_s, (half, 1), strides=(half, 1), name="hemisphere"),
         ]
-        if self._form != "plain":
-            x = self._fast_filters()(
-                x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, train=train, valid=valid
-            )
-        else:
-            x = jnp.concatenate([_activate(conv(x[:, None]), _TEMPORAL_POOL) for conv in temporal], axis=3)
-            x = temporal_norm(x, train=train, valid=valid)
-            x = jnp.concatenate([spatial[0](x), spatial[1](x[:, :, : 2 * half])], axis=2)
-        x = BatchNorm(num_s, name="spatial_norm")(_activate(x, _SPATIAL_POOL), train=train, valid=valid)
+        spatial_norm, fusion_norm = BatchNorm(num_s, name="spatial_norm"), BatchNorm(num_s, name="fusion_norm")
+        fusion = Conv(num_s, num_s, (3, 1), name="fusion")
+        mode: Mode = {"train": train, "valid": valid}
 
-        fusion = Conv(num_s, num_s, (x.shape[2], 1), name="fusion")
-        x = _activate(CONVOLVE[self._form](x, fusion), _FUSION_POOL)
-        x = BatchNorm(num_s, name="fusion_norm")(x, train=train, valid=valid).mean((2, 3))
+        if self._form == "cpu":
+            library, examples = self._library(), example_weights(valid, len(x))
+            block = functools.partial(tsception_kernel.temporal_block, library) if library else fast.temporal_block
+            finish = functools.partial(fast.activate_pool_norm, slope=_SLOPE, train=train, examples=examples)
+            x = fast.temporal_then_spatial(
+                x, temporal, temporal_norm, spatial, block, pool=_TEMPORAL_POOL, slope=_SLOPE, **mode
+            )
+            x = finish(fast.across_rows(finish(x, spatial_norm, _SPATIAL_POOL), fusion), fusion_norm, _FUSION_POOL)
+            x = x.mean((1, 3)).reshape(num_s, -1).T[: len(examples)]
+        else:
+            if self._form == "plain":
+                x = jnp.concatenate([_activate(conv(x[:, None]), _TEMPORAL_POOL) for conv in temporal], axis=3)
+                x = temporal_norm(x, **mode)
+                x = jnp.concatenate([spatial[0](x), spatial[1](x[:, :, : 2 * half])], axis=2)
+            else:
+                x = accelerators.tsception_filters(
+                    x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, **mode
+                )
+            x = spatial_norm(_activate(x, _SPATIAL_POOL), **mode)
+            x = fusion_norm(_activate(CONVOLVE[self._form](x, fusion), _FUSION_POOL), **mode).mean((2, 3))
 
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))
         x = nn.Dropout(self.dropout_rate, deterministic=not train)(x)
         return Dense(self.num_classes, name="classifier")(x)
-
-    @nn.nowrap
-    def _fast_filters(self) -> Callable[..., Maps]:
-        if library := self._library():
-            block = functools.partial(tsception_kernel.temporal_block, library)
-            return functools.partial(fast.temporal_then_spatial, block=block)
-        return fast.temporal_then_spatial if self._form == "cpu" else accelerators.tsception_filters
 
 
 def _shortest_window(lengths: list[int]) -> int:

@@ -122,13 +122,10 @@ void gradient(Call call) {
           x.gather(in + i, count, [&](int point, int64_t n) -> Floats& { return right[(point * inputs + i) * row + n]; });
         for (int point = 0; point < kPoints; point++)
           for (int64_t out = 0; out < y.features; out += 5)
-            for (int64_t i = 0; i < inputs; i += 2) {
-              Tile<> tile;
-              tile.add<Floats>({&left[(point * y.features + out) * row], y.features - out, row * kLanes, kLanes},
-                               {&right[(point * inputs + i) * row], inputs - i, row * kLanes, kLanes}, count);
-              float* to = d_weights + (point * y.features + out) * depth + tap * x.features + in + i;
-              tile.each(y.features - out, inputs - i, [&](int m, int n, Floats sum) { to[m * depth + n] += total(sum); });
-            }
+            for (int64_t i = 0; i < inputs; i += 2)
+              dots({&left[(point * y.features + out) * row], y.features - out, row * kLanes},
+                   {&right[(point * inputs + i) * row], inputs - i, row * kLanes}, count,
+                   d_weights + (point * y.features + out) * depth + tap * x.features + in + i, depth);
       }
     }
   }

@@ -9,10 +9,10 @@ namespace {
 constexpr int kWidth = kLanes == 16 ? 1 : 2, kHeight = 10 / kWidth;  // Of a tile with features as its columns.
 constexpr int kChunk = 64, kRun = 8, kSlide = 4;
 
-// Arguments: x (row, in) and weights (in, feature). Result: their product.
+// Arguments: x (batch, time, in) and weights (in, feature). Result: their product.
 void mix(Call call) {
   const float *x = call.data(0), *weights = call.data(1);
-  const int64_t rows = call.size(0, 0), inputs = call.size(0, 1), features = call.size(1, 1);
+  const int64_t rows = call.size(0, 0) * call.size(0, 1), inputs = call.size(0, 2), features = call.size(1, 1);
   float* y = call.data(2);
   for (int64_t row = 0; row < rows; row += kHeight)
     for (int64_t f = 0; f < features; f += kWidth * kLanes) {
@@ -25,7 +25,7 @@ void mix(Call call) {
 // Arguments: x, and the product's gradient. Result: that of the weights.
 void mix_gradient(Call call) {
   const float *x = call.data(0), *d_y = call.data(1);
-  const int64_t rows = call.size(0, 0), inputs = call.size(0, 1), features = call.size(1, 1);
+  const int64_t rows = call.size(0, 0) * call.size(0, 1), inputs = call.size(0, 2), features = call.size(1, 2);
   float* d_weights = call.zeros(2);
   for (int64_t row = 0; row < rows; row += kChunk)
     for (int64_t in = 0; in < inputs; in += kHeight)
@@ -33,10 +33,8 @@ void mix_gradient(Call call) {
         Tile<kHeight, kWidth> tile;
         tile.add<float>({x + row * inputs + in, inputs - in, 1, inputs},
                         {d_y + row * features + f, kWidth, kLanes, features}, least(kChunk, rows - row));
-        tile.each(inputs - in, kWidth, [&](int m, int n, Floats sum) {
-          float* to = d_weights + (in + m) * features + f + n * kLanes;
-          store(to, load(to) + sum);
-        });
+        float* to = d_weights + in * features + f;
+        tile.each(inputs - in, kWidth, [&](int m, int n, Floats sum) { add_to(to + m * features + n * kLanes, sum); });
       }
 }
 
@@ -44,12 +42,15 @@ void mix_gradient(Call call) {
 void correlate(const Floats* a, int64_t length, const Floats* b, Floats* sums, int64_t count) {
   for (int64_t first = 0; first < count; first += kRun) {
     Floats run[kRun] = {};
-    for (int64_t i = 0; i < length; i += kSlide)
+    for (int64_t i = 0; i < length; i += kSlide) {
+      Floats factors[kSlide];
+      UNROLL for (int k = 0; k < kSlide; k++) factors[k] = in_register(a[i + k]);
       UNROLL for (int place = 0; place < kRun + kSlide - 1; place++) {
-        const Floats value = b[first + i + place];
+        const Floats value = in_register(b[first + i + place]);
         UNROLL for (int k = 0; k < kSlide; k++)
-          if (0 <= place - k && place - k < kRun) run[place - k] += a[i + k] * value;
+          if (0 <= place - k && place - k < kRun) run[place - k] += factors[k] * value;
       }
+    }
     UNROLL for (int j = 0; j < kRun; j++) sums[first + j] += run[j];
   }
 }
@@ -110,8 +111,7 @@ void deviations(Call call) {
         const Floats deviation = load(y + t * features) - centre;
         sum += deviation, squares += deviation * deviation;
       }
-      store(sums + f, load(sums + f) + weight * sum);
-      store(sums + features + f, load(sums + features + f) + weight * squares);
+      add_to(sums + f, weight * sum), add_to(sums + features + f, weight * squares);
     }
 }
 
@@ -168,8 +168,7 @@ void activate_gradient(Call call) {
         }
       }
       for (int64_t t = pools * pool; t < samples; t++) store(d_y + t * features, Floats{});
-      store(d_affine + f, load(d_affine + f) + d_scale);
-      store(d_affine + features + f, load(d_affine + features + f) + d_shift);
+      add_to(d_affine + f, d_scale), add_to(d_affine + features + f, d_shift);
     }
 }
 
@@ -178,19 +177,16 @@ void activate_gradient(Call call) {
 // In a flat example between zeros, a lag is a shift by whole rows. Five shifts against two give ten lags.
 void autocorrelation(Call call) {
   const int64_t channels = call.size(0, 2), size = call.size(0, 1) * channels, lags = call.size(1, 0) - 1;
-  const int64_t vectors = (size + 4 * channels) / kLanes + 1, chunk = 4 * kChunk;
-  std::vector<float> flat(vectors * kLanes + (lags + 14) * channels);
+  const int64_t vectors = (size + 8 * channels) / kLanes + 1, chunk = 4 * kChunk;
+  std::vector<float> flat(vectors * kLanes + (lags + 18) * channels);
   std::vector<double> sums(lags + 11);
   for (int64_t example = 0; example < call.size(0, 0); example++) {
-    __builtin_memcpy(&flat[4 * channels], call.data(0) + example * size, size * sizeof(float));
+    __builtin_memcpy(&flat[8 * channels], call.data(0) + example * size, size * sizeof(float));
     for (int64_t first = 0; first < vectors; first += chunk) {
       const float* from = &flat[first * kLanes];
       const int64_t length = least(chunk, vectors - first);
-      for (int64_t lag = 0; lag < lags; lag += 10) {
-        Tile<> tile;
-        tile.add<Floats>({from, 5, channels, kLanes}, {from + (lag + 4) * channels, 2, 5 * channels, kLanes}, length);
-        tile.each(5, 2, [&](int m, int n, Floats sum) { sums[lag + 4 - m + 5 * n] += total(sum); });
-      }
+      for (int64_t lag = 0; lag < lags; lag += 10)
+        dots({from + 8 * channels, 5, -2 * channels}, {from + (8 + lag) * channels, 2, channels}, length, &sums[lag], 2);
       Floats sum = {};
       for (int64_t i = 0; i < length; i++) sum += load(from + i * kLanes);
       sums.back() += total(sum);
@@ -221,12 +217,8 @@ void tap_products(Call call) {
                            channels * sizeof(float));
       }
       for (int64_t s = 0; s < reach; s += 5)
-        for (int64_t t = s; t < side; t += 2) {
-          Tile<> tile;
-          tile.add<Floats>({&rows[s * row], reach - s, row, kLanes}, {&rows[t * row], side - t, row, kLanes}, vectors);
-          double* to = &ends[(end * side + s) * side + t];
-          tile.each(reach - s, side - t, [&](int m, int n, Floats sum) { to[m * side + n] += total(sum); });
-        }
+        for (int64_t t = s; t < side; t += 2)
+          dots({&rows[s * row], reach - s, row}, {&rows[t * row], side - t, row}, vectors, &ends[(end * side + s) * side + t], side);
     }
   float* products = call.data(3);
   for (int64_t lag = 0; lag <= taps; lag++) {

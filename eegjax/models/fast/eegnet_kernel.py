@@ -101,15 +101,13 @@ def _norm_elu_pool(
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _mix(library: Library, x: Float[Array, "batch time in"], weights: Float[Array, "in feature"]) -> Series:
-    rows = x.reshape(-1, len(weights))
-    return library.call("mix", rows, weights, results=[(len(rows), weights.shape[1])])[0].reshape(*x.shape[:2], -1)
+    return library.call("mix", x, weights, results=[(*x.shape[:2], weights.shape[1])])[0]
 
 
 def _mix_backward(library: Library, saved: tuple[Array, Array], d_y: Series) -> tuple[Array, Array]:
     x, weights = saved
-    rows = (own.reshape(-1, own.shape[2]) for own in (x, d_y))
     d_x = _mix(library, d_y, _padded(weights.T))[..., : len(weights)]
-    return d_x, library.call("mix_gradient", *rows, results=[weights.shape])[0]
+    return d_x, library.call("mix_gradient", x, d_y, results=[weights.shape])[0]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))

@@ -27,17 +27,36 @@ namespace {
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
-// Nothing is assumed of an array's alignment.
-template <class Vector = Floats, class Number>
-INLINE Vector load(const Number* from) {
-  Vector vector;
-  __builtin_memcpy(&vector, from, sizeof vector);
-  return vector;
+// Nothing is assumed of an array's alignment or type.
+template <class Value>
+struct __attribute__((packed, may_alias)) Unaligned {
+  Value value;
+};
+
+template <class Value = Floats>
+INLINE Value load(const void* from) {
+  return ((const Unaligned<Value>*)from)->value;
 }
 
-template <class Vector, class Number>
-INLINE void store(Number* to, Vector vector) {
-  __builtin_memcpy(to, &vector, sizeof vector);
+template <class Value>
+INLINE void store(void* to, Value value) {
+  ((Unaligned<Value>*)to)->value = value;
+}
+
+INLINE void add_to(float* to, Floats vector) { store(to, load(to) + vector); }
+
+// Asks for floats that will be needed soon, where the processor would not foresee it.
+INLINE void prefetch(const float* from, int64_t count) {
+  for (int64_t i = 0; i < count; i += 16) __builtin_prefetch(from + i);
+}
+
+// Where a value has several uses, GCC may load it for each, and the loads then take longer than the arithmetic.
+template <class Value>
+INLINE Value in_register(Value value) {
+#if defined(__AVX__) && !defined(LANES)
+  if constexpr (sizeof value > sizeof(float)) asm("" : "+v"(value));
+#endif
+  return value;
 }
 
 INLINE float total(Floats vector) {
@@ -50,7 +69,7 @@ INLINE float total(Floats vector) {
 // `count` rows that begin `apart` floats from each other. Within a row, one value follows another after `step`.
 struct Rows {
   const void* first;
-  int64_t count, apart, step;
+  int64_t count, apart, step = kLanes;
 
   // A tile that reaches beyond the last row reads that again, and its caller drops those sums.
   INLINE const float* operator[](int row) const { return (const float*)first + least(row, count - 1) * apart; }
@@ -69,9 +88,9 @@ struct Tile {
     UNROLL for (int n = 0; n < N; n++) right[n] = b[n];
     for (int64_t k = 0; k < length; k++) {
       Floats vectors[N];
-      UNROLL for (int n = 0; n < N; n++) vectors[n] = load(right[n] + k * b.step);
+      UNROLL for (int n = 0; n < N; n++) vectors[n] = in_register(load(right[n] + k * b.step));
       UNROLL for (int m = 0; m < M; m++) {
-        const Factor factor = load<Factor>(left[m] + k * a.step);
+        const Factor factor = in_register(load<Factor>(left[m] + k * a.step));
         UNROLL for (int n = 0; n < N; n++) at[m][n] += factor * vectors[n];
       }
     }
@@ -85,6 +104,15 @@ struct Tile {
         if (m < rows && n < columns) use(m, n, at[m][n]);
   }
 };
+
+// Adds the dot product of row m of a and row n of b to to[m * apart + n], for up to 5 by 2 rows of vectors.
+// It stays apart from its callers, within whose loops GCC would run out of registers.
+template <class Number>
+__attribute__((noinline)) void dots(const Rows& a, const Rows& b, int64_t vectors, Number* to, int64_t apart) {
+  Tile<> tile;
+  tile.add<Floats>({a.first, a.count, a.apart, kLanes}, {b.first, b.count, b.apart, kLanes}, vectors);
+  tile.each(a.count, b.count, [&](int m, int n, Floats sum) { to[m * apart + n] += total(sum); });
+}
 
 // A call's arguments and then its results, all in row-major order.
 struct Call {
@@ -120,43 +148,44 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame, void (*kernel)(Call)) {
   return nullptr;
 }
 
-// From (a, b, c) to (c, b, a), in squares of 16 so that whole cache lines move. XLA would move single floats.
-void reverse_axes(Call call) {
-  const float* from = call.data(0);
-  float* to = call.data(1);
-  const int64_t rows = call.size(0, 0), middle = call.size(0, 1), last = call.size(0, 2), columns = middle * last;
-  for (int64_t column = 0, b = 0, c = 0; column < columns; column += 16) {
+// Copies column j of a matrix to line(j), for each j in turn. It goes in squares of 16, so that whole cache lines move.
+template <class Line>
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t apart, Line line) {
+  for (int64_t column = 0; column < columns; column += 16) {
     const int64_t width = least(16, columns - column);
     float* lines[16];
-    for (int j = 0; j < width; j++) {
-      lines[j] = to + (c * middle + b) * rows;
-      if (++c == last) c = 0, b++;
-    }
+    for (int j = 0; j < width; j++) lines[j] = line(column + j);
     for (int64_t row = 0; row < rows; row += 16) {
       const int64_t height = least(16, rows - row);
-      const float* square = from + row * columns + column;
+      const float* square = from + row * apart + column;
       if (width % 4 || height % 4) {
         for (int j = 0; j < width; j++)
-          for (int i = 0; i < height; i++) lines[j][row + i] = square[i * columns + j];
+          for (int i = 0; i < height; i++) store(lines[j] + row + i, load<float>(square + i * apart + j));
         continue;
       }
-      Four turned[16][4];
-      for (int i = 0; i < height; i += 4)
-        for (int j = 0; j < width; j += 4) {
+      for (int j = 0; j < width; j += 4)
+        for (int i = 0; i < height; i += 4) {
           Four v[4];
-          UNROLL for (int k = 0; k < 4; k++) v[k] = load<Four>(square + (i + k) * columns + j);
+          UNROLL for (int k = 0; k < 4; k++) v[k] = load<Four>(square + (i + k) * apart + j);
           UNROLL for (int round = 0; round < 2; round++) {  // Interleaving the halves twice transposes.
             const Four p = v[0], q = v[1], r = v[2], s = v[3];
             v[0] = Four{p[0], r[0], p[1], r[1]}, v[1] = Four{p[2], r[2], p[3], r[3]};
             v[2] = Four{q[0], s[0], q[1], s[1]}, v[3] = Four{q[2], s[2], q[3], s[3]};
           }
-          UNROLL for (int k = 0; k < 4; k++) turned[j + k][i / 4] = v[k];
+          UNROLL for (int k = 0; k < 4; k++) store(lines[j + k] + row + i, v[k]);
         }
-      for (int j = 0; j < width; j++)
-        UNROLL for (int i = 0; i < 4; i++)
-          if (4 * i < height) store(lines[j] + row + 4 * i, turned[j][i]);
     }
   }
+}
+
+// From (a, b, c) to (c, b, a), which XLA would do one float at a time.
+void reverse_axes(Call call) {
+  const int64_t rows = call.size(0, 0), middle = call.size(0, 1), last = call.size(0, 2);
+  int64_t b = 0, c = 0;
+  transpose(call.data(0), rows, middle * last, middle * last, [&, to = call.data(1)](int64_t) {
+    if (c == last) c = 0, b++;
+    return to + (c++ * middle + b) * rows;
+  });
 }
 
 }  // namespace

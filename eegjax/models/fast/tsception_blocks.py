@@ -1,4 +1,4 @@
-"""TSception's temporal and spatial blocks as matrix products.
+"""TSception's blocks as matrix products.
 
 The temporal convolutions' output is eight times larger before pooling than after, so it is never stored. One channel at
 a time is filtered, activated and pooled within the CPU's cache. The leaky ReLU's gradient needs only the signs of its
@@ -16,18 +16,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from eegjax.models.base import EEG
+from eegjax.models.fast.norm import norm_affine, scale_and_shift
 from eegjax.models.fast.product import materialize, product
 from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Maps, Moments, Valid, at_least, example_weights, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, zero_padding
 
 ChannelPhases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
 PooledChannels = Float[Array, "channel filter pool*batch"]
 Signs = UInt8[Array, "... filter pool*batch"]
-Output = tuple[PooledChannels, Float[Array, "2 filter"]]
+Sums = Float[Array, "2 filter"]
+Output = tuple[Float[Array, "channel filter group pool example"], Sums]
+Grouped = Float[Array, "feature row group time example"]
 TemporalResiduals = tuple[ChannelPhases, list[Band], Array, PooledChannels, list[Signs]]
 
 
@@ -41,6 +45,8 @@ class Filters(NamedTuple):
 def temporal_block(x: EEG, filters: Sequence[Filters], examples: Float[Array, " batch"], pool: int, slope: float) -> Output:
     """Returns the pooled activations of all scales, joined in time, and the sums of them and their squares.
 
+    The batch is one group here. The kernel cuts it into several, of which the last may hold spare examples.
+
     Args:
         examples: Each example's weight in the sums.
     """
@@ -48,7 +54,20 @@ def temporal_block(x: EEG, filters: Sequence[Filters], examples: Float[Array, " 
     counts = tuple((samples - own.weight.shape[1] + 1) // pool for own in filters)
     phases = to_phases(x, pool).reshape(channels, pool, -1, batch)
     weights = materialize(jnp.tile(examples, sum(counts)))
-    return _temporal_block(phases, [_band(own, pool) for own in filters], weights, counts, slope)
+    pooled, sums = _temporal_block(phases, [_band(own, pool) for own in filters], weights, counts, slope)
+    return pooled.reshape(*pooled.shape[:2], 1, -1, batch), sums
+
+
+def _spatial_sums(pooled: PooledChannels, weight: Float[Array, "2 out channel filter"]) -> Float[Array, "out 3 column"]:
+    """Returns the sums over all channels by the first weights, and over each half of the head by the second."""
+    half, features = len(pooled) // 2, weight.shape[1]
+    parts = math.ceil(len(pooled) / half)
+    spare = parts * half - len(pooled)
+    rows = pad_axis(pooled, 0, 0, spare).reshape(parts, -1, pooled.shape[2])
+    y = product(pad_axis(weight, 2, 0, spare).reshape(2 * features, parts, -1).swapaxes(0, 1), rows)
+    # Picking and adding by a product keeps XLA from fusing slices into their gradient's sum, one float at a time.
+    picks = np.vstack([np.arange(2 * parts) % 2 == 0, np.eye(2 * parts)[[1, 3]]]).astype(np.float32)
+    return materialize(product(picks, y.reshape(2 * parts, -1)).reshape(3, features, -1).swapaxes(0, 1))
 
 
 def temporal_then_spatial(
@@ -56,51 +75,64 @@ def temporal_then_spatial(
     temporal: Sequence[Conv],
     norm: BatchNorm,
     spatial: Sequence[Conv],
+    block: Callable[..., Output],
     *,
     pool: int,
     slope: float,
     train: bool,
     valid: Valid,
-    block: Callable[..., Output] = temporal_block,
-) -> Maps:
+) -> Grouped:
     """Applies the temporal block, its batch norm, and the scalp and hemisphere convolutions without their activation.
 
     The result has one row for the whole scalp and one for each hemisphere. `pool` is at most 8, the bits in a byte.
+
+    Args:
+        block: `temporal_block`, or the kernel's.
     """
-    (batch, channels, _), examples = x.shape, example_weights(valid, len(x))
+    channels, examples, (scalp, hemisphere) = x.shape[1], example_weights(valid, len(x)), spatial
     filters = [Filters(conv.weight[:, 0, 0], conv.bias) for conv in temporal]
     pooled, sums = block(zero_padding(x, valid), filters, examples, pool, slope)
 
     moments = None
     if train:
-        count = jnp.maximum(examples.sum() * (pooled.shape[2] // batch), 1) * channels
+        count = jnp.maximum(examples.sum() * pooled.shape[3], 1) * channels
         mean, square = sums / count
         moments = Moments(mean, at_least(square - mean**2, 0), count)
-    y = _spatial_block(pooled, *norm.affine(moments), *spatial)
-    return y.reshape(*y.shape[:2], -1, batch).transpose(3, 1, 0, 2)
+    # The norm's scale goes into the weights, and its shift into the biases.
+    scale, shift = norm.affine(moments)
+    both_halves = pad_axis(jnp.tile(hemisphere.weight[..., 0], 2), 2, 0, channels % 2)
+    weight = jnp.stack([scalp.weight[..., 0], both_halves]).swapaxes(2, 3) * scale[None, None, None]
+    y = _spatial_sums(pooled.reshape(*pooled.shape[:2], -1), weight).reshape(3 * scalp.features, -1)
+    biases = jnp.column_stack([own.bias + own.weight.sum((2, 3)) @ shift for own in (scalp, hemisphere, hemisphere)])
+    return scale_and_shift(y, jnp.ones(len(y)), biases.ravel()).reshape(-1, 3, *pooled.shape[2:])
 
 
-def _spatial_block(
-    pooled: PooledChannels, scale: Array, shift: Array, scalp: Conv, hemisphere: Conv
-) -> Float[Array, "3 filter pool*batch"]:
-    """Applies both convolutions to `scale * pooled + shift`, as one product for each half of the head.
+def activate_pool_norm(y: Grouped, norm: BatchNorm, pool: int, *, slope: float, train: bool, examples: Array) -> Grouped:
+    """Returns `norm(mean_pool(leaky_relu(y), pool))`, given the weight of each example."""
+    y = _leaky_means(y, pool, slope)
+    groups = pad_axis(examples, 0, 0, -len(examples) % y.shape[4]).reshape(-1, 1, y.shape[4])
+    weights = materialize(jnp.broadcast_to(groups, y.shape[1:]).ravel())
+    return scale_and_shift(y, *norm_affine(y, norm, weights, train=train))
 
-    The scale goes into the weights and the shift into the biases. A scalp filter is the sum of its halves.
-    """
-    features, half = scalp.features, hemisphere.size[0]
-    parts = math.ceil(len(pooled) / half)
-    spare = parts * half - len(pooled)
-    rows = pad_axis(pooled, 0, 0, spare).reshape(parts, -1, pooled.shape[2])
-    scalp_parts = pad_axis(scalp.weight[..., 0], 2, 0, spare).reshape(features, -1, parts, half).transpose(2, 0, 3, 1)
-    hemisphere_parts = jnp.broadcast_to(hemisphere.weight[..., 0].swapaxes(1, 2), scalp_parts.shape)
-    weight = jnp.concatenate([scalp_parts, hemisphere_parts], axis=1)
-    y = product((weight * scale[None, None, None]).reshape(parts, 2 * features, -1), rows)
-    y += (weight.sum(2) @ shift)[:, :, None]
-    outputs = [
-        y[:, :features].sum(0, keepdims=True) + scalp.bias[None, :, None],
-        y[:2, features:] + hemisphere.bias[None, :, None],
-    ]
-    return jnp.concatenate(outputs)
+
+def across_rows(y: Grouped, conv: Conv) -> Grouped:
+    """Applies a convolution that spans all rows at one time."""
+    z = product(conv.weight.reshape(conv.features, -1), y.reshape(len(y) * y.shape[1], -1))
+    return scale_and_shift(z, jnp.ones(len(z)), conv.bias).reshape(-1, 1, *y.shape[2:])
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _leaky_means(y: Grouped, pool: int, slope: float) -> Grouped:
+    runs = [y[:, :, :, place : y.shape[3] // pool * pool : pool] for place in range(pool)]
+    return materialize(functools.reduce(jnp.add, [jax.nn.leaky_relu(own, slope) for own in runs]) / pool)
+
+
+def _leaky_means_backward(pool: int, slope: float, y: Grouped, d_means: Grouped) -> tuple[Grouped]:
+    spread = materialize(pad_axis(materialize(jnp.repeat(d_means, pool, axis=3)), 3, 0, y.shape[3] % pool))
+    return (spread * jnp.where(y >= 0, 1 / pool, slope / pool),)
+
+
+_leaky_means.defvjp(lambda y, pool, slope: (_leaky_means(y, pool, slope), y), _leaky_means_backward)
 
 
 def _band(filters: Filters, pool: int) -> Band:
@@ -122,13 +154,13 @@ def _patches(phases: Float[Array, "phase block batch"], band: Band, count: int) 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
 def _temporal_block(
     phases: ChannelPhases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
-) -> Output:
+) -> tuple[PooledChannels, Sums]:
     return _forward(phases, bands, weights, counts, slope)[0]
 
 
 def _forward(
     phases: ChannelPhases, bands: list[Band], weights: Array, counts: tuple[int, ...], slope: float
-) -> tuple[Output, TemporalResiduals]:
+) -> tuple[tuple[PooledChannels, Sums], TemporalResiduals]:
     def one_channel(phases: Array) -> tuple[Array, Array, list[Signs]]:
         scales, signs = [], []
         for band, count in zip(bands, counts, strict=True):
@@ -145,7 +177,7 @@ def _forward(
 
 
 def _backward(
-    counts: tuple[int, ...], slope: float, saved: TemporalResiduals, d_output: Output
+    counts: tuple[int, ...], slope: float, saved: TemporalResiduals, d_output: tuple[PooledChannels, Sums]
 ) -> tuple[ChannelPhases, list[Band], None]:
     (phases, bands, weights, pooled, signs), (d_pooled, d_sums) = saved, d_output
     _, pool, _, batch = phases.shape
