@@ -15,7 +15,8 @@ from eegjax.data.cache import discard
 from eegjax.simulation.folders import holds_only_simulated_files
 
 # The name of a cached file, or of its draft.
-_KEYED_FILE = re.compile(r"[0-9a-f]{16}\.(npy|npz|json|so)|\.[0-9a-f]{16}\.[0-9a-f]{32}\.(npy|npz|json|so)")
+_KEYED_FILE = re.compile(r"[0-9a-f]{16}\.(npy|npz|json)|\.[0-9a-f]{16}\.[0-9a-f]{32}\.(npy|npz|json)")
+_KERNEL = re.compile(r"([0-9a-f]{16}|\.[0-9a-f]{16}\.[0-9a-f]{32})\.(so|txt)")
 _PROGRAM = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
 _MEMO = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{32})?")
 _MEMO_TEXT = re.compile(rb"[0-9a-f]{64}( -?\d+){4}")
@@ -130,7 +131,7 @@ CACHES = {
     "signals": Cache("preprocessed trials and features", functools.partial(_files, "eegjax_signals", _KEYED_FILE)),
     "health": Cache("checks of the signals", functools.partial(_files, "eegjax_health", _KEYED_FILE)),
     "simulations": Cache("simulated corpora", _simulations),
-    "kernels": Cache("compiled CPU kernels", functools.partial(_files, "eegjax_kernels", _KEYED_FILE)),
+    "kernels": Cache("compiled CPU kernels", functools.partial(_files, "eegjax_kernels", _KERNEL)),
     "compiled": Cache("JAX's compiled programs", functools.partial(_files, "eegjax_compiled", _PROGRAM)),
     "digests": Cache("digests of source files", _memos),
 }

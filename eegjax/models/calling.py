@@ -33,7 +33,14 @@ def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None 
 
 
 def forward(
-    model: nn.Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None, **known: Array
+    model: nn.Module,
+    variables: Variables,
+    x: EEG,
+    valid: Array,
+    key: Array,
+    *,
+    mask: Array | None = None,
+    **known: Any,
 ) -> tuple[Logits, Variables]:
     """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms.
 
@@ -50,7 +57,7 @@ def forward(
                 kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
         return method(*args, **kwargs)
 
-    arguments = _accepted(model, x, train=True, valid=valid, mask=mask) | known
+    arguments: dict[str, Any] = _accepted(model, x, train=True, valid=valid, mask=mask) | known
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)

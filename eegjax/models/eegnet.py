@@ -71,7 +71,9 @@ class EEGNet(EEGModel):
         elif library := self._library():
             x = eegnet_kernel.first_block(library, x, *first_layers, pool, sums=sums, **mode)
             x = eegnet_kernel.drop_as_phases(dropout, x, maps, _SECOND_POOL)
-            x = dropout(eegnet_kernel.second_block(library, x, depthwise, pointwise, separable_norm, _SECOND_POOL, **mode))
+            x = dropout(
+                eegnet_kernel.second_block(library, x, depthwise, pointwise, separable_norm, _SECOND_POOL, **mode)
+            )
         elif self._form != "plain":
             pooled = fast.first_block(x, *first_layers, pool, _SECOND_POOL, sums=sums, **mode)
             pooled = pooled._replace(phases=dropout(pooled.phases, batch_last=len(x)))

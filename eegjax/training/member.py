@@ -69,7 +69,15 @@ class Fitted:
     kernel: bool = False
 
     @classmethod
-    def of(cls, member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, fields: dict[str, Any], *, kernel: bool) -> Self:
+    def of(
+        cls,
+        member: Member,
+        validation_logits: np.ndarray,
+        test_logits: np.ndarray,
+        fields: dict[str, Any],
+        *,
+        kernel: bool,
+    ) -> Self:
         """Returns the member from its logits, its history, and what its learner's `best` gives."""
         diverged, best = np.isnan(fields["history"].get("train_loss", [])), int(fields.get("best_epoch", 0))
         # If no epoch was finite, the initial weights must not pass for a result.

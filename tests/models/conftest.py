@@ -37,6 +37,8 @@ def train_pass():
         (loss, (logits, stats)), (grads, d_x) = jax.value_and_grad(loss_of, (0, 1), has_aux=True)(
             variables["params"], jnp.asarray(x)
         )
+        if model.fast == "kernel":  # Beside the input's gradient, the weights' would come from the JAX form too.
+            grads, (logits, stats) = jax.grad(loss_of, has_aux=True)(variables["params"], jnp.asarray(x))
         return {"logits": logits, "loss": loss, "grads": grads, "d_x": d_x, "stats": stats}
 
     return run

@@ -1,7 +1,8 @@
 // Calls a kernel's handlers without XLA, with each array in an allocation of its own, which a sanitiser can guard.
 //
 // A call on standard input is a handler's name, its numbers of arguments and of results, each array's rank and sizes,
-// a newline, and the arguments' bytes. The results' bytes go to standard output.
+// a newline, and the arguments' bytes. The results' bytes go to standard output. With an argument, the exit status
+// is the number of lanes.
 #include <dlfcn.h>
 
 #include <cstdio>
@@ -9,7 +10,10 @@
 
 #include "xla/ffi/api/c_api.h"
 
-int main() {
+extern "C" const int lanes;
+
+int main(int words, char**) {
+  if (words > 1) return lanes;
   char name[100];
   int arguments, results;
   while (scanf("%99s %d %d", name, &arguments, &results) == 3) {

@@ -1,6 +1,5 @@
 """The C++ kernels against the plain layers. Their calls are recorded, and then repeated by other builds."""
 
-import dataclasses
 import functools
 import os
 import platform
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from eegjax.data.cache import cache_root
 from eegjax.models import DeepConvNet, EEGNet, TSception
 from eegjax.models.fast import convolution_kernel, eegnet_kernel, kernels, tsception_kernel
 from eegjax.models.fast.kernel_rules import with_gradients
@@ -81,7 +81,11 @@ def convolution_case(seed):
 
     shape = {"size": pair(1, 6), "strides": pair(1, 4), "dilation": pair(1, 3), "padding": pair(0, 5)}
     if seed % 2:  # Toom-Cook's method takes these.
-        shape |= {"size": (shape["size"][0], 3 if seed % 4 == 1 else 5), "strides": (seed % 3 + 1, 1), "dilation": (1, 1)}
+        shape |= {
+            "size": (shape["size"][0], 3 if seed % 4 == 1 else 5),
+            "strides": (seed % 3 + 1, 1),
+            "dilation": (1, 1),
+        }
     conv = Conv(*pair(1, 24), **shape)
     x = draw.standard_normal((draw.integers(1, 20), conv.in_features, *pair(9, 24)), "f")
     variables = {"params": random_variables_of(conv, x)}
@@ -118,8 +122,8 @@ def outcome(name):
         jax.debug.callback(lambda *arrays: calls.append((handler, *jax.tree.map(np.array, arrays))), arguments, found)
         return found
 
-    # A batch that fills the widest vectors suits every build.
-    library = dataclasses.replace(KERNELS[name].library(), lanes=16)
+    # Batches that fill the widest vectors suit every other build too.
+    library = KERNELS[name].load(["c++", "-DLANES=16"], cache_root() / "eegjax_kernels")
     with mock.patch.object(kernels.Library, "call", recording), mock.patch.object(kernels.Kernel, "library") as found:
         found.return_value = library
         pairs = [jax.device_get(case()) for case in CASES[name]]
@@ -138,9 +142,18 @@ def test_values_and_gradients_are_those_of_the_plain_layers(name):
 
 SANITISED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 BUILDS = {
+    "native": ("-O2", "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"),
     "avx2": ("-O2", "-mavx2", "-mfma"),
     **{f"sanitised-{lanes}": (*SANITISED, f"-DLANES={lanes}", "-Wno-psabi") for lanes in (4, 8, 16)},
 }
+
+
+def regrouped(array, lanes):
+    """TSception's arrays, the only ones of five axes or more, have a group for each vector of examples."""
+    if array.ndim < 5:
+        return array
+    parts = np.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 3)
+    return parts.reshape(*array.shape[:2], -1, *array.shape[3:-1], lanes)
 
 
 def replay(name, compiler, folder, runner=()):
@@ -148,7 +161,9 @@ def replay(name, compiler, folder, runner=()):
     sources = SOURCES / f"{name}_kernel.cc", Path(__file__).with_name("replay.cc")
     flags = "-std=c++17", "-Wall", "-Werror", "-rdynamic", f"-isystem{jax.ffi.include_dir()}"
     subprocess.run([*compiler, *flags, *sources, "-ldl", "-o", folder / "replay"], check=True)
-    calls, script = outcome(name)[1], b""
+    lanes = subprocess.run([*runner, folder / "replay", "lanes"], check=False).returncode
+    calls = [(own[0], *jax.tree.map(lambda array: regrouped(array, lanes), own[1:])) for own in outcome(name)[1]]
+    script = b""
     for handler, arguments, results in calls:
         sizes = [number for own in (*arguments, *results) for number in (own.ndim, *own.shape)]
         script += " ".join(map(str, [f"handle_{handler}", len(arguments), len(results), *sizes])).encode() + b"\n"

@@ -90,9 +90,14 @@ def test_weights_that_do_not_fit_are_refused(shared):
             models.load_torch_weights(model, wrong, window_shape=shape)
 
 
-@pytest.mark.parametrize(("name", "fast"), [(name, fast) for name in CASES for fast in (False, True, "accelerator")])
-def test_matches_reference(shared, train_pass, default_emitters, name, fast):
+FORMS = [(name, fast) for name in CASES for fast in (False, True, "accelerator")]
+FORMS += [(name, "kernel") for name, (model, _) in CASES.items() if model.kernel]
+
+
+@pytest.mark.parametrize(("name", "fast"), FORMS)
+def test_matches_reference(shared, train_pass, default_emitters, request, name, fast):
     reference, (model, layers) = load(shared, name), CASES[name]
+    assert fast != "kernel" or (request.getfixturevalue("compiler") and model.kernel.library())
     model, x = model.clone(fast=fast), reference["x"]
     variables = {"params": by_layer(reference, "params", layers)}
     if statistics := by_layer(reference, "stats", layers):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.convolution import Kernel1D, Sequences
-from eegjax.models.fast.kernel_rules import examples_last, reverse_axes, with_gradients
+from eegjax.models.fast.kernel_rules import examples_last, noise, reverse_axes, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
 from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.fast.winograd import toom_cook
@@ -82,7 +82,9 @@ class _Method(NamedTuple):
     def arranged(self, weight: Weight) -> Float[Array, "point out tap in"]:
         (points, taps), (outputs, inputs) = self.of_filter.shape, weight.shape[:2]
         pieces = weight.reshape(outputs, inputs, -1, taps).transpose(3, 0, 2, 1)
-        return pieces if points == 1 else (self.of_filter @ pieces.reshape(taps, -1)).reshape(points, outputs, -1, inputs)
+        return (
+            pieces if points == 1 else (self.of_filter @ pieces.reshape(taps, -1)).reshape(points, outputs, -1, inputs)
+        )
 
 
 @functools.lru_cache(maxsize=64)
@@ -123,8 +125,7 @@ _convolve.defvjp(lambda *given: (_convolve(*given), given[3:]), _backward)
 
 def _sample(library: Library) -> tuple[Any, Any]:
     """Has a filter for each of the kernel's three methods."""
-    generator = np.random.default_rng(0)
-    x, weights = generator.standard_normal((5, 24, 3), "f"), [generator.standard_normal((3, 3, k), "f") for k in (5, 3, 2)]
+    x, *weights = noise((5, 24, 3), (3, 3, 5), (3, 3, 3), (3, 3, 2))
 
     def by_kernel(x: Array, weights: list[Array]) -> Array:
         return functools.reduce(functools.partial(correlate, library), weights, examples_last(library, x.mT)[..., :5])

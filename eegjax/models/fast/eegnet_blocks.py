@@ -82,7 +82,9 @@ def first_block(
             autocorrelation = _autocorrelation(signal.reshape(len(signal), block, -1), taps)
         else:
             autocorrelation = zero_padding(sums, valid).sum(0)[:taps]
-        moments = _filtered_moments(signal, autocorrelation, samples, kernel, temporal.padding[1], count_valid(x, valid))
+        moments = _filtered_moments(
+            signal, autocorrelation, samples, kernel, temporal.padding[1], count_valid(x, valid)
+        )
     scale, shift = temporal_norm.affine(moments)
     mixed = (mixing @ signal.reshape(-1, channels).T).reshape(len(mixing), -1, block, batch)
     mixed = materialize(mixed.swapaxes(1, 2)).reshape(len(mixing), block, -1)

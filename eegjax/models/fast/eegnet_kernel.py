@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.eegnet_blocks import WindowSums
-from eegjax.models.fast.kernel_rules import unless_input_gradient, with_gradients
+from eegjax.models.fast.kernel_rules import noise, unless_input_gradient, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
 from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, mean_pool, zero_padding
@@ -53,7 +53,15 @@ def first_block(
 
 
 def second_block(
-    library: Library, x: Series, depthwise: Conv, pointwise: Conv, norm: BatchNorm, pool: int, *, train: bool, valid: Valid
+    library: Library,
+    x: Series,
+    depthwise: Conv,
+    pointwise: Conv,
+    norm: BatchNorm,
+    pool: int,
+    *,
+    train: bool,
+    valid: Valid,
 ) -> Float[Array, "batch feature time"]:
     """Applies the separable convolution, its batch norm, the ELU and the pool."""
     y = _filter(library, depthwise.padding[1], x, _padded(depthwise.weight[:, 0, 0].T))
@@ -157,8 +165,8 @@ _activate.defvjp(lambda *given: (_activate(*given), given[2:]), _activate_backwa
 
 
 def _sample(library: Library) -> tuple[Any, Any]:
-    generator, taps, padding, pool = np.random.default_rng(0), 6, 3, 4
-    x, *weights = (generator.standard_normal(shape, "f") for shape in ((2, 21, 3), (3, 16), (taps, 16)))
+    taps, padding, pool = 6, 3, 4
+    x, *weights = noise((2, 21, 3), (3, 16), (taps, 16))
     x /= 3
 
     def by_kernel(mixing: Array, filters: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the kernels' callers share: moving the examples last, and rules for gradients."""
+"""What the kernels' callers share: moving the examples last, rules for gradients, and the means to check them."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
@@ -53,7 +54,15 @@ def _backward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], pull_ba
 unless_input_gradient.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
+def noise(*shapes: tuple[int, ...]) -> list[Array]:
+    """Returns an array of each shape, for a kernel's self-check."""
+    generator = np.random.default_rng(0)
+    return [jnp.asarray(generator.standard_normal(shape, "f")) for shape in shapes]
+
+
 def with_gradients(function: Callable[..., Any], *arguments: Any) -> Any:
     """Returns the function's value, and its gradients along a direction that treats no two values alike."""
     output, pull_back = jax.vjp(function, *arguments)
-    return output, pull_back(jax.tree.map(lambda own: jnp.cos(jnp.arange(own.size, dtype="f")).reshape(own.shape), output))
+    return output, pull_back(
+        jax.tree.map(lambda own: jnp.cos(jnp.arange(own.size, dtype="f")).reshape(own.shape), output)
+    )

@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -93,9 +94,8 @@ class Kernel:
             with ThreadPoolExecutor(1) as pool:  # A thread of its own is outside any transformation of JAX's.
                 if not pool.submit(self._agrees, library).result():
                     raise KernelError("it differs from the JAX form")
-            content = draft.read_bytes()
-            with draft.open("ab") as file:
-                file.write(hashlib.sha256(content).digest())
+            with atomic_path(path.with_suffix(".txt")) as record:
+                record.write_bytes(_checksum(draft))
         return library
 
     def _agrees(self, library: Library) -> bool:
@@ -107,18 +107,20 @@ class Kernel:
 
 
 _loaded: dict[str, Library] = {}
+_loading = threading.Lock()
 
 
 def _register(prefix: str, handlers: Sequence[str], path: Path) -> Library | None:
-    if prefix not in _loaded:
-        try:
-            code = ctypes.cdll.LoadLibrary(str(path))
-        except OSError:
-            return None
-        for name in handlers:
-            jax.ffi.register_ffi_target(prefix + name, jax.ffi.pycapsule(code[f"handle_{name}"]), platform="cpu")
-        _loaded[prefix] = Library(prefix, ctypes.c_int.in_dll(code, "lanes").value)
-    return _loaded[prefix]
+    with _loading:
+        if prefix not in _loaded:  # XLA refuses a second handler of the same name.
+            try:
+                code = ctypes.cdll.LoadLibrary(str(path))
+            except OSError:
+                return None
+            for name in handlers:
+                jax.ffi.register_ffi_target(prefix + name, jax.ffi.pycapsule(code[f"handle_{name}"]), platform="cpu")
+            _loaded[prefix] = Library(prefix, ctypes.c_int.in_dll(code, "lanes").value)
+        return _loaded[prefix]
 
 
 @functools.cache
@@ -135,13 +137,19 @@ def _library_or_explanation(kernel: Kernel, chosen: str) -> Library | None:
 
 
 def _is_whole(path: Path) -> bool:
-    """A library ends with its own digest, since loading one that is cut short would kill the process."""
-    content = path.read_bytes() if path.is_file() else b""
-    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+    """Loading a library that is cut short would kill the process, so its checksum lies beside it."""
+    try:
+        return path.with_suffix(".txt").read_bytes() == _checksum(path)
+    except OSError:
+        return False
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
 def _command(compiler: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Returns the command for this processor, and its macros, which name its instructions and the compiler's version."""
+    """Returns the command for this processor, and the macros that name its instructions and the compiler."""
     for flag in _FOR_THIS_PROCESSOR:
         command = [compiler[0], flag, *compiler[1:]]  # The user's own flags come later, and so win.
         try:

@@ -42,7 +42,9 @@ class Filters(NamedTuple):
     bias: Float[Array, " filter"]
 
 
-def temporal_block(x: EEG, filters: Sequence[Filters], examples: Float[Array, " batch"], pool: int, slope: float) -> Output:
+def temporal_block(
+    x: EEG, filters: Sequence[Filters], examples: Float[Array, " batch"], pool: int, slope: float
+) -> Output:
     """Returns the pooled activations of all scales, joined in time, and the sums of them and their squares.
 
     The batch is one group here. The kernel cuts it into several, of which the last may hold spare examples.
@@ -107,7 +109,9 @@ def temporal_then_spatial(
     return scale_and_shift(y, jnp.ones(len(y)), biases.ravel()).reshape(-1, 3, *pooled.shape[2:])
 
 
-def activate_pool_norm(y: Grouped, norm: BatchNorm, pool: int, *, slope: float, train: bool, examples: Array) -> Grouped:
+def activate_pool_norm(
+    y: Grouped, norm: BatchNorm, pool: int, *, slope: float, train: bool, examples: Array
+) -> Grouped:
     """Returns `norm(mean_pool(leaky_relu(y), pool))`, given the weight of each example."""
     y = _leaky_means(y, pool, slope)
     groups = pad_axis(examples, 0, 0, -len(examples) % y.shape[4]).reshape(-1, 1, y.shape[4])

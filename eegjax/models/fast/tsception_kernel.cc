@@ -224,6 +224,10 @@ void backward(Call call) {
             }
         }
     }
+  // A tile may have run on into the spare taps.
+  for (int64_t filter = 0; filter < b.fives * kFilters; filter++)
+    for (const Scale* scale = b.scales; scale < b.scales + b.num_scales; scale++)
+      for (int64_t tap = 4 * (scale->first_piece + scale->pieces); tap % 32; tap++) d_weights[filter * taps + tap] = 0;
   for (size_t i = 0; i < d_biases.size(); i++) call.data(9)[i] = total(d_biases[i]);
 }
 

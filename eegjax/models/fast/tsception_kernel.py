@@ -11,11 +11,10 @@ from jaxtyping import Array
 
 from eegjax.models.base import EEG
 from eegjax.models.fast import tsception_blocks
-from eegjax.models.fast.kernel_rules import examples_last, unless_input_gradient, with_gradients
+from eegjax.models.fast.kernel_rules import examples_last, noise, unless_input_gradient, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
 from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.fast.tsception_blocks import Filters, Output
-
 
 _POOL = 8
 _FILTERS, _TAPS = 5, 32  # The kernel's tiles: the filters that go together, and two of the widest vectors of taps.
@@ -72,8 +71,8 @@ def _forward(setup: _Setup, x: Array, weights: Array, biases: Array, examples: A
     places = x.shape[2] // setup.library.lanes, sum(own[3] for own in setup.scales), setup.library.lanes
     common = x, examples, np.array(setup.scales, np.int32), np.float32(setup.slope)
     pieces = jnp.einsum("it,gfpt->gipf", _AT_POINTS, weights.reshape(len(weights) // _FILTERS, _FILTERS, -1, 4))
-    signs = jax.ShapeDtypeStruct((len(x), len(pieces), *places, 2), np.int32)
-    results = [(len(x), setup.filters, *places), signs, (2, setup.filters)]
+    of_signs = jax.ShapeDtypeStruct((len(x), len(pieces), *places[:2], 2, places[2]), np.int32)
+    results = [(len(x), setup.filters, *places), of_signs, (2, setup.filters)]
     pooled, signs, sums = setup.library.call("forward", *common, pieces, biases, results=results)
     return (pooled, sums), ((*common, pooled, signs), weights, biases)
 
@@ -88,9 +87,8 @@ _call.defvjp(_forward, _backward)
 
 
 def _sample(library: Library) -> tuple[Any, Any]:
-    generator = np.random.default_rng(0)
-    x, examples = generator.standard_normal((5, 2, 45), "f"), np.array([1, 1, 0, 1, 1], "f")
-    filters = [Filters(generator.standard_normal((4, taps), "f"), generator.standard_normal(4, "f")) for taps in (18, 5)]
+    x, *weights, bias = noise((5, 2, 45), (4, 18), (4, 5), (4,))
+    filters, examples = [Filters(own, bias) for own in weights], jnp.array([1, 1, 0, 1, 1], "f")
     found = with_gradients(lambda own: temporal_block(library, x, own, examples, _POOL, 0.01), filters)
     expected = with_gradients(lambda own: _in_jax(library.lanes, 0.01, x, own, examples), filters)
     return found, expected
