@@ -1,4 +1,4 @@
-"""Times a whole run, from the files to `results.json`, against an ordinary PyTorch loop on the same folds.
+"""Times a whole run, from the files to `results.json`, against default and tuned PyTorch on the same folds.
 
 python benchmarks/run.py eegmat --source DIR
 python benchmarks/run.py seed
@@ -14,6 +14,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.torch_step import TUNED_ENVIRONMENT
 
 FIRST_STEP = """
 import os, sys, jax
@@ -31,9 +35,9 @@ main(sys.argv[1:])
 """
 
 
-def python(*arguments: object, cache: Path) -> tuple[float, str]:
+def python(*arguments: object, cache: Path, **variables: str) -> tuple[float, str]:
     """Runs Python in a new process, and returns its seconds and output."""
-    started, environment = time.time(), os.environ | {"TFDS_DATA_DIR": str(cache)}
+    started, environment = time.time(), os.environ | {"TFDS_DATA_DIR": str(cache)} | variables
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
         command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True, check=False
@@ -88,10 +92,10 @@ def main() -> None:
         first, _ = python("-c", FIRST_STEP, *train, f"--workdir={scratch / 'again'}", cache=scratch / "ours")
         helped, _ = python("-m", "eegjax", "--help", cache=scratch)
         print(f"With warm caches, the first step ends after {first:.1f} s. --help takes {helped:.2f} s.", flush=True)
-        if not arguments.ours_only:
-            theirs = json.loads(python("-m", "benchmarks.torch_run", config, *flags, cache=scratch / "theirs")[1])
-            seconds, score = theirs["seconds"], theirs["score"]
-            print(f"PyTorch: {seconds:.0f} s, balanced accuracy {score:.3f}; {seconds / ours:.1f}x")
+        for side, variables in () if arguments.ours_only else (("tuned", TUNED_ENVIRONMENT), ("default", {})):
+            output = python("-m", "benchmarks.torch_run", side, config, *flags, cache=scratch / side, **variables)[1]
+            seconds, score = json.loads(output).values()
+            print(f"PyTorch, {side}: {seconds:.0f} s, balanced accuracy {score:.3f}; {seconds / ours:.1f}x", flush=True)
 
 
 if __name__ == "__main__":

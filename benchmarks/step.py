@@ -3,6 +3,7 @@
 python benchmarks/step.py --model eegnet --shape seed [--json]
 
 Our side runs on whatever devices JAX finds, and PyTorch on a GPU if it finds one. Without PyTorch, ours is timed alone.
+A model that runs a kernel is also timed in its JAX form.
 """
 
 import argparse
@@ -29,6 +30,7 @@ from benchmarks.torch_step import TorchStepper
 from eegjax.cli.runtime import set_up_jax
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
+from eegjax.models.calling import runs_kernel
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
 from eegjax.training.cohort import group_constants, lift_learner
@@ -43,7 +45,7 @@ SECONDS_PER_TURN = 2.0
 class OurStepper:
     """The trainer's own epoch, with the layout that it picks for a large cohort."""
 
-    def __init__(self, model: str, *, batch: int, channels: int, samples: int, crops: bool) -> None:
+    def __init__(self, model: str, *, batch: int, channels: int, samples: int, crops: bool, **options: bool) -> None:
         self._steps = 2 if model == "channelnet" else STEPS_PER_EPOCH  # One of its steps takes seconds.
         signals = np.random.default_rng(0).standard_normal((self._steps + 1, channels, batch * samples), np.float32)
         trials = trials_from_arrays(
@@ -51,10 +53,13 @@ class OurStepper:
         )
         rows = np.arange(len(signals))
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
-        network = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options={})
+        network = build_network(
+            model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options=options
+        )
         learner = NetworkLearner(network, batch_size=batch, crops_per_trial=batch if crops else None)
         self._learner, self._feed = learner.prepare(trials, Windowing(samples, samples), members, Placement())
         self.layout = self._feed.layout
+        self.runs_kernel = runs_kernel(self._learner.network)
         self.device = f"{len(self.layout.devices)} x {self.layout.devices[0].device_kind}"
         self._feed.load(members[: self.layout.size])
         init, self._epoch, *_ = lift_learner(self._learner, self.layout)
@@ -98,13 +103,17 @@ def main() -> None:
     shape = dict(zip(("batch", "channels", "samples"), STUDIES[arguments.shape][:3], strict=True))
 
     started = time.perf_counter()
-    ours = OurStepper(arguments.model, **shape, crops=STUDIES[arguments.shape].crops)
+    crops = STUDIES[arguments.shape].crops
+    ours = OurStepper(arguments.model, **shape, crops=crops)
     ours.milliseconds_per_step(1)
     cold = time.perf_counter()
     ours.milliseconds_per_step(1)
     compile_seconds = (cold - started) - (time.perf_counter() - cold)
 
     sides = {"ours": ours}
+    if ours.runs_kernel:
+        sides["jax_form"] = OurStepper(arguments.model, **shape, crops=crops, fast=True)
+        sides["jax_form"].milliseconds_per_step(1)
     with contextlib.ExitStack() as stack:
         for side in ("default", "tuned") if importlib.util.find_spec("torch") else ():
             stepper = TorchStepper(arguments.model, **shape, num_classes=NUM_CLASSES, tuned=side == "tuned")
@@ -112,7 +121,11 @@ def main() -> None:
         times = alternate({side: stepper.milliseconds_per_step for side, stepper in sides.items()}, arguments.rounds)
     medians = {side: statistics.median(values) for side, values in times.items()}
 
-    rates = {"gflops": ours.flops_per_step() / medians["ours"] / 1e6, "product_gflops": product_rate(ours.layout)}
+    counted = "jax_form" if ours.runs_kernel else "ours"  # A kernel's arithmetic is hidden from JAX.
+    rates = {
+        "gflops": sides[counted].flops_per_step() / medians[counted] / 1e6,
+        "product_gflops": product_rate(ours.layout),
+    }
     devices = {side: own.device for side, own in sides.items()}
 
     if arguments.json:
@@ -124,8 +137,8 @@ def main() -> None:
     print(f"{arguments.model} at {arguments.shape}: ms per model step, median (range) of {arguments.rounds} rounds")
     for side, values in times.items():
         spread = f"({min(values):.2f}-{max(values):.2f})"
-        print(f"  {side:8}{medians[side]:8.2f} {spread:18}{medians[side] / medians['ours']:5.1f}x  on {devices[side]}")
-    print("  We reach {:.0f} GFLOP/s. Matrix products alone reach {:.0f}.".format(*rates.values()))
+        print(f"  {side:9}{medians[side]:8.2f} {spread:18}{medians[side] / medians['ours']:5.1f}x  on {devices[side]}")
+    print("  The JAX form reaches {:.0f} GFLOP/s. Matrix products alone reach {:.0f}.".format(*rates.values()))
     print(f"  Compiling took {compile_seconds:.1f} s.")
     print(
         f"  Tuned PyTorch chose: {sides['tuned'].arrangement}." if "tuned" in sides else "  PyTorch is not installed."

@@ -9,7 +9,7 @@ from fractions import Fraction
 import mne
 import numpy as np
 import pandas as pd
-import scipy.signal
+import scipy
 from jaxtyping import Float
 
 from eegjax.data.breaks import Breaks

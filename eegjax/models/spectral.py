@@ -9,7 +9,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.signal
+import scipy  # Its `signal` takes a second to import, so that waits for the first use.
 from jaxtyping import Array, Complex, Float
 
 from eegjax.errors import UserError

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.signal
+import scipy
 from jaxtyping import Float
 
 from eegjax.data.trials import ID_COLUMNS, Trials

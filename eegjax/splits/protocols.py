@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.model_selection import StratifiedKFold
 
 from eegjax.data.targets import natural_order
 from eegjax.errors import UserError
@@ -98,6 +97,8 @@ def _deal(classes: np.ndarray, num_folds: int) -> np.ndarray:
     num_folds = min(num_folds, np.unique(classes, return_counts=True)[1].max())
     if num_folds < 2:
         return np.arange(len(classes)) + 1
+    from sklearn.model_selection import StratifiedKFold  # It is slow to import, and most protocols do without.
+
     numbers = np.zeros(len(classes), int)
     with warnings.catch_warnings():
         # A class with fewer members than folds is reported by `fold_notes` where it matters.

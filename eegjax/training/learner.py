@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from sklearn.utils.class_weight import compute_class_weight
 
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
@@ -99,9 +98,8 @@ class Learner(abc.ABC):
     def class_weights(self, member: Member, feed: Feed) -> Float[np.ndarray, " class"]:
         """Returns the weight of a window of each class. Their mean over the training windows is 1."""
         labels = member.fold.labels_in(feed.trials.table)[feed.draw(member, 1).rows]
-        weights, present = np.zeros(self.num_classes), np.unique(labels)
-        weights[present] = compute_class_weight("balanced", classes=present, y=labels)
-        return weights
+        counts = np.bincount(labels, minlength=self.num_classes)
+        return (counts > 0) * len(labels) / np.maximum(np.count_nonzero(counts) * counts, 1)
 
     def remembers(self, feed: Feed) -> bool:
         """Returns whether `remember` would save work."""
