@@ -77,6 +77,10 @@ def main() -> None:
                     "data.source": arguments.source.absolute(),
                     "train.epochs": arguments.epochs or 30,
                     "model.name": "eegnet",
+                    # The loop that PyTorch's side has: every window once an epoch, and the best epoch is kept.
+                    "train.min_epoch_steps": 1,
+                    "train.cosine_half_period": 100,
+                    "train.select_by": "balanced_accuracy",
                 },
             )
         flags = [f"--config.{key}={value}" for key, value in keys.items()]

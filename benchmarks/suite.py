@@ -53,7 +53,7 @@ class Task(NamedTuple):
         config = eegjax.load_config(self.config)
         config.data.source, config.protocol.name = str(folder / self.source), self.protocol
         config.model.update(model)
-        return resolve(config)
+        return config
 
 
 TASKS = [
@@ -81,7 +81,7 @@ class Windowed(NamedTuple):
 
     @classmethod
     def of(cls, config: ConfigDict) -> "Windowed":
-        plan = make_plan(config)
+        plan = make_plan(resolve(config))
         windows = plan.windowing.cut(plan.trials, np.arange(len(plan.trials)))
         rows = windows.rows
         folds = [tuple(np.flatnonzero(np.isin(rows, side)) for side in (own.train, own.test)) for own in plan.folds]
@@ -151,7 +151,7 @@ def comparison(task: Task, folder: Path, models: list[str]) -> dict[str, tuple[f
 
 def parts(task: Task, folder: Path) -> dict[str, tuple[float, float]]:
     """Scores each kind alone, and all without it. The regressions are solved once, and only weighed anew."""
-    plan, stacks, finish = make_plan(task.config_for(folder)), [], stacking._Stack.finish
+    plan, stacks, finish = make_plan(resolve(task.config_for(folder))), [], stacking._Stack.finish
     with mock.patch.object(stacking._Stack, "finish", lambda stack: stacks.append(stack) or finish(stack)):
         fit_and_choose(plan.search, plan.trials, plan.windowing, plan.folds)
     rows = plan.windowing.cut(plan.trials, np.concatenate([own.fold.test for own in stacks])).rows

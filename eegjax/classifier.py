@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.config import checked_values
+from eegjax.config import MIN_EPOCH_STEPS, checked_values
 from eegjax.errors import UserError
 from eegjax.readers.in_memory import as_windows
 from eegjax.trained import TrainedModel
@@ -30,6 +30,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         model: Any value of `model.name`, such as "eegnet", "recipe" or a Linen class.
         sfreq: The rate of an array, in Hz.
         ch_names: The channels of an array, which TSception needs; or those to take from Epochs.
+        epochs: The learning rate falls to 0 over them. A short one is repeated up to `train.min_epoch_steps`.
         validation_fraction: The share of the windows, or of `groups`, that chooses the epoch. With 0 the last counts.
         options: Further arguments of the model's constructor.
 
@@ -106,9 +107,10 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         given |= {"model.dropout_rate": self.dropout_rate, "model.options": dict(self.options or {})}
         values = checked_values(given | {"protocol.validation_fraction": self.validation_fraction})
         criterion = Criterion("balanced_accuracy")
+        schedule = {"cosine_half_period": values["train.epochs"], "min_epoch_steps": MIN_EPOCH_STEPS}
         candidates = list_candidates(
             values["model.name"],
-            {key: values[f"train.{key}"] for key in _SETTINGS} | {"criterion": criterion},
+            {key: values[f"train.{key}"] for key in _SETTINGS} | schedule | {"criterion": criterion},
             seed=values["seed"],
             options=values["model.options"],
             searched_options={},

@@ -1,7 +1,9 @@
+import functools
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,9 +12,11 @@ torch = pytest.importorskip("torch")
 from benchmarks.torch_step import TorchStepper  # noqa: E402
 from benchmarks.twins import TWINS  # noqa: E402
 from benchmarks.twins.worker import build_trainers  # noqa: E402
-from eegjax.models import LSTM, load_torch_weights  # noqa: E402
+from eegjax.models import load_torch_weights  # noqa: E402
+from eegjax.models.registry import NETWORKS  # noqa: E402
 
-REFERENCES = {name: name for name in TWINS if name != "lstm"} | {"tsception_odd": "tsception"}
+BY_NAME = ("lstm", "tsmnet", "conformer", "atcnet")
+REFERENCES = {name: name for name in TWINS if name not in BY_NAME} | {"tsception_odd": "tsception"}
 SIZES = {"syncnet": {"filters": 4}, "channelnet": {"sizes": (3, 5, 16)}}
 STATISTICS = {"mean": "running_mean", "var": "running_var"}
 SMALL = {"batch": 2, "channels": 4, "samples": 128, "num_classes": 3}
@@ -40,10 +44,13 @@ def assert_close(actual, expected, name):
     np.testing.assert_allclose(actual.detach().numpy(), expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
-def test_the_lstm_twin_is_our_model():
-    twin, model, eeg = build("lstm", "default", channels=5, samples=9), LSTM(3), torch.randn(2, 5, 9)
-    variables = load_torch_weights(model, twin.state_dict(), window_shape=(5, 9))
-    assert_close(twin(eeg), model.apply(variables, eeg.numpy(), train=False), "logits")
+@pytest.mark.parametrize("name", BY_NAME)
+def test_a_twin_without_reference_vectors_is_our_model(name):
+    torch.manual_seed(0)
+    twin, model, eeg = build(name, "default", channels=5, samples=200), NETWORKS[name](3), torch.randn(8, 5, 200)
+    twin(eeg)  # For running statistics.
+    variables = load_torch_weights(model, twin.state_dict(), window_shape=(5, 200), layers={})
+    assert_close(twin.eval()(eeg), jax.jit(functools.partial(model.apply, train=False))(variables, eeg.numpy()), name)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +87,7 @@ def test_twin_matches_reference(shared, name, arrangement):
 @pytest.mark.parametrize(("model", "arrangement"), [(name, way) for name in TWINS for way in TWINS[name].arrangements])
 def test_tuned_equals_default_at_odd_sizes(model, arrangement, samples):
     torch.manual_seed(0)
-    channels, samples = 30 if model == "channelnet" else 5, samples + 120 * (model == "deepconvnet")
+    channels, samples = 30 if model == "channelnet" else 5, samples + 120 * (model in ("deepconvnet", "atcnet"))
     default, tuned = (
         build(model, way, channels=channels, samples=samples).double() for way in ("default", arrangement)
     )

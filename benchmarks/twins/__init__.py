@@ -5,6 +5,7 @@ from benchmarks.twins.channelnet import ChannelNet
 from benchmarks.twins.convnets import DeepConvNet, ShallowConvNet
 from benchmarks.twins.eegnet import EEGNet
 from benchmarks.twins.lstm import LSTM
+from benchmarks.twins.recent import ATCNet, Conformer, TSMNet
 from benchmarks.twins.syncnet import SyncNet
 from benchmarks.twins.tsception import TSception
 
@@ -16,6 +17,9 @@ TWINS: dict[str, type[Twin]] = {
     "syncnet": SyncNet,
     "channelnet": ChannelNet,
     "lstm": LSTM,
+    "tsmnet": TSMNet,
+    "conformer": Conformer,
+    "atcnet": ATCNet,
 }
 
 __all__ = ["TWINS", "Twin"]

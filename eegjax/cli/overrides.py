@@ -59,7 +59,7 @@ def _parse(key: str, text: str, default: object) -> object:
                 f"{key} cannot be {text!r}. Write {text.replace(',', '.')} for one number, or [{text}] to search two."
             )
         return tuple(_convert(key, item, SEARCHABLE[key]) for item in _items(text))
-    if isinstance(default, str):
+    if isinstance(default, str) and not (key == "train.select_by" and text.lower() == "none"):
         return text
     if text.lower() == "none":
         return None

@@ -1,10 +1,20 @@
 """Configs. This package imports nothing heavy, so mistakes show at once."""
 
 from eegjax.config.checks import as_tuple, checked_values, resolve
-from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
+from eegjax.config.keys import (
+    MIN_EPOCH_STEPS,
+    OPEN_ENDED,
+    SEARCHABLE,
+    assign,
+    default_config,
+    flatten,
+    own_data_config,
+    require_key,
+)
 from eegjax.config.shipped import load_config, shipped_configs
 
 __all__ = [
+    "MIN_EPOCH_STEPS",
     "OPEN_ENDED",
     "SEARCHABLE",
     "as_tuple",
@@ -13,6 +23,7 @@ __all__ = [
     "default_config",
     "flatten",
     "load_config",
+    "own_data_config",
     "require_key",
     "resolve",
     "shipped_configs",

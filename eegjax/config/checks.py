@@ -22,6 +22,8 @@ _AT_LEAST = {
     "train.cosine_half_period": 1,
     "model.dropout_rate": 0,
     "train.crops_per_trial": 1,
+    "train.min_epoch_steps": 1,
+    "train.pretrain_epochs": 0,
     "model.seeds": 1,
     "protocol.permutations": 0,
     **dict.fromkeys(("augment.shift_seconds", "augment.channel_dropout", "augment.noise", "augment.mixup"), 0),
@@ -31,7 +33,8 @@ _AT_LEAST = {
 }
 _BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
 # Keys that have a default, but may be switched off with None.
-_OPTIONAL = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
+_OPTIONAL: tuple[str, ...] = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
+_OPTIONAL += ("protocol.validation_fraction", "train.select_by")
 
 
 def resolve(config: ConfigDict) -> ConfigDict:

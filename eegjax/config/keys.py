@@ -18,6 +18,7 @@ SEARCHABLE: dict[str, type] = {
 }
 # The keys below these are a model's own, and are checked against its constructor.
 OPEN_ENDED = ("model.options", "model.search")
+MIN_EPOCH_STEPS = 16  # For a user's own data.
 
 
 def default_config() -> ConfigDict:
@@ -79,6 +80,8 @@ def default_config() -> ConfigDict:
                 "combine": "best",
                 "seeds": 1,
                 "adapt": False,
+                "start": _any(""),
+                "freeze": _any(()),
             },
             "train": {
                 "epochs": 500,
@@ -87,6 +90,8 @@ def default_config() -> ConfigDict:
                 "weight_decay": _any(0.0),
                 "label_smoothing": 0.01,
                 "cosine_half_period": 100,
+                "min_epoch_steps": 1,
+                "pretrain_epochs": 0,
                 "crops_per_trial": placeholder(int),
                 "balance_classes": False,
                 "select_by": "accuracy",
@@ -104,6 +109,17 @@ def default_config() -> ConfigDict:
     ).lock()
     config.model.options.unlock()
     config.model.search.unlock()
+    return config
+
+
+def own_data_config() -> ConfigDict:
+    """Returns the defaults for a user's own recordings, as chosen on the tasks of benchmarks/suite.py."""
+    config = default_config()
+    config.model.name = "experts"
+    # The rest applies if a network is named instead. A few people or trials choose an epoch badly, so none is chosen.
+    config.protocol.validation_fraction = config.train.select_by = None
+    config.train.update(epochs=30, batch_size=32, min_epoch_steps=MIN_EPOCH_STEPS)
+    config.train.cosine_half_period = config.train.get_oneway_ref("epochs")
     return config
 
 

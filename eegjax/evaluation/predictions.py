@@ -11,6 +11,8 @@ from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing
 from eegjax.splits import Fold
 
+_SIDES = ("pretraining", "train", "validation", "test")
+
 
 def probability_columns(num_classes: int) -> list[str]:
     """Returns the names of the columns that hold each class's probability."""
@@ -64,9 +66,9 @@ def trial_predictions(predictions: pd.DataFrame, *, vote: str = "mean_logits") -
 def fold_table(trials: Trials, folds: Sequence[Fold]) -> pd.DataFrame:
     """Returns one row per fold and trial with the trial's side, from which anyone can check for leaks."""
     parts = [
-        (number, side, getattr(fold, side))
+        (number, side, rows)
         for number, fold in enumerate(folds, start=1)
-        for side in ("train", "validation", "test")
+        for side, rows in zip(_SIDES, (fold.others, fold.train, fold.validation, fold.test), strict=True)
     ]
     numbers, sides, rows = zip(*parts, strict=True)
     sizes = [len(own) for own in rows]

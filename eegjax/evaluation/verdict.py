@@ -9,8 +9,10 @@ from eegjax.evaluation.statistics import ALPHA
 
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
+UNVERIFIED = "UNVERIFIED: nothing shows that the weights in model.start have not learned from the test trials."
 
-ROW_MARKS = ("transductive", "confounded")  # They also get a column in tables of windows and of epochs.
+# They also get a column in tables of windows and of epochs.
+ROW_MARKS = ("transductive", "confounded", "unverified")
 
 _NOTICEABLE = 0.05
 # For each level that can be on both sides of a fold: what the classes cannot be told from, why, and the way out.
@@ -29,7 +31,8 @@ _CONFOUNDS = {
 
 def caveats(summary: dict[str, Any]) -> list[str]:
     """Returns what every output of this run has to say."""
-    texts = [text for key, text in {"simulated": SIMULATED, "transductive": TRANSDUCTIVE}.items() if summary[key]]
+    marks = {"simulated": SIMULATED, "transductive": TRANSDUCTIVE, "unverified": UNVERIFIED}
+    texts = [text for key, text in marks.items() if summary.get(key)]
     if (confound := _confound(summary)) is not None:
         texts.append(f"CONFOUNDED: the classes cannot be told from {_CONFOUNDS[confound][0]} under this protocol.")
     return texts

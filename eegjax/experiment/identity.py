@@ -47,6 +47,8 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             shape = len(channel_order(kind, plan.trials.ch_names)), plan.windowing.length
             own_networks[f"{candidate.model}{candidate.options or ''}"] = network, shape
     sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
+    kind = "tested" if len(plan.folds[0].test) else "final"
+    start = {f"{kind} start": plan.description["start"]["digest"]} if "start" in plan.description else {}
     return as_json(
         {
             "format_version": FORMAT_VERSION,
@@ -60,7 +62,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "code": {name: own for network in own_networks.values() for name, own in source_digests(*network).items()},
             "computation": {name: probe(*network) for name, network in own_networks.items()},
             # A final model shares its folder with the cross-validation, and either may come first.
-            "folds": {"tested" if len(plan.folds[0].test) else "final": digest(sides, dict(plan.design.groups))},
+            "folds": {kind: digest(sides, dict(plan.design.groups))} | start,
         }
     )
 
@@ -82,7 +84,7 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
         edited = [
             name for name, own in (probes or {}).items() if not probes_agree(own, run["computation"].get(name, []))
         ]
-        same_folds = all((folds or {}).get(kind, own) == own for kind, own in run["folds"].items())
+        changed = [kind for kind, own in run["folds"].items() if (folds or {}).get(kind, own) != own]
     except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
         return "a run.json that this program cannot read."
     if keys := _differing(there, here):
@@ -94,9 +96,11 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
             "What it finished still opens, with `eegjax report` or load_results."
         ) * is_of_older_reader(stored)
         return f"a run on different data. Trials, labels or samples differ for: {first_few(data, 5)}.{older}"
+    if any(kind.endswith("start") for kind in changed):
+        return "a run that started from other weights. What model.start holds has changed since."
     if code or edited:
         return f"a run from before the code of {', '.join(code or edited)} changed."
-    if not same_folds or ("tested" in run["folds"].keys() - (folds or {}) and _tested_otherwise(plan, folder)):
+    if changed or ("tested" in run["folds"].keys() - (folds or {}) and _tested_otherwise(plan, folder)):
         return "a run with different folds or another design. Has the trials' stimulus or recording changed?"
     return None
 

@@ -18,6 +18,7 @@ from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.plan import Plan
 from eegjax.report.results import environment
 from eegjax.splits import Fold
+from eegjax.trained.seen import content_columns
 from eegjax.training.choice import Choice
 
 
@@ -50,7 +51,7 @@ def write_outputs(
     )
     files.write_predictions(predictions.assign(**marks), folder / "predictions.csv")
     files.write_table(fold_table(trials, plan.folds), folder / "folds.csv")
-    files.write_table(design.to_stored()[1], folder / "design.csv")
+    files.write_table(design.to_stored()[1].assign(**content_columns(trials.table)), folder / "design.csv")
     if histories := _histories(choices):
         files.write_table(pd.concat(histories).assign(**marks), folder / "history.csv")
 

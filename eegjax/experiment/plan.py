@@ -26,8 +26,10 @@ from eegjax.splits import (
     make_folds,
     permute_labels,
     training_fold,
+    with_other_people,
 )
 from eegjax.trained.description import describe_models
+from eegjax.trained.start import with_start
 from eegjax.training.augmentation import Augmentation
 from eegjax.training.candidates import COMBINE, Search, list_candidates
 from eegjax.training.devices import PARALLEL, Placement
@@ -92,6 +94,11 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         design = Design.of(table := trials.table, identification=identification)
         if search.adapts:
             _require_adaptable(design, table)
+        if final and search.pretrain_epochs:
+            raise UserError(
+                "A final model learns from everybody at once, so train.pretrain_epochs does not apply. Set it to 0, "
+                "and give another work directory."
+            )
         if final:
             held_out = PROTOCOLS[config.protocol.name].holds_out
             by_people = held_out in ("person", None) and not identification
@@ -107,8 +114,10 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
     design, folds = divide(trials)
     repeats = [] if final else range(1, config.protocol.permutations + 1)
     permutations = [_permuted_folds(config, trials.table, design, search, number) for number in repeats]
-    search.check(trials, windowing, [fold for own in (folds, *permutations) for fold in own])
-    trials = trials.with_notes(*fold_notes(trials.table, folds, has_epochs=search.has_epochs))
+    search.check(trials, windowing, all_folds := [fold for own in (folds, *permutations) for fold in own])
+    search, start_notes, start = with_start(search, trials, windowing, all_folds, design, config.data.to_dict())
+    chooses_epoch = search.has_epochs and (search.selects_epoch or config.protocol.validation_fraction is not None)
+    trials = trials.with_notes(*start_notes, *fold_notes(trials.table, folds, has_epochs=chooses_epoch))
     trials = trials if final else trials.with_notes(*design_notes(trials.table, design))
     description = {
         "config": config.to_dict(),
@@ -116,6 +125,8 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         "transductive": Pipeline.of(config.data).transductive or search.adapts,
         "confounded": design.confound == "person",
         "design": design.to_stored()[0],
+        "validated": any(len(fold.validation) for fold in folds),
+        **start,
         "threshold": applied_threshold(config),
         **describe_models(search.candidates, trials, windowing, folds[0]),
     }
@@ -125,9 +136,11 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
 def search_of(config: ConfigDict, *, features: bool = False, rescale_crops: bool = False) -> Search:
     """Returns what each fold trains, after the checks that need no data."""
     for key, choices in _CHOICES.items():
-        require_choice(f"value of {key}", config[key], choices)
+        if config[key] is not None:
+            require_choice(f"value of {key}", config[key], choices)
     model, settings = config.model, config.train.to_dict()
-    criterion = Criterion(settings.pop("select_by"), settings.pop("select_per"), config.protocol.vote)
+    measure, level, pretrain_epochs = (settings.pop(key) for key in ("select_by", "select_per", "pretrain_epochs"))
+    criterion, settings["frozen"] = Criterion(measure or "balanced_accuracy", level, config.protocol.vote), model.freeze
     settings["loss"] = CrossEntropy(settings.pop("label_smoothing"))
     candidates = list_candidates(
         model.name,
@@ -141,7 +154,8 @@ def search_of(config: ConfigDict, *, features: bool = False, rescale_crops: bool
         features=features,
         adapt=model.adapt,
     )
-    return Search(candidates, model.combine, criterion)
+    selects_epoch = measure is not None or level != "window"
+    return Search(candidates, model.combine, criterion, selects_epoch, str(model.start), {}, pretrain_epochs)
 
 
 def placement_of(config: ConfigDict) -> Placement:
@@ -158,11 +172,12 @@ def _require_adaptable(design: Design, table: pd.DataFrame) -> None:
 
 
 def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search) -> list[Fold]:
-    protocol, fraction = config.protocol, config.protocol.validation_fraction
     # Where the test labels are hidden, the validation scores are all that there is to show.
-    fraction = fraction if (table["label"] == UNLABELLED).any() else search.validation_fraction(fraction)
+    protocol, hidden = config.protocol, bool((table["label"] == UNLABELLED).any())
+    fraction = search.validation_fraction(protocol.validation_fraction, needed=hidden)
     keys = {key: protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
-    return make_folds(table, protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys)
+    folds = make_folds(table, protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys)
+    return with_other_people(folds, table, design, protocol.name) if search.pretrain_epochs else folds
 
 
 def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search, number: int) -> list[Fold]:

@@ -26,7 +26,8 @@ from eegjax.report.results import Results, load_results
 from eegjax.report.tensorboard import EventFiles
 from eegjax.trained import TrainedModel
 from eegjax.trained.description import require_weights
-from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds
+from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, seen_in_run
+from eegjax.trained.seen import content_columns, trial_digests
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.choice import Choice, fit_and_choose
 
@@ -57,7 +58,9 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
     require_weights(plan.description)
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
         (choice,), _, checkpoints = _train(plan, folder, config.cohort.checkpoint_seconds)
-        model = model_of_folds(plan.description, [choice.record()], checkpoints.learned)
+        table = plan.trials.table.assign(**content_columns(plan.trials.table))
+        seen = seen_in_run(plan.description, trial_digests(table, config.data.source), ["train"] * len(table))
+        model = model_of_folds(plan.description | {"seen": seen.to_stored()}, [choice.record()], checkpoints.learned)
         on_leader(lambda: model.save(folder / FINAL_MODEL))
     return model
 

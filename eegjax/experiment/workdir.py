@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import filelock
 from ml_collections import ConfigDict
 
 from eegjax.challenges.submissions import SUBMISSION_FILES
-from eegjax.config import resolve
+from eegjax.config import MIN_EPOCH_STEPS, assign, resolve
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
@@ -51,10 +52,11 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
         setting = digest(essential_keys(own.to_dict(), changed_only=True), own.data.source, own.data.sources)
         return Path("runs", f"{Path(name).stem}-{setting[:8]}")
 
-    earlier = named(_as_first_released(config))
-    # Once overwritten, that folder holds a run with today's settings.
-    is_ours = _is_of_first_release(earlier) or _stored_keys(earlier) == essential_keys(config.to_dict())
-    return earlier if is_ours else named(config)
+    for earlier in map(named, _as_first_released(config)):
+        # Once overwritten, that folder holds a run with today's settings.
+        if _is_of_first_release(earlier) or _stored_keys(earlier) == essential_keys(config.to_dict()):
+            return earlier
+    return named(config)
 
 
 def plan_in(
@@ -69,7 +71,7 @@ def plan_in(
         if not (in_track and config.data.target == "label"):
             refuse_ignored(config)
         return make_plan(config, final=final)
-    earlier = _as_first_released(config)
+    earlier = _as_begun(config, Path(workdir).expanduser())
     now = essential_keys(config.to_dict())
     for key, value in essential_keys(earlier.to_dict()).items():
         if value != now[key]:
@@ -84,7 +86,7 @@ def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: 
         plan = plan_in(config, workdir, overwrite=overwrite)
     except UserError as error:
         refusal = error
-    then = _as_first_released(config) if _is_of_first_release(folder) else config
+    then = _as_begun(config, folder) if _is_of_first_release(folder) else config
 
     def is_outdated() -> bool:
         stored = _stored_run(folder)
@@ -124,8 +126,18 @@ def _is_of_first_release(folder: Path) -> bool:
     return on_leader(look)
 
 
-def _as_first_released(config: ConfigDict) -> ConfigDict:
-    config = copy.deepcopy(config)
+def _as_begun(config: ConfigDict, folder: Path) -> ConfigDict:
+    """Returns the config as the first release had it for the run in this folder, or as nearly as the command allows."""
+    stored = _stored_keys(folder) or {}
+    return min(
+        _as_first_released(config),
+        key=lambda own: sum(stored.get(key) != value for key, value in essential_keys(own.to_dict()).items()),
+    )
+
+
+def _as_first_released(config: ConfigDict) -> Iterator[ConfigDict]:
+    """Yields what the same command may have meant then. A value that is now a default may have been asked for."""
+    config = resolve(config)
     config.protocol.allow_confounded = True
     if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
         config.protocol.balance = False
@@ -133,7 +145,20 @@ def _as_first_released(config: ConfigDict) -> ConfigDict:
         config.model.name = "recipe"  # The default then.
     if config.data.variant == "short" and config.protocol.name != "loto":  # Only `amigos_fixed` has it by default.
         config.data.variant = ""
-    return config
+    then: dict[str, tuple[Any, ...]] = {}
+    if config.train.min_epoch_steps == MIN_EPOCH_STEPS:  # So the config builds on `own_data_config`.
+        changed = {
+            "train.min_epoch_steps": (MIN_EPOCH_STEPS, [1]),
+            "protocol.validation_fraction": (None, [0.2]),
+            "train.select_by": (None, ["balanced_accuracy", "accuracy"]),
+            "train.cosine_half_period": (config.train.epochs, [100, config.train.epochs]),
+        }
+        then = {key: tuple(values) for key, (now, values) in changed.items() if config[key] == now}
+    for values in itertools.product(*then.values()):
+        own = copy.deepcopy(config)
+        for key, value in zip(then, values, strict=True):
+            assign(own, key, value)
+        yield own
 
 
 def stored_config(workdir: str | Path) -> ConfigDict:

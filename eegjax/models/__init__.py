@@ -3,7 +3,9 @@
 import sys
 
 from eegjax.models import log_features, registry
+from eegjax.models.atcnet import ATCNet
 from eegjax.models.channelnet import ChannelNet
+from eegjax.models.conformer import Conformer
 from eegjax.models.convex import BandPower, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
@@ -16,6 +18,7 @@ from eegjax.models.shallowconvnet import ShallowConvNet
 from eegjax.models.syncnet import SyncNet
 from eegjax.models.torch_weights import load_torch_weights as load_torch_weights
 from eegjax.models.tsception import TSception
+from eegjax.models.tsmnet import TSMNet
 
 # The one list of the models that we ship, by their `model.name`.
 registry.ship(
@@ -25,6 +28,9 @@ registry.ship(
     syncnet=SyncNet,
     deepconvnet=DeepConvNet,
     shallowconvnet=ShallowConvNet,
+    tsmnet=TSMNet,
+    conformer=Conformer,
+    atcnet=ATCNet,
     lstm=LSTM,
     cnn1d=CNN1D,
     dense=DenseNetwork,

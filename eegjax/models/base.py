@@ -39,7 +39,8 @@ class EEGModel(nn.Module):
     """A classifier of windows, called as `model(x, train=..., valid=...)` and returning logits.
 
     `valid` marks the real examples of a padded batch: the others reach no batch statistic. The number of channels
-    and the window length are read from the input.
+    and the window length are read from the input. A model with batch statistics has the further field `adapt`, which
+    tells the trainer to take them from each session.
 
     Attributes:
         num_classes: The number of logits.
@@ -50,8 +51,9 @@ class EEGModel(nn.Module):
         kernel: An optional speed-up on CPUs.
         paper: A short citation.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
-        cancelled_biases: Layers whose bias a later batch norm subtracts again. Its gradient is zero but for rounding,
-            which Adam would scale up to whole steps, so the trainer sets it to zero.
+        cancelled_biases: Layers, at any depth, whose bias a later step such as a batch norm subtracts again. Its
+            gradient is zero but for rounding, which Adam would scale up to whole steps, so the trainer sets it to zero.
+        splits_batches: Whether several devices can share a batch, because only `BatchNorm` looks across it.
         by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
         has_epochs: Whether it is trained by gradient steps. Otherwise it has a method `solve`.
     """
@@ -63,6 +65,7 @@ class EEGModel(nn.Module):
     paper: ClassVar[str] = ""
     max_norms: ClassVar[Mapping[str, float]] = {}
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
+    splits_batches: ClassVar[bool] = True
     by_hemisphere: ClassVar[bool] = False
     has_epochs: ClassVar[bool] = True
     kernel: ClassVar["Kernel | None"] = None
@@ -92,12 +95,12 @@ class EEGModel(nn.Module):
         return self.kernel.library() if wanted and self.kernel else None
 
     @nn.nowrap
-    def _samples(self, published: float) -> int:
-        """Converts a length in samples at 128 Hz to this model's rate."""
-        samples = int(published * self.sfreq / _PUBLISHED_SFREQ)
+    def _samples(self, published: float, *, at: float = _PUBLISHED_SFREQ) -> int:
+        """Converts a length in samples from the rate at which it was published to this model's."""
+        samples = int(published * self.sfreq / at)
         if samples < 1:
             raise UserError(
-                f"{type(self).__name__} needs a rate of at least {math.ceil(_PUBLISHED_SFREQ / published)} Hz, "
+                f"{type(self).__name__} needs a rate of at least {math.ceil(at / published)} Hz, "
                 f"not {self.sfreq:g} Hz. Raise data.sfreq."
             )
         return samples

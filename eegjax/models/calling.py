@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from eegjax.data.channels import hemisphere_order
 from eegjax.errors import UserError
 from eegjax.models.base import EEG, EEGModel, Logits, fast_for
+from eegjax.models.layers import Dropout
 
 Variables = dict[str, Any]
 
@@ -25,6 +27,17 @@ def initialize(model: nn.Module, key: Array, window_shape: tuple[int, int]) -> V
 def constrain(model: nn.Module, params: Variables) -> Variables:
     """Returns the parameters within the model's constraints, if it has any."""
     return model.constrain(params) if hasattr(model, "constrain") else params
+
+
+def without_cancelled_biases(model: nn.Module, gradients: Variables) -> Variables:
+    """Returns the gradients with an exact zero for each of the model's `cancelled_biases`."""
+    cancelled = {(layer, "bias") for layer in getattr(model, "cancelled_biases", ())}
+
+    def mended(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
+        ending = tuple(getattr(own, "key", None) for own in path[-2:])
+        return jnp.zeros_like(gradient) if ending in cancelled else gradient
+
+    return jax.tree.map_with_path(mended, gradients)
 
 
 def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Logits:
@@ -61,6 +74,28 @@ def forward(
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)
+
+
+def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Array) -> Variables:
+    """Returns what the running statistics would be if they came from this batch alone, without dropout."""
+
+    def intercept(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
+        if isinstance(context.module, Dropout | nn.Dropout) and context.method_name == "__call__":
+            return args[0]
+        return 1.0 if context.method_name == "update_weight" else method(*args, **kwargs)
+
+    with nn.intercept_methods(intercept):
+        return model.apply(variables, x, train=True, valid=valid, mutable=["batch_stats"])[1]["batch_stats"]  # type: ignore[return-value]
+
+
+def can_adapt(network: type[nn.Module] | None) -> bool:
+    """Returns whether a model can take its statistics from each session. A user's own `adapt` may mean anything."""
+    return network is not None and issubclass(network, EEGModel) and hasattr(network, "adapt")
+
+
+def adapts(model: nn.Module) -> bool:
+    """Returns whether the model, as it is, takes its statistics from each session."""
+    return can_adapt(type(model)) and bool(model.adapt)
 
 
 def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:

@@ -32,6 +32,7 @@ class ChannelNet(EEGModel):
     spatial_filters: int = 50
     stages: int = 2
     hidden: int = 1000
+    adapt: bool = False
 
     paper: ClassVar[str] = "Palazzo et al., IEEE TPAMI, 2021"
     kernel: ClassVar[Kernel | None] = convolution_kernel.KERNEL

@@ -1,7 +1,6 @@
 """Logistic regression on band power or on tangent vectors. Both are solved to convergence, not trained by epochs."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -15,9 +14,8 @@ from eegjax.models.base import EEG, Logits, OneHot
 from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
 from eegjax.models.solvers import Solution, Vectors, logistic_regression
+from eegjax.models.spd import Matrices, of_eigenvalues
 from eegjax.models.spectral import SpectralModel
-
-Matrices = Float[Array, "... channel channel"]
 
 _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
@@ -146,19 +144,6 @@ class Tangent(LogisticModel):
         # Each entry off the diagonal stands for two, so the vector has the matrix's norm.
         scale = np.where(rows == columns, 1, math.sqrt(2)).astype(covariances.dtype)
         return (_logarithms_at(point, covariances)[:, :, rows, columns] * scale[None, None]).reshape(batch, -1)
-
-
-def of_eigenvalues(function: Callable[[Array], Array], matrices: Matrices) -> Matrices:
-    """Returns a function of symmetric matrices."""
-    values, vectors = jax.lax.platform_dependent(
-        matrices.reshape(-1, *matrices.shape[-2:]),
-        # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
-        # once as there are cores wait for each other for ever.
-        cpu=lambda stack: jax.lax.map(jnp.linalg.eigh, stack),
-        default=jnp.linalg.eigh,
-    )
-    values, vectors = values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
-    return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
 def _logarithms_at(point: Matrices, covariances: Matrices) -> Matrices:

@@ -26,6 +26,7 @@ class DeepConvNet(EEGModel):
     """
 
     dropout_rate: float = 0.5
+    adapt: bool = False
 
     paper: ClassVar[str] = "Schirrmeister et al., Hum. Brain Mapp., 2017"
     max_norms: ClassVar[Mapping[str, float]] = {

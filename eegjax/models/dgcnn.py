@@ -24,6 +24,7 @@ class DGCNN(SpectralModel):
     dropout_rate: float = 0.5
     graph_features: int = 64
     hidden: int = 256
+    adapt: bool = False
 
     paper: ClassVar[str] = "Song et al., IEEE Trans. Affect. Comput., 2018"
 

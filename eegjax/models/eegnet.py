@@ -31,6 +31,7 @@ class EEGNet(EEGModel):
     temporal_filters: int = 8
     depth: int = 2
     separable_filters: int = 16
+    adapt: bool = False
 
     paper: ClassVar[str] = "Lawhern et al., J. Neural Eng., 2018"
     max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}

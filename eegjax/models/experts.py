@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from eegjax.models.base import EEG
-from eegjax.models.convex import ConvexModel, of_eigenvalues
+from eegjax.models.convex import ConvexModel
 from eegjax.models.layers import Valid
 from eegjax.models.solvers import Vectors
+from eegjax.models.spd import of_eigenvalues
 from eegjax.models.spectral import BANDS, shrunk_covariance
 
 Spectrum = Complex[Array, "batch channel bin"]

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypedDict
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 Maps = Float[Array, "batch feature channel time"]
@@ -52,6 +53,12 @@ def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
 def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
     """Averages runs of `size` samples and drops the remainder."""
     return _runs(x, size).mean(-1)
+
+
+def overlapping_means(samples: int, pool: int, stride: int) -> Float[np.ndarray, "time pool"]:
+    """Returns the matrix of a mean pool, with a column for each pool."""
+    offsets = np.subtract.outer(np.arange(samples), np.arange(0, samples - pool + 1, stride))
+    return ((offsets >= 0) & (offsets < pool)).astype(np.float32) / pool
 
 
 def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled"]:
@@ -158,10 +165,14 @@ class BatchNorm(nn.Module):
         mean, var = (self.mean.value, self.var.value) if moments is None else moments[:2]
         if moments is not None and not self.is_initializing():
             unbiased = var * moments.size / jnp.maximum(moments.size - 1, 1)
-            self.mean.value += self.momentum * (mean - self.mean.value)
-            self.var.value += self.momentum * (unbiased - self.var.value)
+            self.mean.value += self.update_weight() * (mean - self.mean.value)
+            self.var.value += self.update_weight() * (unbiased - self.var.value)
         scale = self.weight * jax.lax.rsqrt(var + self.epsilon)
         return scale, self.bias - mean * scale
+
+    def update_weight(self) -> float:
+        """Returns the weight of a batch in the running statistics."""
+        return self.momentum
 
 
 class Dropout(nn.Module):

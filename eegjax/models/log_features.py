@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from eegjax.errors import UserError, require_choice
 from eegjax.models.base import EEG, OneHot
-from eegjax.models.convex import ConvexModel, LogisticModel, of_eigenvalues
+from eegjax.models.convex import ConvexModel, LogisticModel
 from eegjax.models.solvers import Solution, Vectors, discriminant
+from eegjax.models.spd import of_eigenvalues
 from eegjax.models.spectral import BANDS, SpectralModel
 
 FEATURES = ("spectrum", "covariance", "both", "bandpower")

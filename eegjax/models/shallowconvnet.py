@@ -5,12 +5,11 @@ from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
-import numpy as np
 
 from eegjax.models.base import EEG, EEGModel, Logits
 from eegjax.models.fast import accelerators
 from eegjax.models.fast import convnets as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least, overlapping_means
 
 _SMALLEST_POWER = 1e-6
 
@@ -27,6 +26,7 @@ class ShallowConvNet(EEGModel):
 
     dropout_rate: float = 0.5
     filters: int = 40
+    adapt: bool = False
 
     paper: ClassVar[str] = "Schirrmeister et al., Hum. Brain Mapp., 2017"
     max_norms: ClassVar[Mapping[str, float]] = {"temporal": 2.0, "spatial": 2.0}
@@ -38,10 +38,10 @@ class ShallowConvNet(EEGModel):
         self._require(x, samples=length + pool - 1)
         temporal = Conv(1, self.filters, (1, length), name="temporal")
         spatial = Conv(self.filters, self.filters, (x.shape[1], 1), use_bias=False, name="spatial")
-        norm, means = BatchNorm(self.filters, name="norm"), _overlapping_means(x.shape[2] - length + 1, pool, stride)
+        norm, means = BatchNorm(self.filters, name="norm"), overlapping_means(x.shape[2] - length + 1, pool, stride)
         if self._form == "cpu":
             filtered = fast.temporal_then_spatial(x, temporal, spatial, valid)
-            x = fast.norm_square_pool(*filtered, norm, means, train=train, valid=valid)
+            x = fast.norm_activate_pool(*filtered, norm, jnp.square, means, train=train, valid=valid)
         else:
             x = (
                 spatial(temporal(x[:, None]))
@@ -51,9 +51,3 @@ class ShallowConvNet(EEGModel):
             x = jnp.square(norm(x, train=train, valid=valid)) @ means
         x = Dropout(self.dropout_rate)(jnp.log(at_least(x, _SMALLEST_POWER)), train=train)
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
-
-
-def _overlapping_means(samples: int, pool: int, stride: int) -> np.ndarray:
-    """Returns the matrix of a mean pool, with a column for each pool."""
-    offsets = np.subtract.outer(np.arange(samples), np.arange(0, samples - pool + 1, stride))
-    return ((offsets >= 0) & (offsets < pool)).astype(np.float32) / pool

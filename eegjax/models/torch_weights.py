@@ -13,9 +13,10 @@ from eegjax.models import calling
 from eegjax.models.registry import variable_shapes
 
 _STATISTICS = {"mean": "running_mean", "var": "running_var"}
+_MOST_BLOCKS = 32
 
-# For each model, what EEGain calls our layers.
-_EEGAIN_LAYERS = {
+# For each model, what its published code calls our layers: EEGain's for the first four, and then braindecode's.
+_PUBLISHED_LAYERS = {
     "TSception": {
         **{f"temporal_{index}": f"tsception{index + 1}.0" for index in range(3)},
         "temporal_norm": "BN_t",
@@ -51,6 +52,35 @@ _EEGAIN_LAYERS = {
         "norm": "firstLayer.2",
         "classifier": "lastLayer",
     },
+    "Conformer": {
+        "temporal": "patch_embedding.shallownet.0",
+        "spatial": "patch_embedding.shallownet.1",
+        "spatial_norm": "patch_embedding.shallownet.2",
+        "projection": "patch_embedding.projection.0",
+        **{
+            f"{ours}_{index}": f"transformer.{index}.{theirs}"
+            for ours, theirs in {
+                "attention": "0.fn",
+                "norm": "1.fn.0",
+                "expand": "1.fn.1.0",
+                "reduce": "1.fn.1.3",
+            }.items()
+            for index in range(_MOST_BLOCKS)
+        },
+        **{"norm": "0", "query": "1.queries", "key": "1.keys", "value": "1.values", "output": "1.projection"},
+        "hidden_0": "fc.fc.0",
+        "hidden_1": "fc.fc.3",
+        "classifier": "final_layer",
+    },
+    "ATCNet": {
+        **{ours: f"conv_block.conv{index}" for index, ours in enumerate(("temporal", "spatial", "second"), 1)},
+        **{f"{ours}_norm": f"conv_block.bn{index}" for index, ours in enumerate(("temporal", "spatial", "second"), 1)},
+        **{f"attention_{index}": f"attention_blocks.{index}" for index in range(_MOST_BLOCKS)},
+        **{"norm": "ln", "query": "mha.fc_q", "key": "mha.fc_k", "value": "mha.fc_v", "output": "mha.fc_o"},
+        **{f"residual_{i}_{j}": f"temporal_conv_nets.{i}.{j}" for i in range(_MOST_BLOCKS) for j in range(2)},
+        **{"causal_0": "conv1", "norm_0": "bn1", "causal_1": "conv2", "norm_1": "bn2"},
+        **{f"classifier_{index}": f"final_layer.{index}" for index in range(_MOST_BLOCKS)},
+    },
 }
 
 
@@ -68,11 +98,11 @@ def load_torch_weights(
 
     Args:
         window_shape: The `(channel, time)` of the windows that the weights were trained on.
-        layers: What the PyTorch model calls each of our layers. The default is EEGain's names where it has the model,
-            and otherwise our own.
+        layers: What the PyTorch model calls each of our layers. The default is the names in EEGain or, for the
+            Conformer and ATCNet, in braindecode. For other models it is our own.
     """
     name = type(model).__name__
-    layers = _EEGAIN_LAYERS.get(name, {}) if layers is None else layers
+    layers = _PUBLISHED_LAYERS.get(name, {}) if layers is None else layers
     # DataParallel puts "module." before every name.
     unused = {key.removeprefix("module."): value for key, value in state.items()}
     loaded = {}
@@ -86,12 +116,13 @@ def load_torch_weights(
                 f"another name, give it in `layers`. Still unused are: {', '.join(unused) or 'none'}."
             )
         array = np.asarray(unused.pop(key), dtype=np.float32)
-        if array.shape != expected.shape:
+        # Axes of length 1 only tell how a convolution was written down.
+        if array.squeeze().shape != tuple(size for size in expected.shape if size != 1):
             raise UserError(
                 f"{key!r} has the shape {array.shape}, where this {name} needs {expected.shape}. Build the model with "
                 "the classes, rate, sizes and window shape that the weights were trained with."
             )
-        loaded[path] = jnp.asarray(array)
+        loaded[path] = jnp.asarray(array.reshape(expected.shape))
     if extra := [key for key in unused if not key.endswith("num_batches_tracked")]:
         raise UserError(f"{name} has no place for the weights {', '.join(extra)}. Check that they are this model's.")
     variables = unflatten_dict(loaded)

@@ -35,6 +35,7 @@ class TSception(EEGModel):
     spatial_filters: int = 15
     hidden: int = 32
     kernel_seconds: tuple[float, ...] = (0.5, 0.25, 0.125)
+    adapt: bool = False
 
     paper: ClassVar[str] = "Ding et al., IEEE Trans. Affect. Comput., 2022"
     by_hemisphere: ClassVar[bool] = True

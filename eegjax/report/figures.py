@@ -65,7 +65,7 @@ def _figures(
             )
         yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
     if len(history):
-        yield "learning", _learning(history, summary["config"]["train"]["select_by"])
+        yield "learning", _learning(history, summary["config"]["train"]["select_by"] or "balanced_accuracy")
     if patterns:
         yield "shares", _shares(patterns["shares"])
         yield "patterns", _patterns(patterns, summary["class_names"])

@@ -75,8 +75,11 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if data["scaling"] != "training":
         unit = "trial" if data["scaling"] == "trial" else "session of each subject"
         yield f"Channels were standardised within each {unit}."
-    if any(own["options"].get("adapt") for own in summary["candidates"]):
+    adapting = {own["has_epochs"] for own in summary["candidates"] if own["options"].get("adapt")}
+    if False in adapting:
         yield "Each session's mean was subtracted from its features."
+    if True in adapting:
+        yield "Networks took the statistics of their batch norms from each session, in training and in testing."
     if summary["transductive"]:
         yield "This used the unlabelled test signals, so the results are transductive."
     overlap = f"overlapping by {data['overlap_seconds']:g} s" if data["overlap_seconds"] else "without overlap"
@@ -92,7 +95,7 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
             f"It averaged ridge regressions on {_listed([kind.replace('_', ' ') for kind in kinds])} features, "
             "weighted by their scores on inner folds of the training data."
         )
-    measure = f"{train['select_by'].replace('_', ' ')} per {train['select_per']}"
+    measure = f"{(train['select_by'] or 'balanced_accuracy').replace('_', ' ')} per {train['select_per']}"
     if any(own["has_epochs"] for own in candidates):
         rate, batch, decay = (
             " or ".join(f"{value:g}" for value in as_tuple(train[key]))
@@ -108,6 +111,9 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
             f"a learning rate of {rate}{schedule}, batches of {batch}, "
             f"weight decay {decay} and label smoothing {train['label_smoothing']:g}."
         )
+        if (steps := train.get("min_epoch_steps", 1)) > 1:
+            yield f"An epoch repeated its windows until it had at least {steps} steps."
+        yield from _start(summary)
         if train["crops_per_trial"]:
             yield f"An epoch took {train['crops_per_trial']} random crop(s) of each trial."
         augment = summary["config"]["augment"]
@@ -119,7 +125,10 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         }
         if used := [text.format(augment[key]) for key, text in texts.items() if augment[key]]:
             yield f"Training windows were augmented by {_listed(used)}{f' {cite(_MIXUP)}' if augment['mixup'] else ''}."
-        yield f"The epoch with the best validation {measure} was tested, or the last where a fold had no validation."
+        if summary.get("validated", True):
+            yield f"The epoch with the best validation {measure} was tested, or the last in a fold without any."
+        else:
+            yield "The last epoch was tested."
         if model["seeds"] > 1:
             yield f"Each network was trained with {model['seeds']} seeds."
     if balanced := [own["model"] for own in candidates if own["balance_classes"]]:
@@ -128,6 +137,17 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield f"Each fold chose among {len(settings)} candidates by validation {measure}."
     if (averaged := max(len(fold["models"]) for fold in summary["folds"])) > 1:
         yield f"A fold's answer was the mean probability of {'up to ' * bool(settings)}{averaged} models."
+
+
+def _start(summary: dict[str, Any]) -> Iterator[str]:
+    model, train = summary["config"]["model"], summary["config"]["train"]
+    if model.get("start"):
+        known = "may have" if summary["unverified"] else "had not"
+        yield f"Training started from saved weights, which {known} learned from the test trials."
+    if epochs := train.get("pretrain_epochs"):
+        yield f"Each person's networks first learned from the other people for {epochs} epochs."
+    if frozen := model.get("freeze"):
+        yield f"The weights of {_listed(list(frozen))} then stayed fixed."
 
 
 def _model(candidate: dict[str, Any], cite: Cite) -> str:

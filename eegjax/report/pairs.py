@@ -48,7 +48,7 @@ def _design(runs: Sequence[Results]) -> Design:
 
 
 def _name(run: Results) -> str:
-    marks = [word for word in ("simulated", "transductive") if run.summary[word]]
+    marks = [word for word in ("simulated", "transductive", "unverified") if run.summary.get(word)]
     marks += ["confounded"] * run.summary["statistics"].get("confounded", False)
     return f"{run.workdir} ({', '.join(marks).upper()})" if marks else str(run.workdir)
 
@@ -67,6 +67,7 @@ def _require_comparable(first: Results, second: Results) -> None:
 def _sides(run: Results) -> set[str]:
     # Which of its other trials a run validates on is part of its method.
     table = read_own_table(run.workdir / "folds.csv").replace({"side": {"validation": "train"}})
+    table = table[table["side"] != "pretraining"]
     return {
         "{}/subject {}/session {}/trial {} as {} of fold {}".format(*row)
         for row in table[[*ID_COLUMNS, "side", "fold"]].to_numpy()

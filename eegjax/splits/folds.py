@@ -27,6 +27,7 @@ class Fold:
         labels: Each row's class, where those are not the table's, as in a permutation test.
         inner: For a model that cross-validates within its training trials: each row's group at the levels that it may
             leave out, the best first.
+        others: Other people's rows, from which its model learns first.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Fold:
     test: Rows
     labels: np.ndarray | None = None
     inner: dict[str, Groups] = dataclasses.field(default_factory=dict, repr=False)
+    others: Rows = dataclasses.field(default_factory=lambda: np.empty(0, int), repr=False)
 
     def labels_in(self, table: pd.DataFrame) -> np.ndarray:
         """Returns each row's class."""
@@ -104,10 +106,23 @@ def make_folds(
     return sorted(folds, key=lambda fold: natural_order(fold.name))
 
 
+def with_other_people(folds: Sequence[Fold], table: pd.DataFrame, design: Design, protocol: str) -> list[Fold]:
+    """Returns the folds with the labelled trials of everyone who is in no part of them, but of no held-out stimulus."""
+    people, held_out = design.groups["person"], design.groups[PROTOCOLS[protocol].holds_out or "person"]
+
+    def others(fold: Fold) -> Rows:
+        taken = np.isin(people, people[np.concatenate([fold.train, fold.validation, fold.test])])
+        return np.flatnonzero(~taken & ~np.isin(held_out, held_out[fold.test]) & (table["label"] != UNLABELLED))
+
+    return [dataclasses.replace(fold, others=others(fold)) for fold in folds]
+
+
 def design_under(design: Design, protocol: str, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
     """Returns the design with what the protocol's folds add to it."""
-    sides = [(np.concatenate([fold.train, fold.validation]), fold.test) for fold in folds]
-    return design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
+    sides = [(np.concatenate([fold.train, fold.validation, fold.others]), fold.test) for fold in folds]
+    design = design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
+    # People who train each other's models no longer count as separate experiments.
+    return dataclasses.replace(design, shared_training=True) if any(len(own.others) for own in folds) else design
 
 
 def _require_people_apart(columns: Columns, protocol: str) -> None:

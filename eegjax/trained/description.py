@@ -9,6 +9,7 @@ import numpy as np
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError
+from eegjax.evaluation.verdict import ROW_MARKS
 from eegjax.models.calling import channel_order, has_epochs
 from eegjax.models.registry import TRIVIAL_MODELS, find_network
 from eegjax.readers.in_memory import typical_amplitude
@@ -46,8 +47,8 @@ def describe_models(candidates: Sequence[Candidate], trials: Trials, windowing: 
 def for_storage(summary: dict[str, Any]) -> Description:
     """Returns what a model keeps of a run's `results.json`, of `describe_models`, or of an earlier release's model."""
     config = summary.get("config", _ARRAYS)
-    kept = {key: summary.get(key) for key in ("class_names", "ch_names", "sfreq", "windowing", "amplitude")}
-    marks = {key: bool(summary.get(key)) for key in ("simulated", "transductive", "confounded", "calibrated")}
+    kept = {key: summary.get(key) for key in ("class_names", "ch_names", "sfreq", "windowing", "amplitude", "seen")}
+    marks = {key: bool(summary.get(key)) for key in ("simulated", *ROW_MARKS, "calibrated")}
     # The first release did not store it, and had one corpus of features.
     return {
         "config": config,

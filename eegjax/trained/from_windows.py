@@ -17,6 +17,7 @@ from eegjax.splits import Design, training_fold
 from eegjax.trained.description import describe_models, require_weights
 from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import model_of_folds
+from eegjax.trained.start import with_start
 from eegjax.training.candidates import Search
 from eegjax.training.choice import fit_and_choose
 from eegjax.training.devices import Placement
@@ -29,7 +30,7 @@ def fit_windows(
     training_sets: Sequence[Any],
     *,
     groups: Any,
-    validation_fraction: float,
+    validation_fraction: float | None,
     seed: int,
     placement: Placement | None = None,
 ) -> list[TrainedModel]:
@@ -60,10 +61,11 @@ def fit_windows(
     if search.adapts:
         Design.of(table).require_adaptable()
     search.check(trials, windowing, folds)
+    search, start_notes, _ = with_start(search, trials, windowing, folds, Design.of(table), {})
     require_weights(description := describe_models(search.candidates, trials, windowing, folds[0]))
     description["transductive"] = search.adapts
     choices, notes = fit_and_choose(search, trials, windowing, folds, placement=placement)
-    show_notes(notes)
+    show_notes([*start_notes, *notes])
     learned = {own.name: own.learned for choice in choices for own in choice.fitted.values()}
     records = {choice.fold.name: choice.record() for choice in choices}
     return [

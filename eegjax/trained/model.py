@@ -30,6 +30,7 @@ from eegjax.readers.in_memory import as_windows, typical_amplitude
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
 from eegjax.trained.description import for_storage, reading_settings
 from eegjax.trained.predictor import Predictor
+from eegjax.trained.seen import Seen
 from eegjax.trained.storage import FORMAT_VERSION, write_archive
 
 Paths = str | Path | Iterable[str | Path]
@@ -182,7 +183,8 @@ class TrainedModel:
             own.fine_tuned(trials, windowing, seed=seed, learning_rate=learning_rate, **settings)
             for own in self._predictors
         )
-        return TrainedModel(self._description, map(vars, tuned))
+        seen = Seen.from_stored(self._description["seen"]) | Seen(complete=False)  # Windows have no ids.
+        return TrainedModel(self._description | {"seen": seen.to_stored()}, map(vars, tuned))
 
     def save(self, path: str | Path) -> None:
         """Writes an `.npz` file that `load_model` reads."""

@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import flax.linen as nn
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,13 +17,12 @@ from eegjax.models.base import EEG
 from eegjax.models.spectral import extract
 from eegjax.progress import progress_bar
 from eegjax.splits import Fold
+from eegjax.training import sessions
 from eegjax.training.candidates import learner_for
 from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement, compiler_options
+from eegjax.training.devices import Placement
 from eegjax.training.learner import Learner
 from eegjax.training.member import Learned, Member
-
-_BATCH = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,21 +45,24 @@ class Predictor:
     def logits(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Float[np.ndarray, "window class"]:
         """Returns the logits, by the same code as in training. The predictors of a model share their `features`."""
         x, network = self._inputs(x, features)
-        platform = learner_for(network).platform(Placement())
-        learner = learner_for(calling.in_form_for(network, platform), has_gaps=True)
+        learner = _on_this_device(network)
+        infer = sessions.compiled(Learner.infer, learner.platform(Placement()))
         with learner.computing():
-            return in_batches(functools.partial(_compiled_infer(platform), learner, self.learned), x, _BATCH)
+            return in_batches(functools.partial(infer, learner, self.learned), x, sessions.BATCH)
 
     @property
     def adapts(self) -> bool:
         """Whether it needs windows of a new session before it can classify any."""
-        return hasattr(self.network, "calibrated") and bool(getattr(self.network, "adapt", False))
+        return calling.adapts(self.network)
 
     def calibrated(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Self:
         """Returns a copy that has adapted to the session of these windows."""
         if not self.adapts:
             return self
-        variables = self.network.calibrated(self.learned["variables"], self._inputs(x, features)[0])
+        x, network = self._inputs(x, features)
+        if network.has_epochs:
+            return dataclasses.replace(self, learned=sessions.calibrated(_on_this_device(network), self.learned, x))
+        variables = network.calibrated(self.learned["variables"], x)
         return dataclasses.replace(self, learned=self.learned | {"variables": variables})
 
     def _inputs(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> tuple[np.ndarray, nn.Module]:
@@ -71,7 +72,7 @@ class Predictor:
         keys = [(own.feature_identity, *self.channels) for own in extractors]
         for key, own in zip(keys, extractors, strict=True):
             if key not in features:
-                features[key] = in_batches(functools.partial(extract, own), x, _BATCH)
+                features[key] = in_batches(functools.partial(extract, own), x, sessions.BATCH)
         return np.concatenate([features[key] for key in keys], axis=2), self.network.clone(precomputed=True)
 
     def portable_logits(self, x: EEG) -> Array:
@@ -93,6 +94,6 @@ class Predictor:
         return dataclasses.replace(self, learned=fitted.learned)
 
 
-@functools.cache
-def _compiled_infer(platform: str) -> Callable[..., Array]:
-    return jax.jit(Learner.infer, static_argnums=0, compiler_options=compiler_options(platform))
+def _on_this_device(network: nn.Module) -> Learner:
+    platform = learner_for(network).platform(Placement())
+    return learner_for(calling.in_form_for(network, platform), has_gaps=True)

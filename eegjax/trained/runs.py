@@ -1,13 +1,19 @@
 """The models that a work directory or a file holds."""
 
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import UserError
-from eegjax.files import read_summary
+from eegjax.files import read_own_table, read_summary
 from eegjax.trained.description import require_weights
 from eegjax.trained.model import TrainedModel
+from eegjax.trained.seen import Seen, trial_digests
 from eegjax.trained.storage import read_archive
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.member import Learned
@@ -35,7 +41,45 @@ def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedMod
         raise UserError(
             f"{path} has no fold {fold!r}. Give a number from 1 to {len(summary['folds'])}, or a fold's name."
         )
-    return model_of_folds(summary, folds, Checkpoints(path / CHECKPOINTS).learned)
+    records = _seen_by_folds(path, summary, folds)
+    return _model_in(path, summary, folds, functools.reduce(Seen.__or__, records))
+
+
+def saved_models(path: Path) -> list[tuple[Seen, Callable[[], Any]]]:
+    """Returns what each model of a file or folder has seen, and a function that loads it. A final one is first."""
+    found: list[tuple[Seen, Callable[[], Any]]] = []
+    if path.is_file() or (path / FINAL_MODEL).exists():
+        final = load_model(path)
+        found.append((Seen.from_stored(final._description["seen"]), lambda: final))
+    if not found or (path / "results.json").exists():
+        summary = read_summary(path)
+        folds = [own for own in summary["folds"] if own["models"]]
+        for fold, seen in zip(folds, _seen_by_folds(path, summary, folds), strict=True):
+            found.append((seen, functools.partial(_model_in, path, summary, [fold], seen)))
+    return found
+
+
+def seen_in_run(summary: dict[str, Any], digests: pd.DataFrame, sides: Sequence[str] | pd.Series) -> Seen:
+    """Returns the record of a model with these trials on these sides, and of what its run started from."""
+    tested = np.asarray(sides) == "test"
+    inherited = Seen.from_stored(summary["start"]["seen"]) if "start" in summary else Seen()
+    return inherited | Seen.of(digests[~tested], digests[tested])
+
+
+def _seen_by_folds(path: Path, summary: dict[str, Any], folds: Sequence[dict[str, Any]]) -> list[Seen]:
+    if not (path / "folds.csv").exists():
+        return [Seen(complete=False)] * len(folds)
+    sides = read_own_table(path / "folds.csv")
+    # The first release has no design.csv.
+    table = read_own_table(path / "design.csv") if (path / "design.csv").exists() else sides.drop_duplicates(ID_COLUMNS)
+    digests, places = trial_digests(table, summary["config"]["data"]["source"]), sides.groupby("fold").indices
+    rows = pd.MultiIndex.from_frame(table[ID_COLUMNS]).get_indexer(pd.MultiIndex.from_frame(sides[ID_COLUMNS]))
+    of_folds = (places[own["fold"]] for own in folds)
+    return [seen_in_run(summary, digests.iloc[rows[own]], sides["side"].iloc[own]) for own in of_folds]
+
+
+def _model_in(path: Path, summary: dict[str, Any], folds: Sequence[dict[str, Any]], seen: Seen) -> TrainedModel:
+    return model_of_folds(summary | {"seen": seen.to_stored()}, folds, Checkpoints(path / CHECKPOINTS).learned)
 
 
 def model_of_folds(

@@ -25,6 +25,14 @@ def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dic
         np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
 
 
+def is_archive(path: Path) -> bool:
+    """Returns whether a file looks like one that `write_archive` wrote."""
+    if not zipfile.is_zipfile(path):
+        return path.suffix == ".npz"  # So that a damaged one is called that.
+    with zipfile.ZipFile(path) as archive:
+        return "header.npy" in archive.namelist()
+
+
 def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Returns the description, and each network's `model`, `options`, `weight` and `learned`."""
     try:

@@ -11,18 +11,27 @@ from eegjax.config import as_tuple
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError, require_choice
-from eegjax.models.calling import channel_order, has_epochs, takes_mask
-from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, build_network, find_network, recipe_parts
+from eegjax.models.calling import can_adapt, channel_order, has_epochs, takes_mask
+from eegjax.models.registry import (
+    NETWORKS,
+    RECIPE,
+    TRIVIAL_MODELS,
+    build_network,
+    find_network,
+    recipe_parts,
+    variable_shapes,
+)
 from eegjax.splits import Fold
 from eegjax.training.learner import Learner
 from eegjax.training.linear import LinearLearner
-from eegjax.training.member import Member
+from eegjax.training.member import Learned, Member
 from eegjax.training.network import NetworkLearner
 from eegjax.training.selection import Criterion
 from eegjax.training.stacking import StackLearner
 
 COMBINE = ("best", "average")
 
+_VALIDATION_FRACTION = 0.2
 _SEED_STEP = 1_000_003  # So that runs with neighbouring seeds share no member.
 _SEARCHABLE = ("batch_size", "learning_rate", "weight_decay")
 
@@ -80,6 +89,10 @@ class Candidate:
         network = build_network(
             self.model, num_classes=classes, sfreq=trials.sfreq, window_shape=shape, options=self.options
         )
+        if frozen := self.settings.get("frozen"):
+            layers = list(variable_shapes(network, shape)["params"])
+            for layer in frozen:
+                require_choice(f"layer of model {self.model!r}:", layer, layers)
         settings = {key: value for key, value in self.settings.items() if key not in ("learning_rate", "weight_decay")}
         if "augmentation" in settings:
             settings["augmentation"] = dataclasses.replace(settings["augmentation"], sfreq=trials.sfreq)
@@ -88,11 +101,32 @@ class Candidate:
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """What each fold trains, and whether it takes the `best` setting by the criterion or the `average` of all."""
+    """What each fold trains, and whether it takes the `best` setting by the criterion or the `average` of all.
+
+    Attributes:
+        selects_epoch: Whether the user has asked for the epoch to be chosen.
+        start: The path of the weights to start from. `starts` holds them, by each member's name, once they are read.
+        pretrain_epochs: The epochs on each fold's `others` that come first.
+    """
 
     candidates: Sequence[Candidate]
     combine: str = "best"
     criterion: Criterion = dataclasses.field(default_factory=Criterion)
+    selects_epoch: bool = True
+    start: str = ""
+    starts: Mapping[str, Learned] = dataclasses.field(default_factory=dict, repr=False)
+    pretrain_epochs: int = 0
+
+    def __post_init__(self) -> None:
+        goes_on = self.start or self.pretrain_epochs
+        for own in self.candidates:
+            if goes_on and not has_epochs(find_network(own.model)):
+                key = "model.start" if self.start else "train.pretrain_epochs"
+                raise UserError(
+                    f"{key} is for networks, and {own.model!r} is none. Name one in model.name, or unset it."
+                )
+            if own.settings.get("frozen") and not goes_on:
+                raise UserError("model.freeze would keep random weights. Set model.start or train.pretrain_epochs too.")
 
     @property
     def has_epochs(self) -> bool:
@@ -119,17 +153,32 @@ class Search:
             alike.setdefault(repr(key), []).append(own)
         for candidates in alike.values():
             # A fold's candidates are neighbours, so that they share a device's copy of the signal.
-            yield candidates[0], [own.member(fold) for fold in folds for own in candidates]
+            members = (own.member(fold) for fold in folds for own in candidates)
+            yield candidates[0], [dataclasses.replace(own, start=self.starts.get(own.name)) for own in members]
 
-    def validation_fraction(self, wanted: float) -> float:
-        """Linear models have no epoch to choose, so unless there is another choice, they fit those trials as well."""
+    def validation_fraction(self, wanted: float | None, *, needed: bool = False) -> float:
+        """Returns the share to set aside. With None, there is one only if an epoch or a candidate is to be chosen.
+
+        Linear models have no epoch to choose, so unless there is another choice, they fit those trials as well.
+
+        Args:
+            needed: Whether the validation scores are wanted for their own sake.
+        """
         linear = not self.has_epochs and not any(own.model in TRIVIAL_MODELS for own in self.candidates)
-        return 0 if linear and len(self.alternatives()) == 1 else wanted
+        unused = linear or (wanted is None and not self.selects_epoch)
+        if unused and len(self.alternatives()) == 1 and not needed:
+            return 0
+        return _VALIDATION_FRACTION if wanted is None else wanted
 
     def check(self, trials: Trials, windowing: Windowing, folds: Sequence[Fold]) -> None:
         """Refuses a model that cannot take these windows, and a fold that has a choice and nothing to make it on."""
         for candidate, _ in self.cohorts(()):
             candidate.learner(trials, windowing)
+        if self.pretrain_epochs and (alone := [own for own in folds if not len(own.others)]):
+            raise UserError(
+                f"train.pretrain_epochs needs people who are in no part of a fold, and fold {alone[0].name!r} leaves "
+                "none. It suits protocols with a model for each person, such as loto or cross_session. Set it to 0."
+            )
         if (count := len(self.alternatives())) > 1 and (bare := [own for own in folds if not len(own.validation)]):
             raise UserError(
                 f"The config lists {count} candidates, but fold {bare[0].name!r} has no validation trials to choose "
@@ -188,7 +237,7 @@ def list_candidates(
 
 
 def _can_adapt(name: str) -> bool:
-    return name != RECIPE and hasattr(find_network(name), "calibrated")
+    return name != RECIPE and can_adapt(find_network(name))
 
 
 def _combinations(base: Candidate, lists: dict[str, Any], dropout_rate: Any) -> list[Candidate]:

@@ -20,6 +20,7 @@ from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.cohort import fit
 from eegjax.training.devices import Placement
 from eegjax.training.member import Fitted
+from eegjax.training.pretraining import pretrained
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +73,9 @@ def fit_and_choose(
             guesses = (guess_logits(candidate.model, trials, own.fold, windowing, own.key_data) for own in members)
             fitted += [Fitted(own.name, *logits) for own, logits in zip(members, guesses, strict=True)]
             continue
+        if search.pretrain_epochs:
+            settings = {"epochs": search.pretrain_epochs, "placement": placement, "checkpoints": checkpoints}
+            members = pretrained(learner, trials, windowing, members, **settings)
         with progress_bar(f"Training {len(members)} x {candidate.model}", at_once=True) as progress:
             fitted += fit(
                 learner, trials, windowing, members, placement=placement, checkpoints=checkpoints, progress=progress

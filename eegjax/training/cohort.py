@@ -11,14 +11,16 @@ import numpy as np
 
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
-from eegjax.models.calling import runs_kernel
+from eegjax.models.calling import adapts, runs_kernel
 from eegjax.progress import Progress
 from eegjax.training.checkpoints import Checkpoints
 from eegjax.training.devices import DEVICE_AXIS, Layout, Placement
 from eegjax.training.feed import Feed
 from eegjax.training.learner import Learner
-from eegjax.training.member import Fitted, Member
+from eegjax.training.member import Fitted, Learned, Member
 from eegjax.training.memory import narrower_after
+from eegjax.training.sessions import adapted_logits
+from eegjax.training.sharing import Sharing
 
 
 def train_group(
@@ -29,13 +31,14 @@ def train_group(
     init, epoch, predict, validate = lift_learner(learner, layout)
     constants = group_constants(learner, feed, members)
     done, state, history = checkpoints.resume(members, layout, init(constants), learner.empty_history())
-    best_logits = feed.run(predict, learner.best(state, constants)["learned"], "validation") if done else None
+    logits_of = functools.partial(_held_out_logits, learner, feed, members, predict)
+    best_logits = logits_of(learner.best(state, constants)["learned"], "validation") if done else None
 
     for number in range(done + 1, learner.epochs + 1):
         this_epoch = layout.stack([np.int32(number)])
         for signal, batches in feed.training(number):
             state = epoch(signal, constants, layout.pace(state), batches, this_epoch)
-        logits = feed.run(predict, learner.learned(state, constants), "validation")
+        logits = logits_of(learner.learned(state, constants), "validation")
         jax.block_until_ready(history)  # That of the epoch before: the host works one epoch ahead of the devices.
         state, history, best_logits = validate(constants, state, history, best_logits or logits, logits, this_epoch)
         on_epoch(number - 1)
@@ -43,10 +46,22 @@ def train_group(
             checkpoints.save_epoch(members, number, *layout.fetch((state, history)))
 
     # This is the only time that test windows are read, and their labels never are.
-    test_logits = feed.run(predict, (best := learner.best(state, constants))["learned"], "test")
+    test_logits = logits_of((best := learner.best(state, constants))["learned"], "test")
     sides = feed.unpad(best_logits, "validation"), feed.unpad(test_logits, "test")
     fields = layout.unstack(best | {"history": history}, len(members))
     return list(map(functools.partial(Fitted.of, kernel=runs_kernel(learner.network)), members, *sides, fields))
+
+
+def _held_out_logits(
+    learner: Learner, feed: Feed, members: Sequence[Member], predict: Callable[..., Any], learned: Learned, side: str
+) -> list[jax.Array]:
+    """A network that adapts has other statistics for each session, so the host takes it through them one by one."""
+    if not (
+        adapts(learner.network) and learner.network.has_epochs and any(len(getattr(m.fold, side)) for m in members)
+    ):
+        return feed.run(predict, learned, side)
+    alone, each = dataclasses.replace(learner, sharing=Sharing()), feed.layout.unstack(learned, len(members))
+    return feed.pad([adapted_logits(alone, own, feed, m, side) for own, m in zip(each, members, strict=True)], side)
 
 
 def group_constants(learner: Learner, feed: Feed, members: Sequence[Member]) -> Any:

@@ -76,9 +76,8 @@ class Feed:
 
     def __post_init__(self) -> None:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
-        self._lengths, self._people = table["num_samples"].to_numpy(), numbered(table["dataset"], table["subject"])
-        self._lengths = self.room(self._lengths)
-        self._sessions = numbered(self._people, table["session"])
+        self._lengths = self.room(table["num_samples"].to_numpy())
+        self._people, self.sessions = numbered(table["dataset"], table["subject"]), session_numbers(self.trials)
         alike = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
         steps = {member.name: self.count_steps(member, "train") for member in self.members}
         self.members = [member for _, own in alike for member in sorted(own, key=lambda member: steps[member.name])]
@@ -157,6 +156,12 @@ class Feed:
             logits.append(predict(signal, learned, batches))
         return logits
 
+    def pad(self, logits: Sequence[Float[np.ndarray, "window class"]], side: str) -> list[Array]:
+        """Returns each member's logits as `run` would give them."""
+        shape = (self.steps[side], self.predict_size)
+        padded = (np.pad(own, [(0, shape[0] * shape[1] - len(own)), (0, 0)]) for own in logits)
+        return [self.layout.stack([own.reshape(*shape, -1) for own in padded])]
+
     def unpad(self, chunks: Any, side: str) -> list[Float[np.ndarray, "window class"]]:
         """Returns each member's logits from those that `run` gives."""
         logits = np.concatenate(self.layout.fetch(chunks), axis=1, dtype=np.float32)
@@ -182,7 +187,7 @@ class Feed:
                     starts,
                     labels[slot][own.rows] if slot < len(labels) else 0,
                     self._people[own.rows],
-                    self._sessions[own.rows],
+                    self.sessions[own.rows],
                 )
                 # A short batch is filled with the member's own windows, so that even masked values are its own.
                 filled = [np.resize(values, shape).astype(np.int32) for values in columns]
@@ -217,6 +222,11 @@ class Feed:
         for places, windows in zip(signal.reshape(len(members), size, room, -1), members, strict=True):
             places[: len(windows), :length] = read_windows(self.trials, windows, length).swapaxes(1, 2)
         return in_blocks(signal) if self.layout.blocked else signal
+
+
+def session_numbers(trials: Trials) -> Int[np.ndarray, " trial"]:
+    """Returns a number that is equal for the trials of one session of one person."""
+    return numbered(trials.table["dataset"], trials.table["subject"], trials.table["session"])
 
 
 def rows_needed(members: Sequence[Member]) -> Rows:

@@ -156,6 +156,11 @@ class Learner(abc.ABC):
         with jax.default_matmul_precision(self.precision):
             return calling.infer(self.network, learned["variables"], x, mask=mask)
 
+    def batch_statistics(self, learned: Learned, x: EEG, valid: Array) -> calling.Variables:
+        """Returns the running statistics that these windows alone would give."""
+        with jax.default_matmul_precision(self.precision):
+            return calling.batch_statistics(self.network, learned["variables"], self.scale(learned, x), valid)
+
     @abc.abstractmethod
     def scale(self, learned: Learned, x: EEG) -> EEG:
         """Returns windows as the network takes them."""

@@ -21,7 +21,8 @@ class Member:
 
     Attributes:
         variant: What tells it apart from other members of its fold, such as its learning rate.
-        start: What an earlier model learned, to go on from in place of random weights.
+        start: What an earlier model learned, to go on from in place of random weights. A layer or a scaling
+            that it lacks is made as without it.
     """
 
     fold: Fold

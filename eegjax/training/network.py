@@ -19,13 +19,14 @@ from eegjax.models.calling import Variables
 from eegjax.models.registry import is_shipped
 from eegjax.training.augmentation import Augmentation
 from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches, Feed
+from eegjax.training.feed import Batches, Feed, session_numbers
 from eegjax.training.gather import Signal
 from eegjax.training.learner import History, Learner
 from eegjax.training.losses import CrossEntropy, Examples, Loss
 from eegjax.training.member import Learned, Member
 from eegjax.training.memory import fit_into_budget
 from eegjax.training.selection import Criterion, Targets
+from eegjax.training.sessions import batches_within_sessions
 
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
 
@@ -83,6 +84,8 @@ class NetworkLearner(Learner):
 
     Attributes:
         cosine_half_period: The epochs in which the learning rate falls to 0. It then rises again.
+        min_epoch_steps: An epoch goes over its windows again until it has this many steps.
+        frozen: The layers whose weights stay as they started. Their batch statistics still follow the data.
         crops_per_trial: If given, an epoch is this many random crops of each trial instead of all its windows.
         rescale_crops: Whether each training window is scaled by its own statistics, in place of the training set's.
     """
@@ -91,6 +94,8 @@ class NetworkLearner(Learner):
     loss: Loss = dataclasses.field(default_factory=CrossEntropy)
     cosine_half_period: int | None = 100
     criterion: Criterion = dataclasses.field(default_factory=Criterion)
+    min_epoch_steps: int = 1
+    frozen: tuple[str, ...] = ()
     crops_per_trial: int | None = None
     rescale_crops: bool = False
     augmentation: Augmentation = dataclasses.field(default_factory=Augmentation)
@@ -108,7 +113,8 @@ class NetworkLearner(Learner):
         return constants._replace(remembered=Remembered(starts[order], sums.reshape(len(starts), -1)[order]))
 
     def init(self, constants: Constants) -> State:
-        variables = constants.start or calling.initialize(self.network, _keys(constants)[0], self.window_shape)
+        variables = calling.initialize(self.network, _keys(constants)[0], self.window_shape)
+        variables = {name: {**own, **(constants.start or {}).get(name, {})} for name, own in variables.items()}
         zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
         best = Best(variables, -worst, worst, jnp.int32(0))
         return State(variables, _optimizer(constants).init(variables["params"]), jnp.int32(0), zero, zero, best)
@@ -132,20 +138,20 @@ class NetworkLearner(Learner):
         known = {"sums": constants.remembered.at(self.sharing.own(batch.starts))} if constants.remembered else {}
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
-            variables = {**state.variables, "params": params}
+            variables = {**state.variables, "params": {**params, **frozen}}
             logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask, **known)
             return self.loss(logits, examples).sum(where=examples.valid) / count, statistics
 
         params = state.variables["params"]
+        frozen = {layer: params[layer] for layer in self.frozen}
         with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(examples.valid):
             (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
         loss, gradients = self.sharing.total((loss, gradients))
-        for layer in getattr(self.network, "cancelled_biases", ()):
-            gradients[layer]["bias"] = jnp.zeros_like(gradients[layer]["bias"])
+        gradients = calling.without_cancelled_biases(self.network, gradients)
         direction, optimizer = _optimizer(constants).update(gradients, state.optimizer, params)
         params = calling.constrain(self.network, optax.tree.add_scale(params, -rate, direction))
         return state._replace(
-            variables={**state.variables, **statistics, "params": params},
+            variables={**state.variables, **statistics, "params": {**params, **frozen}},
             optimizer=optimizer,
             step=state.step + 1,
             loss_sum=state.loss_sum + loss * count,
@@ -195,12 +201,11 @@ class NetworkLearner(Learner):
     def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
         # Only in our own models is every statistic over the batch known, so only their batches can be split.
         shipped = is_shipped(type(self.network))
-        layout = placement.layout(
-            len(members), self.batch_size if shipped and getattr(self.loss, "per_window", False) else 1
-        )
+        splits = shipped and self.network.splits_batches and getattr(self.loss, "per_window", False)
+        layout = placement.layout(len(members), self.batch_size if splits else 1)
         # On a CPU, XLA uses its fast convolutions only outside loops. Our fast layers have none, but other models may.
         layout = dataclasses.replace(layout, stepwise=layout.on_cpu and not (shipped and self.network.fast))
-        draw = functools.partial(self._draw, trials, windowing)
+        draw = functools.partial(self._draw, trials, windowing, session_numbers(trials))
         feed = Feed(
             trials,
             windowing,
@@ -214,7 +219,7 @@ class NetworkLearner(Learner):
         return fit_into_budget(placement.budget(), feed, self.network)
 
     def constants(self, member: Member, feed: Feed) -> Constants:
-        if member.start is not None:
+        if member.start and "mean" in member.start:
             mean, std = member.start["mean"], member.start["std"]
         elif self._takes_features:
             mean, std = np.zeros(self.window_shape[0], np.float32), np.ones(self.window_shape[0], np.float32)
@@ -236,14 +241,20 @@ class NetworkLearner(Learner):
         """Features have no time to crop or shift, and the network normalises them itself."""
         return getattr(self.network, "precomputed", False)
 
-    def _draw(self, trials: Trials, windowing: Windowing, member: Member, epoch: int) -> Windows:
+    def _draw(self, trials: Trials, windowing: Windowing, sessions: np.ndarray, member: Member, epoch: int) -> Windows:
         generator = np.random.default_rng([*member.key_data, epoch])
         if self.crops_per_trial is None:
             windows = windowing.cut(trials, member.fold.train)
         else:
             rows = member.fold.train.repeat(self.crops_per_trial)
             windows = windowing.crop(trials, rows, generator, on_grid=self._takes_features)
-        return windows.select(generator.permutation(len(windows)))
+        is_enough = -(-len(windows) // self.batch_size) >= self.min_epoch_steps
+        size = len(windows) if is_enough else self.min_epoch_steps * self.batch_size
+        order = [generator.permutation(len(windows)) for _ in range(-(-size // len(windows)))]
+        windows = windows.select(np.concatenate(order)[:size])
+        if calling.adapts(self.network):
+            return batches_within_sessions(windows, sessions, self.batch_size, generator)
+        return windows
 
     def _examples(self, signal: Signal, constants: Constants, batch: Batches, key: Array) -> tuple[EEG, Examples]:
         """Returns this device's part of a training batch."""

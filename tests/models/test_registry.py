@@ -30,6 +30,7 @@ from eegjax.training.sharing import Sharing
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")
 SMALL = {"channelnet": {"temporal_filters": 2, "spatial_filters": 2, "stages": 1, "hidden": 16}}
+SMALL |= {"conformer": {"layers": 1, "filters": 20, "heads": 5}, "atcnet": {"stretches": 1, "temporal_filters": 8}}
 
 every_model = pytest.mark.parametrize("name", NAMES)
 
@@ -124,6 +125,9 @@ def test_a_short_window_is_refused_with_a_minimum_that_works(name, sfreq):
         ("syncnet", 7),
         ("deepconvnet", 43),
         ("shallowconvnet", 9),
+        ("tsmnet", 10),
+        ("conformer", 17),
+        ("atcnet", 32),
         ("dgcnn", 90),
         ("tangent", 90),
     ],
@@ -193,7 +197,7 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     assert ("HIGHEST" in exported.mlir_module()) == calling.has_epochs(type(model))
 
 
-@pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet"])
+@pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet", "atcnet"])
 def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     """These cover every kind of batch norm and dropout. With a rate of 0, Adam's first moment sums the gradients."""
     generator, found = np.random.default_rng(0), []

@@ -12,8 +12,8 @@ import pytest
 import scipy.linalg
 
 import eegjax
-from eegjax.models.convex import of_eigenvalues
 from eegjax.models.log_features import Logistic
+from eegjax.models.spd import of_eigenvalues
 from eegjax.models.spectral import extract
 from eegjax.training.devices import Layout
 

@@ -1,4 +1,4 @@
-"""The layers of ShallowConvNet and DeepConvNet, on maps of `(feature, time, batch)`."""
+"""The layers of ShallowConvNet, DeepConvNet and the Conformer, on maps of `(feature, time, batch)`."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from eegjax.models.layers import BatchNorm, Conv, Maps, Valid, zero_padding
 def temporal_then_spatial(
     x: EEG, temporal: Conv, spatial: Conv, valid: Valid, correlate: Callable[..., Sequences] = correlate_windows
 ) -> tuple[Sequences, PerFeature]:
-    """Returns `spatial(temporal(x))` without its bias, and that bias. Only `temporal` has one.
+    """Returns `spatial(temporal(x))` without the biases, and what that of `temporal` adds to it.
 
     Nothing lies between the two, so they are one filter: w[o, c, k] = sum_f spatial[o, f, c] temporal[f, k].
     """
@@ -26,13 +26,20 @@ def temporal_then_spatial(
     return correlate(zero_padding(x, valid), weight), spatial.weight.sum((2, 3)) @ temporal.bias
 
 
-def norm_square_pool(
-    y: Sequences, bias: PerFeature, norm: BatchNorm, means: Float[np.ndarray, "time pool"], *, train: bool, valid: Valid
+def norm_activate_pool(
+    y: Sequences,
+    bias: PerFeature,
+    norm: BatchNorm,
+    activation: Callable[[Array], Array],
+    means: Float[np.ndarray, "time pool"],
+    *,
+    train: bool,
+    valid: Valid,
 ) -> Maps:
-    """Returns `square(norm(y + bias)) @ means`."""
+    """Returns `activation(norm(y + bias)) @ means`."""
     features, samples, batch = y.shape
     affine = norm_affine(y, norm, position_weights(valid, batch, samples), train=train, bias=bias)
-    pooled = product(jnp.broadcast_to(means.T, (features, *means.T.shape)), jnp.square(scale_and_shift(y, *affine)))
+    pooled = product(jnp.broadcast_to(means.T, (features, *means.T.shape)), activation(scale_and_shift(y, *affine)))
     return materialize(pooled).transpose(2, 0, 1)[:, :, None]
 
 

@@ -1,0 +1,113 @@
+"""The networks on the tasks of `suite.py`, with the settings of the shipped configs.
+
+python benchmarks/networks.py DIR --models eegnet tsmnet [--tasks 1 8] [--config.KEY=VALUE ...]
+python benchmarks/networks.py DIR --models eegnet braindecode --thin   # needs PyTorch and braindecode
+
+Scores are the pooled balanced accuracy per window. Each is printed as soon as it is known.
+"""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+from ml_collections import ConfigDict
+from sklearn.metrics import balanced_accuracy_score
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.suite import TASKS, Windowed, print_table
+from benchmarks.torch_step import TUNED_ENVIRONMENT
+from eegjax.cli.overrides import apply_overrides
+from eegjax.cli.runtime import set_up_jax
+from eegjax.config import resolve
+from eegjax.experiment.plan import make_plan
+from eegjax.training.choice import fit_and_choose
+
+PEER = "braindecode"
+# With --thin, only every so many folds of these tasks are trained. Their training sets stay whole.
+THINNING = {3: 5, 5: 3}
+
+
+def own_score(config: ConfigDict, every: int) -> float:
+    plan = make_plan(config)
+    choices, _ = fit_and_choose(plan.search, plan.trials, plan.windowing, plan.folds[::every])
+    rows = plan.windowing.cut(plan.trials, np.concatenate([own.fold.test for own in choices])).rows
+    answers = np.concatenate([own.logits("test") for own in choices]).argmax(1)
+    return balanced_accuracy_score(plan.trials.table["label"][rows], answers)
+
+
+def peer_answers(x: np.ndarray, y: np.ndarray, train: np.ndarray, test: np.ndarray, epochs: int) -> np.ndarray:
+    """Trains braindecode's EEGNet with the settings of its tutorial on trialwise decoding.
+
+    That stops after 4 epochs, and drops a short last batch, which would leave the small folds without a single step.
+    So it gets our number of epochs, and all batches.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        import torch
+        from braindecode import EEGClassifier
+        from braindecode.models import EEGNet
+        from skorch.callbacks import LRScheduler
+
+        torch.manual_seed(0)
+        torch.set_flush_denormal(True)
+        x = ((x - x[train].mean((0, 2), keepdims=True)) / x[train].std((0, 2), keepdims=True)).astype(np.float32)
+        classes = np.arange(y.max() + 1)
+        module = EEGNet(n_chans=x.shape[1], n_outputs=len(classes), n_times=x.shape[2])
+        classifier = EEGClassifier(
+            module.to(memory_format=torch.channels_last),
+            optimizer=torch.optim.AdamW,
+            optimizer__lr=6.25e-4,
+            optimizer__weight_decay=0,
+            batch_size=64,
+            max_epochs=epochs,
+            callbacks=[LRScheduler("CosineAnnealingLR", T_max=max(epochs - 1, 1))],
+            train_split=None,
+            iterator_train__drop_last=False,
+            classes=classes,
+            verbose=0,
+        )
+        return classifier.fit(x[train], y[train]).predict(x[test])
+
+
+def peer_score(config: ConfigDict, every: int) -> float:
+    data = Windowed.of(config)
+    os.environ.update(TUNED_ENVIRONMENT)  # For the workers.
+    folds = data.folds[::every]
+    jobs = (joblib.delayed(peer_answers)(data.x, data.y, *fold, config.train.epochs) for fold in folds)
+    answers = np.concatenate(joblib.Parallel(-1)(jobs))
+    return balanced_accuracy_score(np.concatenate([data.y[test] for _, test in folds]), answers)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="holds the four recording sets")
+    parser.add_argument(
+        "--tasks", type=int, nargs="+", choices=range(1, 10), default=range(1, 10), help="by their rows"
+    )
+    parser.add_argument("--models", nargs="+", default=["eegnet"], help=f"also {PEER}, for its EEGNet")
+    parser.add_argument("--thin", action="store_true", help="train only some folds of the two largest tasks")
+    arguments, flags = parser.parse_known_args()
+    set_up_jax()
+    rows = {}
+    for number in arguments.tasks:
+        task, every = TASKS[number - 1], THINNING.get(number, 1) if arguments.thin else 1
+        for name in arguments.models:
+            config = task.config_for(arguments.folder, name="eegnet" if name == PEER else name)
+            apply_overrides(config, flags)
+            started = time.perf_counter()
+            with contextlib.redirect_stderr(io.StringIO()):
+                score = (peer_score if name == PEER else own_score)(resolve(config), every)
+            rows.setdefault(task.title, {})[name] = score, (seconds := time.perf_counter() - started)
+            print(f"{number} {task.title}, {name}: {score:.3f} in {seconds:.0f} s", flush=True)
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""Self-attention over a short sequence, with PyTorch's arithmetic, initialisation and weight layout."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eegjax.models.layers import Dense, Dropout
+
+Tokens = Float[Array, "batch time feature"]
+
+
+class LayerNorm(nn.Module):
+    """Normalises each token over its features."""
+
+    epsilon: float = 1e-5
+
+    @nn.compact
+    def __call__(self, x: Tokens) -> Tokens:
+        weight = self.param("weight", nn.initializers.ones, x.shape[2:])
+        bias = self.param("bias", nn.initializers.zeros, x.shape[2:])
+        x = jax.nn.standardize(x, epsilon=self.epsilon, algorithm="stable")
+        return x * weight[None, None] + bias[None, None]
+
+
+class AttentionBlock(nn.Module):
+    """Returns `x + attention(norm(x))`, with dropout on the attention's weights and on its output.
+
+    The bias of `key` raises all of a query's scores alike, so a model lists it among its `cancelled_biases`.
+    """
+
+    heads: int
+    head_size: int
+    weight_dropout_rate: float
+    dropout_rate: float
+    epsilon: float = 1e-5
+
+    @nn.compact
+    def __call__(self, x: Tokens, *, train: bool) -> Tokens:
+        normed = LayerNorm(self.epsilon, name="norm")(x)
+        query, key, value = (
+            Dense(self.heads * self.head_size, name=name)(normed).reshape(*x.shape[:2], self.heads, -1)
+            for name in ("query", "key", "value")
+        )
+        weights = nn.softmax(jnp.einsum("bqhd,bkhd->bhqk", query * self.head_size**-0.5, key))
+        attended = jnp.einsum("bhqk,bkhd->bqhd", Dropout(self.weight_dropout_rate)(weights, train=train), value)
+        output = Dense(x.shape[2], name="output")(attended.reshape(*x.shape[:2], -1))
+        return x + Dropout(self.dropout_rate)(output, train=train)

@@ -1,0 +1,66 @@
+"""EEG Conformer."""
+
+import functools
+from typing import ClassVar
+
+import flax.linen as nn
+
+from eegjax.errors import UserError
+from eegjax.models.attention import AttentionBlock, LayerNorm
+from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import accelerators
+from eegjax.models.fast import convnets as fast
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, overlapping_means, per_feature
+
+
+class Conformer(EEGModel):
+    """ShallowConvNet's filters turn stretches of the window into tokens, and a transformer relates them.
+
+    Song, Zheng, Liu and Gao, "EEG Conformer: convolutional transformer for EEG decoding and visualization", IEEE
+    Transactions on Neural Systems and Rehabilitation Engineering 31, 2023.
+
+    Follows braindecode's `EEGConformer`. Departures from it: the filter and pool scale with the rate, and every rate of
+    dropout follows `dropout_rate`.
+    """
+
+    dropout_rate: float = 0.5
+    filters: int = 40
+    layers: int = 6
+    heads: int = 10
+    adapt: bool = False
+
+    paper: ClassVar[str] = "Song et al., IEEE Trans. Neural Syst. Rehabil. Eng., 2023"
+    cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal", "spatial", "key")
+
+    @nn.compact
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
+        stride, length, pool = (self._samples(own, at=250) for own in (15, 25, 75))
+        self._require(x, samples=length + pool - 1)
+        if self.filters % self.heads:
+            raise UserError(f"Conformer cannot share {self.filters} filters among {self.heads} heads. Change either.")
+        rate = self.dropout_rate
+        dropout = functools.partial(Dropout(rate), train=train)
+        temporal = Conv(1, self.filters, (1, length), name="temporal")
+        spatial = Conv(self.filters, self.filters, (x.shape[1], 1), name="spatial")
+        norm = BatchNorm(self.filters, name="spatial_norm")
+        means = overlapping_means(x.shape[2] - length + 1, pool, stride)
+
+        if self._form == "cpu":
+            y, bias = fast.temporal_then_spatial(x, temporal, spatial, valid)
+            x = fast.norm_activate_pool(y, bias + spatial.bias, norm, nn.elu, means, train=train, valid=valid)
+        elif self._form == "accelerator":
+            x = accelerators.temporal_then_spatial(x, temporal, spatial)
+            x = nn.elu(norm(x + per_feature(spatial.bias, x), train=train, valid=valid)) @ means
+        else:
+            x = nn.elu(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
+        x = Dense(self.filters, name="projection")(dropout(x[:, :, 0].mT))
+
+        for layer in range(self.layers):
+            attention = AttentionBlock(self.heads, self.filters // self.heads, rate, rate, name=f"attention_{layer}")
+            x = attention(x, train=train)
+            y = Dense(4 * self.filters, name=f"expand_{layer}")(LayerNorm(name=f"norm_{layer}")(x))
+            x += dropout(Dense(self.filters, name=f"reduce_{layer}")(dropout(nn.gelu(y, approximate=False))))
+
+        x = dropout(nn.elu(Dense(256, name="hidden_0")(x.reshape(len(x), -1))))
+        x = Dropout(0.6 * rate)(nn.elu(Dense(32, name="hidden_1")(x)), train=train)
+        return Dense(self.num_classes, name="classifier")(x)
