@@ -47,8 +47,8 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             shape = len(channel_order(kind, plan.trials.ch_names)), plan.windowing.length
             own_networks[f"{candidate.model}{candidate.options or ''}"] = network, shape
     sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
-    kind = "tested" if len(plan.folds[0].test) else "final"
-    start = {f"{kind} start": plan.description["start"]["digest"]} if "start" in plan.description else {}
+    purpose = "tested" if len(plan.folds[0].test) else "final"
+    start = {f"{purpose} start": plan.description["start"]["digest"]} if "start" in plan.description else {}
     return as_json(
         {
             "format_version": FORMAT_VERSION,
@@ -62,7 +62,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "code": {name: own for network in own_networks.values() for name, own in source_digests(*network).items()},
             "computation": {name: probe(*network) for name, network in own_networks.items()},
             # A final model shares its folder with the cross-validation, and either may come first.
-            "folds": {kind: digest(sides, dict(plan.design.groups))} | start,
+            "folds": {purpose: digest(sides, dict(plan.design.groups))} | start,
         }
     )
 

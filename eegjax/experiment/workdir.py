@@ -147,7 +147,7 @@ def _as_first_released(config: ConfigDict) -> Iterator[ConfigDict]:
         config.data.variant = ""
     then: dict[str, tuple[Any, ...]] = {}
     if config.train.min_epoch_steps == MIN_EPOCH_STEPS:  # So the config builds on `own_data_config`.
-        changed = {
+        changed: dict[str, tuple[Any, list[Any]]] = {
             "train.min_epoch_steps": (MIN_EPOCH_STEPS, [1]),
             "protocol.validation_fraction": (None, [0.2]),
             "train.select_by": (None, ["balanced_accuracy", "accuracy"]),

@@ -19,7 +19,8 @@ class LayerNorm(nn.Module):
     def __call__(self, x: Tokens) -> Tokens:
         weight = self.param("weight", nn.initializers.ones, x.shape[2:])
         bias = self.param("bias", nn.initializers.zeros, x.shape[2:])
-        x = jax.nn.standardize(x, epsilon=self.epsilon, algorithm="stable")
+        x -= x.mean(2, keepdims=True)
+        x *= jax.lax.rsqrt(jnp.square(x).mean(2, keepdims=True) + self.epsilon)
         return x * weight[None, None] + bias[None, None]
 
 

@@ -85,7 +85,7 @@ def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Arra
         return 1.0 if context.method_name == "update_weight" else method(*args, **kwargs)
 
     with nn.intercept_methods(intercept):
-        return model.apply(variables, x, train=True, valid=valid, mutable=["batch_stats"])[1]["batch_stats"]  # type: ignore[return-value]
+        return model.apply(variables, x, train=True, valid=valid, mutable=["batch_stats"])[1]["batch_stats"]
 
 
 def can_adapt(network: type[nn.Module] | None) -> bool:

@@ -1,6 +1,7 @@
 """Logistic regression on band power or on tangent vectors. Both are solved to convergence, not trained by epochs."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import flax.linen as nn

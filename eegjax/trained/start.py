@@ -60,7 +60,7 @@ def with_start(
 
     weights, notes = {}, []
     for index in sorted(set(chosen.values())):
-        saved = offered[index][1]()
+        saved: Any = offered[index][1]()
         for candidate in search.candidates:
             learner = candidate.learner(trials, windowing)
             assert learner is not None
@@ -132,8 +132,8 @@ class _Needs:
         channels = [model.ch_names[index] for index in saved.channels]
         self._require_same("the channels", ",".join(channels), ",".join(self.channels), "data.channels")
         self._require_same("a rate of", model.sfreq, self.trials.sfreq, "data.sfreq")
-        seconds = (own.length / model.sfreq for own in (model._windowing, self.windowing))
-        self._require_same("windows of", *seconds, "data.window_seconds")  # type: ignore[call-arg]
+        lengths = model._windowing.length, self.windowing.length
+        self._require_same("windows of", lengths[0] / model.sfreq, lengths[1] / model.sfreq, "data.window_seconds")
         if data and (then := reading_settings(model._description)):
             for key in _LIKE_TRAINING:
                 self._require_same(f"data.{key} =", then[key], data[key], f"data.{key}")

@@ -74,8 +74,7 @@ def fit_and_choose(
             fitted += [Fitted(own.name, *logits) for own, logits in zip(members, guesses, strict=True)]
             continue
         if search.pretrain_epochs:
-            settings = {"epochs": search.pretrain_epochs, "placement": placement, "checkpoints": checkpoints}
-            members = pretrained(learner, trials, windowing, members, **settings)
+            members = pretrained(learner, trials, windowing, members, search.pretrain_epochs, placement, checkpoints)
         with progress_bar(f"Training {len(members)} x {candidate.model}", at_once=True) as progress:
             fitted += fit(
                 learner, trials, windowing, members, placement=placement, checkpoints=checkpoints, progress=progress

@@ -27,7 +27,6 @@ def pretrained(
     trials: Trials,
     windowing: Windowing,
     members: Sequence[Member],
-    *,
     epochs: int,
     placement: Placement | None,
     checkpoints: Checkpoints | None,
@@ -48,10 +47,10 @@ def pretrained(
     frozen = learner.frozen if members[0].start else ()
     learner = dataclasses.replace(learner, epochs=epochs, cosine_half_period=epochs, frozen=frozen)
     with progress_bar(f"Pretraining {len(distinct)} models", at_once=True) as progress:
-        settings = {"placement": placement, "checkpoints": checkpoints, "progress": progress}
-        fitted = fit(learner, trials, windowing, list(distinct.values()), **settings)  # type: ignore[arg-type]
+        first = list(distinct.values())
+        fitted = fit(learner, trials, windowing, first, placement=placement, checkpoints=checkpoints, progress=progress)
     if any(own.diverged_epoch for own in fitted):
         raise UserError("A model diverged while it learned from the other people. Lower train.learning_rate.")
     learned = [own.learned for own in fitted] if checkpoints is None else checkpoints.learned(list(distinct))
     starts = dict(zip(distinct, learned, strict=True))
-    return [dataclasses.replace(own, start=starts[first.name]) for own, first in zip(members, before, strict=True)]
+    return [dataclasses.replace(own, start=starts[earlier.name]) for own, earlier in zip(members, before, strict=True)]

@@ -29,7 +29,8 @@ def seeded(name, shape):
 
 
 def sample(array):
-    return np.ravel(array)[np.linspace(0, np.size(array) - 1, 12).astype(int)]
+    values = np.asarray(array).ravel()
+    return values[np.linspace(0, len(values) - 1, 12).astype(int)]
 
 
 def build(name):
