@@ -32,7 +32,7 @@ from eegjax.training.choice import fit_and_choose
 
 PEER = "braindecode"
 # With --thin, only every so many folds of these tasks are trained. Their training sets stay whole.
-THINNING = {3: 5, 5: 3}
+THINNING = {3: 5, 4: 4, 5: 3, 6: 2}
 
 
 def own_score(config: ConfigDict, every: int) -> float:
@@ -92,7 +92,7 @@ def main() -> None:
         "--tasks", type=int, nargs="+", choices=range(1, 10), default=range(1, 10), help="by their rows"
     )
     parser.add_argument("--models", nargs="+", default=["eegnet"], help=f"also {PEER}, for its EEGNet")
-    parser.add_argument("--thin", action="store_true", help="train only some folds of the two largest tasks")
+    parser.add_argument("--thin", action="store_true", help="train only some folds of the four largest tasks")
     arguments, flags = parser.parse_known_args()
     set_up_jax()
     rows = {}

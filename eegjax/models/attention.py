@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eegjax.models.fast.attention import attend
+from eegjax.models.fast.product import materialize
 from eegjax.models.layers import Dense, Dropout
 
 Tokens = Float[Array, "batch time feature"]
@@ -35,6 +37,7 @@ class AttentionBlock(nn.Module):
     weight_dropout_rate: float
     dropout_rate: float
     epsilon: float = 1e-5
+    fast: bool = False
 
     @nn.compact
     def __call__(self, x: Tokens, *, train: bool) -> Tokens:
@@ -43,7 +46,14 @@ class AttentionBlock(nn.Module):
             Dense(self.heads * self.head_size, name=name)(normed).reshape(*x.shape[:2], self.heads, -1)
             for name in ("query", "key", "value")
         )
-        weights = nn.softmax(jnp.einsum("bqhd,bkhd->bhqk", query * self.head_size**-0.5, key))
-        attended = jnp.einsum("bhqk,bkhd->bqhd", Dropout(self.weight_dropout_rate)(weights, train=train), value)
+        query *= self.head_size**-0.5
+        shape, dropout = (len(x), self.heads, x.shape[1], x.shape[1]), Dropout(self.weight_dropout_rate)
+        kept = dropout.factors(*shape) if train and dropout.rate else jnp.ones(shape)
+        if self.fast:
+            query, key, value = (materialize(own.transpose(0, 2, 3, 1)) for own in (query, key, value))
+            attended = attend(query, key, value, kept).transpose(0, 3, 1, 2)
+        else:
+            weights = nn.softmax(jnp.einsum("bqhd,bkhd->bhkq", query, key), axis=2)
+            attended = jnp.einsum("bhkq,bkhd->bqhd", weights * kept, value)
         output = Dense(x.shape[2], name="output")(attended.reshape(*x.shape[:2], -1))
         return x + Dropout(self.dropout_rate)(output, train=train)

@@ -82,6 +82,8 @@ def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Arra
     def intercept(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
         if isinstance(context.module, Dropout | nn.Dropout) and context.method_name == "__call__":
             return args[0]
+        if isinstance(context.module, Dropout) and context.method_name == "factors":
+            return jnp.ones(args)
         return 1.0 if context.method_name == "update_weight" else method(*args, **kwargs)
 
     with nn.intercept_methods(intercept):

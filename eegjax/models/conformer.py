@@ -55,9 +55,9 @@ class Conformer(EEGModel):
             x = nn.elu(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
         x = Dense(self.filters, name="projection")(dropout(x[:, :, 0].mT))
 
+        sizes = self.heads, self.filters // self.heads
         for layer in range(self.layers):
-            attention = AttentionBlock(self.heads, self.filters // self.heads, rate, rate, name=f"attention_{layer}")
-            x = attention(x, train=train)
+            x = AttentionBlock(*sizes, rate, rate, fast=self._form == "cpu", name=f"attention_{layer}")(x, train=train)
             y = Dense(4 * self.filters, name=f"expand_{layer}")(LayerNorm(name=f"norm_{layer}")(x))
             x += dropout(Dense(self.filters, name=f"reduce_{layer}")(dropout(nn.gelu(y, approximate=False))))
 

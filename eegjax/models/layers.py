@@ -185,13 +185,31 @@ class Dropout(nn.Module):
         if not train or self.rate == 0:
             return x
         batch = batch_last or len(x)
-        bits = next((bits for bits in (1, 2, 4, 8, 16) if self.rate * 2**bits % 1 == 0), 32)
-        shifts, size = jnp.arange(0, 32, bits, dtype=jnp.uint32), x.size // batch
+        shifts, size = self._shifts, x.size // batch
         words = self.random_words(batch, -(-size // len(shifts))).T
-        draws = (words[:, None] >> shifts[None, :, None] & jnp.uint32(2**bits - 1)).reshape(-1, batch)[:size]
-        keep = draws >= jnp.uint32(self.rate * 2**bits)
+        keep = self._keeps(words[:, None] >> shifts[None, :, None]).reshape(-1, batch)[:size]
         factors = jax.lax.optimization_barrier(jnp.where(keep if batch_last else keep.T, 1 / (1 - self.rate), 0))
         return x * factors.reshape(x.shape)
+
+    def factors(self, batch: int, maps: int, rows: int, columns: int) -> Float[Array, "batch map row column"]:
+        """Returns what training multiplies large maps by. A word's bits go down a column, so nothing is transposed."""
+        shifts, words_per_column = self._shifts, -(-rows // len(self._shifts))
+        words = self.random_words(batch, maps * words_per_column * columns).reshape(batch, -1, 1, columns)
+        keep = self._keeps(jax.lax.optimization_barrier(words) >> shifts[None, None, :, None])
+        keep = jax.lax.optimization_barrier(keep).reshape(batch, maps, -1, columns)[:, :, :rows]
+        return jnp.where(keep, 1 / (1 - self.rate), 0)
+
+    @property
+    def _bits(self) -> int:
+        return next((bits for bits in (1, 2, 4, 8, 16) if self.rate * 2**bits % 1 == 0), 32)
+
+    @property
+    def _shifts(self) -> UInt32[Array, " draw"]:
+        return jnp.arange(0, 32, self._bits, dtype=jnp.uint32)
+
+    @nn.nowrap
+    def _keeps(self, shifted: UInt32[Array, "..."]) -> Bool[Array, "..."]:
+        return shifted & jnp.uint32(2**self._bits - 1) >= jnp.uint32(self.rate * 2**self._bits)
 
     def random_words(self, batch: int, count: int) -> UInt32[Array, "batch count"]:
         """Returns each example's random bits."""
