@@ -79,6 +79,7 @@ def main() -> None:
                     "model.name": "eegnet",
                     # The loop that PyTorch's side has: every window once an epoch, and the best epoch is kept.
                     "train.min_epoch_steps": 1,
+                    "train.learning_rate": 0.001,
                     "train.cosine_half_period": 100,
                     "train.select_by": "balanced_accuracy",
                 },

@@ -14,7 +14,7 @@ from eegjax.data.cache import atomic_path
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError, require_known_format
 
-FORMAT_VERSION = 1  # Of `results.json` and `run.json`.
+FORMAT_VERSION = 2  # Of `results.json` and `run.json`.
 
 # A spreadsheet would run such a cell. An apostrophe keeps it text, and is doubled where the text has one of its own.
 _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")

@@ -149,6 +149,7 @@ def _as_first_released(config: ConfigDict) -> Iterator[ConfigDict]:
     if config.train.min_epoch_steps == MIN_EPOCH_STEPS:  # So the config builds on `own_data_config`.
         changed: dict[str, tuple[Any, list[Any]]] = {
             "train.min_epoch_steps": (MIN_EPOCH_STEPS, [1]),
+            "train.learning_rate": (3e-3, [1e-3, 3e-3]),
             "protocol.validation_fraction": (None, [0.2]),
             "train.select_by": (None, ["balanced_accuracy", "accuracy"]),
             "train.cosine_half_period": (config.train.epochs, [100, config.train.epochs]),

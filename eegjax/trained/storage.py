@@ -13,7 +13,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from eegjax.errors import UserError, require_known_format
 from eegjax.files import as_json, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> None:

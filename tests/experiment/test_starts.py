@@ -53,7 +53,9 @@ def test_each_fold_starts_from_the_model_that_never_met_its_person(study, tmp_pa
     assert not caveats(summary)
     assert "had not learned from the test trials" in methods(summary)[0]
     for person in range(3):
-        before, after = (own["variables"]["params"] for own in (learned(loso, person + 1), learned(tmp_path, 4 * person + 2)))
+        before, after = (
+            own["variables"]["params"] for own in (learned(loso, person + 1), learned(tmp_path, 4 * person + 2))
+        )
         moved = {name for name in before if not np.array_equal(before[name]["weight"], after[name]["weight"])}
         assert moved == {"norm", "classifier"}
     # A model of this run has seen its own person, and through its start the others.
@@ -173,3 +175,5 @@ def test_pretraining_leaves_out_the_held_out_stimulus_and_names_the_confound_oth
     config = changed(config, data__source=tmp_path / "films.csv", protocol__name="loto")
     assert not plan_of(config).design.confound
     assert plan_of(config, train__pretrain_epochs=1).design.confound == "stimulus"
+    folds = plan_of(config, train__pretrain_epochs=1, protocol__name="cross_stimulus").folds
+    assert (folds[0].test.tolist(), folds[0].others.tolist()) == ([0], [5, 6, 7, 9, 10, 11])

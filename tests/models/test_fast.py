@@ -1,5 +1,7 @@
 """The fast layers against the plain ones, at sizes that the reference vectors do not cover."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -111,9 +113,12 @@ def test_gradients_do_not_depend_on_how_the_compiler_rounds(train_pass):
     assert_same(unoptimised(*arguments), train_pass(model, *arguments))
 
 
+@pytest.mark.parametrize("as_factors", [False, True])
 @pytest.mark.parametrize("rate", [0.5, 0.25, 0.3])
-def test_dropout_drops_independently_at_its_rate(rate):
-    y = Dropout(rate).apply({}, np.ones((300, 333), "f"), train=True, rngs={"dropout": jax.random.key(0)})
+def test_dropout_drops_independently_at_its_rate(rate, as_factors):
+    apply = functools.partial(Dropout(rate).apply, {}, rngs={"dropout": jax.random.key(0)})
+    y = apply(2, 3, 50, 333, method="factors") if as_factors else apply(np.ones((300, 333), "f"), train=True)
+    y = np.reshape(y, (300, 333))
     dropped = np.asarray(y) == 0
     np.testing.assert_allclose(y[~dropped], 1 / (1 - rate), rtol=1e-6)
     assert dropped.mean() == pytest.approx(rate, abs=0.005)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -229,6 +230,6 @@ def test_loading_refuses_pickles_and_newer_formats(run, tmp_path):
     ]:
         workdir = shutil.copytree(results.workdir, tmp_path / pattern[:3])
         path = next(workdir.glob(pattern))
-        path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+        path.write_text(re.sub(r'"format_version": \d+', '"format_version": 99', path.read_text()))
         with pytest.raises(UserError, match=r"format version 99.*Upgrade eegjax"):
             open_it(workdir)

@@ -72,7 +72,10 @@ def test_an_adapting_batch_holds_one_session_and_an_epoch_every_window():
 
 
 def test_calibration_gives_the_moments_of_the_windows_in_any_order():
-    network, x = eegjax.models.ShallowConvNet(2, filters=3, fast=False), np.random.default_rng(0).normal(1, 3, (70, 4, 128))
+    network, x = (
+        eegjax.models.ShallowConvNet(2, filters=3, fast=False),
+        np.random.default_rng(0).normal(1, 3, (70, 4, 128)),
+    )
     variables = jax.device_get(calling.initialize(network, jax.random.key(0), (4, 128)))
     learned, params = {"variables": variables, "mean": np.zeros(4, "f"), "std": np.ones(4, "f")}, variables["params"]
     patches = np.lib.stride_tricks.sliding_window_view(x, 25, axis=2)
