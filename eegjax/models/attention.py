@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegjax.models.fast.attention import attend
 from eegjax.models.fast.product import materialize
+from eegjax.models.fast.small_heads import attend
 from eegjax.models.layers import Dense, Dropout
 
 Tokens = Float[Array, "batch time feature"]

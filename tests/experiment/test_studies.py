@@ -224,14 +224,17 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     noise(tmp_path, [[0, 1] * 3], stimulus=[1, 1, 2, 2, 3, 3]).to_csv("trials.csv", index=False)
     command = ["train", "--config=folder_loto", "--config.data.source=trials.csv", "--config.model.name=majority"]
-    assert main([*command, "--config.protocol.balance=False"]) == 0
+    then = ["protocol.balance=False", "protocol.validation_fraction=0.2", "train.select_by=balanced_accuracy"]
+    then += ["train.learning_rate=0.001", "train.cosine_half_period=100", "train.min_epoch_steps=1"]
+    assert main([*command, *(f"--config.{own}" for own in then)]) == 0
     workdir = tmp_path / "runs/folder_loto-6aa8c1a8"  # As that release named it.
     stored = json.loads((workdir / "run.json").read_text())
     del stored["folds"], stored["computation"], stored["config"]["protocol"]["balance"]
     (workdir / "run.json").write_text(json.dumps(stored))
     (workdir / "results.json").unlink()
     assert main(command) == 0
-    assert "protocol.balance stays False" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert all(own.replace("=", " stays ") in said.replace("'", "") for own in then)
     assert eegjax.load_results(workdir).summary["statistics"]["balanced_accuracy"] == 0
     shutil.rmtree(workdir)
     assert main(command) == 0

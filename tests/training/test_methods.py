@@ -91,7 +91,7 @@ def test_the_schedule_sets_each_epochs_learning_rate(write_recordings, tmp_path)
     """With a half period of one epoch, (1 + cos(pi * (epoch - 1))) / 2 is 1, 0 and 1: the second changes no weight."""
     config = write_recordings(tmp_path, "abc")
     config.model.name = "dense"
-    config.train.update(epochs=3, batch_size=8, learning_rate=1e-2, cosine_half_period=1)
+    config.train.update(epochs=3, batch_size=8, learning_rate=1e-2, cosine_half_period=1, select_by="loss")
     history = eegjax.train_and_evaluate(config, tmp_path / "run").history
     first, second, third = history.pivot(index="epoch", columns="fold", values="validation_loss").to_numpy()
     np.testing.assert_allclose(second, first, rtol=1e-6, equal_nan=False)
