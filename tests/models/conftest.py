@@ -8,8 +8,8 @@ from eegjax.training import cohort, devices
 
 @pytest.fixture
 def default_emitters(monkeypatch):
-    """Makes the trainer generate the code that users get, and returns the option that does so."""
-    option = {"xla_cpu_use_fusion_emitters": True}
+    """Makes the trainer generate the code that users get, and returns the options that do so."""
+    option = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 1}
     monkeypatch.setattr(devices, "_CPU_OPTIONS", devices._CPU_OPTIONS | option)
     cohort.lift_learner.cache_clear()
     yield option
