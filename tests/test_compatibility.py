@@ -119,8 +119,18 @@ def test_the_same_command_goes_on_with_the_default_model_of_its_release(finished
     np.testing.assert_allclose(predicted, expected[: len(predicted)], atol=1e-4)
 
 
+def test_a_released_adapted_run_stays_marked_and_needs_its_calibration():
+    folder = RELEASED / "format_2"
+    results, model = eegjax.load_results(folder / "adapted"), eegjax.load_model(folder / "adapted", fold=1)
+    assert results.summary["transductive"]
+    found = model.predict_file(folder / "a0.npy", sfreq=128, calibration=sorted(folder.glob("a?.npy")))
+    np.testing.assert_allclose(found["probability_1"], results.predictions["probability_1"][:2], atol=1e-4)
+    with pytest.raises(eegjax.UserError, match="calibration"):
+        model.predict_file(folder / "a0.npy", sfreq=128)
+
+
 def test_the_released_classifiers_are_found():
-    assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe"}
+    assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe", "tsmnet", "atcnet", "experts"}
 
 
 @pytest.mark.parametrize("path", CLASSIFIERS, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
