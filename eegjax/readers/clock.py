@@ -23,6 +23,7 @@ _BLOCK_SECONDS, _LAST_SECONDS = 0.5, 3
 _JITTER_FACTOR = 8
 _UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
 _FEWEST_TICKS = 3
+_LONG_PAUSE_SECONDS, _LONGEST_BURST_SECONDS = 1.5, 1
 _SHORTEST_EPOCH_SECONDS = 0.15
 _SHORTEST_PERIOD = 1e-5  # Stamps that are closer together belong to a single burst.
 _FEWEST_BLOCKS, _BLOCKS_FOR_OWN_RATE = 4, 20
@@ -162,6 +163,10 @@ def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
 def _rough_period(times: Seconds) -> float | None:
     """Returns the mean step without gaps, or None if the stamps hardly move."""
     steps = np.diff(times)
+    # A burst arrives within moments. If much time passes between the long pauses, they are gaps, however many.
+    is_long = steps > _LONG_PAUSE_SECONDS
+    if steps[~is_long].sum() > _LONGEST_BURST_SECONDS * is_long.sum():
+        steps = steps[~is_long]
     if len(rises := np.sort(steps[steps > 0])) < _FEWEST_TICKS:
         return None
     # Pauses between bursts must stay in, and differ from gaps by being common.

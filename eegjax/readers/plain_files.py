@@ -33,7 +33,7 @@ PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
 
 # Stored runs know their data by the first. So it rises only if the same columns and rows would give other samples.
 _SAMPLES_VERSION = 1
-_CACHE_VERSION = 3  # Raise this whenever anything that is cached about a file could differ.
+_CACHE_VERSION = 4  # Raise this whenever anything that is cached about a file could differ.
 _SLOWEST_WAVEFORM_HZ = 50
 
 LoadArray = Callable[[], tuple[np.ndarray, Sequence[str] | None, float | None]]

@@ -56,6 +56,20 @@ def test_many_short_losses_do_not_lower_the_rate():
     assert (clock.nominal_rate, len(clock.stretches)) == (256, 100)
 
 
+@pytest.mark.parametrize("stamping", STAMPING)
+def test_many_long_gaps_do_not_lower_the_rate(stamping):
+    lost = np.cumsum([0, 9, 9, 10, 20, 30, 33, 52, 53, 700]).repeat(1080)
+    clock = Clock.from_stamps(STAMPING[stamping](np.arange(len(lost)) / 256 + lost, np.random.default_rng(0)))
+    assert clock.nominal_rate == 256
+    assert {own.start for own in clock.stretches} >= set(range(0, len(lost), 1080))
+
+
+def test_long_pauses_between_bursts_are_no_gaps():
+    samples = np.arange(40 * 1280)
+    clock = Clock.from_stamps(samples // 1280 * 5 + samples % 1280 * 2e-5)
+    assert (clock.rate, len(clock.stretches)) == (pytest.approx(256, rel=0.015), 1)
+
+
 def test_onsets_follow_a_clock_that_drifts():
     clock = Clock.from_stamps(np.arange(150_000) / 251).at_rate(250)
     assert clock.agrees_with(250) and not clock.agrees_with(256)
