@@ -11,7 +11,7 @@ import filelock
 from ml_collections import ConfigDict
 
 from eegjax.challenges.submissions import SUBMISSION_FILES
-from eegjax.config import MIN_EPOCH_STEPS, assign, resolve
+from eegjax.config import MIN_EPOCH_STEPS, assign, own_data_config, resolve
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
@@ -147,9 +147,10 @@ def _as_first_released(config: ConfigDict) -> Iterator[ConfigDict]:
         config.data.variant = ""
     then: dict[str, tuple[Any, ...]] = {}
     if config.train.min_epoch_steps == MIN_EPOCH_STEPS:  # So the config builds on `own_data_config`.
+        rate = own_data_config().train.learning_rate
         changed: dict[str, tuple[Any, list[Any]]] = {
             "train.min_epoch_steps": (MIN_EPOCH_STEPS, [1]),
-            "train.learning_rate": (3e-3, [1e-3, 3e-3]),
+            "train.learning_rate": (rate, [1e-3, rate]),
             "protocol.validation_fraction": (None, [0.2]),
             "train.select_by": (None, ["balanced_accuracy", "accuracy"]),
             "train.cosine_half_period": (config.train.epochs, [100, config.train.epochs]),
