@@ -12,15 +12,15 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.config import MIN_EPOCH_STEPS, checked_values
+from eegjax.config import MIN_EPOCH_STEPS, config_with
 from eegjax.errors import UserError
+from eegjax.experiment.arrays import fit_arrays
 from eegjax.readers.in_memory import as_windows
 from eegjax.trained import TrainedModel
-from eegjax.trained.from_windows import fit_windows
-from eegjax.training.candidates import Search, list_candidates
-from eegjax.training.selection import Criterion
 
-_SETTINGS = ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes")
+# The arguments are checked under the names of their config keys, which the messages and the manual use.
+_KEYS = {name: f"train.{name}" for name in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes")}
+_KEYS |= {"dropout_rate": "model.dropout_rate", "validation_fraction": "protocol.validation_fraction"}
 
 
 class EEGClassifier(ClassifierMixin, BaseEstimator):
@@ -102,28 +102,13 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
     def _train(self, X: Any, y: Any, training_sets: Sequence[np.ndarray], groups: Any) -> list[TrainedModel]:
         if (seed := self.random_state) is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        # The arguments are checked under the names of their config keys, which the messages and the manual use.
-        given = {f"train.{key}": getattr(self, key) for key in _SETTINGS} | {"seed": seed, "model.name": self.model}
-        given |= {"model.dropout_rate": self.dropout_rate, "model.options": dict(self.options or {})}
-        values = checked_values(given | {"protocol.validation_fraction": self.validation_fraction})
-        criterion = Criterion("balanced_accuracy")
-        schedule = {"cosine_half_period": values["train.epochs"], "min_epoch_steps": MIN_EPOCH_STEPS}
-        candidates = list_candidates(
-            values["model.name"],
-            {key: values[f"train.{key}"] for key in _SETTINGS} | schedule | {"criterion": criterion},
-            seed=values["seed"],
-            options=values["model.options"],
-            searched_options={},
-            dropout_rate=values["model.dropout_rate"],
-        )
-        return fit_windows(
-            Search(candidates, criterion=criterion),
-            as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq),
-            y,
-            training_sets,
-            groups=groups,
-            validation_fraction=values["protocol.validation_fraction"],
-            seed=values["seed"],
+        values = {key: getattr(self, name) for name, key in _KEYS.items()}
+        values |= {"seed": seed, "model.name": self.model, "model.options": dict(self.options or {})}
+        values |= {"train.cosine_half_period": self.epochs, "train.min_epoch_steps": MIN_EPOCH_STEPS}
+        config, defaults = config_with(values | {"train.select_by": "balanced_accuracy"}), EEGClassifier()
+        given = [key for name, key in _KEYS.items() if config[key] != getattr(defaults, name)]
+        return fit_arrays(
+            config, given, as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq), y, training_sets, groups
         )
 
 
@@ -156,7 +141,7 @@ def cross_validate(
         fitted = clone(classifier)._adopt(model, y)
         scores = scorer(fitted, given.data[test], y[test])
         columns = {
-            f"test_{name}": own for name, own in (scores if isinstance(scores, dict) else {"score": scores}).items()
+            f"test_{name}": score for name, score in (scores if isinstance(scores, dict) else {"score": scores}).items()
         }
         folds.append(columns | {"estimator": fitted, "test_indices": test})
     return pd.DataFrame(folds)

@@ -1,6 +1,6 @@
 """Configs. This package imports nothing heavy, so mistakes show at once."""
 
-from eegjax.config.checks import as_tuple, checked_values, resolve
+from eegjax.config.checks import as_tuple, config_with, resolve
 from eegjax.config.keys import (
     MIN_EPOCH_STEPS,
     OPEN_ENDED,
@@ -19,7 +19,7 @@ __all__ = [
     "SEARCHABLE",
     "as_tuple",
     "assign",
-    "checked_values",
+    "config_with",
     "default_config",
     "flatten",
     "load_config",

@@ -41,10 +41,11 @@ def resolve(config: ConfigDict) -> ConfigDict:
     """Returns a checked copy of a config that has every key, and only values that JSON can hold."""
     if not isinstance(config, ConfigDict):
         raise UserError(f"A config cannot be a {type(config).__name__}. Start from load_config or default_config.")
-    return _assigned(flatten(config))
+    return config_with(flatten(config))
 
 
-def _assigned(values: dict[str, Any]) -> ConfigDict:
+def config_with(values: dict[str, Any]) -> ConfigDict:
+    """Returns the default config with these values, given by dotted key and checked as `resolve` does."""
     resolved = default_config()
     defaults = flatten(resolved)
     for key, value in values.items():
@@ -65,11 +66,6 @@ def _assigned(values: dict[str, Any]) -> ConfigDict:
             for item in as_tuple(value):
                 _check_range(key, item)
     return resolved
-
-
-def checked_values(values: dict[str, Any]) -> dict[str, Any]:
-    """Returns values by their dotted keys as `resolve` checks and converts them, for a caller that has no config."""
-    return {key: value for key, value in flatten(_assigned(values)).items() if key in values}
 
 
 def as_tuple(value: Any) -> tuple:

@@ -141,9 +141,9 @@ def require_key(key: str) -> None:
 
 def unknown_key(key: str) -> UserError:
     """Returns the error for a mistyped key. It lists the section that was probably meant, not every key."""
-    spellings = {own.rpartition(".")[2]: own for own in _keys()} | {own: own for own in _keys()}
-    nearest = [spellings[own] for own in difflib.get_close_matches(key.lower(), spellings, n=1, cutoff=0.75)]
-    section = [own for own in _keys() if own.partition(".")[0] == (nearest or [key])[0].partition(".")[0]]
+    spellings = {known.rpartition(".")[2]: known for known in _keys()} | {known: known for known in _keys()}
+    nearest = [spellings[close] for close in difflib.get_close_matches(key.lower(), spellings, n=1, cutoff=0.75)]
+    section = [known for known in _keys() if known.partition(".")[0] == (nearest or [key])[0].partition(".")[0]]
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return UserError(f"Unknown config key {key!r}.{hint} Choose from: {', '.join(section or _keys())}.")
 

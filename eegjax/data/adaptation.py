@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 
 from eegjax.data.cache import digest
@@ -19,6 +20,17 @@ Transform = Callable[[np.ndarray], np.ndarray]
 
 _SESSION = ["dataset", "subject", "session"]
 _SMALLEST_EIGENVALUE = 1e-9  # Of the largest. A common reference or a flat channel leaves directions without signal.
+
+
+def session_numbers(table: pd.DataFrame) -> np.ndarray:
+    """Returns a number that is equal for the trials of one session of one person."""
+    return table.groupby(_SESSION, sort=False).ngroup().to_numpy()
+
+
+def whole_sessions(table: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+    """Returns every row that shares a session with one of these."""
+    sessions = session_numbers(table)
+    return np.flatnonzero(np.isin(sessions, sessions[rows]))
 
 
 def scale_sessions(trials: Trials, reference: Trials) -> Trials:
@@ -47,7 +59,8 @@ def align_sessions(trials: Trials, reference: Trials) -> Trials:
 def _per_session(trials: Trials, reference: Trials, name: str, fit: Callable[[np.ndarray], Transform]) -> Trials:
     sessions = list(trials.table[_SESSION].itertuples(index=False, name=None))
     reference_rows = reference.table.groupby(_SESSION).indices
-    digests = {own: digest(name, list(reference.table["key"].iloc[rows])) for own, rows in reference_rows.items()}
+    keys = reference.table["key"]
+    digests = {session: digest(name, list(keys.iloc[rows])) for session, rows in reference_rows.items()}
     transform = functools.cache(lambda session: fit(reference_rows[session]))
     return derive(
         trials,

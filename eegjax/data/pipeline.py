@@ -4,7 +4,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from eegjax.data.adaptation import align_sessions, scale_sessions
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from eegjax.data.adaptation import align_sessions, scale_sessions, whole_sessions
+from eegjax.data.exposure import Exposure
 from eegjax.data.preprocessing import preprocess
 from eegjax.data.scaling import scale_each_trial
 from eegjax.data.trials import Trials
@@ -35,16 +40,20 @@ class Pipeline:
         return cls(**{field.name: settings[field.name] for field in dataclasses.fields(cls) if field.name in settings})
 
     @property
-    def transductive(self) -> bool:
-        """Whether a test trial's signal changes other trials."""
-        return self.align or self.scaling == "subject"
+    def session_settings(self) -> list[str]:
+        """The settings by which a trial's signal changes the other trials of its session."""
+        chosen = {"data.align": self.align, "data.scaling='subject'": self.scaling == "subject"}
+        return [setting for setting, is_on in chosen.items() if is_on]
+
+    def reads(self, table: pd.DataFrame, rows: Int[np.ndarray, " row"]) -> Exposure:
+        """Returns what the steps read to prepare these rows, besides each row's own signal."""
+        if not self.session_settings:
+            return Exposure()
+        causes = {"unlabelled": " and ".join(self.session_settings)}
+        return Exposure(unlabelled=whole_sessions(table, rows), changes_training=True, causes=causes)
 
     def apply(self, trials: Trials) -> Trials:
         """Returns the trials after every step."""
-        if self.transductive and (trials.table["subject"] == "").any():
-            raise UserError(
-                "data.align and data.scaling='subject' need subject ids, which some trials lack. Unset them."
-            )
         trials = self._apply_to_each(trials)
         for adapt in self._adaptations:
             trials = adapt(trials, trials)
@@ -54,7 +63,7 @@ class Pipeline:
         """Returns a new recording after every step but the crop, and its calibration after every step.
 
         Args:
-            calibration: Recordings of the same session, from which alone a transductive pipeline takes its statistics.
+            calibration: Recordings of the same session, from which alone the session's statistics are taken.
                 They are cropped, as a session's trials were in training.
         """
         recording = dataclasses.replace(self, start_seconds=0, stop_seconds=None)._apply_to_each(recording)

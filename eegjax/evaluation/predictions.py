@@ -28,14 +28,14 @@ def window_predictions(
     trials: Trials,
     folds: Sequence[Fold],
     side: str,
-    logits: Sequence[Float[np.ndarray, "window class"] | None],
+    logits: Sequence[Float[np.ndarray, "window class"]],
     windowing: Windowing,
 ) -> pd.DataFrame:
     """Returns the table of each fold's `test` or `validation` windows, with windows and folds counted from 1.
 
-    A fold without logits, or with some that are not finite, is left out.
+    A fold with logits that are not finite is left out.
     """
-    kept = {index: own for index, own in enumerate(logits) if own is not None and np.isfinite(own).all()}
+    kept = {index: of_fold for index, of_fold in enumerate(logits) if np.isfinite(of_fold).all()}
     windows = windowing.cut(trials, np.concatenate([getattr(folds[index], side) for index in kept]))
     probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
@@ -63,14 +63,20 @@ def trial_predictions(predictions: pd.DataFrame, *, vote: str = "mean_logits") -
     return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
 
 
-def fold_table(trials: Trials, folds: Sequence[Fold]) -> pd.DataFrame:
-    """Returns one row per fold and trial with the trial's side, from which anyone can check for leaks."""
+def fold_table(trials: Trials, folds: Sequence[Fold], labelled: Sequence[np.ndarray]) -> pd.DataFrame:
+    """Returns one row per fold and trial with the trial's side, from which anyone can check for leaks.
+
+    Args:
+        labelled: For each fold, all the rows whose labels its method reads.
+    """
     parts = [
         (number, side, rows)
-        for number, fold in enumerate(folds, start=1)
-        for side, rows in zip(_SIDES, (fold.others, fold.train, fold.validation, fold.test), strict=True)
+        for number, (fold, read) in enumerate(zip(folds, labelled, strict=True), start=1)
+        for side, rows in zip(
+            _SIDES, (np.setdiff1d(read, fold.rows), fold.train, fold.validation, fold.test), strict=True
+        )
     ]
     numbers, sides, rows = zip(*parts, strict=True)
-    sizes = [len(own) for own in rows]
+    sizes = list(map(len, rows))
     ids = trials.table[ID_COLUMNS].iloc[np.concatenate(rows)].reset_index(drop=True)
     return pd.DataFrame({"fold": np.repeat(numbers, sizes), "side": np.repeat(sides, sizes)}).join(ids)

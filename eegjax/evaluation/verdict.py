@@ -6,26 +6,57 @@ from typing import Any
 import numpy as np
 
 from eegjax.evaluation.statistics import ALPHA
+from eegjax.splits.audit import MIXED_SESSIONS, SEEN_STIMULI
 
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
-UNVERIFIED = "UNVERIFIED: nothing shows that the weights in model.start have not learned from the test trials."
+UNVERIFIED = (
+    "UNVERIFIED: nothing shows that the weights in model.start have not learned from the test trials or stimuli."
+)
 
 # They also get a column in tables of windows and of epochs.
 ROW_MARKS = ("transductive", "confounded", "unverified")
 
 _NOTICEABLE = 0.05
-# For each level that can be on both sides of a fold: what the classes cannot be told from, why, and the way out.
+# For each confound: what the classes cannot be told from, why, and the way out.
+_SAME = "and the protocol trains and tests on the same"
 _CONFOUNDS = {
-    "person": ("the people", "the label belongs to the person", "Hold people out, with loso or subject_kfold"),
-    "session": ("time or recording", "each session has one class", "Hold whole sessions or people out"),
-    "recording": ("time or recording", "each recording has one class", "Hold whole recordings or people out"),
+    "person": (
+        "the people",
+        f"the label belongs to the person, {_SAME} person",
+        "Hold people out, with loso or subject_kfold",
+    ),
+    "session": (
+        "time or recording",
+        f"each session has one class, {_SAME} session",
+        "Hold whole sessions or people out",
+    ),
+    "recording": (
+        "time or recording",
+        f"each recording has one class, {_SAME} recording",
+        "Hold whole recordings or people out",
+    ),
     "block": (
         "time or recording",
-        "the classes come in unbroken stretches",
+        f"the classes come in unbroken stretches, {_SAME} stretch",
         "Hold whole blocks or people out",
     ),
-    "stimulus": ("the stimuli", "each stimulus has one class", "Use cross_stimulus, or protocol.permutations"),
+    "stimulus": (
+        "the stimuli",
+        f"each stimulus has one class, {_SAME} stimulus",
+        "Use cross_stimulus, or protocol.permutations",
+    ),
+    SEEN_STIMULI: (
+        "the stimuli",
+        "each stimulus has one class, and the weights that training started from had learned from the tested ones",
+        "Start from a model of other stimuli",
+    ),
+    MIXED_SESSIONS: (
+        "what is missing from a session's training trials",
+        "test and training trials were normalised together, so the classes that remain in training give the held-out "
+        "ones away",
+        "Set protocol.balance=True, hold whole sessions out, or adapt with model.adapt instead",
+    ),
 }
 
 
@@ -98,16 +129,17 @@ def count_units(count: int, unit: str) -> str:
     return f"{count} {unit if count == 1 else 'stimuli' if unit == 'stimulus' else unit + 's'}"
 
 
+def confound_text(confound: str) -> str:
+    """Returns what a confound means for a score, and the way out."""
+    rival, cause, way_out = _CONFOUNDS[confound]
+    return f"the classes cannot be told from {rival}: {cause}. So this score is no evidence of an effect. {way_out}."
+
+
 def _conclusion(summary: dict[str, Any]) -> str:
     statistics = summary["statistics"]
     chance, p_value, full = f"{statistics['chance']:.3f}", _p_value(summary), statistics.get("permutation_test")
     if (confound := _confound(summary)) is not None:
-        rival, cause, way_out = _CONFOUNDS[confound]
-        return (
-            f"Chance is {chance}, but the classes cannot be told from {rival}: {cause}, and the protocol trains and "
-            f"tests on the same {'stretch' if confound == 'block' else confound}. So this score is no evidence of an "
-            f"effect. {way_out}."
-        )
+        return f"Chance is {chance}, but {confound_text(confound)}"
     if statistics.get("too_few_units"):
         units = count_units(statistics["units"], statistics["unit"])
         return f"These data do not show it to be above chance, {chance}. With {units}, there are too few to tell."

@@ -1,8 +1,9 @@
 """Configs and arrays: a corpus as arrays or `mne.Epochs`, and a config's training on the user's own arrays."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
 
 import mne
 import numpy as np
@@ -10,18 +11,30 @@ import pandas as pd
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 
-from eegjax.config import resolve
+from eegjax.config import default_config, resolve
+from eegjax.config.defaults import given_keys
 from eegjax.console import show_notes
+from eegjax.data.exposure import Exposure
+from eegjax.data.pipeline import Pipeline
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.data.windows import read_windows
+from eegjax.evaluation.verdict import confound_text
+from eegjax.experiment.candidates import method_of, unused_notes, validation_fraction
 from eegjax.experiment.loading import open_labelled, preprocess_and_cut, refuse_ignored
-from eegjax.experiment.plan import placement_of, search_of
-from eegjax.readers.in_memory import as_windows
-from eegjax.splits import Design, make_folds
+from eegjax.readers.in_memory import GivenWindows, as_windows
+from eegjax.splits import Design, design_under, make_folds
+from eegjax.splits.audit import Audit
 from eegjax.trained import TrainedModel
 from eegjax.trained.from_windows import fit_windows
 
 Indices = Int[np.ndarray, " window"]
+
+
+class _NotGiven(int):
+    """The default of an argument, told apart from the same number when it is passed."""
+
+
+_FIVE = _NotGiven(5)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +55,8 @@ class WindowedData:
     ch_names: tuple[str, ...]
     sfreq: float
 
+    _origin: ClassVar[tuple[dict[str, Any], pd.DataFrame] | None] = None  # `load_data` sets its config and trial table.
+
     def __repr__(self) -> str:
         shape = "{} windows x {} channels x {} samples".format(*self.X.shape)
         return f"<WindowedData: {shape} at {self.sfreq:g} Hz, classes {', '.join(self.class_names)}>"
@@ -57,21 +72,34 @@ class WindowedData:
         return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
     def splits(
-        self, protocol: str, *, num_folds: int = 5, identification: bool = False, allow_confounded: bool = False
+        self, protocol: str, *, num_folds: int = _FIVE, identification: bool = False, allow_confounded: bool = False
     ) -> list[tuple[Indices, Indices]]:
-        """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`."""
+        """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`.
+
+        They are the folds of a run with the config that the data were loaded with, unless an argument says otherwise.
+        """
         trial_of = self.metadata.groupby(ID_COLUMNS, sort=False).ngroup().to_numpy()
         table = self.metadata.drop_duplicates(ID_COLUMNS).reset_index(drop=True)
+        config, trials = self._origin or (default_config().to_dict() | {"seed": 0}, table)
+        table, keys = table.merge(trials.filter([*ID_COLUMNS, "recording", "onset"]), "left"), config["protocol"]
+        design = Design.of(table, identification=identification or config["data"]["target"] == "subject")
         folds = make_folds(
             table,
             protocol,
             validation_fraction=0,
-            seed=0,
-            num_folds=num_folds,
-            design=Design.of(table, identification=identification),
-            allow_confounded=allow_confounded,
+            seed=config["seed"],
+            test_subjects=keys["test_subjects"] if protocol == keys["name"] else (),
+            num_folds=keys["num_folds"] if num_folds is _FIVE else num_folds,
+            design=design,
+            balance=keys["balance"],
+            allow_confounded=allow_confounded or keys["allow_confounded"],
         )
-        sides = [(np.concatenate([fold.train, fold.validation]), fold.test) for fold in folds]
+        if (pipeline := Pipeline.of(config["data"])).session_settings:
+            exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(table, fold.rows) for fold in folds]
+            findings = Audit(table, design_under(design, protocol, folds, table)).judge(folds, exposures)
+            if findings.marks()["confounded"]:
+                warnings.warn(f"With these folds, {confound_text(findings.design.confound)}", stacklevel=2)
+        sides = [(fold.labelled, fold.test) for fold in folds]
         return [
             (np.flatnonzero(np.isin(trial_of, train)), np.flatnonzero(np.isin(trial_of, test))) for train, test in sides
         ]
@@ -80,7 +108,7 @@ class WindowedData:
 def load_data(config: ConfigDict) -> WindowedData:
     """Returns the windows that a config's `data` describes, all in memory."""
     config = resolve(config)
-    search_of(config)  # For its checks.
+    method_of(config)  # For its checks.
     refuse_ignored(config)
     trials, windowing = preprocess_and_cut(config, open_labelled(config))
     show_notes(trials.notes)
@@ -90,7 +118,9 @@ def load_data(config: ConfigDict) -> WindowedData:
     )
     metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(trials, windows))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
-    return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq)
+    data = WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq)
+    vars(data)["_origin"] = config.to_dict(), trials.table
+    return data
 
 
 def train_cohort(
@@ -111,8 +141,16 @@ def train_cohort(
         config: Its `seed`, `model`, `train`, `augment`, `cohort` and `protocol.validation_fraction` apply.
         groups: Each window's person or trial. With them, validation holds out whole groups.
     """
-    config, given = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
-    settings = {"validation_fraction": config.protocol.validation_fraction, "seed": config.seed}
+    config, windows = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
+    return fit_arrays(config, given_keys(config), windows, y, training_sets, groups)
+
+
+def fit_arrays(
+    config: ConfigDict, given: Iterable[str], windows: GivenWindows, y: Any, training_sets: Sequence[Any], groups: Any
+) -> list[TrainedModel]:
+    """As `train_cohort`, for a resolved config and the keys that the user has given."""
+    fraction = validation_fraction(method := method_of(config, of_arrays=True), config)
+    notes = unused_notes(method, given, validated=fraction > 0 or not config.protocol.validation_fraction)
     return fit_windows(
-        search_of(config), given, y, training_sets, groups=groups, placement=placement_of(config), **settings
+        method, windows, y, training_sets, groups=groups, fraction=fraction, seed=config.seed, notes=notes
     )

@@ -6,16 +6,18 @@ from typing import Any
 from flax.traverse_util import flatten_dict
 
 from eegjax.config import default_config
+from eegjax.config.defaults import defaults_record
 from eegjax.data.cache import digest
 from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import first_few
 from eegjax.evaluation.predictions import fold_table
 from eegjax.experiment.plan import Plan
 from eegjax.files import FORMAT_VERSION, as_json, read_own_table
-from eegjax.models.calling import channel_order
+from eegjax.methods.module_method import ModuleMethod
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
-from eegjax.models.registry import construct, find_network, is_shipped
+from eegjax.models.registry import is_shipped
 from eegjax.readers.opening import READER_VERSION
+from eegjax.splits.audit import AUDIT_VERSION
 
 # These say where the data are, how the work is spread, and what is allowed. None changes a result.
 _INCIDENTAL = ("data.source", "cohort.", "protocol.allow_confounded")
@@ -33,19 +35,13 @@ def essential_keys(config: dict[str, Any], *, changed_only: bool = False) -> dic
 
 def describe_run(plan: Plan) -> dict[str, Any]:
     """Returns the contents of `run.json`."""
-    table = plan.trials.table
-    per_subject = table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
-    own_networks = {}
-    for candidate, _ in plan.search.cohorts(()):
-        if (kind := find_network(candidate.model)) and not is_shipped(kind):
-            network = construct(
-                candidate.model,
-                num_classes=len(plan.trials.class_names),
-                sfreq=plan.trials.sfreq,
-                options=candidate.options,
-            )
-            shape = len(channel_order(kind, plan.trials.ch_names)), plan.windowing.length
-            own_networks[f"{candidate.model}{candidate.options or ''}"] = network, shape
+    trials = plan.study.trials
+    per_subject = trials.table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
+    user_modules = {
+        f"{model.name}{model.options or ''}": (model.module, model.shape_in(plan.study))
+        for model in plan.method.models()
+        if isinstance(model, ModuleMethod) and not is_shipped(type(model.module))
+    }
     sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
     purpose = "tested" if len(plan.folds[0].test) else "final"
     start = {f"{purpose} start": plan.description["start"]["digest"]} if "start" in plan.description else {}
@@ -53,16 +49,18 @@ def describe_run(plan: Plan) -> dict[str, Any]:
         {
             "format_version": FORMAT_VERSION,
             "reader_version": READER_VERSION,
+            "audit_version": AUDIT_VERSION,
             "config": plan.description["config"],
-            "data": {"classes": digest(plan.trials.class_names)}
+            "defaults": defaults_record(plan.description["config"]),
+            "data": {"classes": digest(trials.class_names)}
             | {
-                f"{dataset}/subject {subject}": digest(own.to_numpy().tolist())
-                for (dataset, subject), own in per_subject
+                f"{dataset}/subject {subject}": digest(rows.to_numpy().tolist())
+                for (dataset, subject), rows in per_subject
             },
-            "code": {name: own for network in own_networks.values() for name, own in source_digests(*network).items()},
-            "computation": {name: probe(*network) for name, network in own_networks.items()},
+            "code": dict(item for module in user_modules.values() for item in source_digests(*module).items()),
+            "computation": {name: probe(*module) for name, module in user_modules.items()},
             # A final model shares its folder with the cross-validation, and either may come first.
-            "folds": {purpose: digest(sides, dict(plan.design.groups))} | start,
+            "folds": {purpose: digest(sides, dict(plan.study.design.groups))} | start,
         }
     )
 
@@ -75,16 +73,18 @@ def is_of_older_reader(stored: dict[str, Any]) -> bool:
 def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folder: Path) -> str | None:
     """Returns how the run that is stored in a folder differs, as the end of a sentence, or None if it is this one."""
     try:
-        there, here = (essential_keys(own["config"]) for own in (stored, run))
+        there, here = (essential_keys(record["config"]) for record in (stored, run))
         data, probes, folds = _differing(stored["data"], run["data"]), stored.get("computation"), stored.get("folds")
         # The first release stored neither of the last two, and the source of a network's own class only.
         code = [
             name for name in _differing(stored["code"], run["code"]) if probes is not None or name in stored["code"]
         ]
         edited = [
-            name for name, own in (probes or {}).items() if not probes_agree(own, run["computation"].get(name, []))
+            name
+            for name, values in (probes or {}).items()
+            if not probes_agree(values, run["computation"].get(name, []))
         ]
-        changed = [kind for kind, own in run["folds"].items() if (folds or {}).get(kind, own) != own]
+        changed = [kind for kind, now in run["folds"].items() if (folds or {}).get(kind, now) != now]
     except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
         return "a run.json that this program cannot read."
     if keys := _differing(there, here):
@@ -109,8 +109,8 @@ def _tested_otherwise(plan: Plan, folder: Path) -> bool:
     """Without a digest of its folds, a finished run still has their table."""
     if not (folder / "folds.csv").exists():
         return False
-    tables = (read_own_table(folder / "folds.csv"), fold_table(plan.trials, plan.folds))
-    there, here = (own.query("side == 'test'")[["fold", *ID_COLUMNS]].to_numpy().tolist() for own in tables)
+    tables = (read_own_table(folder / "folds.csv"), fold_table(plan.study.trials, plan.folds, plan.labelled))
+    there, here = (table.query("side == 'test'")[["fold", *ID_COLUMNS]].to_numpy().tolist() for table in tables)
     return there != here
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
 from ml_collections import ConfigDict
 
 import datasets_tfds
@@ -20,7 +21,8 @@ from eegjax.readers.corpora import default_threshold, describe_corpus, open_corp
 from eegjax.readers.joint import JOINABLE, THRESHOLD, join_corpora
 from eegjax.readers.sources import Downloads
 from eegjax.simulation import cached_simulation
-from eegjax.splits import describe_study
+from eegjax.splits import Design, Fold, describe_study
+from eegjax.splits.audit import Audit
 
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
@@ -49,10 +51,6 @@ def open_trials(config: ConfigDict) -> Trials:
 
 def open_labelled(config: ConfigDict) -> Trials:
     """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
-    if config.data.target == "subject" and Pipeline.of(config.data).transductive:
-        raise UserError(
-            "Adapting to each subject would use the very ids that are predicted. Unset data.align and data.scaling."
-        )
     return assign_labels(
         open_trials(config),
         target=_target_in_table(config),
@@ -63,7 +61,11 @@ def open_labelled(config: ConfigDict) -> Trials:
 
 def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Windowing]:
     """Returns the preprocessed trials that hold a window, and how they are cut."""
-    data, trials = config.data, Pipeline.of(config.data).apply(with_health_notes(trials))
+    data, pipeline, table, rows = config.data, Pipeline.of(config.data), trials.table, np.arange(len(trials))
+    if pipeline.session_settings:  # Some steps are wrong under every protocol, which need not wait for the folds.
+        audit = Audit(table, Design.of(table, identification=data.target == "subject"))
+        audit.judge([Fold("all", rows, rows[:0], rows[:0])], [pipeline.reads(table, rows)])
+    trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()
     if shortest < windowing.length:

@@ -1,21 +1,24 @@
-"""From a config to a plan of plain values: everything that is decided, and can be refused, before training starts."""
+"""From a config to a plan: its data, folds and method, audited. All that can be refused is refused here."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
+from eegjax.config.defaults import given_keys
 from eegjax.data.cache import digest
-from eegjax.data.pipeline import SCALINGS, Pipeline
+from eegjax.data.pipeline import Pipeline
+from eegjax.data.seen import Seen
 from eegjax.data.targets import require_classes
 from eegjax.data.trials import UNLABELLED, Trials
-from eegjax.data.windows import Windowing
-from eegjax.errors import UserError, require_choice
-from eegjax.experiment.loading import applied_threshold, holds_features, open_labelled, preprocess_and_cut
+from eegjax.errors import UserError
+from eegjax.experiment.candidates import chooses_epoch, method_of, unused_notes, validation_fraction
+from eegjax.experiment.loading import applied_threshold, open_labelled, preprocess_and_cut
+from eegjax.methods.method import Member, Method, Study
+from eegjax.methods.started import starts_digest
 from eegjax.splits import (
     PROTOCOLS,
     Design,
@@ -26,52 +29,35 @@ from eegjax.splits import (
     make_folds,
     permute_labels,
     training_fold,
-    with_other_people,
 )
+from eegjax.splits.design import Rows
 from eegjax.trained.description import describe_models
-from eegjax.trained.start import with_start
-from eegjax.training.augmentation import Augmentation
-from eegjax.training.candidates import COMBINE, Search, list_candidates
-from eegjax.training.devices import PARALLEL, Placement
-from eegjax.training.losses import CrossEntropy
-from eegjax.training.network import PRECISIONS
-from eegjax.training.selection import CRITERIA, LEVELS, VOTES, Criterion
 
 PERMUTED = "permutation"
-
-_CHOICES = {
-    "data.scaling": SCALINGS,
-    "protocol.name": PROTOCOLS,
-    "protocol.vote": VOTES,
-    "model.combine": COMBINE,
-    "train.select_by": CRITERIA,
-    "train.select_per": LEVELS,
-    "train.precision": PRECISIONS,
-    "cohort.parallel": PARALLEL,
-}
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Preprocessed, labelled trials, their windows and folds, and what is to be trained on them, and where.
+    """A study, its folds, and the method that is to be fitted to each.
 
     Attributes:
         permutations: The folds of each repeat on permuted labels.
+        labelled: For each of `folds`, all the rows whose labels the method reads.
         description: The entries of `results.json` that say what is trained on what, with the config.
     """
 
-    trials: Trials
-    windowing: Windowing
-    design: Design
+    study: Study
     folds: Sequence[Fold]
     permutations: Sequence[Sequence[Fold]]
-    search: Search
-    placement: Placement
+    method: Method
+    labelled: Sequence[Rows]
     description: dict[str, Any]
 
     @property
-    def all_folds(self) -> list[Fold]:
-        return [fold for folds in (self.folds, *self.permutations) for fold in folds]
+    def members(self) -> list[Member]:
+        """One for each fold, with those of permuted labels last."""
+        seed = self.description["config"]["seed"]
+        return [Member(fold, seed) for folds in (self.folds, *self.permutations) for fold in folds]
 
 
 def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bool = True) -> Plan:
@@ -81,113 +67,73 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         forgive_exceptions: Whether folds treat a label as the person's although a few trials differ. Those of the
             first release did not.
     """
-    search, placement = (
-        search_of(config, features=holds_features(config), rescale_crops=config.data.scaling == "trial"),
-        placement_of(config),
-    )
-    trials, identification = open_labelled(config), config.data.target == "subject"
+    method, trials, identification = method_of(config), open_labelled(config), config.data.target == "subject"
     # Preprocessing gives new keys, which change with the libraries' versions. A run's identity must not.
     trials = dataclasses.replace(trials, table=trials.table.assign(source_key=trials.table["key"]))
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_classes(trials)
         design = Design.of(table := trials.table, identification=identification)
-        if search.adapts:
-            _require_adaptable(design, table)
-        if final and search.pretrain_epochs:
-            raise UserError(
-                "A final model learns from everybody at once, so train.pretrain_epochs does not apply. Set it to 0, "
-                "and give another work directory."
-            )
         if final:
             held_out = PROTOCOLS[config.protocol.name].holds_out
             by_people = held_out in ("person", None) and not identification
-            rows, fraction = np.arange(len(table)), search.validation_fraction(config.protocol.validation_fraction)
-            settings = {"by_people": by_people, "fraction": fraction, "seed": config.seed}
-            return design, [training_fold(table, rows, "final", held_out=held_out or "trial", **settings)]
+            settings = {"by_people": by_people, "fraction": validation_fraction(method, config), "seed": config.seed}
+            return design, [
+                training_fold(table, np.arange(len(table)), "final", held_out=held_out or "trial", **settings)
+            ]
         strict = design.is_trait and design.exceptions and not forgive_exceptions
-        folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, search)
+        folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, method)
         return design_under(design, config.protocol.name, folds, table), folds
 
     divide(trials)  # An unsuitable protocol is refused before the slow steps.
     trials, windowing = preprocess_and_cut(config, trials)
-    design, folds = divide(trials)
+    (design, folds), table, pipeline = divide(trials), trials.table, Pipeline.of(config.data)
     repeats = [] if final else range(1, config.protocol.permutations + 1)
-    permutations = [_permuted_folds(config, trials.table, design, search, number) for number in repeats]
-    search.check(trials, windowing, all_folds := [fold for own in (folds, *permutations) for fold in own])
-    search, start_notes, start = with_start(search, trials, windowing, all_folds, design, config.data.to_dict())
-    chooses_epoch = search.has_epochs and (search.selects_epoch or config.protocol.validation_fraction is not None)
-    trials = trials.with_notes(*start_notes, *fold_notes(trials.table, folds, has_epochs=chooses_epoch))
-    trials = trials if final else trials.with_notes(*design_notes(trials.table, design))
+    permutations = [_permuted_folds(config, table, design, method, number) for number in repeats]
+    all_folds = [fold for repeat in (folds, *permutations) for fold in repeat]
+
+    study = Study(trials, windowing, design, str(config.data.source))
+    method, notes = method.prepare(study, all_folds)
+    exposures = [method.reads(study, fold) | pipeline.reads(table, fold.rows) for fold in all_folds]
+    findings = study.audit.judge(all_folds, exposures)
+
+    validated = any(len(fold.validation) for fold in folds)
+    notes += unused_notes(method, given_keys(config), validated=validated or not config.protocol.validation_fraction)
+    notes += fold_notes(table, folds, has_epochs=chooses_epoch(method, config))
+    notes += [] if final else design_notes(table, findings.design)
+    study = dataclasses.replace(study, trials=trials.with_notes(*notes), design=findings.design)
     description = {
         "config": config.to_dict(),
         "simulated": trials.simulated,
-        "transductive": Pipeline.of(config.data).transductive or search.adapts,
-        "confounded": design.confound == "person",
-        "design": design.to_stored()[0],
-        "validated": any(len(fold.validation) for fold in folds),
-        **start,
+        **findings.marks(),
+        "design": findings.design.to_stored()[0],
+        "validated": validated,
         "threshold": applied_threshold(config),
-        **describe_models(search.candidates, trials, windowing, folds[0]),
+        **describe_models(method, study, folds[0]),
     }
-    return Plan(trials, windowing, design, folds, permutations, search, placement, description)
+    if start := starts_digest(method):
+        seen = Seen.in_common(list({exposure.seen for exposure in exposures}))
+        seen = dataclasses.replace(seen, complete=seen.complete and not findings.unverified)
+        description["start"] = {"digest": start, "seen": seen.to_stored()}
+    labelled = [exposure.labelled for exposure in exposures[: len(folds)]]
+    return Plan(study, folds, permutations, method, labelled, description)
 
 
-def search_of(config: ConfigDict, *, features: bool = False, rescale_crops: bool = False) -> Search:
-    """Returns what each fold trains, after the checks that need no data."""
-    for key, choices in _CHOICES.items():
-        if config[key] is not None:
-            require_choice(f"value of {key}", config[key], choices)
-    model, settings = config.model, config.train.to_dict()
-    measure, level, pretrain_epochs = (settings.pop(key) for key in ("select_by", "select_per", "pretrain_epochs"))
-    criterion, settings["frozen"] = Criterion(measure or "balanced_accuracy", level, config.protocol.vote), model.freeze
-    settings["loss"] = CrossEntropy(settings.pop("label_smoothing"))
-    candidates = list_candidates(
-        model.name,
-        settings
-        | {"criterion": criterion, "rescale_crops": rescale_crops, "augmentation": Augmentation(**config.augment)},
-        seed=config.seed,
-        seeds=model.seeds,
-        options=model.options.to_dict(),
-        searched_options=model.search.to_dict(),
-        dropout_rate=model.dropout_rate,
-        features=features,
-        adapt=model.adapt,
-    )
-    selects_epoch = measure is not None or level != "window"
-    return Search(candidates, model.combine, criterion, selects_epoch, str(model.start), {}, pretrain_epochs)
-
-
-def placement_of(config: ConfigDict) -> Placement:
-    """Returns how the work may be spread."""
-    if config.cohort.parallel == "pmap" and jax.process_count() > 1:
-        raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
-    return Placement(config.cohort.width, config.cohort.memory_gb, config.cohort.parallel)
-
-
-def _require_adaptable(design: Design, table: pd.DataFrame) -> None:
-    design.require_adaptable()
-    if (table["subject"] == "").any():
-        raise UserError("model.adapt needs subject ids, which some trials lack. Unset it.")
-
-
-def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search) -> list[Fold]:
+def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method) -> list[Fold]:
     # Where the test labels are hidden, the validation scores are all that there is to show.
-    protocol, hidden = config.protocol, bool((table["label"] == UNLABELLED).any())
-    fraction = search.validation_fraction(protocol.validation_fraction, needed=hidden)
-    keys = {key: protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
-    folds = make_folds(table, protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys)
-    return with_other_people(folds, table, design, protocol.name) if search.pretrain_epochs else folds
+    fraction = validation_fraction(method, config, needed=bool((table["label"] == UNLABELLED).any()))
+    keys = {key: config.protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
+    return make_folds(
+        table, config.protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys
+    )
 
 
-def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, search: Search, number: int) -> list[Fold]:
+def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method, number: int) -> list[Fold]:
     """The folds are drawn anew, because validation sets and strata depend on the labels."""
     if (table["label"] == UNLABELLED).any():
         raise UserError("The test labels are hidden, so there is no score to test. Set protocol.permutations to 0.")
     labels = permute_labels(table, design, np.random.default_rng([config.seed, number]))
     # The labels are part of the name, so that a checkpoint is never taken for that of other labels.
-    name, folds = (
-        f"{PERMUTED} {number}-{digest(labels)[:8]}",
-        _folds(config, table.assign(label=labels), design, search),
-    )
-    return [dataclasses.replace(own, name=f"{name}/{own.name}", labels=labels) for own in folds]
+    name = f"{PERMUTED} {number}-{digest(labels)[:8]}"
+    folds = _folds(config, table.assign(label=labels), design, method)
+    return [dataclasses.replace(fold, name=f"{name}/{fold.name}", labels=labels) for fold in folds]

@@ -12,6 +12,7 @@ from rich.console import RenderableType
 from eegjax.challenges.eegain_tracks import ROWS, TRACK_PROTOCOLS, Row
 from eegjax.config import resolve
 from eegjax.console import show, show_notes
+from eegjax.data.seen import content_columns, trial_digests
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
@@ -20,6 +21,8 @@ from eegjax.experiment.outputs import write_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
 from eegjax.experiment.workdir import claim_workdir, plan_in, plan_unless_outdated, require_no_conflict
 from eegjax.hosts import on_leader
+from eegjax.methods.method import Fitted
+from eegjax.methods.store import Store, fit_members
 from eegjax.report.estimate import estimate_view
 from eegjax.report.relevance import report_run
 from eegjax.report.results import Results, load_results
@@ -27,9 +30,6 @@ from eegjax.report.tensorboard import EventFiles
 from eegjax.trained import TrainedModel
 from eegjax.trained.description import require_weights
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, seen_in_run
-from eegjax.trained.seen import content_columns, trial_digests
-from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.choice import Choice, fit_and_choose
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> Results:
@@ -57,10 +57,10 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
     plan = plan_in(config := resolve(config), workdir, overwrite=overwrite, final=True)
     require_weights(plan.description)
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
-        (choice,), _, checkpoints = _train(plan, folder, config.cohort.checkpoint_seconds)
-        table = plan.trials.table.assign(**content_columns(plan.trials.table))
+        (fitted,), _, store = _train(plan, folder, config.cohort.checkpoint_seconds)
+        table = plan.study.trials.table.assign(**content_columns(plan.study.trials.table))
         seen = seen_in_run(plan.description, trial_digests(table, config.data.source), ["train"] * len(table))
-        model = model_of_folds(plan.description | {"seen": seen.to_stored()}, [choice.record()], checkpoints.learned)
+        model = model_of_folds(plan.description | {"seen": seen.to_stored()}, [fitted.record()], store.learned)
         on_leader(lambda: model.save(folder / FINAL_MODEL))
     return model
 
@@ -69,10 +69,7 @@ def dry_run(config: ConfigDict) -> RenderableType:
     """Returns a view of what a resolved config would train, and its memory and time."""
     refuse_ignored(config)
     plan = make_plan(config)
-    marks = caveats(plan.description)
-    return estimate_view(
-        plan.search, plan.trials, plan.windowing, plan.all_folds, placement=plan.placement, caveats=marks
-    )
+    return estimate_view(plan.method, plan.study, plan.members, caveats=caveats(plan.description))
 
 
 def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool) -> Mapping[Row, dict[str, Any]]:
@@ -85,10 +82,14 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
     runs, summaries = {}, {}
     # All are planned first, so that no mistake shows only after days of training.
     for dataset, target in (row for row in ROWS if row[0] in sources):
-        own, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
-        own.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
-        own.protocol.name = TRACK_PROTOCOLS[track]
-        runs[dataset, target] = own, (plan := plan_in(own, folder, overwrite=overwrite, in_track=True)), folder
+        row_config, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
+        row_config.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
+        row_config.protocol.name = TRACK_PROTOCOLS[track]
+        runs[dataset, target] = (
+            row_config,
+            (plan := plan_in(row_config, folder, overwrite=overwrite, in_track=True)),
+            folder,
+        )
         if not overwrite:
             require_no_conflict(folder, plan)
     for row, arguments in runs.items():
@@ -100,34 +101,35 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
 def _run(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
     task = {"dataset": config.data.dataset, "target": config.data.target} if is_official_split(config) else None
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
-        checkpoints = None
+        store = None
         if on_leader((folder / "results.json").exists):
             show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
             show(*caveats(plan.description))
         else:
-            choices, notes, checkpoints = _train(plan, folder, config.cohort.checkpoint_seconds)
-            on_leader(lambda: write_outputs(plan, choices, notes, folder, task=task, started=started))
+            fitted, notes, store = _train(plan, folder, config.cohort.checkpoint_seconds)
+            on_leader(lambda: write_outputs(plan, fitted, notes, folder, task=task, started=started))
         results = on_leader(lambda: load_results(folder))
-        if checkpoints or not on_leader((folder / "report.html").exists):
-            report_run(
-                results, plan.trials, plan.windowing, plan.folds, checkpoints or Checkpoints(folder / CHECKPOINTS)
+        if marks := [mark for mark in ROW_MARKS if plan.description[mark] and not results.summary.get(mark)]:
+            show(
+                f"Warning: this release marks such a run as {' and '.join(marks)}, which its stored results do not say."
             )
+        if store or not on_leader((folder / "report.html").exists):
+            report_run(results, plan.study, plan.folds, store or Store(folder / CHECKPOINTS))
         return results
 
 
-def _train(plan: Plan, folder: Path, every_seconds: float) -> tuple[list[Choice], tuple[Note, ...], Checkpoints]:
+def _train(plan: Plan, folder: Path, every_seconds: float) -> tuple[list[Fitted], tuple[Note, ...], Store]:
     show(*caveats(plan.description))
-    show_notes(plan.trials.notes)
-    events = EventFiles(folder / "tensorboard", prefix="".join(f"{own}/" for own in ROW_MARKS if plan.description[own]))
-    checkpoints = Checkpoints(
+    show_notes(plan.study.trials.notes)
+    prefix = "".join(f"{mark}/" for mark in ROW_MARKS if plan.description[mark])
+    events = EventFiles(folder / "tensorboard", prefix=prefix)
+    store = Store(
         folder / CHECKPOINTS,
         every_seconds=every_seconds,
         on_history=lambda member, history: None if member.startswith(PERMUTED) else events.extend(member, history),
     )
-    if any(checkpoints.epochs_done(own.member(fold)) for own in plan.search.candidates for fold in plan.folds):
+    if any(store.epochs_done(member) for _, cohort in plan.method.cohorts(plan.members) for member in cohort):
         show("Going on from the checkpoints.")
-    choices, notes = fit_and_choose(
-        plan.search, plan.trials, plan.windowing, plan.all_folds, placement=plan.placement, checkpoints=checkpoints
-    )
+    fitted, notes = fit_members(plan.method, plan.study, plan.members, store)
     show_notes(notes)
-    return choices, notes, checkpoints
+    return fitted, notes, store

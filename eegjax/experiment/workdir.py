@@ -1,8 +1,7 @@
 """The work directory: one run's own, and never overwritten unasked."""
 
 import contextlib
-import copy
-import itertools
+import glob
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,16 @@ import filelock
 from ml_collections import ConfigDict
 
 from eegjax.challenges.submissions import SUBMISSION_FILES
-from eegjax.config import MIN_EPOCH_STEPS, assign, own_data_config, resolve
+from eegjax.config import resolve
+from eegjax.config.defaults import is_of_first_release, with_stored_defaults
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
 from eegjax.experiment.loading import refuse_ignored
-from eegjax.experiment.outdated import only_the_reader_changed, outdated_message
+from eegjax.experiment.outdated import outdated_message
 from eegjax.experiment.plan import Plan, make_plan
-from eegjax.files import FORMAT_VERSION, read_json, write_json
+from eegjax.files import FORMAT_VERSION, as_json, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
@@ -45,57 +45,64 @@ _OUTPUTS = (
 
 
 def default_workdir(name: str, config: ConfigDict) -> Path:
-    """Returns the folder under `runs` for a config's name and settings, which an earlier release may have begun."""
+    """Returns the folder under `runs` for a config's name and settings, or the one in which that command began."""
+    # The source is part of the name, so that two folders of recordings do not meet in one work directory.
+    setting = digest(essential_keys(config.to_dict(), changed_only=True), config.data.source, config.data.sources)
+    named = Path("runs", f"{Path(name).stem}-{setting[:8]}")
 
-    def named(own: ConfigDict) -> Path:
-        # The source is part of the name, so that two folders of recordings do not meet in one work directory.
-        setting = digest(essential_keys(own.to_dict(), changed_only=True), own.data.source, own.data.sources)
-        return Path("runs", f"{Path(name).stem}-{setting[:8]}")
+    def is_begun_in(folder: Path) -> bool:
+        if not (stored := _stored_run(folder)):
+            return False
+        there, here = stored["config"], as_json(with_stored_defaults(config, stored).to_dict())
+        same_files = all(there["data"][key] == here["data"][key] for key in ("source", "sources"))
+        return same_files and essential_keys(there) == essential_keys(here)
 
-    for earlier in map(named, _as_first_released(config)):
-        # Once overwritten, that folder holds a run with today's settings.
-        if _is_of_first_release(earlier) or _stored_keys(earlier) == essential_keys(config.to_dict()):
-            return earlier
-    return named(config)
+    def find() -> Path:
+        # Under other defaults, the same command gave another name.
+        others = [] if named.exists() else sorted(named.parent.glob(f"{glob.escape(Path(name).stem)}-{'?' * 8}"))
+        return next(filter(is_begun_in, others), named)
+
+    return on_leader(find)
 
 
 def plan_in(
     config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False, in_track: bool = False
 ) -> Plan:
-    """Returns the config's plan. A run that an earlier release began keeps the settings and folds that it had.
+    """Returns the config's plan. A run that is stored there keeps the defaults and folds that it was begun with.
 
     Args:
         in_track: Whether other runs share the config, for which a setting that this one ignores may be meant.
     """
-    if overwrite or not _is_of_first_release(Path(workdir).expanduser()):
-        if not (in_track and config.data.target == "label"):
-            refuse_ignored(config)
-        return make_plan(config, final=final)
-    earlier = _as_begun(config, Path(workdir).expanduser())
-    now = essential_keys(config.to_dict())
-    for key, value in essential_keys(earlier.to_dict()).items():
-        if value != now[key]:
+    stored = {} if overwrite else on_leader(lambda: _stored_run(Path(workdir).expanduser()))
+    begun, now = with_stored_defaults(config, stored) if stored else config, essential_keys(config.to_dict())
+    for key, value in essential_keys(begun.to_dict()).items():
+        if value != now.get(key):
             show(f"An earlier release began {workdir}, so {key} stays {value!r}. --overwrite would start anew.")
-    return make_plan(earlier, final=final, forgive_exceptions=False)
+    if stored and is_of_first_release(stored):  # It refused less, and had a stricter idea of a person's label.
+        begun.protocol.allow_confounded = True
+        return make_plan(begun, final=final, forgive_exceptions=False)
+    if not (in_track and config.data.target == "label"):
+        refuse_ignored(begun)
+    return make_plan(begun, final=final)
 
 
 def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:
-    """As `plan_in`, but warns and returns None if this run was finished there on data that now read otherwise."""
+    """As `plan_in`, but warns and returns None for a finished run that this release reads otherwise or refuses."""
     plan, refusal, folder = None, None, Path(workdir).expanduser()
     try:
         plan = plan_in(config, workdir, overwrite=overwrite)
     except UserError as error:
         refusal = error
-    then = _as_begun(config, folder) if _is_of_first_release(folder) else config
 
-    def is_outdated() -> bool:
-        stored = _stored_run(folder)
-        if overwrite or not only_the_reader_changed(then, stored, folder / _RUN_FILE):
-            return False
-        return plan is None or stored.get("data") != describe_run(plan)["data"]
+    def warning() -> str | None:
+        if overwrite or not (stored := _stored_run(folder)) or not (folder / "results.json").exists():
+            return None
+        if essential_keys(stored["config"]) != essential_keys(with_stored_defaults(config, stored).to_dict()):
+            return None
+        return outdated_message(config, stored, folder / _RUN_FILE, plan or refusal)
 
-    if on_leader(is_outdated):
-        show(outdated_message(workdir, refusal))
+    if message := on_leader(warning):
+        show(f"Warning: {message}")
         return None
     if refusal:
         raise refusal
@@ -103,64 +110,12 @@ def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: 
 
 
 def _stored_run(folder: Path) -> dict[str, Any]:
-    with contextlib.suppress(UserError):  # Claiming the folder explains a damaged file.
-        return read_json(folder / _RUN_FILE)
+    """Returns the contents of `run.json`, or nothing if it has no usable config. Claiming the folder explains that."""
+    with contextlib.suppress(UserError, KeyError, TypeError, ValueError, AttributeError):
+        stored = read_json(folder / _RUN_FILE, newest=FORMAT_VERSION)
+        with_stored_defaults(resolve(ConfigDict(stored["config"])), stored)
+        return stored
     return {}
-
-
-def _stored_keys(folder: Path) -> dict[str, Any] | None:
-    def look() -> dict[str, Any] | None:
-        with contextlib.suppress(KeyError, TypeError, AssertionError):
-            return essential_keys(_stored_run(folder)["config"])
-        return None
-
-    return on_leader(look)
-
-
-def _is_of_first_release(folder: Path) -> bool:
-    def look() -> bool:
-        with contextlib.suppress(KeyError, TypeError):
-            return "balance" not in _stored_run(folder)["config"]["protocol"]
-        return False
-
-    return on_leader(look)
-
-
-def _as_begun(config: ConfigDict, folder: Path) -> ConfigDict:
-    """Returns the config as the first release had it for the run in this folder, or as nearly as the command allows."""
-    stored = _stored_keys(folder) or {}
-    return min(
-        _as_first_released(config),
-        key=lambda own: sum(stored.get(key) != value for key, value in essential_keys(own.to_dict()).items()),
-    )
-
-
-def _as_first_released(config: ConfigDict) -> Iterator[ConfigDict]:
-    """Yields what the same command may have meant then. A value that is now a default may have been asked for."""
-    config = resolve(config)
-    config.protocol.allow_confounded = True
-    if config.data.dataset == "folder":  # Elsewhere it is no shipped default, so the user has asked for it.
-        config.protocol.balance = False
-    if config.model.name == "experts" and not (config.model.adapt or config.model.options):
-        config.model.name = "recipe"  # The default then.
-    if config.data.variant == "short" and config.protocol.name != "loto":  # Only `amigos_fixed` has it by default.
-        config.data.variant = ""
-    then: dict[str, tuple[Any, ...]] = {}
-    if config.train.min_epoch_steps == MIN_EPOCH_STEPS:  # So the config builds on `own_data_config`.
-        rate = own_data_config().train.learning_rate
-        changed: dict[str, tuple[Any, list[Any]]] = {
-            "train.min_epoch_steps": (MIN_EPOCH_STEPS, [1]),
-            "train.learning_rate": (rate, [1e-3, rate]),
-            "protocol.validation_fraction": (None, [0.2]),
-            "train.select_by": (None, ["balanced_accuracy", "accuracy"]),
-            "train.cosine_half_period": (config.train.epochs, [100, config.train.epochs]),
-        }
-        then = {key: tuple(values) for key, (now, values) in changed.items() if config[key] == now}
-    for values in itertools.product(*then.values()):
-        own = copy.deepcopy(config)
-        for key, value in zip(then, values, strict=True):
-            assign(own, key, value)
-        yield own
 
 
 def stored_config(workdir: str | Path) -> ConfigDict:
@@ -195,9 +150,8 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
             write_json(run, folder / _RUN_FILE)
         elif not (folder / ("results.json" if "tested" in run["folds"] else FINAL_MODEL)).exists():
             stored = read_json(folder / _RUN_FILE)
-            write_json(
-                run | {"config": stored["config"], "folds": stored.get("folds", {}) | run["folds"]}, folder / _RUN_FILE
-            )
+            begun = {"config": stored["config"], "defaults": stored.get("defaults")}
+            write_json(run | begun | {"folds": stored.get("folds", {}) | run["folds"]}, folder / _RUN_FILE)
 
     with contextlib.ExitStack() as stack:
         on_leader(claim)

@@ -11,29 +11,21 @@ from rich.text import Text
 from eegjax.console import note_view
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
-from eegjax.models.calling import has_epochs
+from eegjax.methods.method import Member, Method, Study
+from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
+from eegjax.methods.network.timing import estimate_seconds
+from eegjax.methods.network.training import Network
 from eegjax.splits import Fold
-from eegjax.training.candidates import Candidate, Search
-from eegjax.training.devices import Placement
-from eegjax.training.member import Member
-from eegjax.training.memory import member_bytes, members_per_memory, signal_bytes
-from eegjax.training.timing import estimate_seconds
 
 _FOLDS_SHOWN = 10
 
 
-def estimate_view(
-    search: Search,
-    trials: Trials,
-    windowing: Windowing,
-    folds: Sequence[Fold],
-    *,
-    placement: Placement,
-    caveats: Sequence[str],
-) -> Group:
+def estimate_view(method: Method, study: Study, members: Sequence[Member], *, caveats: Sequence[str]) -> Group:
     """Returns the folds, and each cohort's layout, memory and time. It fills the caches, but no work directory."""
-    described = [_describe(*cohort, trials, windowing, placement) for cohort in search.cohorts(folds)]
-    total, folds = sum(seconds for _, seconds in described), [fold for fold in folds if fold.labels is None]
+    trials, windowing = study.trials, study.windowing
+    described = [_describe(fitting.models()[0], study, cohort) for fitting, cohort in method.cohorts(members)]
+    total = sum(seconds for _, seconds in described)
+    folds = [member.fold for member in members if member.fold.labels is None]
     return Group(
         Text(f"{len(folds)} folds, as trials (windows):"),
         _fold_table(trials, windowing, folds),
@@ -54,22 +46,20 @@ def _fold_table(trials: Trials, windowing: Windowing, folds: Sequence[Fold]) -> 
     return table
 
 
-def _describe(
-    candidate: Candidate, members: Sequence[Member], trials: Trials, windowing: Windowing, placement: Placement
-) -> tuple[str, float]:
-    title, learner = f"{len(members)} x {candidate.model}", candidate.learner(trials, windowing)
-    if learner is None or not has_epochs(type(learner.network)):
+def _describe(method: Method, study: Study, members: Sequence[Member]) -> tuple[str, float]:
+    title = f"{len(members)} x {method.name}"
+    if not isinstance(method, Network):
         return f"{title}: it has no epochs, and its time is not estimated.", 0
-    learner, feed = learner.prepare(trials, windowing, members, placement)
-    layout, seconds = feed.layout, estimate_seconds(learner, feed)
+    network, feed = method.on_devices(study, members)
+    layout, seconds = feed.layout, estimate_seconds(network, feed)
     split = f", each batch split over {layout.splits}" if layout.splits > 1 else ""
-    models = member_bytes(feed, learner.network) * members_per_memory(feed)
+    models = member_bytes(feed, network.module) * members_per_memory(feed)
     lines = (
-        f"{title}, {learner.epochs} epochs in batches of {feed.batch_size}",
+        f"{title}, {network.epochs} epochs in batches of {feed.batch_size}",
         f"Cohort width {layout.width} on {len(layout.devices)} {layout.devices[0].platform} devices{split}",
         f"Memory {'for all devices' if layout.on_cpu else 'per device'}: {signal_bytes(feed) / 1e9:.2f} GB of signal"
         f"{' (streamed)' * layout.streamed} and {models / 1e9:.2f} GB of models, "
-        f"within a budget of {placement.budget() / 1e9:.2f} GB",
+        f"within a budget of {network.placement.budget() / 1e9:.2f} GB",
         f"Time: {_duration(seconds)}",
     )
     return "\n  ".join(lines), seconds

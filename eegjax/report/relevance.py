@@ -10,6 +10,8 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.files import write_json
 from eegjax.hosts import on_leader
+from eegjax.methods.method import Study
+from eegjax.methods.store import Store
 from eegjax.progress import working
 from eegjax.report.patterns import find_patterns, is_stacked
 from eegjax.report.results import Results
@@ -17,23 +19,20 @@ from eegjax.splits import Fold
 from eegjax.trained import TrainedModel
 from eegjax.trained.description import has_weights
 from eegjax.trained.runs import model_of_folds
-from eegjax.training.checkpoints import Checkpoints
 
 _FOLDS = 4
 _WINDOWS = (8, 32)  # The fewest and the most in a fold.
 
 
-def report_run(
-    results: Results, trials: Trials, windowing: Windowing, folds: Sequence[Fold], checkpoints: Checkpoints
-) -> None:
+def report_run(results: Results, study: Study, folds: Sequence[Fold], store: Store) -> None:
     """Writes a stacked model's `patterns.json`, or else `relevance.json` from a few folds, and then the report."""
     stacked = is_stacked(results.summary)
     scored = [
         fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary) and not stacked
     ]
-    sample = [own[0] for own in np.array_split(np.array(scored), _FOLDS) if len(own)]
-    models = [(folds[own["fold"] - 1], model_of_folds(results.summary, [own], checkpoints.learned)) for own in sample]
-    trials = pick_channels(trials, results.summary["ch_names"])
+    sample = [part[0] for part in np.array_split(np.array(scored), _FOLDS) if len(part)]
+    models = [(folds[entry["fold"] - 1], model_of_folds(results.summary, [entry], store.learned)) for entry in sample]
+    trials, windowing = pick_channels(study.trials, results.summary["ch_names"]), study.windowing
 
     def write() -> None:
         with working("Writing the report"):
@@ -61,15 +60,15 @@ def channel_relevance(
         tests, others = (windowing.cut(trials, rows) for rows in (fold.test, fold.train))
         count = int(np.clip(len(tests), *_WINDOWS))
         x, donors = (
-            read_windows(trials, own.select(np.resize(generator.permutation(len(own)), count)), windowing.length)
-            for own in (tests, others)
+            read_windows(trials, side.select(np.resize(generator.permutation(len(side)), count)), windowing.length)
+            for side in (tests, others)
         )
         model = model.calibrate(x) if model._adapts else model
         before, swaps = model.predict_proba(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]
         # Few windows take several channels at a time, or most of each batch would be padding.
         step = _WINDOWS[1] // count
         groups = np.split(swaps, range(step, len(swaps), step))
-        after = np.concatenate([model.predict_proba(np.concatenate(np.where(own, donors, x))) for own in groups])
+        after = np.concatenate([model.predict_proba(np.concatenate(np.where(swap, donors, x))) for swap in groups])
         after = after.reshape(len(swaps), count, -1)
         changes.append(np.abs(after - before).sum(2).mean(1) / 2)
     return dict(zip(trials.ch_names, np.mean(changes, axis=0).tolist(), strict=True)) if changes else {}

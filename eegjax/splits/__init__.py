@@ -2,15 +2,7 @@
 
 from eegjax.splits.advice import describe_label, describe_study, design_notes, suitable_protocols
 from eegjax.splits.design import Design
-from eegjax.splits.folds import (
-    Fold,
-    design_under,
-    fold_notes,
-    make_folds,
-    of_unseen_people,
-    training_fold,
-    with_other_people,
-)
+from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, of_unseen_people, training_fold
 from eegjax.splits.permutations import permute_labels
 from eegjax.splits.protocols import PROTOCOLS
 
@@ -28,5 +20,4 @@ __all__ = [
     "permute_labels",
     "suitable_protocols",
     "training_fold",
-    "with_other_people",
 ]

@@ -42,7 +42,7 @@ def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: s
     # They come from the held-out trial's own session, or that session would lean to the other classes.
     strata = columns.design.strata(columns.label[rows], groups, rows)[first_rows]
     cells = numbered(strata, classes)
-    in_cell, in_stratum = (own[:, None] == np.arange(own.max() + 1) for own in (cells, strata))
+    in_cell, in_stratum = (numbers[:, None] == np.arange(numbers.max() + 1) for numbers in (cells, strata))
 
     trained = np.array([np.isin(rows[first_rows], partition.train) for partition in partitions])
     counts, tested_in = trained.astype(int) @ in_cell, ~trained @ in_stratum @ (in_stratum.T @ in_cell)

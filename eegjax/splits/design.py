@@ -14,7 +14,6 @@ import pandas as pd
 from jaxtyping import Int
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
-from eegjax.errors import UserError
 
 Rows = Int[np.ndarray, " row"]
 Groups = Int[np.ndarray, " trial"]
@@ -40,7 +39,8 @@ class Design:
         by_stimulus: Whether the label is constant for each stimulus, be that its coarsest level or not.
         identification: Whether the classes are the people.
         held_out: The level of which no group is both trained and tested on.
-        confound: A level that the label belongs to and that is on both sides of a fold. Empty if there is none.
+        confound: What else could explain a good score, or empty. It is a level that the label belongs to and that is on
+            both sides of a fold, or a leak that the audit has found.
         within_people: Whether people are tested on several classes each, so that each has a score of their own.
         unit: The level whose groups count as independent evidence.
         shared_training: Whether one unit trains the model that is tested on another, and the other way round.
@@ -108,8 +108,7 @@ class Design:
         """
         fixed, person = held_out is None, self.groups["person"]
         held_out = held_out or self.coarsest_apart(sides)
-        suspects = [] if self.identification else [self.label_level, *["stimulus"] * self.by_stimulus]
-        confound = next((level for level in suspects if self._is_split(level, sides)), "")
+        confound = self.confound_in(sides)
 
         tested = np.concatenate([test for _, test in sides])
         tested = tested[labels[tested] != UNLABELLED]
@@ -125,6 +124,11 @@ class Design:
         return dataclasses.replace(
             self, held_out=held_out, confound=confound, within_people=within_people, unit=unit, shared_training=shared
         )
+
+    def confound_in(self, sides: Sequence[tuple[Rows, Rows]]) -> str:
+        """Returns a level that the label belongs to and that is on both sides of one of these folds, or nothing."""
+        suspects = [] if self.identification else [self.label_level, *["stimulus"] * self.by_stimulus]
+        return next((level for level in suspects if self._is_split(level, sides)), "")
 
     def strata(self, labels: np.ndarray, groups: Groups, rows: Rows) -> Groups:
         """Returns the sets within which these rows' groups are comparable, and so could have had each other's labels.
@@ -148,14 +152,6 @@ class Design:
         """Returns the coarsest level of which no group is on both sides of any of these folds."""
         return next(level for level in NESTED[::-1] if not self._is_split(level, sides))
 
-    def require_adaptable(self) -> None:
-        """Refuses to adapt to sessions whose mean is what tells their class."""
-        if self.label_level in ("person", "session"):
-            raise UserError(
-                f"The label belongs to the {self.label_level}, so model.adapt would subtract the very difference "
-                "between the classes. Unset it."
-            )
-
     def rows_of(self, table: pd.DataFrame) -> Rows:
         """Returns the trial of each row of a table with ids, such as the predictions."""
         return self.ids.get_indexer(pd.MultiIndex.from_frame(table[ID_COLUMNS]))
@@ -163,7 +159,7 @@ class Design:
     def to_stored(self) -> tuple[dict[str, Any], pd.DataFrame]:
         """Returns the entry `design` of `results.json`, and the table `design.csv`."""
         fields = {key: value for key, value in vars(self).items() if key not in ("ids", "groups")}
-        return fields, self.ids.to_frame(index=False).assign(**{f"{own}_group": self.groups[own] for own in LEVELS})
+        return fields, self.ids.to_frame(index=False).assign(**{f"{name}_group": self.groups[name] for name in LEVELS})
 
     @classmethod
     def from_stored(cls, fields: Mapping[str, Any], table: pd.DataFrame) -> Self:
@@ -196,7 +192,13 @@ def usual_labels(labels: np.ndarray, groups: Groups) -> np.ndarray:
 def numbered(*columns: Any) -> Groups:
     """Returns a number for each combination of values, in the order in which they first occur."""
     codes = [pd.factorize(np.asarray(column))[0] for column in columns]
-    return pd.factorize(np.ravel_multi_index(codes, [own.max() + 1 for own in codes]))[0]
+    return pd.factorize(np.ravel_multi_index(codes, [code.max() + 1 for code in codes]))[0]
+
+
+def stimulus_numbers(table: pd.DataFrame) -> Groups:
+    """Returns a number that is equal for trials that showed the same stimulus. An unknown one is a new one."""
+    names = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "")
+    return numbered(table["dataset"], names, np.where(names == "", np.arange(len(table)), -1))
 
 
 def _counts(labels: np.ndarray, groups: Groups) -> Int[np.ndarray, "group class"]:
@@ -249,8 +251,7 @@ def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.n
 
 def _stimuli(table: pd.DataFrame, labels: np.ndarray, people: Groups) -> tuple[Groups, bool]:
     """Returns each trial's stimulus, and whether the label belongs to it: for everyone, or as each person rated it."""
-    names = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "")
-    shared = numbered(table["dataset"], names, np.where(names == "", np.arange(len(table)), -1))
+    shared = stimulus_numbers(table)
     # With one stimulus for each class, as with flickering lights, to recognise the stimulus is the task.
     if shared.max() >= len(set(labels.tolist()) - {UNLABELLED}):
         for groups in (shared, numbered(people, shared)):

@@ -27,7 +27,7 @@ class Fold:
         labels: Each row's class, where those are not the table's, as in a permutation test.
         inner: For a model that cross-validates within its training trials: each row's group at the levels that it may
             leave out, the best first.
-        others: Other people's rows, from which its model learns first.
+        withheld: The rows that were left out of training to balance the classes.
     """
 
     name: str
@@ -36,7 +36,17 @@ class Fold:
     test: Rows
     labels: np.ndarray | None = None
     inner: dict[str, Groups] = dataclasses.field(default_factory=dict, repr=False)
-    others: Rows = dataclasses.field(default_factory=lambda: np.empty(0, int), repr=False)
+    withheld: Rows = dataclasses.field(default_factory=lambda: np.empty(0, int), repr=False)
+
+    @property
+    def labelled(self) -> Rows:
+        """The rows whose labels a model may read."""
+        return np.concatenate([self.train, self.validation])
+
+    @property
+    def rows(self) -> Rows:
+        """The rows of all three sides."""
+        return np.concatenate([self.train, self.validation, self.test])
 
     def labels_in(self, table: pd.DataFrame) -> np.ndarray:
         """Returns each row's class."""
@@ -92,6 +102,7 @@ def make_folds(
         _require_people_apart(columns, protocol)
 
     folds, partitions = [], list(divide(columns, num_folds))
+    available = {partition.name: columns.labelled(partition.train) for partition in partitions}
     for partition in balance_partitions(columns, partitions, held_out, seed=seed) if balance else partitions:
         train = columns.labelled(partition.train)
         if isinstance(partition.validation, str):
@@ -100,29 +111,17 @@ def make_folds(
         else:
             validation = columns.labelled(partition.validation)
         inner = columns.design.inner_levels(held_out or columns.design.coarsest_apart([(train, partition.test)]))
-        fold = Fold(partition.name, np.setdiff1d(train, validation), validation, partition.test, inner=inner)
+        sides = np.setdiff1d(train, validation), validation, partition.test
+        fold = Fold(partition.name, *sides, inner=inner, withheld=np.setdiff1d(available[partition.name], train))
         check_fold(columns, fold)
         folds.append(fold)
     return sorted(folds, key=lambda fold: natural_order(fold.name))
 
 
-def with_other_people(folds: Sequence[Fold], table: pd.DataFrame, design: Design, protocol: str) -> list[Fold]:
-    """Returns the folds with the labelled trials of everyone who is in no part of them, but of no held-out stimulus."""
-    people, held_out = design.groups["person"], design.groups[PROTOCOLS[protocol].holds_out or "person"]
-
-    def others(fold: Fold) -> Rows:
-        taken = np.isin(people, people[np.concatenate([fold.train, fold.validation, fold.test])])
-        return np.flatnonzero(~taken & ~np.isin(held_out, held_out[fold.test]) & (table["label"] != UNLABELLED))
-
-    return [dataclasses.replace(fold, others=others(fold)) for fold in folds]
-
-
 def design_under(design: Design, protocol: str, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
     """Returns the design with what the protocol's folds add to it."""
-    sides = [(np.concatenate([fold.train, fold.validation, fold.others]), fold.test) for fold in folds]
-    design = design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
-    # People who train each other's models no longer count as separate experiments.
-    return dataclasses.replace(design, shared_training=True) if any(len(own.others) for own in folds) else design
+    sides = [(fold.labelled, fold.test) for fold in folds]
+    return design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
 
 
 def _require_people_apart(columns: Columns, protocol: str) -> None:
@@ -148,8 +147,8 @@ def training_fold(
         held_out: What its inner folds leave out, unless that is people.
     """
     _check_fraction(fraction)
-    own = table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str))
-    columns = Columns(own, Design.of(own))
+    subtable = table.iloc[rows].assign(trial=np.arange(len(rows)).astype(str))
+    columns = Columns(subtable, Design.of(subtable))
     labelled = columns.labelled(columns.rows)
     unit: Unit = "blocks" if columns.anonymous[labelled].any() else "people" if by_people else "trials"
     validation = draw_validation(columns, labelled, unit, fraction=fraction, salt=digest(seed, name))
@@ -175,7 +174,7 @@ def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
 def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:
     """Returns what a reader of the scores should know about these folds."""
     labels = table["label"].to_numpy()
-    used = {row for fold in folds for rows in (fold.train, fold.validation, fold.test) for row in rows.tolist()}
+    used = {row for fold in folds for row in fold.rows.tolist()}
     notes = [
         Note(
             "warning",

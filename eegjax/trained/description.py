@@ -1,20 +1,17 @@
 """A model's description: what it needs, besides its weights, to meet new data. It is stored as JSON."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing, read_windows
+from eegjax.data.windows import read_windows
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS
-from eegjax.models.calling import channel_order, has_epochs
-from eegjax.models.registry import TRIVIAL_MODELS, find_network
+from eegjax.methods.method import Method, Study
+from eegjax.models.registry import TRIVIAL_MODELS
 from eegjax.readers.in_memory import typical_amplitude
 from eegjax.splits import Fold
-from eegjax.training.candidates import Candidate
 
 Description = dict[str, Any]
 
@@ -22,10 +19,10 @@ _SAMPLED_WINDOWS = 16
 _ARRAYS = {"data": {"dataset": "arrays"}}  # What the stored formats have for the config of a model of arrays.
 
 
-def describe_models(candidates: Sequence[Candidate], trials: Trials, windowing: Windowing, fold: Fold) -> Description:
-    """Returns the description of models of these trials. The typical amplitude is that of the fold's training."""
-    kinds = [find_network(own.model) for own in candidates]
-    orders = {channel_order(kind, trials.ch_names) for kind in kinds}
+def describe_models(method: Method, study: Study, fold: Fold) -> Description:
+    """Returns the description of a prepared method's models. The typical amplitude is that of the fold's training."""
+    trials, windowing, models = study.trials, study.windowing, method.models()
+    orders = {model.channels(trials.ch_names) for model in models}
     windows = windowing.cut(trials, fold.train)
     sample = windows.select(np.linspace(0, len(windows) - 1, _SAMPLED_WINDOWS).astype(int))
     return {
@@ -37,9 +34,9 @@ def describe_models(candidates: Sequence[Candidate], trials: Trials, windowing: 
         "features": trials.features,
         "amplitude": None if trials.features else typical_amplitude(read_windows(trials, sample, windowing.length)),
         "candidates": [
-            {"model": own.model, "options": own.options, "balance_classes": own.settings["balance_classes"]}
-            | {"paper": getattr(kind, "paper", ""), "has_epochs": has_epochs(kind)}
-            for own, kind in zip(candidates, kinds, strict=True)
+            {"model": model.name, "options": model.options, "balance_classes": getattr(model, "balance_classes", False)}
+            | {"paper": getattr(getattr(model, "module", None), "paper", ""), "has_epochs": model.has_epochs}
+            for model in models
         ],
     }
 

@@ -9,32 +9,30 @@ import pandas as pd
 
 from eegjax.console import show_notes
 from eegjax.data.cache import digest
-from eegjax.data.trials import trials_from_arrays
+from eegjax.data.trials import Note, trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
+from eegjax.methods.method import Member, Method, Study
+from eegjax.methods.store import Store, fit_members
 from eegjax.readers.in_memory import GivenWindows
-from eegjax.splits import Design, training_fold
+from eegjax.splits import training_fold
 from eegjax.trained.description import describe_models, require_weights
 from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import model_of_folds
-from eegjax.trained.start import with_start
-from eegjax.training.candidates import Search
-from eegjax.training.choice import fit_and_choose
-from eegjax.training.devices import Placement
 
 
 def fit_windows(
-    search: Search,
+    method: Method,
     given: GivenWindows,
     y: Any,
     training_sets: Sequence[Any],
     *,
     groups: Any,
-    validation_fraction: float | None,
+    fraction: float,
     seed: int,
-    placement: Placement | None = None,
+    notes: Sequence[Note] = (),
 ) -> list[TrainedModel]:
-    """Returns one model for each set of indices. Validation holds out whole `groups`, or else single windows."""
+    """Returns one model for each set of indices. A `fraction` of its `groups`, or else of its windows, validates."""
     if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
     for name, values in {"y": y, "groups": y if groups is None else groups}.items():
@@ -53,22 +51,15 @@ def fit_windows(
 
     # A fold is named by its windows, so that its randomness does not depend on what else is in the array.
     names = [f"set {digest(table['key'].iloc[rows].tolist(), labels[rows])}" for rows in sets]
-    fraction = search.validation_fraction(validation_fraction)
     folds = [
         training_fold(table, rows, name, by_people=groups is not None, fraction=fraction, seed=seed)
         for name, rows in dict(zip(names, sets, strict=True)).items()
     ]
-    if search.adapts:
-        Design.of(table).require_adaptable()
-    search.check(trials, windowing, folds)
-    search, start_notes, _ = with_start(search, trials, windowing, folds, Design.of(table), {})
-    require_weights(description := describe_models(search.candidates, trials, windowing, folds[0]))
-    description["transductive"] = search.adapts
-    choices, notes = fit_and_choose(search, trials, windowing, folds, placement=placement)
-    show_notes([*start_notes, *notes])
-    learned = {own.name: own.learned for choice in choices for own in choice.fitted.values()}
-    records = {choice.fold.name: choice.record() for choice in choices}
-    return [
-        model_of_folds(description, [records[name]], lambda members: [learned[own] for own in members])
-        for name in names
-    ]
+    method, preparing = method.prepare(study := Study.of(trials, windowing), folds)
+    findings = study.audit.judge(folds, [method.reads(study, fold) for fold in folds])
+    require_weights(description := describe_models(method, study, folds[0]))
+    description["transductive"], store = findings.transductive, Store()
+    results, training = fit_members(method, study, [Member(fold, seed) for fold in folds], store)
+    show_notes([*notes, *preparing, *training])
+    records = {fitted.name: fitted.record() for fitted in results}
+    return [model_of_folds(description, [records[name]], store.learned) for name in names]

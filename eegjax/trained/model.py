@@ -17,20 +17,21 @@ from eegjax.config import as_tuple
 from eegjax.console import show_notes
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
+from eegjax.data.seen import Seen
 from eegjax.data.trials import Trials, trials_from_arrays
 from eegjax.data.windows import Windowing, left_out_note, read_windows, window_times
 from eegjax.errors import UserError, require_choice, require_known_format
 from eegjax.evaluation.predictions import probability_columns
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
 from eegjax.files import writing
-from eegjax.models.calling import channel_order, takes_mask
-from eegjax.models.registry import construct, is_shipped
+from eegjax.methods.method import Study
+from eegjax.models.calling import takes_mask
+from eegjax.models.registry import is_shipped
 from eegjax.readers import open_recording
 from eegjax.readers.in_memory import as_windows, typical_amplitude
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
 from eegjax.trained.description import for_storage, reading_settings
-from eegjax.trained.predictor import Predictor
-from eegjax.trained.seen import Seen
+from eegjax.trained.predictor import Predictor, Shared
 from eegjax.trained.storage import FORMAT_VERSION, write_archive
 
 Paths = str | Path | Iterable[str | Path]
@@ -51,23 +52,20 @@ class TrainedModel:
 
     def __init__(self, description: dict[str, Any], entries: Iterable[dict[str, Any]]) -> None:
         """Each entry has a network's `model`, `options`, `learned` and `weight`, and may have the `network` itself."""
-        self._description, self._predictors = for_storage(description), []
-        for own in entries:
-            name, options, ch_names = own["model"], own["options"], tuple(self.ch_names)
-            network = own.get("network") or construct(
-                name, num_classes=len(self.class_names), sfreq=self.sfreq, options=options
-            )
-            channels = [ch_names.index(channel) for channel in channel_order(type(network), ch_names)]
-            self._predictors.append(Predictor(name, options, network, channels, own["learned"], own["weight"]))
+        self._description = for_storage(description)
+        sizes: dict[str, Any] = {"ch_names": self.ch_names, "num_classes": len(self.class_names), "sfreq": self.sfreq}
+        self._predictors = [Predictor.of(entry, **sizes) for entry in entries]
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns what a saved model holds. Only a network of the user's own is kept as an object."""
-        entries = [vars(own) | ({"network": None} if is_shipped(type(own.network)) else {}) for own in self._predictors]
+        entries = [
+            part.entry() | ({"network": None} if is_shipped(type(part.module)) else {}) for part in self._predictors
+        ]
         return {"format_version": FORMAT_VERSION, "description": self._description, "entries": entries}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_parts" in state:  # The first release pickled its attributes.
-            entries = [vars(own) | {"model": own.name, "learned": own.fitted} for own in state["_parts"]]
+            entries = [vars(part) | {"model": part.name, "learned": part.fitted} for part in state["_parts"]]
             state = {"format_version": 1, "description": state["_description"], "entries": entries}
         require_known_format("This pickle", state["format_version"], FORMAT_VERSION)
         TrainedModel.__init__(self, state["description"], state["entries"])
@@ -88,7 +86,7 @@ class TrainedModel:
         return self._description["sfreq"]
 
     def __repr__(self) -> str:
-        names = " + ".join(dict.fromkeys(own.model for own in self._predictors))
+        names = " + ".join(dict.fromkeys(part.model.name for part in self._predictors))
         shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
         marks = "".join(f", {word.upper()}" for word in ("simulated", *ROW_MARKS) if self._description.get(word))
         classes = ", ".join(self.class_names)
@@ -98,9 +96,9 @@ class TrainedModel:
         """Returns each window's class probabilities."""
         self._require_calibrated()
         x = self._checked(windows)
-        features: dict[Any, np.ndarray] = {}
-        shares = (scipy.special.softmax(own.logits(x, features).astype(float), axis=1) for own in self._predictors)
-        return np.sum([own.weight * share for own, share in zip(self._predictors, shares, strict=True)], axis=0)
+        shared: Shared = {}
+        shares = (scipy.special.softmax(part.logits(x, shared).astype(float), axis=1) for part in self._predictors)
+        return np.sum([part.weight * share for part, share in zip(self._predictors, shares, strict=True)], axis=0)
 
     def predict(self, windows: Any) -> np.ndarray:
         """Returns each window's class name."""
@@ -115,8 +113,8 @@ class TrainedModel:
         if not self._adapts:
             raise UserError("This model was trained without model.adapt, so it has nothing to calibrate. Use it as is.")
         x = self._checked(windows)
-        features: dict[Any, np.ndarray] = {}
-        adapted = (vars(own.calibrated(x, features)) for own in self._predictors)
+        shared: Shared = {}
+        adapted = (part.calibrated(x, shared).entry() for part in self._predictors)
         return TrainedModel(self._description | {"calibrated": True}, adapted)
 
     def read_windows(
@@ -133,7 +131,7 @@ class TrainedModel:
                 the same session, which together cover the classes as a training session did. They get the run's crop,
                 and the session's statistics come from them alone.
         """
-        if calibration is not None and self._adapts and not self._pipeline.transductive:
+        if calibration is not None and self._adapts and not self._pipeline.session_settings:
             raise UserError(
                 "model.adapt changes the model, not the windows. Give those of the calibration to calibrate."
             )
@@ -178,17 +176,15 @@ class TrainedModel:
             require_choice("class", name, self.class_names)
         labels = np.array([self.class_names.index(name) for name in names])
         trials = trials_from_arrays(x, labels, sfreq=self.sfreq, ch_names=self.ch_names, class_names=self.class_names)
-        windowing, settings = Windowing(x.shape[2], x.shape[2]), {"epochs": epochs, "batch_size": batch_size}
-        tuned = (
-            own.fine_tuned(trials, windowing, seed=seed, learning_rate=learning_rate, **settings)
-            for own in self._predictors
-        )
+        study = Study.of(trials, Windowing(x.shape[2], x.shape[2]))
+        settings = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+        tuned = (part.fine_tuned(study, seed=seed, **settings).entry() for part in self._predictors)
         seen = Seen.from_stored(self._description["seen"]) | Seen(complete=False)  # Windows have no ids.
-        return TrainedModel(self._description | {"seen": seen.to_stored()}, map(vars, tuned))
+        return TrainedModel(self._description | {"seen": seen.to_stored()}, tuned)
 
     def save(self, path: str | Path) -> None:
         """Writes an `.npz` file that `load_model` reads."""
-        write_archive(Path(path).expanduser(), self._description, [vars(own) for own in self._predictors])
+        write_archive(Path(path).expanduser(), self._description, [part.entry() for part in self._predictors])
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
         """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
@@ -197,7 +193,7 @@ class TrainedModel:
             require_choice("platform", platform, _PLATFORMS)
 
         def probabilities(window: Array) -> Array:
-            return sum(own.weight * jax.nn.softmax(own.portable_logits(window[None])[0]) for own in self._predictors)  # type: ignore[return-value]
+            return sum(part.weight * jax.nn.softmax(part.portable_logits(window[None])[0]) for part in self._predictors)  # type: ignore[return-value]
 
         shape = (*jax.export.symbolic_shape("windows"), len(self.ch_names), self._windowing.length)
         with jax.default_matmul_precision("float32"):
@@ -213,7 +209,7 @@ class TrainedModel:
 
     @property
     def _adapts(self) -> bool:
-        return any(own.adapts for own in self._predictors)
+        return any(part.adapts for part in self._predictors)
 
     @property
     def _reading(self) -> dict[str, Any]:
@@ -251,9 +247,9 @@ class TrainedModel:
             show_notes([left_out_note(count)])
         reference = None
         if session is not None and self._adapts:
-            if not len(own := self._windowing.cut(session, np.arange(len(session)))):
+            if not len(of_session := self._windowing.cut(session, np.arange(len(session)))):
                 raise UserError(f"No calibration recording holds a window of {needed:g} s. Give longer ones.")
-            reference = read_windows(session, own, self._windowing.length)
+            reference = read_windows(session, of_session, self._windowing.length)
         return read_windows(trials, windows, self._windowing.length), window_times(trials, windows), reference
 
     def _open(
@@ -281,7 +277,7 @@ class TrainedModel:
     def _checked(self, windows: Any) -> Float[np.ndarray, "window channel time"]:
         # Recordings are read as microvolts. Arrays are taken as they come, and Epochs beside them as MNE's volts.
         per_volt = 1 if reading_settings(self._description) is None else 1e6
-        gaps = all(takes_mask(type(own.network)) for own in self._predictors)
+        gaps = all(part.module and takes_mask(type(part.module)) for part in self._predictors)
         x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
         if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
             raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")
@@ -302,15 +298,14 @@ def _calibration_files(calibration: Paths | None, pipeline: Pipeline, *, adapts:
     files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
     if not all(isinstance(file, str | os.PathLike) for file in files):
         raise UserError("calibration takes the path of a recording, or a list of paths.")
-    if pipeline.transductive and not files:
-        settings = {"data.align": pipeline.align, "data.scaling='subject'": pipeline.scaling == "subject"}
+    if pipeline.session_settings and not files:
         raise UserError(
-            f"This model was trained with {' and '.join(key for key, used in settings.items() if used)}, so it needs "
+            f"This model was trained with {' and '.join(pipeline.session_settings)}, so it needs "
             "the statistics of a whole session. Those of one file would remove what tells its class from the others. "
             "Give recordings of the same session that cover all classes, with --calibration FILE..., or calibration= "
             "in Python."
         )
-    if files and not (pipeline.transductive or adapts):
+    if files and not (pipeline.session_settings or adapts):
         raise UserError(
             "This model was trained without model.adapt, data.align and data.scaling='subject', so it would ignore "
             "calibration recordings. Leave them out."
@@ -320,11 +315,13 @@ def _calibration_files(calibration: Paths | None, pipeline: Pipeline, *, adapts:
 
 def _as_session(recordings: Sequence[Trials], pipeline: Pipeline, window_seconds: float) -> Trials:
     """Returns calibration recordings as the trials of one session, if the run's crop leaves enough of them."""
-    kept = [min(_seconds(own), pipeline.stop_seconds or np.inf) - pipeline.start_seconds for own in recordings]
-    for own, seconds in zip(recordings, kept, strict=True):
+    kept = [
+        min(_seconds(recording), pipeline.stop_seconds or np.inf) - pipeline.start_seconds for recording in recordings
+    ]
+    for recording, seconds in zip(recordings, kept, strict=True):
         if seconds <= 0:
             raise UserError(
-                f"{own.table['trial'].item()} lasts {_seconds(own):g} s, and the run's crop drops the first "
+                f"{recording.table['trial'].item()} lasts {_seconds(recording):g} s, and the run's crop drops the first "
                 f"{pipeline.start_seconds:g} s of a calibration recording. Give a longer one, or leave it out."
             )
     if sum(kept) < window_seconds:
@@ -332,8 +329,8 @@ def _as_session(recordings: Sequence[Trials], pipeline: Pipeline, window_seconds
             f"The calibration recordings last {sum(kept):g} s after the run's crop, less than one window of "
             f"{window_seconds:g} s. Give more or longer ones."
         )
-    table = pd.concat([own.table for own in recordings], ignore_index=True)
-    return dataclasses.replace(recordings[0], table=table, readers=[own.readers[0] for own in recordings])
+    table = pd.concat([recording.table for recording in recordings], ignore_index=True)
+    return dataclasses.replace(recordings[0], table=table, readers=[recording.readers[0] for recording in recordings])
 
 
 def _seconds(recording: Trials) -> float:

@@ -1,99 +1,106 @@
-"""One trained network, of the one or several that a model averages."""
+"""One fitted method, of the one or several that a model averages."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
-import flax.linen as nn
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from eegjax.data.trials import Trials
-from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
-from eegjax.models import calling
+from eegjax.methods.adapted import Adapted
+from eegjax.methods.catalog import make_method, module_class
+from eegjax.methods.method import Learned, Logits, Member, Method, Study
+from eegjax.methods.module_method import ModuleMethod
+from eegjax.methods.store import Store
 from eegjax.models.base import EEG
-from eegjax.models.spectral import extract
-from eegjax.progress import progress_bar
+from eegjax.models.fast.forms import portable
+from eegjax.models.registry import construct
 from eegjax.splits import Fold
-from eegjax.training import sessions
-from eegjax.training.candidates import learner_for
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.learner import Learner
-from eegjax.training.member import Learned, Member
+
+# The inputs that the predictors of one model have in common, for one array of windows.
+Shared = dict[str, tuple[Method, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """A network with what it learned.
+    """A method with what it learned.
 
     Attributes:
-        model: Its name, as in `model.name`. With `options`, it is what a saved model stores of the network.
         channels: The positions, among the model's channels, of those that it reads.
         weight: Its share of the average.
     """
 
-    model: str
-    options: dict[str, Any]
-    network: nn.Module
+    method: Method
     channels: Sequence[int]
     learned: Learned
     weight: float
 
-    def logits(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Float[np.ndarray, "window class"]:
-        """Returns the logits, by the same code as in training. The predictors of a model share their `features`."""
-        x, network = self._inputs(x, features)
-        learner = _on_this_device(network)
-        infer = sessions.compiled(Learner.infer, learner.platform(Placement()))
-        with learner.computing():
-            return in_batches(functools.partial(infer, learner, self.learned), x, sessions.BATCH)
+    @classmethod
+    def of(cls, entry: dict[str, Any], *, ch_names: Sequence[str], num_classes: int, sfreq: float) -> Self:
+        """The inverse of `entry`, in which `network` is optional."""
+        name, options, module = entry["model"], entry["options"], entry.get("network")
+        if module is None and module_class(name):
+            module = construct(name, num_classes=num_classes, sfreq=sfreq, options=options)
+        method = make_method(name, options, module=module)
+        channels = [ch_names.index(channel) for channel in method.models()[0].channels(tuple(ch_names))]
+        return cls(method, channels, entry["learned"], entry["weight"])
+
+    @property
+    def model(self) -> Method:
+        """The method without its wrappers."""
+        return self.method.models()[0]
+
+    @property
+    def module(self) -> Any:
+        """Its Linen module, if it has one."""
+        return self.model.module if isinstance(self.model, ModuleMethod) else None
 
     @property
     def adapts(self) -> bool:
         """Whether it needs windows of a new session before it can classify any."""
-        return calling.adapts(self.network)
+        return isinstance(self.method, Adapted)
 
-    def calibrated(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> Self:
+    def entry(self) -> dict[str, Any]:
+        """Returns what a saved model stores of it, and its module as `network`."""
+        stored = {"model": self.model.name, "options": self.model.options, "learned": self.learned}
+        return stored | {"weight": self.weight, "network": self.module}
+
+    def logits(self, x: np.ndarray, shared: Shared) -> Logits:
+        """Returns the logits, by the same code as in training."""
+        method, x = self._inputs(x, shared)
+        return method.predict(self.learned, x)
+
+    def calibrated(self, x: np.ndarray, shared: Shared) -> Self:
         """Returns a copy that has adapted to the session of these windows."""
-        if not self.adapts:
-            return self
-        x, network = self._inputs(x, features)
-        if network.has_epochs:
-            return dataclasses.replace(self, learned=sessions.calibrated(_on_this_device(network), self.learned, x))
-        variables = network.calibrated(self.learned["variables"], x)
-        return dataclasses.replace(self, learned=self.learned | {"variables": variables})
-
-    def _inputs(self, x: np.ndarray, features: dict[Any, np.ndarray]) -> tuple[np.ndarray, nn.Module]:
-        x = x[:, self.channels]
-        if not (extractors := getattr(self.network, "extractors", ())):
-            return x, self.network
-        keys = [(own.feature_identity, *self.channels) for own in extractors]
-        for key, own in zip(keys, extractors, strict=True):
-            if key not in features:
-                features[key] = in_batches(functools.partial(extract, own), x, sessions.BATCH)
-        return np.concatenate([features[key] for key in keys], axis=2), self.network.clone(precomputed=True)
+        method, x = self._inputs(x, shared)
+        return (
+            dataclasses.replace(self, learned=method.calibrated(self.learned, x))
+            if isinstance(method, Adapted)
+            else self
+        )
 
     def portable_logits(self, x: EEG) -> Array:
         """Returns the logits in float32 from plain layers, which any back end can compile."""
-        network = self.network.clone(fast=False) if hasattr(self.network, "fast") else self.network
-        return learner_for(network, has_gaps=True).infer(self.learned, x[:, np.asarray(self.channels)])
+        plain = dataclasses.replace(self._as_module_method("exported"), module=portable(self.module))
+        return plain.logits(self.learned, x[:, np.asarray(self.channels)])
 
-    def fine_tuned(
-        self, trials: Trials, windowing: Windowing, *, seed: int, learning_rate: float, **settings: int
-    ) -> Self:
-        """Returns a copy after more training on all these trials. The scaling stays as it is."""
-        rows = np.arange(len(trials))
-        member = Member(Fold("fine-tuning", rows, rows[:0], rows[:0]), seed, learning_rate, start=self.learned)
-        learner = learner_for(self.network, cosine_half_period=None, **settings)
-        with progress_bar(f"Fine-tuning {self.model}", at_once=True) as progress:
-            (fitted,) = fit(learner, trials, windowing, [member], progress=progress)
+    def fine_tuned(self, study: Study, *, seed: int, **settings: float) -> Self:
+        """Returns a copy after more training on all of a study's trials. The scaling stays as it is."""
+        model, rows = self._as_module_method("fine-tuned"), np.arange(len(study.trials))
+        method = make_method(model.name, model.options, module=model.module, cosine_half_period=None, **settings)
+        member = Member(Fold("fine-tuning", rows, rows[:0], rows[:0]), seed, start=self.learned)
+        (fitted,) = Store().fit(method, study, [member])
         if fitted.diverged_epoch:
             raise UserError(f"Fine-tuning diverged in epoch {fitted.diverged_epoch}. Lower learning_rate.")
         return dataclasses.replace(self, learned=fitted.learned)
 
+    def _inputs(self, x: np.ndarray, shared: Shared) -> tuple[Method, np.ndarray]:
+        if (key := repr((self.model.name, self.model.options, self.channels))) not in shared:
+            shared[key] = self.method.with_inputs(x[:, self.channels])
+        return shared[key]
 
-def _on_this_device(network: nn.Module) -> Learner:
-    platform = learner_for(network).platform(Placement())
-    return learner_for(calling.in_form_for(network, platform), has_gaps=True)
+    def _as_module_method(self, use: str) -> ModuleMethod:
+        if not isinstance(model := self.model, ModuleMethod):
+            raise UserError(f"Model {model.name!r} is no Linen module, so it cannot be {use}. Use predict_proba.")
+        return model

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegjax.data.seen import Seen, trial_digests
 from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import UserError
 from eegjax.files import read_own_table, read_summary
+from eegjax.methods.method import Learned
+from eegjax.methods.store import Store
 from eegjax.trained.description import require_weights
 from eegjax.trained.model import TrainedModel
-from eegjax.trained.seen import Seen, trial_digests
 from eegjax.trained.storage import read_archive
-from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.member import Learned
 
 CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
 
@@ -36,7 +36,7 @@ def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedMod
     if fold is None and (path.is_file() or (path / FINAL_MODEL).exists()):
         return TrainedModel(*read_archive(path if path.is_file() else path / FINAL_MODEL))
     summary = read_summary(path)
-    folds = [own for own in summary["folds"] if fold is None or str(fold) in (str(own["fold"]), own["name"])]
+    folds = [entry for entry in summary["folds"] if fold is None or str(fold) in (str(entry["fold"]), entry["name"])]
     if not folds:
         raise UserError(
             f"{path} has no fold {fold!r}. Give a number from 1 to {len(summary['folds'])}, or a fold's name."
@@ -53,7 +53,7 @@ def saved_models(path: Path) -> list[tuple[Seen, Callable[[], Any]]]:
         found.append((Seen.from_stored(final._description["seen"]), lambda: final))
     if not found or (path / "results.json").exists():
         summary = read_summary(path)
-        folds = [own for own in summary["folds"] if own["models"]]
+        folds = [fold for fold in summary["folds"] if fold["models"]]
         for fold, seen in zip(folds, _seen_by_folds(path, summary, folds), strict=True):
             found.append((seen, functools.partial(_model_in, path, summary, [fold], seen)))
     return found
@@ -74,12 +74,12 @@ def _seen_by_folds(path: Path, summary: dict[str, Any], folds: Sequence[dict[str
     table = read_own_table(path / "design.csv") if (path / "design.csv").exists() else sides.drop_duplicates(ID_COLUMNS)
     digests, places = trial_digests(table, summary["config"]["data"]["source"]), sides.groupby("fold").indices
     rows = pd.MultiIndex.from_frame(table[ID_COLUMNS]).get_indexer(pd.MultiIndex.from_frame(sides[ID_COLUMNS]))
-    of_folds = (places[own["fold"]] for own in folds)
-    return [seen_in_run(summary, digests.iloc[rows[own]], sides["side"].iloc[own]) for own in of_folds]
+    of_folds = (places[fold["fold"]] for fold in folds)
+    return [seen_in_run(summary, digests.iloc[rows[listed]], sides["side"].iloc[listed]) for listed in of_folds]
 
 
 def _model_in(path: Path, summary: dict[str, Any], folds: Sequence[dict[str, Any]], seen: Seen) -> TrainedModel:
-    return model_of_folds(summary | {"seen": seen.to_stored()}, folds, Checkpoints(path / CHECKPOINTS).learned)
+    return model_of_folds(summary | {"seen": seen.to_stored()}, folds, Store(path / CHECKPOINTS).learned)
 
 
 def model_of_folds(
@@ -87,11 +87,11 @@ def model_of_folds(
 ) -> TrainedModel:
     """Returns the average of these entries of `results.json`, given what their members learned, by name."""
     require_weights(summary)
-    if not (models := [own for fold in folds for own in fold["models"]]):
+    if not (models := [model for fold in folds for model in fold["models"]]):
         raise UserError(f"The model of {folds[0]['name']} diverged. Lower train.learning_rate, or choose another fold.")
-    total = sum(own["weight"] for own in models)
+    total = sum(model["weight"] for model in models)
     entries = [
-        summary["candidates"][own["candidate"]] | {"weight": own["weight"] / total, "learned": learned}
-        for own, learned in zip(models, learned_by([own["member"] for own in models]), strict=True)
+        summary["candidates"][model["candidate"]] | {"weight": model["weight"] / total, "learned": learned}
+        for model, learned in zip(models, learned_by([model["member"] for model in models]), strict=True)
     ]
     return TrainedModel(summary, entries)

@@ -18,9 +18,9 @@ FORMAT_VERSION = 2
 
 def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> None:
     """Writes the file. The entries are as `read_archive` returns them."""
-    parts = [{key: own[key] for key in ("model", "options", "weight")} for own in entries]
+    parts = [{key: entry[key] for key in ("model", "options", "weight")} for entry in entries]
     header = json.dumps(as_json({"format_version": FORMAT_VERSION, "description": description, "parts": parts}))
-    arrays = flatten_dict({str(index): own["learned"] for index, own in enumerate(entries)}, sep="/")
+    arrays = flatten_dict({str(index): entry["learned"] for index, entry in enumerate(entries)}, sep="/")
     with writing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
 
@@ -41,7 +41,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
             require_known_format(path, header["format_version"], FORMAT_VERSION)
             learned = unflatten_dict({name: archive[name] for name in archive if name != "header"}, sep="/")
         return header["description"], [
-            own | {"learned": learned[str(index)]} for index, own in enumerate(header["parts"])
+            part | {"learned": learned[str(index)]} for index, part in enumerate(header["parts"])
         ]
     except UserError:
         raise

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from eegjax.methods.devices import DEVICE_AXIS
 from eegjax.models.layers import BatchNorm, Dropout, Moments
-from eegjax.training.devices import DEVICE_AXIS
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ class Sharing:
     splits: int = 1
     devices: int = 1
 
-    def own(self, batch: Array) -> Array:
+    def part(self, batch: Array) -> Array:
         """Returns this device's examples."""
         if self.splits == 1:
             return batch
@@ -37,12 +37,12 @@ class Sharing:
         groups = [list(range(first, first + self.splits)) for first in range(0, self.devices, self.splits)]
         return jax.lax.psum(tree, DEVICE_AXIS, axis_index_groups=groups)
 
-    def whole(self, part: Array) -> Array:
-        """Returns the examples of all the member's devices: the inverse of `own`."""
+    def whole(self, examples: Array) -> Array:
+        """Returns the examples of all the member's devices: the inverse of `part`."""
         if self.splits == 1:
-            return part
-        placed = jnp.zeros((self.splits, *part.shape), part.dtype).at[self._place()].set(part)
-        return self.total(placed).reshape(-1, *part.shape[1:])
+            return examples
+        placed = jnp.zeros((self.splits, *examples.shape), examples.dtype).at[self._place()].set(examples)
+        return self.total(placed).reshape(-1, *examples.shape[1:])
 
     def whole_batch_layers(self, valid: Bool[Array, " batch"]) -> contextlib.AbstractContextManager[None]:
         """Within this context, batch norms use the whole batch's moments, and dropout its part of the whole mask."""
@@ -51,19 +51,19 @@ class Sharing:
             if isinstance(context.module, BatchNorm) and context.method_name == "affine" and args[0] is not None:
                 return method(self._merge(args[0], valid))
             if isinstance(context.module, Dropout) and context.method_name == "random_words":
-                return self.own(method(args[0] * self.splits, args[1]))
+                return self.part(method(args[0] * self.splits, args[1]))
             if isinstance(context.module, nn.Dropout) and context.method_name == "__call__":
                 x, *others = args
-                return x * self.own(method(jnp.ones((len(x) * self.splits, *x.shape[1:])), *others, **kwargs))
+                return x * self.part(method(jnp.ones((len(x) * self.splits, *x.shape[1:])), *others, **kwargs))
             return method(*args, **kwargs)
 
         return contextlib.nullcontext() if self.splits == 1 else nn.intercept_methods(intercept)
 
-    def _merge(self, own: Moments, valid: Array) -> Moments:
-        size = own.size * valid.any()  # A part that is all padding claims one example, so that it can divide.
-        count, summed = self.total((size, size * own.mean))
+    def _merge(self, local: Moments, valid: Array) -> Moments:
+        size = local.size * valid.any()  # A part that is all padding claims one example, so that it can divide.
+        count, summed = self.total((size, size * local.mean))
         mean = summed / count
-        return Moments(mean, self.total(size * (own.var + jnp.square(own.mean - mean))) / count, count)
+        return Moments(mean, self.total(size * (local.var + jnp.square(local.mean - mean))) / count, count)
 
     def _place(self) -> Array:
         return jax.lax.axis_index(DEVICE_AXIS) % self.splits

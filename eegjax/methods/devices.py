@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,8 +48,8 @@ def compiler_options(platform: str, *, light: bool = False) -> dict[str, Any] | 
 class Layout:
     """Either `width` members on each device, or each member on `splits` devices.
 
-    Arrays on the devices have a leading axis of members, device by device. A split member is repeated on each of its
-    devices.
+    The members that are on the devices at once are a wave. Their arrays have a leading axis of members, device by
+    device. A split member is repeated on each of its devices.
 
     Attributes:
         streamed: Whether the signal stays on the host, which sends the windows of a few steps at a time.
@@ -67,7 +67,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        """The number of members in a group."""
+        """The number of members in a wave."""
         return len(self.devices) // self.splits * self.width
 
     @property
@@ -80,11 +80,11 @@ class Layout:
         return jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (DEVICE_AXIS,)), jax.P(DEVICE_AXIS))
 
     def split(self, members: Sequence[T]) -> list[Sequence[T]]:
-        """Returns the members in groups that fill the devices."""
+        """Returns the members in waves that fill the devices."""
         return [members[first : first + self.size] for first in range(0, len(members), self.size)]
 
     def local_slots(self) -> dict[jax.Device, slice]:
-        """Returns the members of a group that each of this host's devices trains."""
+        """Returns the members of a wave that each of this host's devices trains."""
         return {
             device: slice(index // self.splits * self.width, (index // self.splits + 1) * self.width)
             for index, device in enumerate(self.devices)
@@ -92,16 +92,12 @@ class Layout:
             if device in self.sharding.addressable_devices
         }
 
-    def compiler_options(self, *, light: bool = False) -> dict[str, Any] | None:
-        """Returns `compiler_options` for these devices."""
-        return compiler_options(self.devices[0].platform, light=light)
-
     def pace(self, previous: T) -> T:
-        """Returns the result of the call before. A streaming host waits for it, or it would queue the whole corpus."""
+        """Returns the previous call's result. When streaming it waits for that, or the whole corpus would be queued."""
         return jax.block_until_ready(previous) if self.streamed else previous
 
     def stack(self, per_member: Sequence[Any]) -> Any:
-        """Returns one tree on the devices from one tree for each member. The last one pads a short group."""
+        """Returns one tree on the devices from one tree for each member. The last one pads a short wave."""
 
         def place(*leaves: np.ndarray) -> jax.Array:
             whole = np.stack([*leaves, *leaves[-1:] * (self.size - len(leaves))]).repeat(self.splits, axis=0)
@@ -153,8 +149,8 @@ class Placement:
         devices = devices[: members * splits] if leave_out else devices
         per_device = -(-members * splits // len(devices))
         # One member already fills a core's cache, while an accelerator needs many to be busy.
-        groups = -(-per_device // (self.width or (1 if devices[0].platform == "cpu" else WIDEST)))
-        width = -(-per_device // groups)  # Equal groups need the least padding.
+        waves = -(-per_device // (self.width or (1 if devices[0].platform == "cpu" else WIDEST)))
+        width = -(-per_device // waves)  # Equal waves need the least padding.
         return Layout(devices, width, splits, self.parallel, blocked=devices[0].platform != "cpu")
 
     def budget(self) -> int:
@@ -162,6 +158,34 @@ class Placement:
         if self.memory_gb is not None:
             return round(self.memory_gb * 1e9)
         return on_leader(_default_budget)
+
+
+def lift(function: Callable[..., Any], layout: Layout, *, shared: int = 0, light: bool = False) -> Callable[..., Any]:
+    """Returns a function of one member as a compiled function of all: `vmap` on a device, `shard_map` over devices.
+
+    Args:
+        shared: The number of leading arguments that the members on a device share.
+        light: Whether the function does so little that compiling is its main cost.
+    """
+
+    def on_device(*arguments: Any) -> Any:
+        of_member = functools.partial(function, *arguments[:shared])
+        if layout.width > 1:
+            return jax.vmap(of_member)(*arguments[shared:])
+        # A `vmap` over one member would still turn plain products into slower batched ones.
+        result = of_member(*jax.tree.map(lambda array: array[0], arguments[shared:]))
+        return jax.tree.map(lambda array: array[None], result)
+
+    def through_pmap(*arguments: Any) -> Any:
+        per_device = jax.tree.map(lambda array: array.reshape(len(layout.devices), -1, *array.shape[1:]), arguments)
+        result = jax.pmap(on_device, DEVICE_AXIS, devices=layout.devices)(*per_device)
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), result)
+
+    mesh, spec = layout.sharding.mesh, layout.sharding.spec
+    through_shard_map = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    on_devices = through_pmap if layout.parallel == "pmap" else through_shard_map
+    options = compiler_options(layout.devices[0].platform, light=light)
+    return jax.jit(on_devices, out_shardings=layout.sharding, compiler_options=options)
 
 
 def _default_budget() -> int:

@@ -1,11 +1,10 @@
 """Ridge regression for many training sets that are mostly the same windows, each with its inner folds.
 
-What depends on the windows alone is computed once for their union, the pool. A training set then takes its own rows
-out again exactly, so that the others have no effect on it beyond rounding. Labels enter last, and only linearly: many
+What depends on the windows alone is computed once for their union. Each training set then removes the other rows
+again exactly, so that they have no effect on it beyond rounding. Labels enter last, and only linearly: many
 permutations of them are just more columns.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,37 +15,14 @@ from jaxtyping import Float, Int
 
 Rows = Int[np.ndarray, " row"]
 Columns = Float[np.ndarray, "row column"]
+# For one penalty: each training row's target less the prediction of a model without its inner fold, or None if there
+# are no inner folds; and the coefficients, which the solver's `apply` and `weights` take.
+Ridge = tuple[Columns | None, Columns]
 
 INNER_FOLDS = 5
 
 _CHUNK_ROWS, _ROWS_IN_CACHE = 4096, 32
-_SESSION_FREEDOM = 100  # A session's own intercept is penalised this many times less than the features together.
-
-
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """One training set, as rows of the pool.
-
-    Attributes:
-        groups: For each row of the pool, its inner fold. None if there are none.
-        columns: Which of the pool's targets are fitted.
-    """
-
-    train: Rows
-    groups: Rows | None
-    columns: Rows
-
-
-class Ridge(NamedTuple):
-    """A task's solution for one penalty.
-
-    Attributes:
-        residuals: Each training row's target, less what a model without its inner fold predicts. None without those.
-        coefficients: What the solver's `apply` and `weights` take.
-    """
-
-    residuals: Columns | None
-    coefficients: Columns
+_STRATUM_FREEDOM = 100  # A stratum's intercept is penalised this many times less than the features together.
 
 
 class ThroughWindows:
@@ -56,7 +32,7 @@ class ThroughWindows:
     their targets by A[G, G]^-1 (A y)[G]. A without some rows E is the Schur complement A - A[:, E] A[E, E]^-1 A[E, :].
 
     Args:
-        strata: Each row's session, if each is to have its own intercept.
+        strata: Each row's stratum, if each stratum is to have an intercept.
     """
 
     def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
@@ -71,15 +47,20 @@ class ThroughWindows:
     def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
         return self._x.T @ coefficients
 
-    def solve(self, task: Task, penalties: list[float]) -> Iterator[Ridge]:
-        """Yields the solution for each penalty. The first is of the order of the features' summed variance."""
+    def solve(self, train: Rows, groups: Rows | None, columns: Rows, penalties: list[float]) -> Iterator[Ridge]:
+        """Yields the solution for these rows and these columns of the targets, for each penalty.
+
+        Args:
+            groups: The inner fold of each row of the union.
+            penalties: The first is of the order of the features' summed variance.
+        """
         size = len(self._x)
-        others, batches = np.setdiff1d(np.arange(size), task.train), _groups_by_size(task)
+        others, batches = np.setdiff1d(np.arange(size), train), _groups_by_size(train, groups)
         if (penalties[0], penalties[0]) not in self._inverses:
-            self._inverses = {}  # They are large, and tasks come in the order of their penalties.
+            self._inverses = {}  # They are large, and training sets come in the order of their penalties.
         for penalty in penalties:
             inverse, dual = self._inverse(penalty, penalties[0])
-            dual, removed = dual[:, task.columns], np.zeros((0, size))
+            dual, removed = dual[:, columns], np.zeros((0, size))
             if len(others):
                 # NumPy alone: SciPy has its own threads, and the two hold each other up between short calls.
                 root = np.linalg.inv(np.linalg.cholesky(inverse[np.ix_(others, others)]))
@@ -88,19 +69,18 @@ class ThroughWindows:
                 dual[others] = 0
             residuals = np.empty_like(dual)
             for rows in batches:
-                own = np.ascontiguousarray(removed.T[rows])
-                blocks = inverse[rows[:, :, None], rows[:, None]] - own @ own.mT
+                correction = np.ascontiguousarray(removed.T[rows])
+                blocks = inverse[rows[:, :, None], rows[:, None]] - correction @ correction.mT
                 residuals[rows] = np.linalg.solve(blocks, dual[rows])
-            yield Ridge(residuals[task.train] if batches else None, dual)
+            yield residuals[train] if batches else None, dual
 
     def _inverse(self, penalty: float, scale: float) -> tuple[np.ndarray, Columns]:
         if (penalty, scale) not in self._inverses:
-            inverse = self._invert(penalty, _SESSION_FREEDOM * scale)
+            inverse = self._invert(penalty, _STRATUM_FREEDOM * scale)
             sums = inverse.sum(0)
             for first in range(0, len(inverse), _ROWS_IN_CACHE):  # This adds an intercept that has no penalty.
-                inverse[first : first + _ROWS_IN_CACHE] -= sums[first : first + _ROWS_IN_CACHE, None] * (
-                    sums / sums.sum()
-                )
+                rows = slice(first, first + _ROWS_IN_CACHE)
+                inverse[rows] -= sums[rows, None] * (sums / sums.sum())
             self._inverses[penalty, scale] = inverse, inverse @ self._targets
         return self._inverses[penalty, scale]
 
@@ -125,11 +105,11 @@ class ThroughWindows:
         return self._x @ self._x.T
 
 
-def _groups_by_size(task: Task) -> list[Int[np.ndarray, "group row"]]:
-    if task.groups is None:
+def _groups_by_size(train: Rows, groups: Rows | None) -> list[Int[np.ndarray, "group row"]]:
+    if groups is None:
         return []
-    rows = task.train[np.argsort(task.groups[task.train], kind="stable")]
-    _, firsts, sizes = np.unique(task.groups[rows], return_index=True, return_counts=True)
+    rows = train[np.argsort(groups[train], kind="stable")]
+    _, firsts, sizes = np.unique(groups[rows], return_index=True, return_counts=True)
     return [rows[firsts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
 
 
@@ -143,7 +123,7 @@ class _Sums(NamedTuple):
     counts: Float[np.ndarray, "stratum 1"]
 
     def without(self, other: "_Sums") -> "_Sums":
-        return _Sums(*(own - taken for own, taken in zip(self, other, strict=True)))
+        return _Sums(*(whole - taken for whole, taken in zip(self, other, strict=True)))
 
 
 class ThroughFeatures:
@@ -154,28 +134,28 @@ class ThroughFeatures:
         self._strata = np.zeros(len(x), int) if strata is None else np.unique(strata, return_inverse=True)[1]
         self._folds: tuple[bytes, dict[int, _Sums]] = b"", {}
 
-    def solve(self, task: Task, penalties: list[float]) -> Iterator[Ridge]:
-        """Yields the solution for each penalty."""
-        groups = np.zeros(len(self._x), int) if task.groups is None else task.groups
+    def solve(self, train: Rows, groups: Rows | None, columns: Rows, penalties: list[float]) -> Iterator[Ridge]:
+        """As `ThroughWindows.solve`."""
+        has_folds, groups = groups is not None, np.zeros(len(self._x), int) if groups is None else groups
         if self._folds[0] != groups.tobytes():
-            self._folds = groups.tobytes(), {own: self._sums(np.flatnonzero(groups == own)) for own in set(groups)}
-        others, folds = np.setdiff1d(np.arange(len(self._x)), task.train), {}
-        for group in np.unique(groups[task.train]):
+            self._folds = groups.tobytes(), {fold: self._sums(np.flatnonzero(groups == fold)) for fold in set(groups)}
+        others, folds = np.setdiff1d(np.arange(len(self._x)), train), {}
+        for group in np.unique(groups[train]):
             taken = others[groups[others] == group]
             folds[group] = self._folds[1][group].without(self._sums(taken)) if len(taken) else self._folds[1][group]
         total = _Sums(*map(sum, zip(*folds.values(), strict=True)))  # type: ignore[arg-type]
 
-        residuals = np.zeros((len(penalties), len(self._x), len(task.columns)))
-        for group, sums in folds.items() if task.groups is not None else ():
-            rows, rest = task.train[groups[task.train] == group], total.without(sums)
-            x, targets = self._x[rows], self._targets[np.ix_(rows, task.columns)]
-            for own, weights in zip(residuals, _solve(rest, task.columns, penalties), strict=True):
-                offsets = rest.targets[:, task.columns] - rest.features @ weights
+        residuals = np.zeros((len(penalties), len(self._x), len(columns)))
+        for group, sums in folds.items() if has_folds else ():
+            rows, rest = train[groups[train] == group], total.without(sums)
+            x, targets = self._x[rows], self._targets[np.ix_(rows, columns)]
+            for errors, weights in zip(residuals, _solve(rest, columns, penalties), strict=True):
+                offsets = rest.targets[:, columns] - rest.features @ weights
                 usual = offsets.sum(0) / rest.counts.sum()
                 intercepts = np.where(rest.counts > 0, offsets / np.maximum(rest.counts, 1), usual)
-                own[rows] = targets - x @ weights.astype(x.dtype) - intercepts[self._strata[rows]]
-        for own, weights in zip(residuals, _solve(total, task.columns, penalties), strict=True):
-            yield Ridge(None if task.groups is None else own[task.train], weights)
+                errors[rows] = targets - x @ weights.astype(x.dtype) - intercepts[self._strata[rows]]
+        for errors, weights in zip(residuals, _solve(total, columns, penalties), strict=True):
+            yield errors[train] if has_folds else None, weights
 
     def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
         """Returns the vectors times the weights."""

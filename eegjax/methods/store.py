@@ -1,7 +1,7 @@
-"""Orbax checkpoints of members, by name, so that any layout can go on from them.
+"""The store of a run's members: Orbax checkpoints by name, so that any layout can go on from them.
 
-Each checkpoint is a folder that holds one group, either finished or after some epoch. It appears by a rename and
-leaves by a rename, so a run that is killed at any moment leaves only whole ones behind.
+Each checkpoint is a folder with some members, either finished or after some epoch. It appears by a rename and leaves
+by a rename, so a run that is killed at any moment leaves only whole ones behind.
 """
 
 import contextlib
@@ -18,16 +18,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from datasets_tfds.notes import add_up
 from eegjax.data.cache import digest, discard
+from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_known_format
 from eegjax.hosts import on_leader
-from eegjax.training.devices import Layout
-from eegjax.training.member import Fitted, Learned, Member
+from eegjax.methods.devices import Layout
+from eegjax.methods.method import Fitted, Learned, Member, Method, Study
 
 FORMAT_VERSION = 1
 
 _NAME = re.compile(r"(finished|epoch-\d+)-[0-9a-f]{16}")
 _FINISHED = 2**31
+_FIELDS = ("validation_logits", "test_logits", "history", "best_epoch", "diverged_epoch", "converged")
 
 
 class _Place(NamedTuple):
@@ -38,17 +41,17 @@ class _Place(NamedTuple):
     slot: int
 
 
-class Checkpoints:
+class Store:
     """The checkpoints of one run. With several hosts, all make the same calls and the first reads and writes.
 
     Args:
-        folder: With None, nothing is saved.
+        folder: With None, everything stays in memory.
         on_history: Called with each member's name and history whenever it is saved.
     """
 
     def __init__(
         self,
-        folder: Path | None,
+        folder: Path | None = None,
         *,
         every_seconds: float = 60,
         on_history: Callable[[str, dict[str, np.ndarray]], None] | None = None,
@@ -56,7 +59,7 @@ class Checkpoints:
         self._folder, self._saves = (folder or Path()).absolute(), folder is not None
         self._on_history, self._every_seconds, self._last_save = on_history, every_seconds, time.monotonic()
         self._places: dict[str, _Place] = on_leader(self._read_index) if self._saves else {}
-        self._unsaved: list[Fitted] = []
+        self._unsaved: dict[str, Fitted] = {}
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -66,29 +69,53 @@ class Checkpoints:
         """Returns whether it is time for the next checkpoint."""
         return self._saves and on_leader(lambda: time.monotonic() - self._last_save >= self._every_seconds)
 
-    def finished(self, members: Sequence[Member]) -> dict[str, Fitted]:
-        """Returns those that have finished, by name and without what they learned."""
+    def unfinished(self, members: Sequence[Member]) -> list[Member]:
+        """Returns those that are still to be fitted."""
+        return [member for member in members if self.epochs_done(member) != _FINISHED]
+
+    def fit(self, method: Method, study: Study, members: Sequence[Member]) -> list[Fitted]:
+        """Returns the members in their order, each read back or else fitted and saved.
+
+        What they learned stays in the checkpoints, if there are any, as hundreds of models would fill the memory.
+        """
         names = [member.name for member in members if self.epochs_done(member) == _FINISHED]
-        fields = self._load(names, _fields_of)
-        return {name: Fitted(name, **own) for name, own in zip(names, fields, strict=True)}
+        results = {
+            name: Fitted(name, **fields) for name, fields in zip(names, self._load(names, _fields_of), strict=True)
+        }
+        for fitted in method.fit(study, members, self) if len(results) < len(members) else ():
+            results[fitted.name] = dataclasses.replace(fitted, learned={}) if self._saves else fitted
+            if fitted.learned:  # A member that learns nothing is quicker to fit again than to save.
+                self._unsaved[fitted.name] = fitted
+                if self.is_due():
+                    self.flush()
+        self.flush()
+        return [results[member.name] for member in members]
+
+    def flush(self) -> None:
+        """Saves the finished members now, instead of when the next checkpoint is due."""
+        if self._saves and self._unsaved:
+            self._save(list(self._unsaved), list(map(_as_tree, self._unsaved.values())), _FINISHED)
+            self._unsaved = {}
 
     def learned(self, names: Sequence[str]) -> list[Learned]:
         """Returns what these finished members have learned."""
+        if not self._saves:
+            return [self._unsaved[name].learned for name in names]
         if lost := [name for name in names if name not in self._places or self._places[name].epochs_done != _FINISHED]:
             raise UserError(f"{self._folder} has no finished model of {lost[0]}. Train again with --overwrite.")
         return self._load(names, lambda tree: tree.get("fitted", {}))
 
     def resume(self, members: Sequence[Member], layout: Layout, state: Any, history: Any) -> tuple[int, Any, Any]:
-        """Returns a group's epochs done, state and history. Without a checkpoint, they are the initial ones given."""
+        """Returns a wave's epochs done, state and history. Without a checkpoint, they are the initial ones given."""
         if not (done := self.epochs_done(members[0])):
             return 0, state, layout.stack([history])
         trees = self._load([member.name for member in members], lambda tree: tree)
-        states = [jax.tree.map_with_path(lambda path, _, own=own: own["state"][_key(path)], state) for own in trees]
-        histories = [{key: np.append(own["history"][key], history[key][done:]) for key in history} for own in trees]
+        states = [jax.tree.map_with_path(lambda path, _, of=tree: of["state"][_key(path)], state) for tree in trees]
+        histories = [{key: np.append(tree["history"][key], history[key][done:]) for key in history} for tree in trees]
         return done, layout.stack(states), layout.stack(histories)
 
     def save_epoch(self, members: Sequence[Member], epochs_done: int, state: Any, history: Any) -> None:
-        """Saves a group between two epochs."""
+        """Saves a wave between two epochs."""
         trees = [
             {
                 "state": {_key(path): leaf[slot, ...] for path, leaf in jax.tree.leaves_with_path(state)},
@@ -98,16 +125,6 @@ class Checkpoints:
         ]
         self._save([member.name for member in members], trees, epochs_done)
 
-    def add_finished(self, fitted: Sequence[Fitted], *, at_once: bool) -> dict[str, Fitted]:
-        """Saves members now or with the next that are due. Returns them by name, without what they learned."""
-        if not self._saves:
-            return {own.name: own for own in fitted}
-        self._unsaved += fitted
-        if self._unsaved and (at_once or self.is_due()):
-            self._save([own.name for own in self._unsaved], [_as_tree(own) for own in self._unsaved], _FINISHED)
-            self._unsaved = []
-        return {own.name: dataclasses.replace(own, learned={}) for own in fitted}
-
     def _save(self, names: list[str], trees: list[dict[str, Any]], epochs_done: int) -> None:
         name = f"{'finished' if epochs_done == _FINISHED else f'epoch-{epochs_done}'}-{digest(names)}"
         self._places |= {member: _Place(epochs_done, name, slot) for slot, member in enumerate(names)}
@@ -116,9 +133,8 @@ class Checkpoints:
             metadata = {"format_version": FORMAT_VERSION, "members": names, "epochs_done": epochs_done}
             try:
                 with _orbax() as orbax:
-                    orbax.save(
-                        self._folder / name, {str(i): own for i, own in enumerate(trees)}, custom_metadata=metadata
-                    )
+                    slots = {str(slot): tree for slot, tree in enumerate(trees)}
+                    orbax.save(self._folder / name, slots, custom_metadata=metadata)
                 self._remove_outdated()
                 for member, tree in zip(names, trees, strict=True):
                     if self._on_history is not None:
@@ -165,6 +181,16 @@ class Checkpoints:
             return [found[place] for place in places]
 
         return on_leader(read) if names else []
+
+
+def fit_members(
+    method: Method, study: Study, members: Sequence[Member], store: Store
+) -> tuple[list[Fitted], tuple[Note, ...]]:
+    """Returns the members of a whole run, and what the user should know about their training."""
+    results = store.fit(method, study, members)
+    if not any(fitted.trained for fitted, member in zip(results, members, strict=True) if member.fold.labels is None):
+        raise UserError("Every model diverged, so there is nothing to score. Lower train.learning_rate.")
+    return results, add_up(note for fitted in results for note in fitted.all_notes())
 
 
 @contextlib.contextmanager
@@ -217,18 +243,18 @@ def _key(path: jax.tree_util.KeyPath) -> str:
 
 
 def _as_tree(fitted: Fitted) -> dict[str, Any]:
-    fields = {key: value for key, value in vars(fitted).items() if key not in ("name", "notes", "learned")}
+    fields = {key: getattr(fitted, key) for key in _FIELDS} | fitted.details | {"fitted": fitted.learned}
     # Orbax refuses empty arrays, which a fold without validation trials would have.
     return {
         key: value if isinstance(value, dict) else np.asarray(value)
-        for key, value in (fields | {"fitted": fitted.learned}).items()
+        for key, value in fields.items()
         if (len(value) if isinstance(value, dict) else np.size(value))
     }
 
 
 def _fields_of(tree: dict[str, Any]) -> dict[str, Any]:
-    fields = {
-        key: own.item() if getattr(own, "shape", None) == () else own for key, own in tree.items() if key != "fitted"
-    }
-    classes = next((tree[key].shape[1] for key in ("test_logits", "validation_logits") if key in tree), 0)
-    return dict.fromkeys(("validation_logits", "test_logits"), np.empty((0, classes), np.float32)) | fields
+    stored = {key: value for key, value in tree.items() if key != "fitted"}
+    stored = jax.tree.map(lambda leaf: leaf.item() if getattr(leaf, "shape", None) == () else leaf, stored)
+    classes = next((tree[key].shape[1] for key in _FIELDS[:2] if key in tree), 0)
+    fields = dict.fromkeys(_FIELDS[:2], np.empty((0, classes), np.float32))
+    return fields | {key: stored.pop(key) for key in _FIELDS if key in stored} | {"details": stored}

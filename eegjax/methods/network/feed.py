@@ -12,13 +12,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from eegjax.data.adaptation import session_numbers
 from eegjax.data.scaling import ChannelStatistics
-from eegjax.data.trials import Note, Trials
+from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing, Windows, read_windows
+from eegjax.methods.devices import Layout
+from eegjax.methods.method import Learned, Member
+from eegjax.methods.network.gather import BLOCK, Signal, in_blocks
 from eegjax.splits.design import Rows, numbered
-from eegjax.training.devices import Layout
-from eegjax.training.gather import BLOCK, Signal, in_blocks
-from eegjax.training.member import Learned, Member
 
 T = TypeVar("T")
 
@@ -39,10 +40,10 @@ class Batches(NamedTuple):
     used: Int[Array, ""]
 
     def fold(self, step: Callable[["Batches", T, Array], T], start: T) -> T:
-        """Returns the carry after `step(batch, carry, index)` of each used step. Under `vmap`, each member's own."""
+        """Returns the carry after `step(batch, carry, index)` of each used step, which may differ under `vmap`."""
 
         def body(index: Array, carry: T) -> T:
-            return step(Batches._make([*(own[index] for own in self[:-1]), self.used]), carry, index)
+            return step(Batches._make([*(field[index] for field in self[:-1]), self.used]), carry, index)
 
         if len(self.starts) == 1:
             return optax.tree.where(self.used > 0, body(jnp.int32(0), start), start)
@@ -51,7 +52,7 @@ class Batches(NamedTuple):
 
 @dataclasses.dataclass
 class Feed:
-    """A cohort's windows, one group of members at a time.
+    """A cohort's windows, one wave of members at a time.
 
     Shapes are padded to those of the largest member, finished or not. So one compilation serves all folds, and a
     resumed run computes the very same numbers.
@@ -59,8 +60,6 @@ class Feed:
     Attributes:
         members: They are put in the order of training, in which neighbours have about as many steps.
         draw: Returns what a member trains on in an epoch.
-        predict_size: The batch size of validation and test windows.
-        notes: What the user should know about how members are fed, by their names.
         on_grid: Whether training windows begin only where `windowing` cuts them, unlike random crops.
     """
 
@@ -70,26 +69,25 @@ class Feed:
     layout: Layout
     draw: Callable[[Member, int], Windows]
     batch_size: int
-    predict_size: int
-    notes: Mapping[str, Sequence[Note]] = dataclasses.field(default_factory=dict)
     on_grid: bool = True
 
     def __post_init__(self) -> None:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
         self._lengths = self.room(table["num_samples"].to_numpy())
-        self._people, self.sessions = numbered(table["dataset"], table["subject"]), session_numbers(self.trials)
-        alike = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
+        self._people, self.sessions = numbered(table["dataset"], table["subject"]), session_numbers(table)
+        same_rows = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
         steps = {member.name: self.count_steps(member, "train") for member in self.members}
-        self.members = [member for _, own in alike for member in sorted(own, key=lambda member: steps[member.name])]
+        self.members = [member for _, run in same_rows for member in sorted(run, key=lambda member: steps[member.name])]
         self.steps = {"train": max(steps.values())}
         self.steps |= {
-            side: max(1, *(self.count_steps(own, side) for own in self.members)) for side in ("validation", "test")
+            side: max(1, *(self.count_steps(member, side) for member in self.members))
+            for side in ("validation", "test")
         }
         self.chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
         if self.chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
             held_out = _bucket(max(self.steps["validation"], self.steps["test"]), _LEAST_STEPS)
             self.steps = {"train": _bucket(self.steps["train"], _LEAST_STEPS), "validation": held_out, "test": held_out}
-        self._group: Sequence[Member] = ()
+        self._wave: Sequence[Member] = ()
         self._loaded: list[bytes] = []
         self._signal: Signal | None = None
         self._validation: list[tuple[Signal, Batches]] = []
@@ -101,11 +99,11 @@ class Feed:
 
     def count_steps(self, member: Member, side: str) -> int:
         """Returns the batches in one pass over a side."""
-        return -(-len(self.windows(member, side)) // (self.batch_size if side == "train" else self.predict_size))
+        return -(-len(self.windows(member, side)) // self.batch_size)
 
     @functools.cached_property
     def capacity(self) -> int:
-        """The most samples that a device needs for any neighbours that it may hold, wherever a resumed run begins."""
+        """The samples that a device needs room for: enough for any `width` neighbouring members."""
         needed, width = [rows_needed([member]) for member in self.members], self.layout.width
         users, most = np.zeros(len(self.trials), int), 0
         for index, rows in enumerate(needed):
@@ -123,14 +121,14 @@ class Feed:
         return self._as_signal(jax.ShapeDtypeStruct(shape, np.float32))
 
     def load(self, members: Sequence[Member]) -> Self:
-        """Makes these the group that is fed. Their trials go to the devices, unless the group before had the same."""
-        self._group, self._validation, layout = members, [], self.layout
+        """Makes these the wave that is fed. Their trials go to the devices, unless the wave before had the same."""
+        self._wave, self._validation, layout = members, [], self.layout
         if layout.streamed:
             return self
         needed = [rows_needed(members[first : first + layout.width]) for first in range(0, layout.size, layout.width)]
         needed = [rows if len(rows) else needed[0] for rows in needed]
         if self._loaded != [rows.tobytes() for rows in needed]:
-            self._signal, self._loaded = None, []  # Or two groups' signals would be in memory at once.
+            self._signal, self._loaded = None, []  # Or two waves' signals would be in memory at once.
             for offsets, rows in zip(self._offsets, needed, strict=True):
                 offsets[rows] = np.cumsum(self._lengths[rows]) - self._lengths[rows]
             rows_of = {device: needed[slots.start // layout.width] for device, slots in layout.local_slots().items()}
@@ -142,14 +140,12 @@ class Feed:
         return self
 
     def training(self, epoch: int) -> Iterator[tuple[Signal, Batches]]:
-        """Yields the group's epoch: whole, or in chunks of one or a few steps, as the layout says."""
-        labels = [member.fold.labels_in(self.trials.table) for member in self._group]
-        return self._chunks(
-            [self.draw(own, epoch) for own in self._group], self.steps["train"], self.batch_size, labels
-        )
+        """Yields the wave's epoch: whole, or in chunks of one or a few steps, as the layout says."""
+        labels = [member.fold.labels_in(self.trials.table) for member in self._wave]
+        return self._chunks([self.draw(member, epoch) for member in self._wave], self.steps["train"], labels)
 
     def run(self, predict: Callable[..., Array], learned: Learned, side: str) -> list[Array]:
-        """Returns the logits of each chunk of the group's validation or test windows. No label is read."""
+        """Returns the logits of each chunk of the wave's validation or test windows. No label is read."""
         logits: list[Array] = []
         for signal, batches in (side == "validation" and self._validation) or self._held_out(side):
             self.layout.pace(logits[-1:])
@@ -158,43 +154,40 @@ class Feed:
 
     def pad(self, logits: Sequence[Float[np.ndarray, "window class"]], side: str) -> list[Array]:
         """Returns each member's logits as `run` would give them."""
-        shape = (self.steps[side], self.predict_size)
-        padded = (np.pad(own, [(0, shape[0] * shape[1] - len(own)), (0, 0)]) for own in logits)
-        return [self.layout.stack([own.reshape(*shape, -1) for own in padded])]
+        shape = (self.steps[side], self.batch_size)
+        padded = (np.pad(rows, [(0, shape[0] * shape[1] - len(rows)), (0, 0)]) for rows in logits)
+        return [self.layout.stack([rows.reshape(*shape, -1) for rows in padded])]
 
     def unpad(self, chunks: Any, side: str) -> list[Float[np.ndarray, "window class"]]:
         """Returns each member's logits from those that `run` gives."""
         logits = np.concatenate(self.layout.fetch(chunks), axis=1, dtype=np.float32)
-        return [np.concatenate(logits[slot])[: len(self.windows(own, side))] for slot, own in enumerate(self._group)]
+        counts = (len(self.windows(member, side)) for member in self._wave)
+        return [np.concatenate(logits[slot])[:count] for slot, count in enumerate(counts)]
 
     def _held_out(self, side: str) -> Iterator[tuple[Signal, Batches]]:
-        return self._chunks([self.windows(own, side) for own in self._group], self.steps[side], self.predict_size)
+        return self._chunks([self.windows(member, side) for member in self._wave], self.steps[side])
 
     def _chunks(
-        self, windows: Sequence[Windows], steps: int, batch_size: int, labels: Sequence[np.ndarray] = ()
+        self, windows: Sequence[Windows], steps: int, labels: Sequence[np.ndarray] = ()
     ) -> Iterator[tuple[Signal, Batches]]:
-        layout, shape = self.layout, (self.chunk_steps or steps, batch_size)
-        # A last group may not fill the devices. Its spare places get no windows, and so take no step.
+        layout, batch_size, shape = self.layout, self.batch_size, (self.chunk_steps or steps, self.batch_size)
+        # A last wave may not fill the devices. Its spare places get no windows, and so take no step.
         windows, size = [*windows, *[_NO_WINDOWS] * (layout.size - len(windows))], shape[0] * batch_size
         for first in range(0, steps * batch_size, size):
-            parts, batches = [own.select(slice(first, first + size)) for own in windows], []
-            for slot, own in enumerate(parts):
+            parts, batches = [of_member.select(slice(first, first + size)) for of_member in windows], []
+            for slot, part in enumerate(parts):
                 if layout.streamed:
-                    starts = (slot % layout.width * size + np.arange(len(own))) * self.room(self.windowing.length)
+                    starts = (slot % layout.width * size + np.arange(len(part))) * self.room(self.windowing.length)
                 else:
-                    starts = self._offsets[slot // layout.width, own.rows] + own.starts
-                columns = (
-                    starts,
-                    labels[slot][own.rows] if slot < len(labels) else 0,
-                    self._people[own.rows],
-                    self.sessions[own.rows],
-                )
-                # A short batch is filled with the member's own windows, so that even masked values are its own.
+                    starts = self._offsets[slot // layout.width, part.rows] + part.starts
+                classes = labels[slot][part.rows] if slot < len(labels) else 0
+                columns = starts, classes, self._people[part.rows], self.sessions[part.rows]
+                # A short batch is padded by repeating its windows, so that not even padding is another member's.
                 filled = [np.resize(values, shape).astype(np.int32) for values in columns]
-                valid = np.arange(size).reshape(shape) < len(own)
-                batches.append(Batches._make([*filled, valid, np.int32(-(-len(own) // batch_size))]))
-            slots = layout.local_slots().items()
-            signal = self._signal or self._place({device: self._gather(parts[own], size) for device, own in slots})
+                valid = np.arange(size).reshape(shape) < len(part)
+                batches.append(Batches._make([*filled, valid, np.int32(-(-len(part) // batch_size))]))
+            local = layout.local_slots().items()
+            signal = self._signal or self._place({device: self._gather(parts[slots], size) for device, slots in local})
             yield signal, layout.stack(batches)
 
     def room(self, samples: Any) -> Any:
@@ -224,15 +217,9 @@ class Feed:
         return in_blocks(signal) if self.layout.blocked else signal
 
 
-def session_numbers(trials: Trials) -> Int[np.ndarray, " trial"]:
-    """Returns a number that is equal for the trials of one session of one person."""
-    return numbered(trials.table["dataset"], trials.table["subject"], trials.table["session"])
-
-
 def rows_needed(members: Sequence[Member]) -> Rows:
     """Returns the trials that a device needs for these members."""
-    sides = [rows for member in members for rows in (member.fold.train, member.fold.validation, member.fold.test)]
-    return np.unique(np.concatenate([np.empty(0, int), *sides]))
+    return np.unique(np.concatenate([np.empty(0, int), *(member.fold.rows for member in members)]))
 
 
 def _bucket(size: int, least: int) -> int:

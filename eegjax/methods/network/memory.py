@@ -11,9 +11,9 @@ import numpy as np
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.methods.network.feed import STREAMED_STEPS, Feed, rows_needed
 from eegjax.models import calling
 from eegjax.models.registry import variable_shapes
-from eegjax.training.feed import STREAMED_STEPS, Feed, rows_needed
 
 # The weights, the best weights and Adam's two moments, before and after a step, and a gradient.
 _COPIES_OF_WEIGHTS = 9
@@ -22,12 +22,12 @@ _COPIES_OF_WEIGHTS = 9
 _PADDING_AND_COPIES, _PROGRAM_BYTES = 3, 200_000_000
 
 
-def fit_into_budget(budget: int, feed: Feed, network: nn.Module) -> Feed:
+def fit_into_budget(budget: int, feed: Feed, module: nn.Module) -> Feed:
     """Returns the feed with the widest layout that fits, streamed only if one member's trials do not."""
     layout = feed.layout
     if layout.width == 1 and signal_bytes(feed) < budget / 4:
         return feed  # Nothing narrower would help, so the model need not be traced.
-    per_member = member_bytes(feed, network)
+    per_member = member_bytes(feed, module)
     for streamed in (layout.streamed, True):
         for halvings in range(layout.width.bit_length()):
             feed = _changed(feed, width=layout.width >> halvings, streamed=streamed)
@@ -36,8 +36,8 @@ def fit_into_budget(budget: int, feed: Feed, network: nn.Module) -> Feed:
     return feed
 
 
-def narrower_after(error: Exception, feed: Feed) -> Feed:
-    """Returns what to try after memory has run out, and raises any other error again."""
+def narrower_after(error: Exception, feed: Feed) -> tuple[Feed, Note]:
+    """Returns what to try after memory has run out, and a note on that. Any other error is raised again."""
     if isinstance(error, UserError) or not _is_out_of_memory(error):
         raise error
     layout = feed.layout
@@ -48,9 +48,7 @@ def narrower_after(error: Exception, feed: Feed) -> Feed:
         raise UserError(f"Memory ran out: {str(error).partition(chr(10))[0]} Lower {way_out}.") from error
     feed = _changed(feed, width=layout.width // 2) if layout.width > 1 else _changed(feed, streamed=True)
     change = "the signal streamed from the host" if feed.layout.streamed else f"{feed.layout.width} models per device"
-    note, first = Note("warning", f"Memory ran out, so training went on with {change}."), feed.members[0].name
-    feed.notes = {**feed.notes, first: [*feed.notes.get(first, ()), note]}
-    return feed
+    return feed, Note("warning", f"Memory ran out, so training went on with {change}.")
 
 
 def planned_bytes(feed: Feed, per_member: int) -> int:
@@ -75,24 +73,24 @@ def signal_bytes(feed: Feed) -> int:
     elif (samples := feed.capacity) > np.iinfo(np.int32).max:
         return np.iinfo(np.int64).max  # Windows are indexed in 32 bits.
     else:  # CPU devices that need the same trials share them.
-        kinds = (len({rows_needed([member]).tobytes() for member in group}) for group in layout.split(feed.members))
+        kinds = (len({rows_needed([member]).tobytes() for member in wave}) for wave in layout.split(feed.members))
         copies = min(copies, max(kinds))
     channels = len(feed.trials.ch_names)
     return copies * samples * (channels + -channels % 8 * layout.blocked) * np.float32().itemsize
 
 
-def member_bytes(feed: Feed, network: nn.Module) -> int:
+def member_bytes(feed: Feed, module: nn.Module) -> int:
     """Returns a generous estimate: everything that the backward pass could keep, before the compiler trims it."""
     shape = (len(feed.trials.ch_names), feed.windowing.length)
 
     def kept(variables: calling.Variables, x: jax.Array) -> Any:
         def logits(params: calling.Variables) -> jax.Array:
             valid = jnp.ones(len(x), bool)
-            return calling.forward(network, {**variables, "params": params}, x, valid, jax.random.key(0))[0]
+            return calling.forward(module, {**variables, "params": params}, x, valid, jax.random.key(0))[0]
 
         return x, jax.vjp(logits, variables["params"])[1]
 
-    variables = variable_shapes(network, shape)
+    variables = variable_shapes(module, shape)
     residuals = jax.eval_shape(kept, variables, jax.ShapeDtypeStruct((feed.batch_size, *shape), jnp.float32))
     margin = 1 if feed.layout.on_cpu else _PADDING_AND_COPIES
     return margin * _bytes(residuals) + _COPIES_OF_WEIGHTS * _bytes(variables)

@@ -20,7 +20,7 @@ VOTES = ("mean_logits", "majority")
 
 
 class Targets(NamedTuple):
-    """The labels of a padded list of validation windows. A unit is what gets scored: a window or a trial.
+    """The labels of the validation windows, with padding. A unit is what gets scored: a window or a trial.
 
     Attributes:
         units: The unit that each window belongs to; -1 for padding.

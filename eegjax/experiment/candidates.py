@@ -1,0 +1,193 @@
+"""From a config to its method: one model, or a search over every combination of the values that are listed."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+from ml_collections import ConfigDict
+
+from eegjax.config import as_tuple
+from eegjax.data.pipeline import SCALINGS
+from eegjax.data.trials import Note
+from eegjax.errors import UserError, require_choice
+from eegjax.experiment.loading import holds_features
+from eegjax.methods.adapted import can_adapt
+from eegjax.methods.catalog import METHODS, make_method, module_class
+from eegjax.methods.devices import PARALLEL, Placement
+from eegjax.methods.method import Method
+from eegjax.methods.network.augmentation import Augmentation
+from eegjax.methods.network.losses import CrossEntropy
+from eegjax.methods.network.training import PRECISIONS
+from eegjax.methods.pretrained import Pretrained
+from eegjax.methods.search import COMBINE, Candidate, Search
+from eegjax.methods.selection import CRITERIA, LEVELS, VOTES, Criterion
+from eegjax.methods.started import Started
+from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, recipe_parts
+from eegjax.splits import PROTOCOLS
+from eegjax.trained.start import offers_in
+
+_CHOICES = {
+    "data.scaling": SCALINGS,
+    "protocol.name": PROTOCOLS,
+    "protocol.vote": VOTES,
+    "model.combine": COMBINE,
+    "train.select_by": CRITERIA,
+    "train.select_per": LEVELS,
+    "train.precision": PRECISIONS,
+    "cohort.parallel": PARALLEL,
+}
+# The field of a method that a key fills, where that is not the key's own name.
+_FIELDS = {"label_smoothing": "loss", "select_by": "criterion", "select_per": "criterion", "pretrain_epochs": "first"}
+_FIELDS |= dict.fromkeys(("width", "memory_gb", "parallel"), "placement")
+_SEARCHABLE = ("batch_size", "learning_rate", "weight_decay")
+_VALIDATION_FRACTION = 0.2
+
+# A model's name and options, its values of `_SEARCHABLE`, what is searched by config key, and its part of the recipe.
+_Variant = tuple[str, dict[str, Any], dict[str, Any], dict[str, Any], str]
+
+
+def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
+    """Returns what each fold fits, after the checks that need no data. For arrays, `config.data` does not apply."""
+    for key, choices in _CHOICES.items():
+        if config[key] is not None:
+            require_choice(f"value of {key}", config[key], choices)
+    if config.cohort.parallel == "pmap" and jax.process_count() > 1:
+        raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
+    model, train, cohort = config.model, config.train, config.cohort
+    criterion = Criterion(train.select_by or "balanced_accuracy", train.select_per, config.protocol.vote)
+    settings = train.to_dict() | {
+        "loss": CrossEntropy(train.label_smoothing),
+        "criterion": criterion,
+        "frozen": model.freeze,
+        "rescale_crops": config.data.scaling == "trial" and not of_arrays,
+        "augmentation": Augmentation(**config.augment),
+        "placement": Placement(cohort.width, cohort.memory_gb, cohort.parallel),
+    }
+    offers = functools.cache(functools.partial(offers_in, model.start, {} if of_arrays else config.data.to_dict()))
+
+    def wrapped(name: str, options: dict[str, Any], settings: dict[str, Any]) -> Method:
+        method = make_method(name, options, **settings)
+        if (model.start or train.pretrain_epochs) and not method.models()[0].has_epochs:
+            key = "model.start" if model.start else "train.pretrain_epochs"
+            raise UserError(f"{key} is for networks, and {name!r} is none. Name one in model.name, or unset it.")
+        if model.freeze and not (model.start or train.pretrain_epochs):
+            raise UserError("model.freeze would keep random weights. Set model.start or train.pretrain_epochs too.")
+        if epochs := train.pretrain_epochs:
+            # Random weights are not worth keeping, so layers are frozen here only if they were loaded.
+            first = {"epochs": epochs, "cosine_half_period": epochs, "frozen": model.freeze if model.start else ()}
+            method = Pretrained(method, make_method(name, options, **settings | first))
+        return Started(method, offers) if model.start else method
+
+    methods: dict[str, Method] = {}
+    candidates = []
+    for name, options, values, searched, part in _variants(config, features=not of_arrays and holds_features(config)):
+        # Candidates that differ only in these two share a compiled program, and so a method.
+        hyperparameters = {key: values.pop(key) for key in ("learning_rate", "weight_decay")}
+        if (key := repr((name, options, values))) not in methods:
+            methods[key] = wrapped(name, options, settings | values | hyperparameters)
+        seeds = model.seeds if methods[key].models()[0].has_epochs else 1
+        for repeat in range(seeds):
+            label = part if seeds == 1 else f"{part} seed {repeat + 1}".strip()
+            candidates.append(Candidate(methods[key], hyperparameters, searched, label, repeat))
+    return candidates[0].method if len(candidates) == 1 else Search(candidates, model.combine, criterion)
+
+
+def chooses_epoch(method: Method, config: ConfigDict) -> bool:
+    """Returns whether the config asks for an epoch to be chosen, and the method has any."""
+    return _asks_for_validation(config) and any(model.has_epochs for model in method.models())
+
+
+def validation_fraction(method: Method, config: ConfigDict, *, needed: bool = False) -> float:
+    """Returns the share to set aside: none, unless an epoch or a candidate is to be chosen, or its score is `needed`."""
+    for_epochs = _asks_for_validation(config) and any(model.validates for model in method.models())
+    if not (for_epochs or needed or (isinstance(method, Search) and len(method.alternatives()) > 1)):
+        return 0
+    return _VALIDATION_FRACTION if (wanted := config.protocol.validation_fraction) is None else wanted
+
+
+def unused_notes(method: Method, given: Iterable[str], *, validated: bool) -> list[Note]:
+    """Returns a note that names those of the given config keys that no part of the method can use."""
+    fields = {field.name for layer in method.layers() for field in dataclasses.fields(layer)}
+    models, modules = method.models(), [module_class(model.name) for model in method.models()]
+    usable = {
+        "model.dropout_rate": any(hasattr(module, "dropout_rate") for module in modules),
+        "model.seeds": any(model.has_epochs for model in models),
+        "model.combine": "combine" in fields,
+        "protocol.validation_fraction": validated or any(model.validates for model in models),
+    }
+    reads_signal = any(model.name not in TRIVIAL_MODELS for model in models)
+    usable |= dict.fromkeys(("model.options", "model.search", "model.adapt"), reads_signal)
+
+    def is_usable(key: str) -> bool:
+        section, _, name = key.partition(".")
+        if section in ("train", "augment", "cohort") and name != "checkpoint_seconds":
+            return ("augmentation" if section == "augment" else _FIELDS.get(name, name)) in fields
+        return usable.get(key, True)
+
+    names, unused = " and ".join(dict.fromkeys(model.name for model in models)), [k for k in given if not is_usable(k)]
+    return [Note("warning", f"These settings change nothing, as {names} cannot use them: {', '.join(unused)}.")][
+        : len(unused)
+    ]
+
+
+def _asks_for_validation(config: ConfigDict) -> bool:
+    return (config.protocol.validation_fraction, config.train.select_by, config.train.select_per) != (
+        None,
+        None,
+        "window",
+    )
+
+
+def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
+    """Yields every combination of the listed values. A model is not tried again for a value that it ignores."""
+    model, listed = config.model, {key: as_tuple(config.train[key]) for key in _SEARCHABLE}
+    for name in as_tuple(model.name):
+        module, named = module_class(name), {} if isinstance(model.name, str) else {"model.name": name}
+        fixed, lists = (_for_model(model[section].to_dict(), section, name) for section in ("options", "search"))
+        if model.adapt and name not in TRIVIAL_MODELS:
+            if not can_adapt(module):
+                able = ", ".join(other for other, kind in NETWORKS.items() if can_adapt(kind))
+                raise UserError(f"Model {name!r} cannot adapt to a session. Unset model.adapt, or use: {able}.")
+            fixed |= {"adapt": True}
+        if name == RECIPE:
+            if given := [*fixed, *lists]:
+                raise UserError(
+                    f"The recipe takes no options, such as {given[0]}. Name a model in model.name for that."
+                )
+            for part, (inner, options) in recipe_parts(features=features).items():
+                yield inner, options, {key: listed[key][0] for key in listed} | {"balance_classes": True}, named, part
+            continue
+        grid = {f"model.search.{option}": _choices(option, values, fixed) for option, values in lists.items()}
+        # Like the settings of training, it applies to the models that have such a thing, so that one config suits all.
+        if model.dropout_rate is not None and hasattr(module, "dropout_rate") and "dropout_rate" not in fixed | lists:
+            grid["model.dropout_rate"] = as_tuple(model.dropout_rate)
+        has_epochs = make_method(name, {}).models()[0].has_epochs
+        grid |= {f"train.{key}": values if has_epochs else values[:1] for key, values in listed.items()}
+        for combination in itertools.product(*grid.values()):
+            chosen = dict(zip(grid, combination, strict=True))
+            options = {key.rpartition(".")[2]: value for key, value in chosen.items() if key.startswith("model.")}
+            searched = named | {key: value for key, value in chosen.items() if len(grid[key]) > 1}
+            yield name, fixed | options, {key: chosen[f"train.{key}"] for key in listed}, searched, ""
+
+
+def _choices(option: str, values: Any, fixed: Mapping[str, Any]) -> tuple[Any, ...]:
+    if option in fixed:
+        raise UserError(f"{option} is in model.options and in model.search. Keep it in one.")
+    if not isinstance(values, tuple) or not values:
+        raise UserError(f"model.search.{option} is {values!r}. Give a list of values to choose from.")
+    return tuple(dict.fromkeys(values))
+
+
+def _for_model(entries: Mapping[str, Any], section: str, name: str) -> dict[str, Any]:
+    """Returns the entries for every model, and those under this model's name."""
+    names = (*NETWORKS, *METHODS, RECIPE)
+    common = {key: value for key, value in entries.items() if key not in names or not isinstance(value, dict)}
+    specific = entries[name] if name in entries and name not in common else {}
+    if twice := sorted(common.keys() & specific.keys()):
+        raise UserError(
+            f"model.{section}.{name}.{twice[0]} is set as well as model.{section}.{twice[0]}. Set the first."
+        )
+    return {} if name in TRIVIAL_MODELS else common | specific

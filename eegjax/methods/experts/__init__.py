@@ -1,0 +1,1 @@
+"""The default method: ridge regressions on five kinds of features, solved for many folds at once."""

@@ -1,0 +1,112 @@
+"""What the methods that fit a Linen module share: building it, and giving it its channels or its features."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from eegjax.data.channels import pick_channels
+from eegjax.data.features import batch_shape, extract_features, join_features
+from eegjax.data.trials import Note, Trials
+from eegjax.data.windows import Windowing, in_batches
+from eegjax.errors import UserError
+from eegjax.methods.devices import compiler_options
+from eegjax.methods.method import Learned, Method, Study
+from eegjax.models.base import EEG
+from eegjax.models.calling import channel_order, takes_mask
+from eegjax.models.registry import NETWORKS, build_network, find_network, is_shipped
+from eegjax.models.spectral import extract, feature_identity
+from eegjax.progress import progress_bar
+from eegjax.splits import Fold
+
+BATCH = 32  # Of windows that are classified outside training.
+
+
+@dataclasses.dataclass(frozen=True)
+class ModuleMethod(Method):
+    """It is hashable, and the key of its compiled functions.
+
+    Attributes:
+        module: Without one, `prepare` builds it from `name` and `options`.
+        balance_classes: Whether every class has the same weight in the loss.
+        edition: Forces a user's module to be compiled again in each fit, because its class may have been edited.
+    """
+
+    module: Any = None
+    _: dataclasses.KW_ONLY
+    balance_classes: bool = False
+    edition: object = None
+
+    def __hash__(self) -> int:
+        return hash((type(self.module), self.edition))  # A module's options need not be hashable.
+
+    @abc.abstractmethod
+    def logits(self, learned: Learned, x: EEG) -> Float[Array, "batch class"]:
+        """Returns what `predict` does, as a pure function."""
+
+    def channels(self, ch_names: tuple[str, ...]) -> tuple[str, ...]:
+        return channel_order(self._module_class, ch_names)
+
+    def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
+        if study.trials.features and not takes_mask(self._module_class):
+            suitable = ", ".join(name for name, module in NETWORKS.items() if takes_mask(module))
+            raise UserError(
+                f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
+            )
+        sizes = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
+        module = self.module or build_network(
+            self.name, window_shape=self.shape_in(study), options=self.options, **sizes
+        )
+        return dataclasses.replace(self, module=module), []
+
+    def shape_in(self, study: Study) -> tuple[int, int]:
+        """Returns the channels and samples of the windows that the module takes."""
+        return len(self.channels(study.trials.ch_names)), study.windowing.length
+
+    def with_trials(self, study: Study) -> tuple[Self, Trials, Windowing]:
+        """As `with_inputs`, for all trials. Features have no weights, so they are computed once, and cached."""
+        method = dataclasses.replace(self, edition=None if is_shipped(type(self.module)) else object())
+        order, trials = self.channels(study.trials.ch_names), study.trials
+        trials = trials if order == trials.ch_names else pick_channels(trials, order)
+        if not self.extractors:
+            return method, trials, study.windowing
+        with progress_bar("Computing features") as progress:
+            cached = functools.partial(extract_features, trials, study.windowing, progress=progress)
+            shape = batch_shape(trials, study.windowing)
+            features = [
+                cached(functools.partial(extract, extractor), identity=feature_identity(extractor, shape))
+                for extractor in self.extractors
+            ]
+        return dataclasses.replace(method, module=self.module.clone(precomputed=True)), *join_features(features)
+
+    def with_inputs(self, x: np.ndarray) -> tuple[Self, np.ndarray]:
+        if not self.extractors:
+            return self, x
+        features = [in_batches(functools.partial(extract, extractor), x, BATCH) for extractor in self.extractors]
+        return dataclasses.replace(self, module=self.module.clone(precomputed=True)), np.concatenate(features, axis=2)
+
+    def class_weights(self, labels: np.ndarray, num_classes: int) -> Float[np.ndarray, " class"]:
+        """Returns the weight of a window of each class. Their mean over the windows with these labels is 1."""
+        counts = np.bincount(labels, minlength=num_classes)
+        balanced = (counts > 0) * len(labels) / np.maximum(np.count_nonzero(counts) * counts, 1)
+        return balanced if self.balance_classes else np.ones(num_classes)
+
+    @property
+    def _module_class(self) -> Any:
+        return type(self.module) if self.module else find_network(self.name)
+
+    @property
+    def extractors(self) -> Sequence[Any]:
+        """What computes the features that the module still needs."""
+        return () if getattr(self.module, "precomputed", False) else getattr(self.module, "extractors", ())
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """Returns a function whose first argument is a `ModuleMethod`, compiled for one device."""
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options(platform))

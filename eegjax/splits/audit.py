@@ -1,0 +1,176 @@
+"""The one check for leaks: what a run reads for each fold, held against the study's design, before training.
+
+Methods and preprocessing steps only declare what they read. The audit refuses a run that would learn from what a fold
+holds out, and marks one whose score is real but means less than it seems to.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eegjax.data.exposure import Exposure
+from eegjax.data.seen import PerTrial, Seen, content_columns, trial_digests
+from eegjax.data.trials import UNLABELLED, describe_trial
+from eegjax.errors import UserError
+from eegjax.splits.design import Design, Groups, stimulus_numbers
+from eegjax.splits.folds import Fold
+
+AUDIT_VERSION = 1  # Raise this whenever the audit refuses something new, so that runs finished before still read back.
+
+# The confounds that only the audit can find.
+MIXED_SESSIONS, SEEN_STIMULI = "mixed sessions", "seen stimuli"
+
+
+class LeakError(UserError):
+    """The audit refuses the run."""
+
+
+class Findings(NamedTuple):
+    """What every output of a run that passed has to say.
+
+    Attributes:
+        design: With any confound that the exposures add.
+        transductive: Whether unlabelled signals are read.
+        unverified: Whether earlier weights may have learned from what is tested.
+    """
+
+    design: Design
+    transductive: bool
+    unverified: bool
+
+    def marks(self) -> dict[str, bool]:
+        """Returns the entries of `results.json` that mark each row of the run's tables."""
+        confounded = self.design.confound in ("person", MIXED_SESSIONS, SEEN_STIMULI)
+        return {"transductive": self.transductive, "confounded": confounded, "unverified": self.unverified}
+
+
+class Audit:
+    """The audit of one trial table.
+
+    Args:
+        design: With what its folds hold out.
+        source: The config's `data.source`, which tells a user's studies apart.
+    """
+
+    def __init__(self, table: pd.DataFrame, design: Design, source: str = "") -> None:
+        self._table, self._design, self._source = table, design, source
+        self._level, self._stimuli = design.held_out or "trial", stimulus_numbers(table)
+        self._known = functools.cache(self._known_to)
+
+    @property
+    def held_out(self) -> Groups:
+        """Each trial's group, of which nothing may be learned if a fold tests on part of it."""
+        return self._stimuli if self._level == "stimulus" else self._design.groups[self._level]
+
+    def judge(self, folds: Sequence[Fold], exposures: Sequence[Exposure]) -> Findings:
+        """Returns the marks of a run with these exposures, one for each fold, or raises a `LeakError`."""
+        pairs = list(zip(folds, exposures, strict=True))
+        for fold, exposure in pairs:
+            if objection := self.objection(fold, exposure):
+                raise LeakError(objection)
+        unverified = any(self._is_unverified(fold, exposure.seen) for fold, exposure in pairs)
+        pairs = [(fold, exposure) for fold, exposure in pairs if fold.labels is None]  # Not those of permuted labels.
+        design = self._design
+        confound = design.confound or design.confound_in([(exposure.labelled, fold.test) for fold, exposure in pairs])
+        # A permutation test can make up for shared stimuli, but not for these two, so they take their place.
+        if confound in ("", "stimulus") and self._gives_classes_away(pairs):
+            confound = MIXED_SESSIONS
+        if confound in ("", "stimulus") and any(self._knows_labels(fold, exposure.seen) for fold, exposure in pairs):
+            confound = SEEN_STIMULI
+        # People who train each other's models no longer count as separate experiments.
+        shared = any(not np.isin(exposure.labelled, fold.labelled).all() for fold, exposure in pairs)
+        design = dataclasses.replace(design, confound=confound, shared_training=design.shared_training or shared)
+        return Findings(design, any(len(exposure.unlabelled) for exposure in exposures), unverified)
+
+    def objection(self, fold: Fold, exposure: Exposure) -> str | None:
+        """Returns why a fold may not be run with this exposure, and the way out; or None if it may."""
+        return next(self._objections(fold, exposure), None)
+
+    def _objections(self, fold: Fold, exposure: Exposure) -> Iterator[str]:
+        adapter, learner = exposure.cause("unlabelled"), exposure.cause("labelled")
+        if len(exposure.unlabelled) and self._design.identification and exposure.changes_training:
+            yield f"Adapting to each subject would use the very ids that are predicted. Unset {adapter}."
+        if len(exposure.unlabelled) and exposure.removes_means and self._design.label_level in ("person", "session"):
+            yield (
+                f"The label belongs to the {self._design.label_level}, so {adapter} would subtract the very difference "
+                "between the classes. Unset it."
+            )
+        if len(exposure.unlabelled) and (self._table["subject"] == "").any():
+            yield f"Adapting needs subject ids, which some trials lack. Unset {adapter}."
+        if (leaks := np.isin(self.held_out[fold.test], self.held_out[exposure.labelled])).any():
+            yield f"{learner} would learn from {self._describe(fold, leaks)}."
+        if np.isin(exposure.labelled, fold.withheld).any():
+            yield (
+                f"{learner} would learn from the trials that fold {fold.name!r} leaves out to balance its classes. "
+                "They all have other classes than the tested ones, so even noise would score far from chance. Unset it."
+            )
+        if exposure.seen.digests and (leaks := self._known(exposure.seen, self._level)[fold.test]).any():
+            others = "stimuli (give those other names)" if self._level == "stimulus" else "people"
+            yield (
+                f"{exposure.cause('seen')} has learned from {self._describe(fold, leaks)}. Start from a model of other "
+                f"{others}, or set train.pretrain_epochs, which trains one for each fold."
+            )
+
+    def _describe(self, fold: Fold, leaks: np.ndarray) -> str:
+        trial = describe_trial(self._table.iloc[fold.test[leaks.argmax()]])
+        what = trial if self._level == "trial" else f"the {self._level} of {trial}"
+        return f"{what}, which fold {fold.name!r} is tested on"
+
+    @functools.cached_property
+    def _digests(self) -> pd.DataFrame:
+        return trial_digests(self._table.assign(**content_columns(self._table)), self._source)
+
+    def _known_to(self, seen: Seen, level: str) -> PerTrial:
+        """Returns the trials of whose group at this level earlier weights have seen any part."""
+        groups = self._stimuli if level == "stimulus" else self._design.groups[level]
+        return np.isin(groups, groups[seen.holds(self._digests, level)])
+
+    @property
+    def _stimuli_tell_labels(self) -> bool:
+        """Whether a stimulus has the same class for everyone."""
+        return self._design.by_stimulus and np.array_equal(self._design.groups["stimulus"], self._stimuli)
+
+    def _knows_labels(self, fold: Fold, seen: Seen) -> bool:
+        return bool(seen.digests and self._stimuli_tell_labels and self._known(seen, "stimulus")[fold.test].any())
+
+    def _is_unverified(self, fold: Fold, seen: Seen) -> bool:
+        if seen == Seen() or not len(fold.test):
+            return False
+        stimuli_matter = self._level == "stimulus" or self._stimuli_tell_labels
+        return (stimuli_matter and not seen.knows_stimuli) or bool(seen.may_hold(self._digests.iloc[fold.test]).any())
+
+    def _gives_classes_away(self, pairs: Sequence[tuple[Fold, Exposure]]) -> bool:
+        """Returns whether normalising training and test trials together would lift the score.
+
+        The normalised trials of a session add up to a constant. So a test trial is unlike its session's training
+        trials, and a model leans to the class that is rarest among them. That earns a score wherever a class is rarer
+        in training because it is being tested.
+        """
+        labels, design = self._table["label"].to_numpy(), self._design
+        sessions, classes = design.groups["session"], labels.max() + 1
+        splits = collections.defaultdict(list)  # For each session and fold: the test counts, and the training shares.
+        for fold, exposure in pairs:
+            tested = np.intersect1d(fold.test[labels[fold.test] != UNLABELLED], exposure.unlabelled)
+            for session in (
+                np.intersect1d(sessions[tested], sessions[exposure.labelled]) if exposure.changes_training else ()
+            ):
+                test_counts, train_counts = (
+                    np.bincount(labels[rows[sessions[rows] == session]], minlength=classes)
+                    for rows in (tested, exposure.labelled)
+                )
+                splits[session].append((test_counts, train_counts / train_counts.sum()))
+        # A session that only one fold tests on is compared with the others that are scored together with it.
+        scored_with = dict(zip(sessions, design.groups["person"] * design.within_people, strict=True))
+        comparable = collections.defaultdict(list)
+        for session, cells in splits.items():
+            comparable[("session", session) if len(cells) > 1 else ("score", scored_with[session])] += cells
+        covariance = 0.0
+        for cells in comparable.values():
+            counts, shares = np.array(cells).swapaxes(0, 1)
+            covariance += (counts * (shares - np.average(shares, axis=0, weights=counts.sum(1)))).sum()
+        return covariance < -1e-9
