@@ -7,14 +7,9 @@ import mne
 import numpy as np
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from datasets_tfds.edf_header import BYTES_PER_SAMPLE, parse_header
 from datasets_tfds.failures import bad_file, parsing
 
-HEADER_BLOCK_BYTES = 256
-BYTES_PER_SAMPLE = {"EDF": 2, "BDF": 3}
-# The header has each field for all signals in turn. These are the bytes per signal before "samples per record".
-BYTES_BEFORE_SAMPLE_COUNTS = 216
-# What a recorder writes as the number of records until it closes the file.
-UNKNOWN_COUNT = -1
 # BioSemi keeps flags about the device in the upper bits of Status.
 TRIGGER_BITS = 0xFFFF
 
@@ -39,22 +34,16 @@ def read_triggers(path: Path) -> np.ndarray:
 def check_size(path: Path) -> None:
     """Raises `CorpusError` unless an EDF or BDF file is of the kind that its name says, complete, and not too large."""
     kind = _format(path)
-    with parsing(path, kind), path.open("rb") as file:
-        header = file.read(HEADER_BLOCK_BYTES)
-        num_records, num_signals = int(header[236:244]), int(header[252:256])
-        file.seek(HEADER_BLOCK_BYTES + BYTES_BEFORE_SAMPLE_COUNTS * num_signals)
-        record_values = sum(int(file.read(8)) for _ in range(num_signals))
+    with parsing(path, kind):
+        header = parse_header(path, nul_ends_counts=False)  # Bytes after the last record are allowed here.
     # MNE goes by the name, and would cut the samples at the wrong bytes.
-    if (content := "BDF" if header.startswith(b"\xff") else "EDF") != kind:
-        raise bad_file(path, f"it is named as {kind}, but its header is that of {content}")
-    if record_values <= 0 or (num_records <= 0 and num_records != UNKNOWN_COUNT):
-        raise bad_file(path, f"its header promises {num_records:,} records of {record_values:,} values")
-    header_bytes, record_bytes = HEADER_BLOCK_BYTES * (1 + num_signals), BYTES_PER_SAMPLE[kind] * record_values
-    actual = path.stat().st_size
-    if num_records == UNKNOWN_COUNT:
-        num_records = max(1, -((header_bytes - actual) // record_bytes))  # Every record that was begun.
-    if actual < (promised := header_bytes + num_records * record_bytes):
-        raise bad_file(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
+    if header.kind != kind:
+        raise bad_file(path, f"it is named as {kind}, but its header is that of {header.kind}")
+    record_values = sum(signal.samples_per_record for signal in header.signals)
+    if record_values <= 0 or header.num_records <= 0:
+        raise bad_file(path, f"its header promises {header.num_records:,} records of {record_values:,} values")
+    if (actual := path.stat().st_size) < header.file_bytes:
+        raise bad_file(path, f"it has {actual:,} bytes, where its header promises {header.file_bytes:,}")
     if actual > BYTES_PER_SAMPLE[kind] * MAX_VALUES_PER_TRIAL:
         raise bad_file(path, f"it holds more than {MAX_VALUES_PER_TRIAL:,} values")
 

@@ -32,3 +32,17 @@ def test_size_must_fit_the_header(path, count, cut):
 def test_one_format_under_the_name_of_the_other_is_refused(path):
     with pytest.raises(CorpusError, match="is named as"):
         edf.check_size(path.rename(path.with_suffix(".bdf" if path.suffix == ".edf" else ".edf")))
+
+
+def test_bytes_after_the_last_record_are_ignored(path):
+    path.write_bytes(path.read_bytes() + b"\n")
+    np.testing.assert_allclose(edf.read_microvolts(path, ["Cz"])[0], [np.arange(30)], atol=1e-3)
+
+
+def test_a_count_that_a_nul_cuts_short_is_refused(path):
+    content = bytearray(path.read_bytes())
+    assert content[472:474] == b"10"  # The samples per record.
+    content[473] = 0
+    path.write_bytes(content)
+    with pytest.raises(CorpusError, match="not a complete, readable"):
+        edf.check_size(path)

@@ -1,7 +1,7 @@
 """Opens the files that have a header.
 
-- Formats: `edf_recordings` (with `edf_header`, `edf_annotations` and `edf_samples`), `continuous` (whatever else MNE
-  reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays` and `xdf` (with `xdf_chunks`).
+- Formats: `edf_recordings` (with `edf_annotations`, `edf_samples` and `datasets_tfds.edf_header`), `continuous`
+  (whatever else MNE reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays` and `xdf` (with `xdf_chunks`).
 - What they share: `library_warnings`, `annotations`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
 """
 

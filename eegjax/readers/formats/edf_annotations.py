@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from datasets_tfds.edf_header import Header
 from eegjax.data.trials import Note
-from eegjax.readers.formats.edf_header import Header
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.recording import Annotation, damaged
 

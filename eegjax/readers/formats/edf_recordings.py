@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from datasets_tfds.edf_header import Header, Signal, parse_header
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
+from eegjax.errors import UserError
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names, is_named_as_eeg
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.edf_annotations import read_timeline
-from eegjax.readers.formats.edf_header import Signal, read_header
 from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, open_raw
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.formats.triggers import is_named_as_trigger
@@ -39,7 +40,7 @@ class _Channels(NamedTuple):
 
 def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     """Returns a recording at the rate of its EEG. Channels with another rate are resampled if they are read."""
-    header = read_header(path)
+    header = _checked_header(path)
     content = files_digest([path])
     raw, mne_notes = open_raw(path, content)
     # MNE takes a padded annotation label for a signal's.
@@ -108,6 +109,31 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         notes=tuple(dict.fromkeys(notes)),
         faults={name: f"{path} states no scale for {name}. Choose others in data.channels." for name in unscaled},
     )
+
+
+def _checked_header(path: Path) -> Header:
+    """Returns the file's header, or raises a `UserError` unless the file has exactly the size that it implies."""
+    kind = path.suffix[1:].upper()
+    incomplete = damaged(path, f"it does not start with a complete {kind} header")
+    try:
+        header = parse_header(path, nul_ends_counts=True)
+    except ValueError as error:
+        raise incomplete from error
+    if not header.signals or any(signal.samples_per_record <= 0 for signal in header.signals):
+        raise incomplete
+    # MNE goes by the name, and would cut the samples at the wrong bytes.
+    if header.kind != kind:
+        raise UserError(f"{path} has the header of {header.kind}. Rename it to end in .{header.kind.lower()}.")
+    if all(signal.holds_annotations for signal in header.signals):
+        raise UserError(f"{path} holds only annotations. Name the file that holds their signals instead.")
+    if header.num_records <= 0 or not 1e-7 <= header.record_seconds < 1e8:  # The range of an eight-digit field.
+        raise damaged(path, f"its header promises {header.num_records:,} records of {header.record_seconds:g} s")
+    if (actual := path.stat().st_size) < header.file_bytes:
+        raise damaged(path, f"it has {actual:,} bytes, where its header promises {header.file_bytes:,}")
+    # Extra bytes may lie anywhere, as after a transfer in text mode, and shift all the samples behind them.
+    if actual > header.file_bytes:
+        raise damaged(path, f"it has {actual:,} bytes, where its header allows only {header.file_bytes:,}")
+    return header
 
 
 def _names(

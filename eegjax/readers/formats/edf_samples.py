@@ -12,8 +12,8 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from datasets_tfds.edf_header import Signal
 from eegjax.data.trials import Note
-from eegjax.readers.formats.edf_header import Signal
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.triggers import trigger_runs
 from eegjax.readers.recording import Marker, blaming

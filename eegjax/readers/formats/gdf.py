@@ -6,12 +6,12 @@ from pathlib import Path
 
 import mne
 
-from datasets_tfds.edf import BYTES_BEFORE_SAMPLE_COUNTS
 from eegjax.readers.formats.voltage import stated_microvolts
 from eegjax.readers.recording import Annotation, damaged
 
 _BLOCK_BYTES = 256
-_BYTES_BEFORE_UNITS, _BYTES_BEFORE_UNIT_CODES = 96, 102
+# The header lists each field for all channels in turn. These are the bytes per channel that come before a field.
+_BYTES_BEFORE_UNITS, _BYTES_BEFORE_UNIT_CODES, _BYTES_BEFORE_SAMPLE_COUNTS = 96, 102, 216
 _BYTES_BY_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 _MICROVOLTS_BY_CODE = {4256: 1e6, 4274: 1e3, 4275: 1.0, 4276: 1e-3}
 
@@ -48,7 +48,7 @@ def read_raw(path: Path) -> mne.io.BaseRaw:
 
 def _check_size(path: Path, start: bytes, fields: bytes, count: int) -> None:
     (records,) = struct.unpack_from("<q", start, 236)
-    layout = struct.unpack_from(f"<{2 * count}i", fields, BYTES_BEFORE_SAMPLE_COUNTS * count)
+    layout = struct.unpack_from(f"<{2 * count}i", fields, _BYTES_BEFORE_SAMPLE_COUNTS * count)
     record_bytes = sum(n * _BYTES_BY_TYPE.get(kind, 0) for n, kind in zip(layout[:count], layout[count:], strict=True))
     if (actual := path.stat().st_size) < (promised := len(start) + len(fields) + records * record_bytes):
         raise damaged(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
