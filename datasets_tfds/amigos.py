@@ -13,7 +13,7 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files, refuse_originals
+from datasets_tfds.source_files import find_files, refuse_originals
 
 NUM_CLIPS = 20
 NUM_SHORT_CLIPS = 16  # They come first.

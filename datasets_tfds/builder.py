@@ -27,7 +27,7 @@ from datasets_tfds.digests import remembered_digest
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
 from datasets_tfds.parquet_source import ParquetSource
-from datasets_tfds.search import SIMULATION_MARKER
+from datasets_tfds.source_files import SIMULATION_MARKER
 from datasets_tfds.workers import Progress, in_threads, worker_processes
 
 # Raise this when a change to the shared code alters what is stored. A corpus's own reader has its `VERSION`.

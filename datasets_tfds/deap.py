@@ -14,7 +14,7 @@ from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import bad_file
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
-from datasets_tfds.search import find_in_one_folder, refuse_originals
+from datasets_tfds.source_files import find_in_one_folder, refuse_originals
 
 SFREQ = 128.0
 NUM_CLIPS = 40

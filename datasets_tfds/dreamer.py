@@ -14,7 +14,7 @@ from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import bad_file, parsing
-from datasets_tfds.search import find_one_file
+from datasets_tfds.source_files import find_one_file
 
 FILE = "DREAMER.mat"
 NUM_CLIPS = 18

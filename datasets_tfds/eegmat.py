@@ -11,7 +11,7 @@ from datasets_tfds import edf
 from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_in_one_folder
+from datasets_tfds.source_files import find_in_one_folder
 
 # The files also hold the difference between the ears and an ECG, which a model must not see.
 CH_NAMES = (

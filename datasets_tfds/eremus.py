@@ -16,7 +16,7 @@ from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import UNLABELLED, Description, Shard, Side, SubjectSplit, Trial, ids
 from datasets_tfds.failures import CorpusError, bad_file, parsing
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files, find_one_file
+from datasets_tfds.source_files import find_files, find_one_file
 
 VARIANTS = ("pruned", "raw")
 SPLIT_FILES = {"emotion": "splits_emotion_recognition.json", "identity": "splits_subject_identification.json"}

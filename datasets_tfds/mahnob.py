@@ -18,7 +18,7 @@ from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, T
 from datasets_tfds.deap import CH_NAMES  # Recorded with the same cap.
 from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files
+from datasets_tfds.source_files import find_files
 
 SESSION_FILE = "session.xml"
 MAX_SESSION_FILE_BYTES = 2**24

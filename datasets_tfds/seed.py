@@ -13,7 +13,7 @@ from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files, find_in_one_folder
+from datasets_tfds.source_files import find_files, find_in_one_folder
 
 SFREQ = 200.0
 NUM_SESSIONS = 3

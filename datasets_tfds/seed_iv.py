@@ -10,8 +10,8 @@ from datasets_tfds.builder import CorpusBuilder
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
-from datasets_tfds.search import find_files
 from datasets_tfds.seed import CH_NAMES, FILE_NAME, SFREQ, read_clips, refuse_wrong_folder
+from datasets_tfds.source_files import find_files
 
 EEG_FOLDER = "eeg_raw_data"
 SESSION_LABELS = {

@@ -13,7 +13,7 @@ from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, T
 from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
-from datasets_tfds.search import find_one_file
+from datasets_tfds.source_files import find_one_file
 
 
 class Block(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from datasets_tfds.digests import content_digest
-from datasets_tfds.search import SIMULATION_MARKER
+from datasets_tfds.source_files import SIMULATION_MARKER
 from eegjax.errors import UserError
 
 # Hidden, so that no builder finds the files of an unfinished simulation.
