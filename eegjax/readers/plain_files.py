@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.cached_samples import read_cached
 from eegjax.readers.clock import Clock
 from eegjax.readers.column_roles import contents_of_array, contents_of_table
 from eegjax.readers.recording import (
@@ -95,7 +95,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         clock=clock,
         num_samples=num_samples,
         key=digest(key, unit, *roles.microvolts.items()),
-        read=functools.partial(_read, path, array_path, scales),
+        read=functools.partial(read_cached, path, array_path, scales),
         annotations=_missing_samples(roles, clock, num_samples, sfreq or hints.sfreq),
         read_markers=functools.partial(_as_markers, roles.markers),
         other_codes=_as_markers(roles.other_codes),
@@ -163,14 +163,3 @@ def _load_array(path: Path) -> np.ndarray:
             "Save one recording per file, as real numbers of shape (channel, time)."
         )
     return array
-
-
-def _read(
-    path: Path, array_path: Path, scales: np.ndarray, picks: list[int], start: int, stop: int
-) -> Float[np.ndarray, "channel time"]:
-    try:
-        signal = np.load(array_path, mmap_mode="r")[picks, start:stop]
-    except (OSError, ValueError, EOFError) as error:
-        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
-    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
-        return (np.asarray(signal, dtype=np.float64) * scales[picks, None]).astype(np.float32)

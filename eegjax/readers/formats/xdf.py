@@ -14,6 +14,7 @@ from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.cached_samples import map_cached, read_cached
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats.library_warnings import noting_warnings
@@ -80,7 +81,7 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         sfreq=sfreq,
         num_samples=len(stamps),
         key=digest(key, scales.tolist(), ch_names),
-        read=functools.partial(_read, path, array_path, scales),
+        read=functools.partial(read_cached, path, array_path, scales),
         clock=clock,
         read_markers=functools.partial(_read_markers, path, array_path, in_stream, parsed.markers, clock),
         stated_units=frozenset(units[index] for index in eeg),
@@ -173,20 +174,6 @@ def _parse(
     return np.ascontiguousarray(values.T), stamps, _Parsed(markers, [note.message for note in notes])
 
 
-def _load(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:
-    try:
-        return np.load(array_path, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
-
-
-def _read(
-    path: Path, array_path: Path, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
-) -> Float[np.ndarray, "channel time"]:
-    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
-        return (np.asarray(_load(path, array_path)[picks, start:stop]) * scales[picks, None]).astype(np.float32)
-
-
 def _read_markers(
     path: Path,
     array_path: Path,
@@ -194,7 +181,7 @@ def _read_markers(
     stamped: dict[str, list[tuple[float, float, str]]],
     clock: Clock,
 ) -> dict[str, list[Marker]]:
-    signal = _load(path, array_path)
+    signal = map_cached(path, array_path)
     markers = {name: trigger_runs(signal[row].astype(np.float64), clock.rate) for name, row in in_stream.items()}
     for name, marks in stamped.items():
         markers[name] = sorted(

@@ -1,0 +1,25 @@
+"""Reads the cached `.npy` copy of a recording, which is kept for formats that are slow to parse."""
+
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from eegjax.errors import UserError
+
+
+def map_cached(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:
+    """Returns the unscaled samples of the recording `path`, memory-mapped from its copy in `array_path`."""
+    try:
+        return np.load(array_path, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
+
+
+def read_cached(
+    path: Path, array_path: Path, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
+) -> Float[np.ndarray, "channel time"]:
+    """Returns float32 microvolts. `scales` has the factor to microvolts for every channel of the recording."""
+    signal = map_cached(path, array_path)[picks, start:stop]
+    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
+        return (np.asarray(signal, dtype=np.float64) * scales[picks, None]).astype(np.float32)
