@@ -156,7 +156,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         if self._format != "parquet":
             return super().as_data_source(split, decoders=decoders, **kwargs)
         splits = {name: name for name in self.info.splits} if split is None else split
-        return tree.map_structure(lambda own: ParquetSource(self.info, own, decoders, **kwargs), splits)
+        return tree.map_structure(lambda selection: ParquetSource(self.info, selection, decoders, **kwargs), splits)
 
     def as_dataset(self, *args: Any, **kwargs: Any) -> Any:
         """Refuses with the way out, where TFDS would fail on an import or on the format."""
@@ -177,7 +177,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
 
     def _apply(self, config: tfds.download.DownloadConfig, *, download_dir: Any, file_format: Any) -> None:
         """Makes the builder anew if the arguments of `download_and_prepare` ask for other data than it stands for."""
-        tfds_arguments.require_own_sharding(config)
+        tfds_arguments.refuse_sharding_options(config)
         state, given = dict(self._original_state), self._source_is_given
         if (
             given

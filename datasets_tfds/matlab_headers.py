@@ -72,8 +72,8 @@ class _Stream:
             self._take(size - 16, keep=False)
             return
         shape = self._integers(self._element())
-        own_name = self._element().decode("latin1")
-        name = name or own_name
+        stored_name = self._element().decode("latin1")
+        name = name or stored_name
         yield Header(name, shape, array_class in (_CELL, _STRUCT))
         if array_class in _TEXT_AND_NUMBERS:
             for _ in range(2 if flags & _COMPLEX_FLAG else 1):

@@ -63,7 +63,7 @@ def manual_source(description: Description, manual_dir: str | os.PathLike[str]) 
     return folder / description.folder_name if (folder / description.folder_name).exists() else folder
 
 
-def require_own_sharding(config: tfds.download.DownloadConfig) -> None:
+def refuse_sharding_options(config: tfds.download.DownloadConfig) -> None:
     """Refuses a number or size of shards."""
     for name in _SHARDING:
         if getattr(config, name) != getattr(tfds.download.DownloadConfig(), name):

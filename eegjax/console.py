@@ -21,10 +21,10 @@ def show_notes(notes: Sequence[Note]) -> None:
     alike: dict[str, list[Note]] = {}
     for note in notes:
         alike.setdefault(note.message[:_ALIKE_CHARACTERS], []).append(note)
-    for own in alike.values():
-        show(*map(note_view, own[:_MOST_ALIKE]))
-        if len(own) > _MOST_ALIKE:
-            show(f"And {len(own) - _MOST_ALIKE} more like these, which a run's report lists.")
+    for group in alike.values():
+        show(*map(note_view, group[:_MOST_ALIKE]))
+        if len(group) > _MOST_ALIKE:
+            show(f"And {len(group) - _MOST_ALIKE} more like these, which a run's report lists.")
 
 
 def show(*lines: str | Text) -> None:

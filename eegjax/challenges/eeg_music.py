@@ -28,8 +28,8 @@ def write_submission(trials: pd.DataFrame, folder: Path, target: str, class_name
         files = IDENTITY_FILES
         trials = trials.assign(prediction=subject_ids(trials["prediction"], class_names))
     for subset, name in files.items():
-        own = trials[trials["subset"] == subset]
-        write_table(own[["trial", "prediction"]].rename(columns={"trial": "id"}), folder / name)
+        test_set = trials[trials["subset"] == subset]
+        write_table(test_set[["trial", "prediction"]].rename(columns={"trial": "id"}), folder / name)
     return list(files.values())
 
 
@@ -43,5 +43,5 @@ def measure_lines(trial_scores: dict[str, Any], protocol: str) -> list[str]:
     if protocol != "fixed":
         return []
     sets = trial_scores.get("per_subset", {"all": trial_scores["pooled"]}).values()
-    mean = statistics.mean(own["balanced_accuracy"] for own in sets)
+    mean = statistics.mean(scores["balanced_accuracy"] for scores in sets)
     return [f"The challenge's measure: balanced accuracy per trial {mean:.3f}, the mean of {len(sets)} sets."]

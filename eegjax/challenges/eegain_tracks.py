@@ -111,11 +111,12 @@ def score_windows(paths: Sequence[Path], truth: Path) -> dict[str, float]:
     require_unique(true["id"], truth)
     parts = []
     for path in paths:
-        own = read_table(path / "predictions.csv" if path.is_dir() else path, required=[*keys, "window", "prediction"])
+        file = path / "predictions.csv" if path.is_dir() else path
+        windows = read_table(file, required=[*keys, "window", "prediction"])
         ids = {"id": keys, "window": [*keys, "window"], "person": keys[:-2]}
         parts.append(
-            pd.DataFrame({name: ids_of(own, columns) for name, columns in ids.items()}).assign(
-                prediction=classes_of(own, "prediction", count=None)
+            pd.DataFrame({name: ids_of(windows, columns) for name, columns in ids.items()}).assign(
+                prediction=classes_of(windows, "prediction", count=None)
             )
         )
     answers = pd.concat(parts, ignore_index=True)

@@ -36,9 +36,9 @@ def assemble_trials(
 ) -> Trials:
     """Returns the trials of these entries, in order of subject, session and trial."""
     columns = [
-        name for name in dict.fromkeys(name for own in entries for name in own.columns) if name not in _NO_TARGETS
+        name for name in dict.fromkeys(name for entry in entries for name in entry.columns) if name not in _NO_TARGETS
     ]
-    if cutting.column and not any(cutting.column in own.columns for own in entries):
+    if cutting.column and not any(cutting.column in entry.columns for entry in entries):
         targets = dict.fromkeys(["label", "subject", *_targets(columns, recordings)])
         require_choice("data.target", cutting.column, [name.lower() for name in targets])
     spans, span_notes = cut_trials(entries, recordings, cutting)
@@ -76,7 +76,8 @@ def assemble_trials(
 
 
 def _targets(columns: list[str], recordings: dict[Path, Recording]) -> list[str]:
-    return list(dict.fromkeys([*columns, *(name for own in recordings.values() for name in target_columns(own))]))
+    in_files = (name for recording in recordings.values() for name in target_columns(recording))
+    return list(dict.fromkeys([*columns, *in_files]))
 
 
 def _row(span: Span, cutting: Cutting) -> dict[str, Any]:

@@ -82,11 +82,13 @@ class _Tables:
         """Returns the sidecars that apply to a recording, the most specific last: those above it that it matches."""
         entities = set(path.name.split("_")[:-1])
         folders = [folder for folder in reversed(path.parents) if folder.is_relative_to(self.root)]
-        levels = [[own for own in folder.glob(f"*{ending}") if own.name.split("_")[-1] == ending] for folder in folders]
+        levels = [
+            [file for file in folder.glob(f"*{ending}") if file.name.split("_")[-1] == ending] for folder in folders
+        ]
         return [
             sidecar
             for level in levels
-            for sidecar in sorted(level, key=lambda own: (own.name.count("_"), own.name))
+            for sidecar in sorted(level, key=lambda file: (file.name.count("_"), file.name))
             if set(sidecar.name.split("_")[:-1]) <= entities
         ]
 
@@ -126,7 +128,7 @@ def _read_tsv(path: Path, encoding: str | None) -> tuple[list[Row], list[Note]]:
         content = decode_text(path, content, encoding).encode()
     lines, notes = decode_names(path, content.splitlines(), encoding)
     header = next((line for line in lines if line.strip()), "")
-    separator = next((own for own in "\t;," if own in header), "\t")  # A spreadsheet may have saved it as CSV.
+    separator = next((mark for mark in "\t;," if mark in header), "\t")  # A spreadsheet may have saved it as CSV.
     # Line by line, so that a stray quotation mark cannot swallow the rows below it.
     cells = [next(csv.reader([line.lstrip("\ufeff")], delimiter=separator), []) for line in lines]
     filled = [(number, [cell.strip() for cell in row]) for number, row in enumerate(cells, 1) if "".join(row).strip()]
@@ -149,7 +151,7 @@ def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
         clock = recording.clock or Clock.steady(recording.num_samples, recording.sfreq)
         listed, skipped = _annotations(events_path, tables.rows(events_path))
         unrecorded = [mark for mark in recording.annotations if mark.description == _UNRECORDED]
-        unrecorded = [mark for mark in unrecorded if mark[:3] not in {own[:3] for own in listed}]
+        unrecorded = [mark for mark in unrecorded if mark[:3] not in {event[:3] for event in listed}]
         events, joints = split_joints([*listed, *unrecorded], clock)
         events, cut_notes = cut_to_recording(events_path, events, clock)
         notes = [*(note for note in notes if "annotation(s)" not in note.message), *skipped, *cut_notes]

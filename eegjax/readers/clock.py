@@ -26,7 +26,7 @@ _FEWEST_TICKS = 3
 _LONG_PAUSE_SECONDS, _LONGEST_BURST_SECONDS = 1.5, 1
 _SHORTEST_EPOCH_SECONDS = 0.15
 _SHORTEST_PERIOD = 1e-5  # Stamps that are closer together belong to a single burst.
-_FEWEST_BLOCKS, _BLOCKS_FOR_OWN_RATE = 4, 20
+_FEWEST_BLOCKS, _BLOCKS_FOR_SEPARATE_RATE = 4, 20
 
 
 class Stretch(NamedTuple):
@@ -112,33 +112,35 @@ class Clock:
     def at_rate(self, sfreq: float) -> Self:
         """Returns the clock with exactly this rate wherever its own differs only by the scatter of the stamps."""
         stretches, end = [], 0.0
-        for own in self.stretches:
-            if abs(own.period - 1 / sfreq) * (own.stop - own.start) <= self.scatter:
-                own = own._replace(period=1 / sfreq)
-            stretches.append(own := own._replace(onset=max(own.onset, end)))
-            end = own.end
+        for stretch in self.stretches:
+            if abs(stretch.period - 1 / sfreq) * (stretch.stop - stretch.start) <= self.scatter:
+                stretch = stretch._replace(period=1 / sfreq)
+            stretches.append(stretch := stretch._replace(onset=max(stretch.onset, end)))
+            end = stretch.end
         return dataclasses.replace(self, stretches=tuple(stretches))
 
     def stretch_of(self, sample: int) -> Stretch:
         """Returns the stretch that holds a sample, or else the nearest."""
-        return self.stretches[max(bisect.bisect_right(self.stretches, sample, key=lambda own: own.start) - 1, 0)]
+        index = bisect.bisect_right(self.stretches, sample, key=lambda stretch: stretch.start) - 1
+        return self.stretches[max(index, 0)]
 
     def seconds_at(self, sample: int) -> float:
         """Returns the time of a sample."""
-        own = self.stretch_of(sample)
-        return own.onset + (sample - own.start) * own.period
+        stretch = self.stretch_of(sample)
+        return stretch.onset + (sample - stretch.start) * stretch.period
 
     def sample_at(self, seconds: float) -> int:
         """Returns the sample at a time. In a gap it is the first after it, and outside the recording an invalid one."""
-        index = max(bisect.bisect_right(self.stretches, seconds, key=lambda own: own.onset) - 1, 0)
-        own = self.stretches[index]
+        index = max(bisect.bisect_right(self.stretches, seconds, key=lambda stretch: stretch.onset) - 1, 0)
+        stretch = self.stretches[index]
+        periods = min(max((seconds - stretch.onset) / stretch.period, -(2.0**62)), 2.0**62)
         # Rounding twice makes one trial's end and the next one's onset the same sample, despite floating-point error.
-        sample = own.start + round(round(min(max((seconds - own.onset) / own.period, -(2.0**62)), 2.0**62), 4))
-        return sample if index == len(self.stretches) - 1 else min(sample, own.stop)
+        sample = stretch.start + round(round(periods, 4))
+        return sample if index == len(self.stretches) - 1 else min(sample, stretch.stop)
 
     @property
     def _recorded_seconds(self) -> float:
-        return sum(own.end - own.onset for own in self.stretches)
+        return sum(stretch.end - stretch.onset for stretch in self.stretches)
 
 
 def _without_strays(times: Seconds) -> Seconds:
@@ -221,9 +223,9 @@ def _drift(times: Seconds, period: float, block: int) -> float | None:
 
 
 def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
-    drifts = [(drift, len(own) ** 2) for own in stretches if (drift := _drift(own, period, block)) is not None]
+    drifts = [(drift, len(times) ** 2) for times in stretches if (drift := _drift(times, period, block)) is not None]
     if drifts:
-        return float(np.average([own for own, _ in drifts], weights=[own for _, own in drifts]))
+        return float(np.average([drift for drift, _ in drifts], weights=[weight for _, weight in drifts]))
     longest = max(stretches, key=len)
     is_smooth = len(longest) > 2 and np.median(np.diff(longest)) > period / 2
     return float(np.polyfit(np.arange(len(longest)), longest - longest[0], 1)[0] - period) if is_smooth else 0
@@ -237,7 +239,7 @@ def _fit(
     zero = shift = 0.0
     for start, stop in zip([0, *breaks], [*breaks, len(times)], strict=True):
         samples, delays = _floor_of_blocks(times[start:stop], period, block)
-        drift = (len(samples) >= _BLOCKS_FOR_OWN_RATE and _drift(times[start:stop], period, block)) or 0.0
+        drift = (len(samples) >= _BLOCKS_FOR_SEPARATE_RATE and _drift(times[start:stop], period, block)) or 0.0
         stamp, end = float(np.median(delays - drift * samples)), stretches[-1].end if stretches else 0.0
         zero = zero if stretches else stamp
         shift = end - stamp if start in resets or not stretches else shift

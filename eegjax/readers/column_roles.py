@@ -42,10 +42,11 @@ def contents_of_table(path: Path, table: SignalTable) -> Contents:
         for label, cells in table.columns.items()
         if cells.dtype != float
     }
-    contents = _screened({names[label]: own for label, own in numeric.items()}, texts, "table", by_position=by_position)
+    by_name = {names[label]: samples for label, samples in numeric.items()}
+    contents = _screened(by_name, texts, "table", by_position=by_position)
     roles = contents.roles
     roles.doubtful += [names[label] for label in table.unnamed if names[label] not in roles.not_eeg]
-    roles.microvolts = {names[label]: own for label, own in table.microvolts.items() if label in names}
+    roles.microvolts = {names[label]: factor for label, factor in table.microvolts.items() if label in names}
     roles.faults = {names[label]: str(error).removeprefix(str(path)) for label, error in table.faults.items()}
     return contents
 
@@ -68,8 +69,8 @@ def _screened(
     stamps, lost = best_timing({name: cells[name] for name in clocks}, [cells[name] for name in counters])
     if clocks and not by_position and stamps is None and lost is None:
         roles.warnings.append(unusable_clock(clocks[0]))
-    for name, own in cells.items():
-        if name not in clocks and (runs := few_runs(own, always=is_named_as_markers(name))):
+    for name, column in cells.items():
+        if name not in clocks and (runs := few_runs(column, always=is_named_as_markers(name))):
             (roles.markers if is_named_as_markers(name) else roles.other_codes)[name] = runs
     return Contents(list(numeric.values()), roles, stamps, lost)
 

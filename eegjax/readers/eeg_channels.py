@@ -59,8 +59,8 @@ def match_channels(
     found = (recordings[0].ch_names[index] for index in picks[0])
     # A column that was asked for by its number keeps that name.
     ch_names = tuple(
-        canonical_name(own if _match_key(own) == _match_key(name) else name)
-        for own, name in zip(found, channels, strict=True)
+        canonical_name(name_in_file if _match_key(name_in_file) == _match_key(name) else name)
+        for name_in_file, name in zip(found, channels, strict=True)
     )
     if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
         raise UserError(f"data.channels names {', '.join(repeated)} more than once. List each once.")

@@ -48,36 +48,39 @@ class Cutting:
 
 def artefacts(recording: Recording) -> list[Annotation]:
     """Returns the stretches that are marked as bad."""
-    marked = (own for own in recording.annotations if re.fullmatch(_ARTEFACT, own.description.strip(), re.IGNORECASE))
-    return [own for own in marked if not re.fullmatch(_BOUNDARY, own.description.strip(), re.IGNORECASE)]
+    marked = (
+        mark for mark in recording.annotations if re.fullmatch(_ARTEFACT, mark.description.strip(), re.IGNORECASE)
+    )
+    return [mark for mark in marked if not re.fullmatch(_BOUNDARY, mark.description.strip(), re.IGNORECASE)]
 
 
 def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutting) -> list[Annotation]:
     """Returns the events that could be trials, in order of time. Markers count where no annotation does."""
     events = [
-        own
-        for own in recording.annotations
-        if not _NEVER_A_CLASS.fullmatch(own.description.strip()) and cutting.label_of(own).lower() not in ("", "n/a")
+        event
+        for event in recording.annotations
+        if not _NEVER_A_CLASS.fullmatch(event.description.strip())
+        and cutting.label_of(event).lower() not in ("", "n/a")
     ]
-    named = {plain_spelling(own.description) for own in events}
+    named = {plain_spelling(event.description) for event in events}
     lacking = not events or not named >= set(map(plain_spelling, cutting.events))
     # To identify people, the whole recording serves, whatever was going on.
     if lacking and (cutting.target != "subject" or cutting.asks_for_events):
         for name, markers in _markers(recording, sfreq, cutting).items():
-            events += [_as_annotation(own, name, clock) for own in markers]
-    return sorted(events, key=lambda own: own[:3])
+            events += [_as_annotation(marker, name, clock) for marker in markers]
+    return sorted(events, key=lambda event: event[:3])
 
 
 def target_columns(recording: Recording) -> list[str]:
     """Returns the names within a file that `data.target` can take."""
-    columns = (name for own in (*recording.annotations, *recording.epochs) for name in own.columns)
+    columns = (name for event in (*recording.annotations, *recording.epochs) for name in event.columns)
     names = [*dict.fromkeys(columns), *recording.read_markers(), *recording.other_codes]
     return [name for name in names if name not in ("onset", "duration", "sample")]
 
 
 def require_events(wanted: Sequence[str], present: Sequence[Annotation]) -> None:
     """Raises a `UserError` unless each of `data.events` occurs."""
-    names = sorted({own.description for own in present})
+    names = sorted({event.description for event in present})
     if unknown := [event for event in wanted if plain_spelling(event) not in map(plain_spelling, names)]:
         way_out = f"Choose from: {first_few(names, 50)}." if names else "Leave data.events empty."
         raise UserError(f"No file listed without a label has the event {unknown[0]!r} of data.events. {way_out}")
@@ -93,12 +96,16 @@ def without_frames(
     Args:
         points_count: Whether events without a duration can become trials.
     """
-    outermost = [_outermost(own) for own in events]
-    names = {plain_spelling(event.description): event.description.strip() for own in outermost for event in own}
-    inner = [[event for event in own if plain_spelling(event.description) not in names] for own in events]
+    outermost = [_outermost(file_events) for file_events in events]
+    names = {plain_spelling(event.description): event.description.strip() for frames in outermost for event in frames}
+    inner = [
+        [event for event in file_events if plain_spelling(event.description) not in names] for file_events in events
+    ]
     if len(names) != 1:
         return list(events), []
-    held = (event for own, frames in zip(inner, outermost, strict=True) for event in _within(own, frames))
+    held = (
+        event for file_events, frames in zip(inner, outermost, strict=True) for event in _within(file_events, frames)
+    )
     if len({plain_spelling(event.description) for event in held if points_count or event.duration > _POINT}) < 2:
         return list(events), []
     message = f"The annotation {names.popitem()[1]!r} only frames others, which became the trials."
@@ -117,9 +124,9 @@ def _within(events: list[Annotation], frames: list[Annotation]) -> Iterator[Anno
 def _outermost(events: list[Annotation]) -> list[Annotation]:
     """Returns the events with a duration that begin within no other."""
     kept: list[Annotation] = []
-    for own in sorted(events, key=lambda own: (own.onset, -own.duration)):
-        if own.duration > 0 and (not kept or own.onset >= kept[-1].onset + kept[-1].duration - _ROUNDING):
-            kept.append(own)
+    for event in sorted(events, key=lambda event: (event.onset, -event.duration)):
+        if event.duration > 0 and (not kept or event.onset >= kept[-1].onset + kept[-1].duration - _ROUNDING):
+            kept.append(event)
     return kept
 
 
@@ -132,13 +139,13 @@ def _markers(recording: Recording, sfreq: float, cutting: Cutting) -> Mapping[st
     if cutting.column:
         return {}
     found = {name: as_events(runs, sfreq, holds_labels=is_named_as_labels(name)) for name, runs in channels.items()}
-    found = {name: own for name, own in found.items() if own}
-    if len({tuple(own) for own in found.values()}) > 1 and not cutting.events:
+    found = {name: markers for name, markers in found.items() if markers}
+    if len({tuple(markers) for markers in found.values()}) > 1 and not cutting.events:
         raise UserError(
             f"{recording.path} has different markers in {' and '.join(found)}. Choose one with data.target, "
             "or their codes with data.events."
         )
-    return {name: list(own) for own, name in {tuple(own): name for name, own in found.items()}.items()}
+    return {name: list(markers) for markers, name in {tuple(markers): name for name, markers in found.items()}.items()}
 
 
 def _as_annotation(marker: Marker, channel: str, clock: Clock) -> Annotation:

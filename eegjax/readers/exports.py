@@ -49,7 +49,7 @@ def contents_of_export(path: Path, table: SignalTable, device: Device, names: li
         },
     )
     _add_missing(roles, {name: numeric[name] for name in eeg})
-    _add_codes(roles, device, {name: own for name, own in cells.items() if name not in eeg}, is_sample)
+    _add_codes(roles, device, {name: column for name, column in cells.items() if name not in eeg}, is_sample)
     clocks = {name: cells[name][rows] for name in _named(device.clock, cells)}
     stamps, lost = best_timing(clocks, [cells[name][rows] for name in _named(device.counter, cells)])
     if clocks and stamps is None and lost is None:
@@ -72,7 +72,8 @@ def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
     # A channel that is mostly missing must not cost the others their samples.
     for name in (name for name, values in eeg.items() if np.isnan(values).mean() > 0.5):
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
-    missing = np.any([np.isnan(own) for name, own in eeg.items() if name not in roles.faults] or [[False]], axis=0)
+    is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
+    missing = np.any(is_nan or [[False]], axis=0)
     roles.missing = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
@@ -93,8 +94,8 @@ def _add_codes(roles: Roles, device: Device, cells: Cells, is_sample: np.ndarray
             codes = ", ".join(dict.fromkeys(run.description for run in in_gaps))
             roles.warnings.append(f"Markers that were set during a gap in the recording were left out: {codes}.")
         roles.markers[name] = in_samples([run for run in runs if run not in in_gaps])
-    for name, own in cells.items():
-        if name not in marker_columns and (runs := few_runs(own, always=False)):
+    for name, column in cells.items():
+        if name not in marker_columns and (runs := few_runs(column, always=False)):
             roles.other_codes[name] = in_samples(runs)
 
 

@@ -90,7 +90,8 @@ def _old_openbci_names(table: SignalTable) -> Names:
     ]
     values = min(stamps, default=width) - 1
     stated = re.search(r"Number of channels = (\d+)", table.title)
-    count = int(stated[1]) if stated else next((own for own in (16, 8, 4) if own <= values <= own + 5), 0)
+    fitting = (channels for channels in (16, 8, 4) if channels <= values <= channels + 5)
+    count = int(stated[1]) if stated else next(fitting, 0)
     if not 0 < count <= values:
         return None
     marker = {count + 1: "Marker"} if values == count + 1 else {}  # The board's marker mode has one auxiliary value.

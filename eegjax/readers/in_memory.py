@@ -83,5 +83,5 @@ def _from_epochs(
         names = [info.ch_names[index] for index in picks]
     if not names:
         raise UserError("These Epochs have no good EEG channel. Set the channels' types.")
-    arrays = [own.get_data([find_channel(name, own.ch_names) for name in names], verbose="error") for own in parts]
+    arrays = [part.get_data([find_channel(name, part.ch_names) for name in names], verbose="error") for part in parts]
     return np.concatenate(arrays), names, float(info["sfreq"])

@@ -29,22 +29,24 @@ def match_files(folder: Path, pattern: str) -> tuple[list[Entry], list[Note]]:
         raise UserError(f"No file in {folder} fits data.pattern, {pattern}. It holds {seen}. Correct the pattern.")
     notes = []
     alike = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if suffix and path.suffix.lower() == suffix)
-    if others := [own.as_posix() for own in alike if own.as_posix() not in found and "/." not in f"/{own.as_posix()}"]:
+    if others := [
+        path.as_posix() for path in alike if path.as_posix() not in found and "/." not in f"/{path.as_posix()}"
+    ]:
         message = f"Files that do not fit data.pattern were left out: {first_few(others, 5)}."
         notes.append(Note("skipped", message, len(others)))
     if "subject" not in fields:
         notes.append(Note("warning", "data.pattern has no {subject}, so all files count as one person's."))
     entries = [_entry(folder / name, cells) for name, cells in found.items()]
-    ids = [(own.subject, own.session, own.trial) for own in entries if own.trial]
+    ids = [(entry.subject, entry.session, entry.trial) for entry in entries if entry.trial]
     if len(set(ids)) < len(ids):  # In "rest_1.edf" and "task_1.edf", the number counts each label's trials.
-        by_stem = len({(own.subject, own.session, own.path.stem) for own in entries}) == len(entries)
+        by_stem = len({(entry.subject, entry.session, entry.path.stem) for entry in entries}) == len(entries)
         trials = (PurePosixPath(name).stem if by_stem else name.replace("/", "_") for name in found)
-        entries = [dataclasses.replace(own, trial=trial) for own, trial in zip(entries, trials, strict=True)]
+        entries = [dataclasses.replace(entry, trial=trial) for entry, trial in zip(entries, trials, strict=True)]
     return entries, notes
 
 
 def _fields(pattern: str) -> list[str]:
-    fields = [own[1:-1].lower() for own in _TOKEN.findall(pattern) if own != "*"]
+    fields = [token[1:-1].lower() for token in _TOKEN.findall(pattern) if token != "*"]
     if re.search(r"[{}]|^/|^\w:|(^|/)\.\.(/|$)|/$|//", _TOKEN.sub("_", pattern)) or re.search(r"\{\d", pattern):
         raise UserError(f"data.pattern is {pattern!r}. Give a path within data.source, with fields as in {_EXAMPLE}.")
     if cutting := {"onset", "duration"} & {*fields}:
@@ -57,10 +59,10 @@ def _parse(name: str, pattern: str) -> dict[str, str] | None:
     readings: list[dict[str, str]] = []
     for numbers in ((), _USUALLY_NUMBERS, (*_USUALLY_NUMBERS, "session")):
         matches = (re.fullmatch(_expression(pattern, greed, numbers), name, re.IGNORECASE) for greed in ("?", ""))
-        own = [match.groupdict() for match in matches if match]
-        if own and own[0] == own[1]:
-            return own[0]
-        if not (readings := readings or own):
+        parses = [match.groupdict() for match in matches if match]
+        if parses and parses[0] == parses[1]:
+            return parses[0]
+        if not (readings := readings or parses):
             return None
     field = next(key for key in readings[0] if readings[0][key] != readings[1][key])
     raise UserError(

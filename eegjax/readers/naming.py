@@ -78,19 +78,21 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
         )
         return [Note("warning", message, len(class_names))]
     notes, counts = [], collections.Counter(labels)
-    usual_first = sorted(range(len(class_names)), key=lambda own: (-counts[own], len(class_names[own])))[:200]
-    for rank, own in enumerate(usual_first):
-        name = class_names[own]
+    usual_first = sorted(range(len(class_names)), key=lambda index: (-counts[index], len(class_names[index])))[:200]
+    for rank, index in enumerate(usual_first):
+        name = class_names[index]
         meant = (
             class_names[other]
             for other in usual_first[:rank]
-            if _is_slip(name, class_names[other], counts[own] / counts[other])
+            if _is_slip(name, class_names[other], counts[index] / counts[other])
         )
         slip = next((f"a slip for {other!r}" for other in meant), "")
         if likeness := "a missing value" if _NO_VALUE.fullmatch(name) else slip:
-            places = list(dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == own))
+            places = list(
+                dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == index)
+            )
             message = f"The label {name!r} is a class of its own, but looks like {likeness}: {first_few(places, 3)}."
-            notes.append(Note("warning", message, counts[own]))
+            notes.append(Note("warning", message, counts[index]))
     return notes
 
 
@@ -100,9 +102,9 @@ def _is_slip(name: str, other: str, share: float) -> bool:
         re.sub(
             r"[\s_,;:!?'\"`\u0300-\u036f\u3002]|\.(?![0-9])|(?<=\w)-(?=\w)",
             "",
-            unicodedata.normalize("NFKD", own).casefold(),
+            unicodedata.normalize("NFKD", text).casefold(),
         )
-        for own in (name, other)
+        for text in (name, other)
     )
     if first == second:
         return True

@@ -95,7 +95,7 @@ def open_recording(
         recording = _open_file(path, hints)
     _require_unit_applies(hints.unit if unit_is_asked else None, [recording])
     if recording.epochs:
-        joints = tuple(round(own.onset * (recording.sfreq or 1)) for own in recording.epochs[1:])
+        joints = tuple(round(epoch.onset * (recording.sfreq or 1)) for epoch in recording.epochs[1:])
         recording = dataclasses.replace(recording, epochs=(), joints=joints)
     if sfreq is None and recording.sfreq is None and not (recording.clock and recording.clock.nominal_rate):
         raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
@@ -118,14 +118,14 @@ def listed_files(source: str | Path, *, pattern: str, encoding: str | None) -> l
         manifests = [find_manifest(source, encoding=encoding) if source.is_dir() else source]
         entries = read_manifest(manifests[0], encoding=encoding)[0]
     # A header's samples and markers lie beside it under the same name.
-    stems = {(own.path.parent, own.path.stem) for own in entries}
+    stems = {(entry.path.parent, entry.path.stem) for entry in entries}
     beside = (path for folder in {folder for folder, _ in stems} for path in folder.iterdir())
     return [*manifests, *(path for path in beside if (path.parent, path.stem) in stems)]
 
 
 def _require_unit_applies(unit: str | None, recordings: Sequence[Recording]) -> None:
     """Raises a `UserError` if every file states another unit."""
-    stated = {own for recording in recordings for own in recording.stated_units}
+    stated = {factor for recording in recordings for factor in recording.stated_units}
     if unit and stated and not stated & {None, MICROVOLTS_PER_UNIT[unit]}:
         raise UserError(
             f"The unit {unit} would be ignored, because {recordings[0].path} states another"

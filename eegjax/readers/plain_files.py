@@ -105,7 +105,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
 
 
 def _as_markers(runs: dict[str, list]) -> dict[str, list[Marker]]:
-    return {name: [Marker(*run) for run in own] for name, own in runs.items()}
+    return {name: [Marker(*run) for run in column_runs] for name, column_runs in runs.items()}
 
 
 def _missing_samples(roles: Roles, clock: Clock | None, count: int, sfreq: float | None) -> tuple[Annotation, ...]:

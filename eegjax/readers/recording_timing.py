@@ -27,13 +27,14 @@ class Timing:
     def breaks(self, start: int, stop: int, onset: float) -> Breaks | None:
         """Returns what interrupts these samples, if anything. `onset` is when they should have begun."""
         stretches = self.clock.stretches
-        first = bisect.bisect_right(stretches, start, key=lambda own: own.stop)
+        first = bisect.bisect_right(stretches, start, key=lambda stretch: stretch.stop)
         recorded: list[Piece] = []
         time = 0
-        for own in itertools.takewhile(lambda own: own.start < stop, stretches[first:]):
-            if recorded or (own.start == start and own.onset - onset > own.period):
-                time = max(time, round((own.onset - onset) * self.sfreq))
-            recorded.append(piece := Piece(max(own.start, start) - start, min(own.stop, stop) - start, time, time))
+        for stretch in itertools.takewhile(lambda stretch: stretch.start < stop, stretches[first:]):
+            if recorded or (stretch.start == start and stretch.onset - onset > stretch.period):
+                time = max(time, round((stretch.onset - onset) * self.sfreq))
+            piece = Piece(max(stretch.start, start) - start, min(stretch.stop, stop) - start, time, time)
+            recorded.append(piece)
             time += piece.stop - piece.start
         breaks = Breaks.around(recorded, [(first - start, last - start) for first, last in self.bad])
         return None if breaks.pieces == (Piece(0, stop - start, 0, 0),) else breaks
@@ -42,12 +43,12 @@ class Timing:
 def timing_of(recording: Recording, sfreq: float) -> Timing:
     """Returns the timing of a recording at its checked rate."""
     clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
-    edges = sorted({*(own.start for own in clock.stretches), *recording.joints, recording.num_samples})
+    edges = sorted({*(stretch.start for stretch in clock.stretches), *recording.joints, recording.num_samples})
     stretches = (
         clock.stretch_of(start)._replace(start=start, stop=stop, onset=clock.seconds_at(start))
         for start, stop in itertools.pairwise(edge for edge in edges if 0 <= edge <= recording.num_samples)
     )
-    bad = (_touched(clock, own) for own in artefacts(recording))
+    bad = (_touched(clock, mark) for mark in artefacts(recording))
     return Timing(sfreq, dataclasses.replace(clock, stretches=tuple(stretches)), tuple(bad))
 
 

@@ -76,4 +76,4 @@ def _unlike_the_rest(columns: Mapping[str, np.ndarray], names: list[str]) -> set
     odd = (sizes < size / _OTHER_SCALE) | (sizes > size * _OTHER_SCALE)
     for trait in (whole > 0, held > 0):
         odd |= trait & ~trait.all()
-    return {name for name, own in zip(traits, odd, strict=True) if own}
+    return {name for name, is_odd in zip(traits, odd, strict=True) if is_odd}

@@ -61,15 +61,15 @@ def cut_trials(
     ]
     events, notes = _chosen_events(wholes, recordings, cutting)
     notes += [note for recording in recordings.values() for note in timing_notes(recording)]
-    notes += [note for own in entries for note in guessed_rate_notes(own, recordings[own.path], cutting.sfreq)]
+    notes += [note for entry in entries for note in guessed_rate_notes(entry, recordings[entry.path], cutting.sfreq)]
     lengths, length_notes = _event_lengths(wholes, events, recordings, cutting)
     claims, spans = [], []
-    for whole, own in zip(wholes, events, strict=True):
+    for whole, file_events in zip(wholes, events, strict=True):
         entry, recording = whole.entry, recordings[whole.entry.path]
         if recording.epochs:
-            cut = _epochs(whole, own, cutting)
+            cut = _epochs(whole, file_events, cutting)
         else:
-            cut, skipped = _at_events(whole, own, lengths, cutting)
+            cut, skipped = _at_events(whole, file_events, lengths, cutting)
             notes += skipped
         if cut or recording.epochs or (cutting.asks_for_events and _takes_events(entry, cutting)):
             claims.append(whole)
@@ -85,8 +85,10 @@ def cut_trials(
             f"No event{among} has a duration that fits in "
             f"{entries[0].path} or another file. Give the trials' length as data.event_seconds."
         )
-    if not any(_own_label(whole.entry, cutting) for whole, own in zip(wholes, events, strict=True) if own):
-        notes += _lost_event_notes([event for own in events for event in own], spans, cutting)
+    if not any(
+        _listed_label(whole.entry, cutting) for whole, file_events in zip(wholes, events, strict=True) if file_events
+    ):
+        notes += _lost_event_notes([event for file_events in events for event in file_events], spans, cutting)
     spans, unusable_notes = _with_breaks(_at_full_length(spans))
     return spans, [*notes, *length_notes, *unusable_notes]
 
@@ -98,7 +100,7 @@ def _lost_event_notes(events: Sequence[Annotation], spans: Sequence[Span], cutti
     return [lost_classes_note([marked[name] for name in sorted(lost)], cause)] if lost else []
 
 
-def _own_label(entry: Entry, cutting: Cutting) -> str:
+def _listed_label(entry: Entry, cutting: Cutting) -> str:
     return entry.columns.get(cutting.column, "") if cutting.column else entry.label
 
 
@@ -116,16 +118,18 @@ def _chosen_events(
     for whole in wholes:
         recording = recordings[whole.entry.path]
         # Where the row gives the class, an event needs none.
-        own = dataclasses.replace(cutting, target="label") if cutting.column in whole.entry.columns else cutting
+        event_cutting = (
+            dataclasses.replace(cutting, target="label") if cutting.column in whole.entry.columns else cutting
+        )
         if recording.epochs or not _takes_events(whole.entry, cutting):
             found.append(list(recording.epochs))
         else:
-            found.append(find_events(recording, whole.timing.clock, whole.sfreq, own))
-    require_events(cutting.events, [event for own in found for event in own])
+            found.append(find_events(recording, whole.timing.clock, whole.sfreq, event_cutting))
+    require_events(cutting.events, [event for file_events in found for event in file_events])
     if cutting.events or cutting.target == "subject":
-        return [list(filter(cutting.takes, own)) for own in found], []
+        return [list(filter(cutting.takes, file_events)) for file_events in found], []
     has_length = bool(cutting.event_seconds) or any(
-        whole.entry.duration for whole, own in zip(wholes, found, strict=True) if own
+        whole.entry.duration for whole, file_events in zip(wholes, found, strict=True) if file_events
     )
     return without_frames(found, points_count=has_length)
 
@@ -140,13 +144,16 @@ def _event_lengths(
     if not (seconds := cutting.event_seconds):
         return _Lengths(), []
     open_ended = [
-        (whole, own)
-        for whole, own in zip(wholes, events, strict=True)
+        (whole, file_events)
+        for whole, file_events in zip(wholes, events, strict=True)
         if whole.entry.duration is None and not recordings[whole.entry.path].epochs
     ]
-    if any(whole.entry.onset is not None or any(_is_point(e, whole.sfreq) for e in own) for whole, own in open_ended):
+    if any(
+        whole.entry.onset is not None or any(_is_point(event, whole.sfreq) for event in file_events)
+        for whole, file_events in open_ended
+    ):
         return _Lengths(at_points=seconds), []
-    if not any(own for _, own in open_ended):
+    if not any(file_events for _, file_events in open_ended):
         raise UserError(
             "data.event_seconds would be ignored: no file has a marker or an event whose length is open. Unset it."
         )
@@ -186,13 +193,13 @@ def _listed(whole: Span, cutting: Cutting) -> Span:
             f"{end if span.duration is None else span.onset + span.duration:g} s, but {entry.path} lasts {end:g} s. "
             "Give onset and duration in seconds, and check that the file is complete."
         )
-    entry = dataclasses.replace(entry, label=_own_label(entry, cutting))
+    entry = dataclasses.replace(entry, label=_listed_label(entry, cutting))
     return dataclasses.replace(span, entry=entry, stop=min(span.stop, whole.stop))
 
 
 def _labelled(span: Span, event: Annotation, number: int, cutting: Cutting) -> Span:
     entry = span.entry
-    label, trial = _own_label(entry, cutting) or cutting.label_of(event), entry.trial and f"{entry.trial}-{number}"
+    label, trial = _listed_label(entry, cutting) or cutting.label_of(event), entry.trial and f"{entry.trial}-{number}"
     return dataclasses.replace(span, entry=dataclasses.replace(entry, label=label, trial=trial))
 
 
@@ -203,8 +210,8 @@ def _epochs(whole: Span, epochs: Sequence[Annotation], cutting: Cutting) -> list
             "duration. data.start_seconds and data.stop_seconds crop them, counting from an epoch's first sample."
         )
     return [
-        _labelled(_placed(whole, own.onset, own.duration, cutting), own, number, cutting)
-        for number, own in enumerate(epochs, start=1)
+        _labelled(_placed(whole, epoch.onset, epoch.duration, cutting), epoch, number, cutting)
+        for number, epoch in enumerate(epochs, start=1)
     ]
 
 
@@ -244,15 +251,15 @@ def _at_full_length(spans: Sequence[Span]) -> list[Span]:
 
 def _with_breaks(spans: Sequence[Span]) -> tuple[list[Span], list[Note]]:
     """Returns the trials of which something is usable, with what interrupts them."""
-    broken = [dataclasses.replace(own, breaks=own.timing.breaks(own.start, own.stop, own.onset)) for own in spans]
-    kept = [own for own in broken if own.stop > own.start and (own.breaks is None or own.breaks.pieces)]
+    broken = [dataclasses.replace(span, breaks=span.timing.breaks(span.start, span.stop, span.onset)) for span in spans]
+    kept = [span for span in broken if span.stop > span.start and (span.breaks is None or span.breaks.pieces)]
     if len(kept) == len(spans):
         return kept, []
     cause = "lie wholly in a gap or a BAD_ stretch"
     if not kept:
         raise UserError(f"All trials {cause}, such as that of {spans[0].entry.origin}. Check their onsets.")
     notes = [Note("skipped", f"Trials that {cause} were left out.", len(spans) - len(kept))]
-    if lost := sorted({own.entry.label for own in spans} - {"", *(own.entry.label for own in kept)}):
+    if lost := sorted({span.entry.label for span in spans} - {"", *(span.entry.label for span in kept)}):
         notes.append(lost_classes_note(lost, f"all their trials {cause}"))
     return kept, notes
 

@@ -107,7 +107,7 @@ def best_timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> t
         elif stamps:
             found.append(stamps)
     losses = (counter_losses(as_numbers(cells)) for cells in counters)
-    return max(found, key=_quality, default=None), next((own for own in losses if own is not None), None)
+    return max(found, key=_quality, default=None), next((lost for lost in losses if lost is not None), None)
 
 
 def clock_of(stamps: Stamps | None, lost: np.ndarray | None, *, sfreq: float | None) -> Clock | None:
@@ -181,7 +181,7 @@ def _parse_times(cells: pd.Series) -> Float[np.ndarray, " sample"]:
     if dates.notna().mean() > 0.5:
         return (dates - dates.dropna().iloc[0]).dt.total_seconds().to_numpy(float)
     parts = cells.str.extract(_TIME_OF_DAY)
-    hours, minutes, seconds = (pd.to_numeric(parts[own].str.replace(",", ".")).to_numpy(float) for own in range(3))
+    hours, minutes, seconds = (pd.to_numeric(parts[group].str.replace(",", ".")).to_numpy(float) for group in range(3))
     has_hours = bool(np.isfinite(hours).any())
     if not has_hours and not (seconds % 1 > 0).any():  # Excel's "10:30.5" is minutes, and "10:30" hours after a date.
         if not cells.str.contains(_MINUTE_OF_A_DATE).any():

@@ -67,11 +67,13 @@ def test_the_choice_is_the_mean_over_both_validation_sets(emotion, download):
     windows = pd.read_csv(emotion.workdir / "validation.csv")
     majority = windows.groupby("trial")["prediction"].agg(lambda votes: votes.mode()[0])
     scores = [
-        balanced_accuracy_score([own["label"] for own in splits[name]], [majority[own["id"]] for own in splits[name]])
+        balanced_accuracy_score(
+            [trial["label"] for trial in splits[name]], [majority[trial["id"]] for trial in splits[name]]
+        )
         for name in ("val_trial", "val_subject")
     ]
     (fold,) = emotion.summary["folds"]
-    best = max(fold["candidates"], key=lambda own: (own["validation_score"], -own["validation_loss"]))
+    best = max(fold["candidates"], key=lambda candidate: (candidate["validation_score"], -candidate["validation_loss"]))
     assert (best["settings"], best["validation_score"]) == (fold["chosen"], pytest.approx(np.mean(scores)))
 
 
@@ -93,7 +95,7 @@ def test_identity_answers_with_subject_ids(download, tmp_path, capsys):
     config.model.update(name=("eegnet", "syncnet", "channelnet"), options={"channelnet": TINY_CHANNELNET})
     config.train.update(epochs=3, batch_size=16, learning_rate=1e-2)
     results = eegjax.train_and_evaluate(config, tmp_path)
-    assert all(np.isfinite(own["validation_loss"]) for own in results.summary["folds"][0]["candidates"])
+    assert all(np.isfinite(candidate["validation_loss"]) for candidate in results.summary["folds"][0]["candidates"])
     answers = pd.read_csv(tmp_path / IDENTITY_FILE, dtype={"id": str}).set_index("id")["prediction"]
     logits = np.log(results.predictions.iloc[:, 8:]).groupby(results.predictions["trial"]).mean()
     assert answers[logits.index].tolist() == logits.to_numpy().argmax(1).tolist()

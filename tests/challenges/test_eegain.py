@@ -90,8 +90,8 @@ def test_a_track_equals_scikit_learn_and_skips_what_is_finished(track, downloads
     f1 = {}
     for path in tmp_path.glob("*/predictions.csv"):
         table = pd.read_csv(path)
-        parts = [own for _, own in table.groupby("subject")] if track == "dependent" else [table]
-        f1[path.parent.name] = np.mean([weighted_f1(own) for own in parts])
+        parts = [person for _, person in table.groupby("subject")] if track == "dependent" else [table]
+        f1[path.parent.name] = np.mean([weighted_f1(part) for part in parts])
     rows = pd.read_csv(tmp_path / "track.csv").query("measure == 'weighted_f1'")
     assert dict(zip(rows["dataset"] + "_" + rows["target"], rows["ours"], strict=True)) == pytest.approx(f1)
     ranking = (sum(f1.values()) + f1["seed_label"] + f1["seed_iv_label"]) / 8
@@ -107,7 +107,7 @@ def test_joint_training_keeps_people_apart_and_scores_each_corpus(downloads, tmp
     results = eegjax.train_and_evaluate(config, tmp_path)
     table, scores = results.predictions, results.summary["scores"]["window"]
     assert len(results.summary["ch_names"]) == 14
-    assert {name: set(own["subject"].astype(int)) for name, own in table.groupby("dataset")} == FIXED_TEST
+    assert {name: set(rows["subject"].astype(int)) for name, rows in table.groupby("dataset")} == FIXED_TEST
     assert len(scores["per_subject"]) == 5  # Subject 3 of MAHNOB and subject 3 of SEED-IV are two people.
     sides = pd.read_csv(tmp_path / "folds.csv").groupby(["dataset", "subject"])["side"]
     assert sides.nunique().max() == 1
@@ -115,8 +115,8 @@ def test_joint_training_keeps_people_apart_and_scores_each_corpus(downloads, tmp
     # SEED's clips begin positive, neutral, negative, negative, neutral, positive; the neutral ones are left out.
     seed = table.query("dataset == 'seed' and window == 1")
     assert seed[["trial", "label"]].to_numpy().tolist()[:4] == [["1", 1], ["3", 0], ["4", 0], ["6", 1]]
-    for name, own in table.groupby("dataset"):
-        assert scores["per_dataset"][name]["weighted_f1"] == pytest.approx(weighted_f1(own))
+    for name, rows in table.groupby("dataset"):
+        assert scores["per_dataset"][name]["weighted_f1"] == pytest.approx(weighted_f1(rows))
     assert scores["pooled"]["weighted_f1"] == pytest.approx(weighted_f1(table))
 
 
@@ -129,7 +129,7 @@ def test_score_takes_the_labels_from_the_truth(tmp_path, capsys):
     table[["subject", "session", "trial", "label"]].drop_duplicates().to_csv(tmp_path / "truth.csv", index=False)
     assert main(["score", "eegain", str(tmp_path / "run"), f"--truth={tmp_path / 'truth.csv'}"]) == 0
     printed = capsys.readouterr().out
-    assert f"(person-dependent): {np.mean([weighted_f1(own) for _, own in table.groupby('subject')]):.4f}" in printed
+    assert f"(person-dependent): {np.mean([weighted_f1(rows) for _, rows in table.groupby('subject')]):.4f}" in printed
     assert f"weighted F1, pooled (person-independent): {weighted_f1(table):.4f}" in printed
 
 

@@ -41,7 +41,9 @@ def test_smile_goes_from_the_download_to_answer_zip(results, download, capsys):
 
 def test_all_three_models_learn_and_validate_on_blocks(results):
     (fold,) = results.summary["folds"]
-    assert {own["settings"]["model.name"] for own in fold["candidates"] if own["validation_score"] > 0.7} == {
+    assert {
+        candidate["settings"]["model.name"] for candidate in fold["candidates"] if candidate["validation_score"] > 0.7
+    } == {
         "dense",
         "cnn1d",
         "lstm",

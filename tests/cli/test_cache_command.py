@@ -54,7 +54,7 @@ def test_listing_counts_and_removes_nothing(root, capsys):
 
 
 def test_everything_that_a_run_caches_is_pruned_and_comes_back(root, tmp_path, write_recordings, capsys):
-    config = write_recordings(tmp_path / "own", "ab", trials=2)
+    config = write_recordings(tmp_path / "recordings", "ab", trials=2)
     eegjax.load_data(config)
     build(root)
     capsys.readouterr()

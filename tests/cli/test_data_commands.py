@@ -57,10 +57,10 @@ def test_a_licensed_corpus_is_not_downloaded(capsys):
 
 def test_datasets_lists_every_corpus_with_an_address(capsys):
     assert main(["datasets"]) == 0
-    *corpora, own = capsys.readouterr().out.split("\n\n")
+    *corpora, last_paragraph = capsys.readouterr().out.split("\n\n")
     assert [paragraph.split(":")[0] for paragraph in corpora] == list(datasets_tfds.BUILDERS)
     assert all("https://" in paragraph for paragraph in corpora)
-    assert own.startswith("folder")
+    assert last_paragraph.startswith("folder")
 
 
 def test_simulate_then_inspect(tmp_path, capsys):

@@ -124,7 +124,9 @@ def test_amigos_has_arousal_first_and_counts_its_gaps(originals):
 
 
 def test_amigos_short_clips_are_the_first_sixteen(originals):
-    short, whole = (open_corpus("amigos", originals / "amigos", options={"variant": own}) for own in ("short", "all"))
+    short, whole = (
+        open_corpus("amigos", originals / "amigos", options={"variant": variant}) for variant in ("short", "all")
+    )
     present = [1, 2, 4, 5, 7, 8, *range(10, 17)]  # The simulator spoils subject 1's trials 3, 6 and 9.
     assert short.table["trial"].astype(int).tolist() == [*present, *range(1, 17)]
     assert whole.table["trial"].astype(int).tolist() == [*present, 17, 18, 19, 20, *range(1, 17)]

@@ -20,7 +20,7 @@ from eegjax.cli import main
 
 FORMATS = sorted({records.default_file_format(), "parquet"})
 PEOPLE = [(b"2", b"1"), (b"2", b"2"), (b"2", b"3"), (b"10", b"1")]
-TRAIN = [(*own, str(clip).encode()) for own in PEOPLE for clip in range(1, 16)]
+TRAIN = [(*session, str(clip).encode()) for session in PEOPLE for clip in range(1, 16)]
 DownloadConfig = tfds.download.DownloadConfig
 
 
@@ -101,7 +101,7 @@ def test_slices(seed_folder, file_format):
     kwargs = {"source": seed_folder, "file_format": file_format}
     splits = ["train[:80%]", "train[80%:]", "train[14:16]+train[-1:]", "train[1shard]"]
     sources = tfds.data_source("seed", split=splits, builder_kwargs=kwargs)
-    assert [ids(own) for own in sources] == [TRAIN[:48], TRAIN[48:], TRAIN[14:16] + TRAIN[59:], TRAIN[15:30]]
+    assert [ids(source) for source in sources] == [TRAIN[:48], TRAIN[48:], TRAIN[14:16] + TRAIN[59:], TRAIN[15:30]]
     assert ids(sources[1].__getitems__([2, 0])) == [TRAIN[50], TRAIN[48]]
     expected = scipy.io.loadmat(seed_folder / "10_20131130.mat")["ab_eeg4"].astype(np.float32)
     np.testing.assert_array_equal(sources[1][0]["signal"], expected)

@@ -29,18 +29,18 @@ def write_edf(path, signals, *, records=6, times=None, marks=(), variant=""):
     """Writes records of one second. `marks` has the onset, duration and bytes of each annotation."""
     bdf = path.suffix == ".bdf"
     width = 3 if bdf else 2
-    blocks = [own["digits"].view("u1").reshape(-1, 4)[:, :width].reshape(records, -1) for own in signals]
+    blocks = [channel["digits"].view("u1").reshape(-1, 4)[:, :width].reshape(records, -1) for channel in signals]
     if times or marks:
         lists = [b"%+g\x14\x14\0" % time for time in times or range(records)]
         lists[0] += b"".join(b"%+g\x15%g\x14%s\x14\0" % mark for mark in marks)
-        blocks.append(np.array([list(own.ljust(300, b"\0")) for own in lists], "u1"))
+        blocks.append(np.array([list(record.ljust(300, b"\0")) for record in lists], "u1"))
         signals, variant = [*signals, signal("EDF Annotations", [], unit=b"")], variant or "EDF+C"
     start = [(b"\xffBIOSEMI" if bdf else "0", 8), ("X", 80), ("X", 80), ("01.01.20", 8), ("00.00.00", 8)]
     start += [(256 * (1 + len(signals)), 8), (variant, 44), (records, 8), (1, 8), (len(signals), 4)]
-    rows = [own | {"count": block.shape[1] // width} for own, block in zip(signals, blocks, strict=True)]
+    rows = [channel | {"count": block.shape[1] // width} for channel, block in zip(signals, blocks, strict=True)]
     widths = {"label": 16, "sensor": 80, "unit": 8, "low": 8, "high": 8, "least": 8, "most": 8, "filter": 80}
     start += [(row.get(name, ""), size) for name, size in (widths | {"count": 8, "spare": 32}).items() for row in rows]
-    path.write_bytes(b"".join(field(*own) for own in start) + np.hstack(blocks).tobytes())
+    path.write_bytes(b"".join(field(*value_and_width) for value_and_width in start) + np.hstack(blocks).tobytes())
     return path
 
 

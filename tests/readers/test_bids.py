@@ -81,7 +81,7 @@ def test_events_follow_the_clock_and_boundaries_are_joints(tmp_path):
 
 
 def test_channels_are_matched_loosely_and_give_types_and_missing_units(tmp_path):
-    signals = [own | {"label": f"EEG {own['label']}"} for own in eeg(unit=b"")]
+    signals = [channel | {"label": f"EEG {channel['label']}"} for channel in eeg(unit=b"")]
     signals += [signal("EEG Fp1", np.zeros(1200)), signal("DC1", np.repeat([0, 5, 0], [100, 2, 498]))]
     rows = [
         "name,type,units,status",

@@ -45,7 +45,7 @@ def test_stamps_without_a_loss_give_the_rate_and_no_gap(stamping, sfreq):
 def test_a_dropout_is_found_and_later_onsets_follow_the_clock(stamping):
     times = np.delete(np.arange(15000), np.s_[6000:6840]) / 250
     clock = Clock.from_stamps(STAMPING[stamping](times, np.random.default_rng(0))).at_rate(250)
-    assert [(own.start, own.stop) for own in clock.stretches] == [(0, 6000), (6000, 14160)]
+    assert [(stretch.start, stretch.stop) for stretch in clock.stretches] == [(0, 6000), (6000, 14160)]
     assert clock.sample_at(25) == 6000
     assert clock.sample_at(40) == pytest.approx(10000 - 840, abs={"exact": 0, "late chunks": 3}.get(stamping, 2))
 
@@ -61,7 +61,7 @@ def test_many_long_gaps_do_not_lower_the_rate(stamping):
     lost = np.cumsum([0, 9, 9, 10, 20, 30, 33, 52, 53, 700]).repeat(1080)
     clock = Clock.from_stamps(STAMPING[stamping](np.arange(len(lost)) / 256 + lost, np.random.default_rng(0)))
     assert clock.nominal_rate == 256
-    assert {own.start for own in clock.stretches} >= set(range(0, len(lost), 1080))
+    assert {stretch.start for stretch in clock.stretches} >= set(range(0, len(lost), 1080))
 
 
 def test_long_pauses_between_bursts_are_no_gaps():

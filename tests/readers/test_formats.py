@@ -196,7 +196,7 @@ def test_xdf_places_markers_by_the_clock(tmp_path):
     for recording in (open_file(path), open_file(path)):  # The second comes from the cache.
         assert_signal(recording)
         assert (recording.kind, recording.sfreq, recording.notes) == ("XDF", 100, ())
-        assert [own[:3] for own in recording.clock.stretches] == [(0, 300, 0), (300, 600, pytest.approx(13))]
+        assert [stretch[:3] for stretch in recording.clock.stretches] == [(0, 300, 0), (300, 600, pytest.approx(13))]
         assert recording.read_markers() == {"cues": [(100, 0, "left"), (450, 0, "right")], "keys": [(200, 0, "4")]}
 
 

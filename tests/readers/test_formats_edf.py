@@ -49,7 +49,7 @@ def test_an_ordinary_file_reads_as_in_mne_and_is_known_by_its_content(tmp_path, 
 def test_pauses_become_a_clock_and_late_annotations_are_kept(path):
     times = [0.5, 1.5, 10.5, 11.5, 12.5, 20.75]
     recording = open_edf(path, eeg(), times=times, marks=[(11.5, 2, b"late"), (1, 1, b"early")], variant="EDF+D")
-    assert [own[:3] for own in recording.clock.stretches] == [(0, 200, 0), (200, 500, 10), (500, 600, 20.25)]
+    assert [stretch[:3] for stretch in recording.clock.stretches] == [(0, 200, 0), (200, 500, 10), (500, 600, 20.25)]
     assert [mark[:3] for mark in recording.annotations] == [(0.5, 1, "early"), (11, 2, "late")]
     assert (recording.clock.sample_at(11), recording.kind, recording.notes) == (300, "EDF+D", ())
     assert recording.key_of(range(len(recording.ch_names))) != files_digest([path])
@@ -153,7 +153,7 @@ def test_unclear_text_is_noted_and_vetoes_nothing(path, hint):
 
 
 def test_padding_is_no_part_of_a_name(path):
-    signals = [own | {"label": own["label"].encode().ljust(16, b"\0")} for own in eeg()]
+    signals = [channel | {"label": channel["label"].encode().ljust(16, b"\0")} for channel in eeg()]
     recording = open_edf(path, signals)
     assert recording.ch_names == tuple(NAMES)
     np.testing.assert_array_equal(whole(recording), SIGNAL)

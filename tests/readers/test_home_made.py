@@ -31,7 +31,9 @@ def events(trials):
 
 def mind_monitor(seconds, form):
     stamps = pd.to_datetime(1.7e9 + seconds, unit="s").strftime(form)
-    return pd.DataFrame({"TimeStamp": stamps} | {f"RAW_{name}": own for name, own in MUSE.items()} | {"Elements": ""})
+    return pd.DataFrame(
+        {"TimeStamp": stamps} | {f"RAW_{name}": samples for name, samples in MUSE.items()} | {"Elements": ""}
+    )
 
 
 CLOCKS = {

@@ -127,7 +127,7 @@ def test_a_slip_is_pointed_out(tmp_path, listed, odd, is_slip):
     save_fif(tmp_path / "a_raw.fif")
     labels = ["rest", "task", "rest", odd, "task"]
     trials = listed(
-        "file,subject,onset,duration,label", *(f"a_raw.fif,1,{at},1,{own}" for at, own in enumerate(labels))
+        "file,subject,onset,duration,label", *(f"a_raw.fif,1,{at},1,{label}" for at, label in enumerate(labels))
     )
     assert [odd in note.message and "row 5" in note.message for note in trials.notes] == [True] * is_slip
 
@@ -158,9 +158,9 @@ def test_no_window_or_crop_crosses_a_gap(tmp_path, listed):
     windows = windowing.cut(trials, np.arange(1))
     assert window_times(trials, windows).tolist() == [0, 200, 910, 1110, 1310, 1510]
     crops = windowing.crop(trials, np.zeros(300, int), np.random.default_rng(0))
-    for own in (windows, crops):
+    for placed in (windows, crops):
         np.testing.assert_allclose(
-            read_windows(trials, own, 300)[:, 0], window_times(trials, own)[:, None] + COUNT[:300], atol=1e-3
+            read_windows(trials, placed, 300)[:, 0], window_times(trials, placed)[:, None] + COUNT[:300], atol=1e-3
         )
 
 

@@ -19,12 +19,12 @@ class ChannelTable:
 
     rows: Sequence[Mapping[str, str]] = ()
 
-    def types(self, ch_names: Sequence[str], own: Sequence[str]) -> list[str]:
-        """Returns each channel's type, such as "eeg" or "stim". `own` has those that the file gives them."""
+    def types(self, ch_names: Sequence[str], file_types: Sequence[str]) -> list[str]:
+        """Returns each channel's type, such as "eeg" or "stim". `file_types` are those that the file states."""
         if not any(row.get("type") for row in self.rows):
-            return list(own)
+            return list(file_types)
         rows = self._rows_of(ch_names)
-        listed = [row.get("type", "").lower() if row else kind for row, kind in zip(rows, own, strict=True)]
+        listed = [row.get("type", "").lower() if row else kind for row, kind in zip(rows, file_types, strict=True)]
         return [_MNE_TYPES.get(kind, kind or "misc") for kind in listed]
 
     def units(self, ch_names: Sequence[str]) -> list[str]:

@@ -83,7 +83,7 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
 
     ch_names = tuple(raw.ch_names)
     types = table.types(ch_names, raw.get_channel_types())
-    not_eeg = frozenset(name for name, own in zip(ch_names, types, strict=True) if own != "eeg")
+    not_eeg = frozenset(name for name, ch_type in zip(ch_names, types, strict=True) if ch_type != "eeg")
     triggers = [index for index, name in enumerate(ch_names) if types[index] == "stim" or is_named_as_trigger(name)]
     clock, marks = Clock.steady(num_samples, sfreq), raw.annotations
     onsets, descriptions = (marks.onset - raw.first_time).tolist(), map(str, marks.description)

@@ -54,7 +54,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         raise damaged(path, "its header gives no channel a physical and a digital range")
 
     microvolts, unit_notes = _microvolts(channels, signals, hints.unit)
-    scales = [own / gain for own, gain in zip(microvolts, mne_gains(raw)[kept], strict=True)]
+    scales = [factor / gain for factor, gain in zip(microvolts, mne_gains(raw)[kept], strict=True)]
     # MNE's own trigger channels hold codes, whatever their unit.
     scales = [1e6 if math.isclose(x, 1e6) or kind == "stim" else x for x, kind in zip(scales, mne_types, strict=True)]
     counts = [signal.samples_per_record for signal in signals]
@@ -71,7 +71,11 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     # What reads just as MNE alone reads it is known by the file's content, so its caches and stored runs stay valid.
     if paused or count != max(counts) or len(kept) < len(raw.ch_names):
         key = digest(key, count, kept)
-    conversions = {index: own for index, own in enumerate(zip(counts, scales, strict=True)) if own != (count, 1e6)}
+    conversions = {
+        index: conversion
+        for index, conversion in enumerate(zip(counts, scales, strict=True))
+        if conversion != (count, 1e6)
+    }
     edges = (*(record for record, _ in timeline.resumptions), header.num_records)
     samples = EdfSamples(
         path,
@@ -151,7 +155,10 @@ def _names(
 def _classify(
     ch_names: Sequence[str], signals: Sequence[Signal], types: Sequence[str], listed_units: Sequence[str]
 ) -> _Channels:
-    units = [own.unit if not is_blank(own.unit) else listed for own, listed in zip(signals, listed_units, strict=True)]
+    units = [
+        signal.unit if not is_blank(signal.unit) else listed
+        for signal, listed in zip(signals, listed_units, strict=True)
+    ]
     voltages = [stated_microvolts(unit) for unit in units]
     triggers, not_eeg, stated = [], set(), []
     for index, (name, unit, voltage) in enumerate(zip(ch_names, units, voltages, strict=True)):
@@ -174,6 +181,6 @@ def _microvolts(channels: _Channels, signals: Sequence[Signal], hint: str | None
     peaks = [max(map(abs, signal.physical)) for signal in signals]
     if not unknown_eeg:
         guesses = [assume_microvolts(hint, peak=peak)[0] for peak in peaks]
-        return [own or guess for own, guess in zip(channels.stated, guesses, strict=True)], []
+        return [stated or guess for stated, guess in zip(channels.stated, guesses, strict=True)], []
     assumed, notes = assume_microvolts(hint, peak=statistics.median(peaks[index] for index in unknown_eeg))
-    return [own or assumed for own in channels.stated], notes
+    return [stated or assumed for stated in channels.stated], notes

@@ -46,11 +46,12 @@ class EdfSamples:
 
     def read(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "channel time"]:
         """Returns float32 microvolts."""
-        own = [pick for pick in picks if self.signals[pick].samples_per_record == self.samples_per_record]
+        same_rate = [pick for pick in picks if self.signals[pick].samples_per_record == self.samples_per_record]
         with blaming(self.path), np.errstate(over="ignore"):  # Preprocessing refuses infinite samples.
-            values = self.at_own_rate(own, start, stop) if own else np.empty(0)
-            if others := tuple(pick for pick in picks if pick not in own):
-                rows = dict(zip([*own, *others], [*values, *_resampled(self, others)[:, start:stop]], strict=True))
+            values = self.at_native_rate(same_rate, start, stop) if same_rate else np.empty(0)
+            if others := tuple(pick for pick in picks if pick not in same_rate):
+                resampled = _resampled(self, others)[:, start:stop]
+                rows = dict(zip([*same_rate, *others], [*values, *resampled], strict=True))
                 values = np.stack([rows[pick] for pick in picks])
             values *= np.array(self.scales)[picks, None]
             return values.astype(np.float32)
@@ -74,7 +75,7 @@ class EdfSamples:
             ]
         return markers
 
-    def at_own_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
+    def at_native_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
         """Returns what MNE reads from channels that share a rate."""
         count = self.signals[picks[0]].samples_per_record
         group = [index for index, signal in enumerate(self.signals) if signal.samples_per_record == count]
@@ -109,7 +110,7 @@ def _resampled(samples: EdfSamples, picks: tuple[int, ...]) -> Float[np.ndarray,
     wanted = samples.samples_per_record
     resampled = np.empty((len(picks), samples.edges[-1] * wanted))
     for row, pick in zip(resampled, picks, strict=True):
-        values, count = samples.at_own_rate([pick], 0, None)[0], samples.signals[pick].samples_per_record
+        values, count = samples.at_native_rate([pick], 0, None)[0], samples.signals[pick].samples_per_record
         if pick in samples.triggers:
             row[:] = values[np.arange(len(row)) * count // wanted]
             continue

@@ -91,14 +91,14 @@ def _recording(
         kind=kind,
         sample_path=sample_path,
         ch_names=ch_names,
-        not_eeg=frozenset(name for name, own in zip(ch_names, types, strict=True) if own != "eeg"),
+        not_eeg=frozenset(name for name, ch_type in zip(ch_names, types, strict=True) if ch_type != "eeg"),
         sfreq=sfreq,
         num_samples=len(epochs) * length,
         key=key,
         read=functools.partial(_read, path, key, eeglab_count),
         epochs=tuple(
-            Annotation(index * length / sfreq, length / sfreq, description, own)
-            for index, (description, own) in enumerate(zip(descriptions, columns, strict=True))
+            Annotation(index * length / sfreq, length / sfreq, description, cells)
+            for index, (description, cells) in enumerate(zip(descriptions, columns, strict=True))
         ),
         notes=tuple(dict.fromkeys(notes)),
     )
@@ -124,9 +124,10 @@ def _locking_events(events: Sequence[Row], count: int, length: int, zero: float)
             inside[int(index)].append(event)
             distances[int(index)].append(abs(sample - index * length - zero))
     locking = []
-    for own, offsets in zip(inside, distances, strict=True):
+    for epoch_events, offsets in zip(inside, distances, strict=True):
         nearest = min((offset for offset in offsets if offset <= 1), default=np.nan)  # Resampling shifts them a bit.
-        locking.append([event for event, offset in zip(own, offsets, strict=True) if offset <= nearest + 1e-3] or own)
+        at_zero = [event for event, offset in zip(epoch_events, offsets, strict=True) if offset <= nearest + 1e-3]
+        locking.append(at_zero or epoch_events)
     return locking
 
 

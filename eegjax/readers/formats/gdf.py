@@ -66,7 +66,7 @@ def read_events(raw: mne.io.BaseRaw) -> list[Annotation]:
         return []
     _, starts, codes, _, lengths = layout["events"]
     # Before version 1.94 MNE misreads the events' own rate, or does not pass it on.
-    own_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
-    rate = own_rate if own_rate > 0 else raw.info["sfreq"]
+    event_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
+    rate = event_rate if event_rate > 0 else raw.info["sfreq"]
     rows = zip(starts.tolist(), lengths.tolist(), codes.tolist(), strict=True)
     return [Annotation(start / rate, length / rate if length > 1 else 0.0, str(code)) for start, length, code in rows]

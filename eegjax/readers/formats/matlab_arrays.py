@@ -65,7 +65,7 @@ def _load(path: Path) -> tuple[np.ndarray, list[str] | None, float | None]:
         raise UserError(f"The sampling rate of {path} is unclear: it has {listed}. Save it with the right one only.")
     lists = [_texts(value) for value in _called(variables, _NAMES).values()]
     # A list of class labels repeats its entries.
-    names = next((own for own in lists if len(set(own)) == len(own) and len(own) in array.shape), None)
+    names = next((texts for texts in lists if len(set(texts)) == len(texts) and len(texts) in array.shape), None)
     return array, names, next(iter(rates.values()), None)
 
 

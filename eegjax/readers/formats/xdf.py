@@ -60,7 +60,7 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     ch_names = _numbered(labels)
     types = [channel.type for channel in stream.channels]
     triggers = [i for i, name in enumerate(ch_names) if is_named_as_trigger(name) or _MARKER_TYPE.search(types[i])]
-    others = [index for index, own in enumerate(types) if own and not _EEG_TYPE.fullmatch(own)]
+    others = [index for index, ch_type in enumerate(types) if ch_type and not _EEG_TYPE.fullmatch(ch_type)]
     # Types that call nothing EEG are of some other scheme.
     not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
     eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
@@ -103,8 +103,9 @@ def _choose(path: Path, streams: Sequence[Stream]) -> tuple[Stream, list[Note]]:
     found = typed or [stream for stream in signals if stream.rate >= _LEAST_EEG_RATE]
     if len(found) != 1:
         listed = "; ".join(
-            f"{own.name!r} ({own.type}, {len(own.channels)} channels, {own.num_samples:,} samples at {own.rate:g} Hz)"
-            for own in found or streams
+            f"{candidate.name!r} ({candidate.type}, {len(candidate.channels)} channels, "
+            f"{candidate.num_samples:,} samples at {candidate.rate:g} Hz)"
+            for candidate in found or streams
         )
         if found:
             raise UserError(
@@ -154,19 +155,21 @@ def _parse(
 ) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
     import pyxdf
 
-    marking = [own for own in streams if _holds_markers(own) and own.num_samples]
+    marking = [other for other in streams if _holds_markers(other) and other.num_samples]
     with noting_warnings(path) as notes:
         # pyxdf's smoothing of the stamps would spread a short dropout over the whole recording.
-        loaded, _ = pyxdf.load_xdf(path, [own.number for own in (stream, *marking)], dejitter_timestamps=False)
-    content = {own["info"]["stream_id"]: (own["time_series"], own["time_stamps"]) for own in loaded}
+        loaded, _ = pyxdf.load_xdf(path, [wanted.number for wanted in (stream, *marking)], dejitter_timestamps=False)
+    content = {parsed["info"]["stream_id"]: (parsed["time_series"], parsed["time_stamps"]) for parsed in loaded}
     markers = {}
-    for own, name in zip(marking, _numbered([own.name for own in marking]), strict=True):
-        values, stamps = content[own.number]
-        for column, channel in enumerate(own.channels):
-            source = name if len(own.channels) == 1 else f"{name}/{channel.label or column + 1}"
-            if own.rate and own.format != "string":
+    for marker_stream, name in zip(marking, _numbered([marker_stream.name for marker_stream in marking]), strict=True):
+        values, stamps = content[marker_stream.number]
+        for column, channel in enumerate(marker_stream.channels):
+            source = name if len(marker_stream.channels) == 1 else f"{name}/{channel.label or column + 1}"
+            if marker_stream.rate and marker_stream.format != "string":
                 runs = [run for run in runs_of(values[:, column]) if run.description != "0"]
-                markers[source] = [(float(stamps[run.start]), run.length / own.rate, run.description) for run in runs]
+                markers[source] = [
+                    (float(stamps[run.start]), run.length / marker_stream.rate, run.description) for run in runs
+                ]
             else:
                 texts = [code_name(row[column]).strip() for row in values]
                 markers[source] = [(float(at), 0.0, text) for at, text in zip(stamps, texts, strict=True) if text]

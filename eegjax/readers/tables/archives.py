@@ -14,9 +14,9 @@ def unzip_table(path: Path, *, max_bytes: int) -> bytes:
     """Returns the content of the archive's one table, unless it claims more than `max_bytes`."""
     try:
         with zipfile.ZipFile(path) as archive:
-            files = [own for own in archive.infolist() if not PurePosixPath(own.filename).name.startswith(".")]
-            if len(tables := [own for own in files if own.filename.lower().endswith(_SUFFIXES)]) != 1:
-                held = first_few([own.filename for own in files], 5) or "nothing"
+            files = [member for member in archive.infolist() if not PurePosixPath(member.filename).name.startswith(".")]
+            if len(tables := [member for member in files if member.filename.lower().endswith(_SUFFIXES)]) != 1:
+                held = first_few([member.filename for member in files], 5) or "nothing"
                 raise UserError(f"{path} holds {held}, and not one CSV file. Unpack it, and list its recordings.")
             if (size := tables[0].file_size) > min(max_bytes, max(_MAX_RATIO * path.stat().st_size, _HARMLESS_BYTES)):
                 raise UserError(f"{path} claims {size:,} bytes when unpacked, which is too much. Unpack and check it.")

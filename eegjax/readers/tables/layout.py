@@ -88,7 +88,7 @@ def _typical_rows(rows: list[NumberedRow]) -> list[NumberedRow]:
     rows = rows[len(rows) // 2 :]
     filled = [sum(map(bool, row.cells)) for row in rows]
     most = max(filled[len(filled) // 2 :], default=0)
-    return [row for row, own in zip(rows, filled, strict=True) if own > 3 or 3 * own >= most][-_TYPICAL_ROWS:]
+    return [row for row, count in zip(rows, filled, strict=True) if count > 3 or 3 * count >= most][-_TYPICAL_ROWS:]
 
 
 def _typical_width(rows: list[NumberedRow]) -> int:

@@ -58,8 +58,8 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable
         cells = _parse(path, chunk, first_row, layout)
         if is_last:
             cut = _cut_short(path, text, layout, cells)
-        for position, own in parts.items():
-            own.append(cells[position].copy())
+        for position, column_parts in parts.items():
+            column_parts.append(cells[position].copy())
     title = "".join(line[0] for _, line in zip(range(layout.title_rows), re.finditer(".*\n", text), strict=False))
     del text
 
@@ -82,7 +82,7 @@ def _add_column(
 ) -> None:
     label = layout.labels[position]
     name, in_name = split_unit(label) if isinstance(label, str) else (label, None)
-    stated = {own for own in (in_name, microvolts_in(layout.units.get(position, ""))) if own}
+    stated = {factor for factor in (in_name, microvolts_in(layout.units.get(position, ""))) if factor}
     if len(stated) > 1:
         fault = UserError(f"{path}: column {label!r} has the unit {layout.units[position]} below it. Remove one.")
     if name in table.columns:
@@ -216,5 +216,7 @@ def _holds_a_number(cells: pd.Series) -> bool:
 
 
 def _as_text(parts: list[pd.Series]) -> pd.Series:
-    texts = (own.astype("str").fillna("").str.removesuffix(".0") if own.dtype == np.float64 else own for own in parts)
+    texts = (
+        part.astype("str").fillna("").str.removesuffix(".0") if part.dtype == np.float64 else part for part in parts
+    )
     return pd.concat(texts, ignore_index=True)
