@@ -1,4 +1,4 @@
-"""TFDS builders for EEG corpora. They need neither TensorFlow nor JAX, and make no connection.
+"""TFDS builders for EEG corpora. They need neither TensorFlow nor JAX, and never use the network.
 
 Importing the package registers them, so that `tfds.data_source("seed", split="train")` works.
 """

@@ -47,7 +47,7 @@ class Amigos(CorpusBuilder):
     )
 
     def keyed_options(self) -> dict[str, str]:
-        # All clips keep the key that they had before there was a choice, so that their caches and runs stay valid.
+        # The variant "all" is left out of the cache key, so that caches and runs that name no variant stay valid.
         return {} if self.options["variant"] == "all" else self.options
 
     def find_shards(self, source: Path) -> Iterator[Shard]:

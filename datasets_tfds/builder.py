@@ -1,4 +1,4 @@
-"""The TFDS builder that every corpus shares."""
+"""The base class of every corpus's TFDS builder."""
 
 import abc
 import contextlib
@@ -36,7 +36,7 @@ STORAGE_VERSION = 2
 # The TFDS split of trials that are on no side of the fixed split.
 UNASSIGNED = "unassigned"
 
-# Stands for the key of a corpus whose files have not been found.
+# The placeholder for the cache key while a corpus's files have not been found.
 NOT_FOUND = "not_found"
 
 # Starting further processes takes seconds, which a smaller download would not win back.
@@ -99,7 +99,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
 
     @functools.cached_property
     def info(self) -> tfds.core.DatasetInfo:
-        """TFDS's own property keeps its first value for good, and ours has to follow the key."""
+        """The dataset's info. TFDS's property caches its first value for good, but this must be reset with the key."""
         return self._info()
 
     @abc.abstractmethod
@@ -115,7 +115,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         yield from ()
 
     def keyed_options(self) -> dict[str, Any]:
-        """Returns the options as they enter the key."""
+        """Returns the options that are part of the cache key."""
         return self.options
 
     def download_and_prepare(
@@ -159,7 +159,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         return tree.map_structure(lambda selection: ParquetSource(self.info, selection, decoders, **kwargs), splits)
 
     def as_dataset(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuses with the way out, where TFDS would fail on an import or on the format."""
+        """Returns a `tf.data.Dataset`, or says what to use instead if TensorFlow is absent or lacks the format."""
         if self._format != "parquet" or not importlib.util.find_spec("tensorflow"):
             raise NotImplementedError(
                 "tfds.load and as_dataset need TensorFlow, and cannot read ArrayRecord. "
@@ -176,7 +176,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         ]
 
     def _apply(self, config: tfds.download.DownloadConfig, *, download_dir: Any, file_format: Any) -> None:
-        """Makes the builder anew if the arguments of `download_and_prepare` ask for other data than it stands for."""
+        """Initialises the builder again if `download_and_prepare` was given another source, format or limit."""
         tfds_arguments.refuse_sharding_options(config)
         state, given = dict(self._original_state), self._source_is_given
         if (
@@ -278,7 +278,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         paths = {name: templates[name].sharded_filepaths(len(shards)) for name, shards in splits.items()}
         places = [(name, index) for name, shards in splits.items() for index in range(len(shards))]
         lengths: dict[str, list[int]] = {name: [] for name in splits}
-        # Lazy, so that each shard's room follows from what was written before it.
+        # How many more examples each shard may write. A generator, because that depends on the shards before it.
         room = (self._limit and self._limit - sum(lengths[name]) for name, _ in places)
         with self._writer() as write_all:
             written = write_all(

@@ -1,4 +1,4 @@
-"""The folders of builds, `data_dir/name/key/version`, as far as they can be handled without TFDS."""
+"""Locks, inspects and removes the folders of built corpora, `data_dir/name/key/version`, without importing TFDS."""
 
 import json
 import re
@@ -27,7 +27,7 @@ def stored_info(built: Path) -> dict[str, Any]:
 
 
 def discard_if_unreadable(built: Path, *, file_format: str) -> None:
-    """Removes a build that does not state the format of its key, so that it is built again.
+    """Removes a build whose `dataset_info.json` does not state the expected file format, so that it is built again.
 
     Release 0.1.0 wrote such builds when `download_and_prepare` was given a format.
     """

@@ -12,7 +12,7 @@ from datasets_tfds.notes import Note, add_up
 
 
 class Contents:
-    """The table of contents of one build."""
+    """The trial table, channel names and notes of a corpus or a shard, collected while it is built."""
 
     def __init__(self, description: Description, notes: Iterable[Note]) -> None:
         self.notes = list(notes)
@@ -32,7 +32,7 @@ class Contents:
         self.notes += part.notes
 
     def admit(self, trial: Trial, shard: Shard) -> dict[str, Any] | None:
-        """Lists a trial and returns its TFDS example, or notes why it is skipped and returns None."""
+        """Adds a trial to the table and returns its TFDS example, or notes why it is skipped and returns None."""
         self._check(trial, shard)
         with np.errstate(over="ignore"):
             signal = np.ascontiguousarray(trial.signal, dtype=np.float32)

@@ -1,4 +1,4 @@
-"""The terms in which a corpus describes itself, its files and its trials."""
+"""The data types of a corpus builder: the corpus's description, its fixed split, its shards and its trials."""
 
 import dataclasses
 import math

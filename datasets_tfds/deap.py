@@ -27,7 +27,8 @@ CH_NAMES = (
     "Fp2", "AF4", "Fz", "F4", "F8", "FC6", "FC2", "Cz", "C4", "T8", "CP6", "CP2", "P4", "P8", "PO4", "O2",
 )  # fmt: skip
 
-# In the original, a third of the trials are above 5 in both valence and arousal. The altered copy flips those.
+# In the original, a third of the trials are above 5 in both valence and arousal. A widely shared copy has those
+# ratings flipped, so that hardly any remain.
 _MIN_SHARE_HIGH_ON_BOTH = 0.02
 _ALTERED_COPY = (
     "This may be the widely shared copy of DEAP with altered valence and arousal. "

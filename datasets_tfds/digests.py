@@ -1,4 +1,4 @@
-"""Digests of file contents, remembered so that an unchanged corpus is not read again."""
+"""SHA-256 digests of files, cached on disk so that an unchanged corpus is not read again."""
 
 import contextlib
 import hashlib

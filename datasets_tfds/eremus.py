@@ -168,7 +168,7 @@ def _entry(path: Path, subset: str, record: dict[str, Any]) -> _ListedTrial:
 
 
 def _repair_in_place(volts: np.ndarray, path: Path) -> Iterator[Note]:
-    """Bridges invalid values. Skipping the trial instead would leave a submission without its row."""
+    """Interpolates invalid values. Skipping the trial instead would leave a submission without its row."""
     for name, channel in zip(CH_NAMES, volts, strict=True):
         valid = np.abs(channel) <= MAX_VOLTS
         gaps = np.flatnonzero(~valid)

@@ -11,7 +11,7 @@ from mne.io.constants import FIFF
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.failures import bad_file, parsing
 
-# A file is a chain of tags. Each starts with its kind, its type, the size of its data and the place of the next.
+# A file is a chain of tags. Each starts with its kind, its type, the size of its data and the next tag's offset.
 _TAG = struct.Struct(">iiii")
 
 

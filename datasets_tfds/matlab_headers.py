@@ -1,4 +1,7 @@
-"""Streams the headers of the arrays in a MAT v5 variable. SciPy shows only the outermost, and trusts the others."""
+"""Reads the name and shape of every array nested in a MAT v5 variable, without loading its data.
+
+SciPy lists only the outermost array, and trusts the sizes that the inner ones claim.
+"""
 
 import dataclasses
 import math
@@ -26,7 +29,7 @@ class Header:
 
 
 def walk(file: BinaryIO, name: str) -> Iterator[Header]:
-    """Yields the header of a variable and then of everything in it, reading no further than it is asked to."""
+    """Yields the header of a variable and then of every array in it. The file is read only as far as is needed."""
     file.seek(_HEADER_BYTES - 2)
     order = {b"IM": "<", b"MI": ">"}.get(file.read(2))
     if order is None:

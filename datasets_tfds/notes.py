@@ -1,4 +1,4 @@
-"""What the user should know about their data."""
+"""Notes for the user about data that were missing, skipped, repaired or suspicious."""
 
 import collections
 import dataclasses

@@ -16,7 +16,7 @@ from datasets_tfds.failures import bad_file, parsing
 _PLAIN_VALUES = (type(None), bool, int, float, str, bytes, bytearray, np.generic)
 _PLAIN_DTYPE = re.compile(r"[biufcSUO]\d+")
 _NUMPY_CORE = re.compile(r"^numpy\._?core\.")
-# An honest file's bytes are copied at most twice: from text to bytes, and into an array.
+# A valid file's bytes are copied at most twice: from text to bytes, and into an array.
 _MAX_COPIES = 3
 
 
@@ -34,7 +34,7 @@ def load_pickle(path: Path, *, offset: int = 0) -> object:
 
 
 class _Pending:
-    """Stands in for an array or dtype until its state arrives, because NumPy trusts the sizes and flags in a state."""
+    """A placeholder for an array or dtype until its state has been read, whose sizes and flags NumPy would trust."""
 
     def __init__(self, build: Callable[[Any], Any]) -> None:
         self._build = build
@@ -95,7 +95,7 @@ class _Unpickler(pickle._Unpickler):
         return data
 
     def _load_bytearray(self: Any) -> None:
-        """Replaces the one instruction that allocates before it reads."""
+        """Replaces BYTEARRAY8, the one opcode that allocates the size it claims before it reads."""
         (size,) = struct.unpack("<Q", self.read(8))
         self.append(bytearray(self.read(size)))
 
@@ -109,7 +109,7 @@ def _dtype(code: str, state: tuple[Any, ...]) -> np.dtype:
 
 
 def _unwrap(item: Any, done: dict[int, object]) -> object:
-    """Replaces stand-ins by their values. `done` keeps shared parts shared, which could otherwise multiply."""
+    """Replaces each `_Pending` by its value. `done` memoises shared objects, whose copies could otherwise multiply."""
     if isinstance(item, _Pending):
         item = item.value
     if isinstance(item, (*_PLAIN_VALUES, np.dtype)):

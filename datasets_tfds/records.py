@@ -33,7 +33,7 @@ def trial_features() -> tfds.features.FeaturesDict:
 
 
 def write_records(path: os.PathLike[str], examples: Iterable[tuple[int, bytes]], *, file_format: str) -> None:
-    """Writes a file that TFDS can read, with each trial on its own.
+    """Writes a file that TFDS can read, uncompressed and with one trial per group of records.
 
     TFDS's writer puts 100 examples in a Parquet row group, all of which must be in memory to write or read one.
     It also compresses, which costs time and gains little on float32 EEG.

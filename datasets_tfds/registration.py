@@ -1,4 +1,4 @@
-"""Makes builders known to TFDS by name, without importing either: TFDS alone takes a second."""
+"""Registers the builders with TFDS by name, without importing them or TFDS, which alone takes a second."""
 
 import sys
 from collections.abc import Callable, Collection, Sequence
@@ -28,7 +28,7 @@ class _Provider:
 
 
 class _RegistryWatcher:
-    """An import finder that leaves the finding to the others, and adds the provider once TFDS's registry has run."""
+    """An import hook that adds the provider as soon as TFDS's registry is imported. Other finders locate it."""
 
     def __init__(self, provider: _Provider) -> None:
         self._provider = provider

@@ -103,13 +103,16 @@ def read_clips(path: Path, *, count: int, folder: str) -> Iterator[tuple[int, np
 
 
 def refuse_wrong_folder(source: Path, paths: Sequence[Path], *, corpus: str, eeg_folder: str) -> None:
-    """Says so if a source holds only features, or the other SEED's recordings. All have the same file names."""
+    """Raises `CorpusError` if a source holds only feature files, or SEED in place of SEED-IV or the reverse.
+
+    All of these have the same file names.
+    """
     if not paths or any(eeg_folder in path.parts[-3:-1] for path in paths):
         return
     try:
         samples = [matlab.list_variables(path) for path in {path.parent: path for path in paths}.values()]
     except CorpusError:
-        return  # Reading names the damaged file.
+        return  # The damaged file is reported when it is read.
     clips = {sum(bool(_TRIAL_VARIABLE.search(name)) for name in names) for names in samples}
     if clips == {0} and all(any(name[-1:].isdigit() for name in names) for names in samples):
         raise CorpusError(

@@ -55,7 +55,7 @@ class Smile(CorpusBuilder):
         folder_name="SMILE",
         class_names=("no stress", "stress"),
         subjects=(),
-        fixed_split=SubjectSplit(),  # Unused: the file names nobody.
+        fixed_split=SubjectSplit(),  # Unused: the file has no subject ids.
         features=True,
     )
 

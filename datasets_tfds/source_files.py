@@ -44,7 +44,10 @@ def find_in_one_folder(source: Path, pattern: re.Pattern[str], *, prefer: str | 
 
 
 def refuse_originals(source: Path, pattern: re.Pattern[str], *, wanted: str) -> None:
-    """Says so if a source without usable files holds the corpus's unprocessed recordings, which are not read."""
+    """Raises `CorpusError` if the source holds the corpus's unprocessed recordings, which are not read.
+
+    Call it when no usable file was found.
+    """
     if originals := find_files(source, pattern):
         raise CorpusError(
             f"{source} is the wrong folder: it holds the original recordings, such as {originals[0].name}, "

@@ -64,7 +64,7 @@ def manual_source(description: Description, manual_dir: str | os.PathLike[str]) 
 
 
 def refuse_sharding_options(config: tfds.download.DownloadConfig) -> None:
-    """Refuses a number or size of shards."""
+    """Raises `CorpusError` if the config sets the number or size of shards, which the source files determine."""
     for name in _SHARDING:
         if getattr(config, name) != getattr(tfds.download.DownloadConfig(), name):
             raise CorpusError(f"A shard holds one person's trials from one source file, so {name} cannot be set.")

@@ -1,4 +1,4 @@
-"""Using all cores while a corpus is prepared."""
+"""Pools of threads and processes, for building a corpus on all cores."""
 
 import contextlib
 import signal
@@ -31,7 +31,7 @@ def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 @contextlib.contextmanager
 def worker_processes() -> Iterator[Executor]:
-    """Yields processes that need no `__main__` guard, leave Ctrl-C to their parent, and end with the block."""
+    """Yields a process pool whose workers need no `__main__` guard, ignore Ctrl-C, and are killed after the block."""
     pool = loky.ProcessPoolExecutor(
         worker_count(), timeout=_IDLE_SECONDS, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
     )

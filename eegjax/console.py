@@ -1,4 +1,4 @@
-"""Telling the user what was missing, skipped, repaired or suspicious."""
+"""Prints notes about what was missing, skipped, repaired or suspicious."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ _MOST_ALIKE, _ALIKE_CHARACTERS = 5, 40
 
 
 def note_view(note: Note) -> Text:
-    """Returns the note as one line, in which names from the data stay text."""
+    """Returns the note as one styled line. Its message is not parsed as Rich markup, since it quotes the data."""
     return Text.assemble((f"{note.kind.capitalize()} ({note.count}): ", "yellow"), note.message)
 
 

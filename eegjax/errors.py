@@ -1,4 +1,4 @@
-"""The error for mistakes that a user can mend."""
+"""`UserError`, for mistakes that a user can correct, and helpers for its messages."""
 
 import difflib
 from collections.abc import Collection, Sequence

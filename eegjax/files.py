@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading our own tables back."""
+"""Writes text, JSON and CSV files atomically, and reads back those that eegjax wrote."""
 
 import contextlib
 import json
@@ -16,7 +16,8 @@ from eegjax.errors import UserError, require_known_format
 
 FORMAT_VERSION = 2  # Of `results.json` and `run.json`.
 
-# A spreadsheet would run such a cell. An apostrophe keeps it text, and is doubled where the text has one of its own.
+# Cells that a spreadsheet would run as a formula. A leading apostrophe keeps such a cell text. One that starts with
+# apostrophes already gets another, so that `unprotect` can restore it.
 _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
 
 
@@ -66,7 +67,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def table_text(table: pd.DataFrame) -> str:
-    """Returns CSV in which no text is a formula."""
+    """Returns the table as CSV, with cells escaped that a spreadsheet would run as formulas."""
     table = table.rename(columns=_protect)
     for position in (place for place, kind in enumerate(table.dtypes) if kind.kind not in "biuf"):
         table.isetitem(position, table.iloc[:, position].map(_protect))
@@ -96,7 +97,7 @@ def read_own_table(path: Path) -> pd.DataFrame:
 
 
 def unprotect(text: str) -> str:
-    """Returns a cell of ours without the apostrophe that kept it from being a formula."""
+    """Returns a cell's text without the apostrophe with which `table_text` escapes a formula."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 

@@ -1,4 +1,4 @@
-"""Several hosts in one job. All run the same program, and the first alone touches the work directory."""
+"""Coordinates the hosts of a distributed job. All run the same program, but only the first uses the work directory."""
 
 import pickle
 from collections.abc import Callable

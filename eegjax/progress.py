@@ -1,4 +1,4 @@
-"""Progress bars, which stay quiet in a pipe."""
+"""Progress bars and spinners, which are hidden when standard error is redirected."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,7 +11,10 @@ from datasets_tfds.workers import Progress as Progress
 
 @contextlib.contextmanager
 def progress_bar(description: str, *, at_once: bool = False) -> Iterator[Progress]:
-    """Yields a function of the units done and the units in all. Until it is called, the bar is hidden or pulses."""
+    """Yields a function `report(done, total)` that updates a progress bar.
+
+    Until the first call the bar is hidden or, with `at_once`, pulses.
+    """
     console = Console(stderr=True)
     columns = (
         progress.TextColumn(description, markup=False),
@@ -23,7 +26,7 @@ def progress_bar(description: str, *, at_once: bool = False) -> Iterator[Progres
         "left",
     )
     visible = console.is_terminal or console.is_jupyter
-    # An epoch can take minutes, so the estimate needs a longer memory than the default 30 s.
+    # An epoch can take minutes, so the speed is averaged over longer than the default 30 s.
     with progress.Progress(
         *columns, console=console, transient=True, disable=not visible, speed_estimate_period=3600, refresh_per_second=2
     ) as bar:

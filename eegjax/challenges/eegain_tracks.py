@@ -53,7 +53,7 @@ _PUBLISHED = {
 
 
 def track_table(track: str, summaries: Mapping[Row, dict[str, Any]]) -> pd.DataFrame:
-    """Returns a line for each corpus, target and measure, from the summaries of the runs that exist.
+    """Returns a row for each corpus, target and measure, from the summaries of the runs that exist.
 
     Windows are scored. The dependent track averages the subjects' scores, and the independent one pools all windows.
     """

@@ -1,4 +1,4 @@
-"""What a run owes to the challenge that its corpus belongs to: the files to hand in, and the official measure."""
+"""Writes a run's submission files and reports the official measure, if its corpus belongs to a challenge."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ class Challenge(NamedTuple):
         files: The name of every file that it may ask for.
         write: Writes a submission from the test trials, the folder, the target and the class names. Returns the names
             of the files.
-        measure_lines: Words the official measure, from a run's scores per trial and the name of its protocol.
+        measure_lines: Formats the official measure, from a run's scores per trial and the name of its protocol.
     """
 
     files: tuple[str, ...]

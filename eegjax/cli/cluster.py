@@ -1,4 +1,4 @@
-"""Joining the other hosts of a job, and leaving them after a failure."""
+"""Starts JAX's distributed runtime for a job on several hosts, and exits at once if the job fails."""
 
 import argparse
 import contextlib

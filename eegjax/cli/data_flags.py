@@ -1,4 +1,4 @@
-"""The flags by which `prepare` and `inspect` name their data."""
+"""The flags that choose the dataset for `prepare` and `inspect`."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
-    """Adds the dataset and its source, and admits `--config.KEY=VALUE`."""
+    """Adds the arguments for the dataset and its source, and allows `--config.KEY=VALUE`."""
     parser.add_argument("dataset", help="a name from `eegjax datasets`")
     parser.add_argument("--source", default="", help="the download, or for folder a manifest, a BIDS root or a folder")
     parser.set_defaults(config=None)

@@ -1,4 +1,4 @@
-"""Making Ctrl-C end a command wherever it strikes."""
+"""Makes Ctrl-C stop a command, even during an import or a garbage collection."""
 
 import _thread
 import contextlib
@@ -31,7 +31,7 @@ def reliable_interrupts() -> Iterator[None]:
 
     def on_unraisable(unraisable: Any) -> None:
         if unraisable.exc_type is KeyboardInterrupt:
-            # Later, because one that is raised in this hook is ignored too.
+            # Interrupt again after a delay, because an exception that is raised in this hook is ignored too.
             threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
         elif not pressed:
             report_unraisable(unraisable)

@@ -1,4 +1,4 @@
-"""Choosing a command, and turning a user's mistake into a short message and exit status 2."""
+"""The entry point: runs a command, and turns a `UserError` into a short message and exit status 2."""
 
 import argparse
 import sys
@@ -43,7 +43,7 @@ _COMMANDS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Returns the parser of all commands. It leaves the `--config.KEY` flags over."""
+    """Returns the parser of all commands. It does not know the `--config.KEY` flags, which `overrides` parses."""
     parser = argparse.ArgumentParser(prog="eegjax", description="Fast, leak-free cross-validation of EEG models.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():

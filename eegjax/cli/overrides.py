@@ -1,4 +1,4 @@
-"""Flags of the form `--config.section.key=value`."""
+"""Applies flags of the form `--config.section.key=value` to a config."""
 
 import ast
 import re

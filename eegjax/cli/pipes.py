@@ -1,4 +1,4 @@
-"""Standard output that goes to another program."""
+"""Handles closed pipes and unencodable characters on standard output."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ _CLOSED_PIPE_STATUS = 141  # What a shell reports for other programs whose reade
 
 @contextlib.contextmanager
 def output_fit_for_pipes() -> Iterator[None]:
-    """Escapes what the output's code page lacks, and ends quietly if a reader such as `head` has seen enough."""
+    """Escapes characters that stdout cannot encode, and exits quietly if a reader such as `head` closes the pipe."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

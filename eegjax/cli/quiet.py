@@ -1,4 +1,4 @@
-"""Keeping a library's follow-on errors out of the way of the message that explains the first."""
+"""Hides Orbax's follow-on tracebacks, which would bury the message about a failed checkpoint."""
 
 import contextlib
 import sys
@@ -8,7 +8,10 @@ from typing import Any
 
 @contextlib.contextmanager
 def without_abandoned_writes() -> Iterator[None]:
-    """When a checkpoint fails, Orbax closes its event loop, and each write still under way would print a traceback."""
+    """Suppresses "Event loop is closed" errors within the block.
+
+    When a checkpoint fails, Orbax closes its event loop, and each write still under way would print a traceback.
+    """
     report = sys.unraisablehook
 
     def report_others(unraisable: Any) -> None:

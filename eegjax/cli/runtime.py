@@ -1,4 +1,4 @@
-"""The global settings that a command may change, and an import may not."""
+"""Process-wide settings of JAX and Python. Commands set them, because importing eegjax must not."""
 
 import contextlib
 import gc
@@ -7,11 +7,11 @@ import warnings
 
 
 def set_up_jax(*, cache: bool = True) -> None:
-    """Keeps compiled programs between runs, and makes one CPU device per core, beside any accelerator.
+    """Turns on JAX's compilation cache, and makes one CPU device per core, beside any accelerator.
 
-    Two members on two devices take about the time of one on both cores.
+    Two models, each on its own CPU device, train in about the time that one takes on both cores.
     """
-    # Importing and tracing make millions of lasting objects, which the default would go through again and again.
+    # Importing and tracing make millions of lasting objects, which the garbage collector would keep rescanning.
     gc.set_threshold(50_000, 20)
     import jax
     import joblib

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     source = [f"--config.data.source={arguments.source}"] if arguments.source else []
     config = config_from_flags(arguments.config, [*source, *arguments.overrides])
     if config.data.dataset == "amigos" and not any("--config.data.variant" in flag for flag in arguments.overrides):
-        config.data.variant = ""  # It chooses among AMIGOS's clips, and a track takes only the config's procedure.
+        config.data.variant = ""  # It selects AMIGOS's clips, and does not apply to a track's corpora.
     set_up_jax()
 
     from rich.console import Console

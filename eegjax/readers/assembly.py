@@ -1,4 +1,4 @@
-"""Puts opened recordings together as `Trials`: their samples, channels, ids and classes."""
+"""Builds `Trials` from opened recordings: cuts the trials, matches the channels, and assigns ids and classes."""
 
 import collections
 import functools

@@ -1,4 +1,4 @@
-"""The EEG recordings of a BIDS root, with what its tables say about their people, channels and events."""
+"""Opens the EEG recordings of a BIDS root, with the participants, channels and events from its sidecar files."""
 
 import csv
 import dataclasses
@@ -61,7 +61,7 @@ class _Tables:
     """Finds and reads a root's sidecar files, each only once.
 
     Attributes:
-        notes: What has come up since the last recording took them.
+        notes: The notes from reading sidecars that have not been attached to a recording yet.
     """
 
     root: Path
@@ -79,7 +79,7 @@ class _Tables:
         return self._rows[path]
 
     def inherited(self, path: Path, ending: str) -> list[Path]:
-        """Returns the sidecars that apply to a recording, the most specific last: those above it that it matches."""
+        """Returns the sidecars that apply to a recording by BIDS's inheritance principle, the most specific last."""
         entities = set(path.name.split("_")[:-1])
         folders = [folder for folder in reversed(path.parents) if folder.is_relative_to(self.root)]
         levels = [
@@ -93,7 +93,7 @@ class _Tables:
         ]
 
     def nearest(self, path: Path, ending: str) -> Path | None:
-        """Returns the one table that applies to a recording, if any does."""
+        """Returns the most specific sidecar that applies to a recording, or None."""
         return next(reversed(self.inherited(path, ending)), None)
 
     def columns_of(self, path: Path, subject: str, session: str) -> dict[str, str]:
@@ -108,7 +108,7 @@ class _Tables:
         for table, column, names in lookups:
             rows = [row for row in self.rows(table) if row.get(column, "?").replace("\\", "/") in names]
             rows = [row for row in rows if row.get("participant_id", subject) in (f"sub-{subject}", subject)]
-            # A person may have a row for each session. What differs between the rows that remain is unknown.
+            # A person may have a row for each session. A column on which the remaining rows disagree is not used.
             rows = [row for row in rows if row.get("session_id") in (f"ses-{session}", session)] or rows
             for name, cell in (rows[0] if rows else {}).items():
                 agreed = cell if all(row[name] == cell for row in rows) else ""
@@ -166,7 +166,7 @@ def _rate_notes(sidecars: Sequence[Path], sfreq: float) -> list[Note]:
         try:
             stated = float(json.loads(sidecar.read_bytes())["SamplingFrequency"])
         except (OSError, ValueError, TypeError, KeyError):
-            continue  # Nothing else in it is used, so it cannot veto the recording.
+            continue  # The sidecar serves only this check, so a broken one must not stop the recording's use.
         message = f"An eeg.json states {stated:g} Hz, but its recording {sfreq:g} Hz, which was used."
         return [] if math.isclose(stated, sfreq, rel_tol=1e-3) else [Note("warning", message)]
     return []

@@ -1,8 +1,9 @@
-"""When a recording's samples were taken, and where it has gaps.
+"""Estimates from time stamps when a recording's samples were taken, and where it has gaps.
 
 A time stamp often says when a sample arrived, not when it was taken. Wireless samples arrive in bursts, and some
-clocks tick only once a second. So a stamp can be late, but never early: a sample's delay behind a steady beat rises
-and falls, while its lowest value stays level. Only lost samples lift that floor for good.
+clocks tick only once a second. So a stamp can be late, but never early. A sample's delay, which is its stamp minus
+the time that a steady rate predicts, rises and falls, while the lowest delay, the "floor", stays level. Only lost
+samples raise the floor for good.
 """
 
 import bisect
@@ -21,7 +22,7 @@ _RATE_TOLERANCE = 0.015  # Headsets are off by up to 1%, and 250 Hz must not pas
 _CATCH_UP_SECONDS = 20  # Samples that a stalled link delivers within this time were delayed, not lost.
 _BLOCK_SECONDS, _LAST_SECONDS = 0.5, 3
 _JITTER_FACTOR = 8
-_UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
+_UNEVEN_SECONDS = 0.03  # The jitter that is allowed between the stamps of neighbouring packets.
 _FEWEST_TICKS = 3
 _LONG_PAUSE_SECONDS, _LONGEST_BURST_SECONDS = 1.5, 1
 _SHORTEST_EPOCH_SECONDS = 0.15
@@ -30,7 +31,7 @@ _FEWEST_BLOCKS, _BLOCKS_FOR_SEPARATE_RATE = 4, 20
 
 
 class Stretch(NamedTuple):
-    """Samples `start` to `stop` without a gap. The first is `onset` seconds into the recording."""
+    """A run of samples without a gap, `start` to `stop`. The first is `onset` seconds into the recording."""
 
     start: int
     stop: int
@@ -48,7 +49,7 @@ class Clock:
 
     Attributes:
         zero: The time stamp of the first sample.
-        scatter: The seconds by which a stamp may be off.
+        scatter: The jitter of the stamps: the seconds by which one may be off.
         restarts: How often the stamps went back. What follows is then placed right after what came before.
     """
 
@@ -59,13 +60,13 @@ class Clock:
 
     @classmethod
     def steady(cls, num_samples: int, sfreq: float, onsets: Sequence[tuple[int, float]] = ((0, 0.0),)) -> Self:
-        """Returns an exact clock. `onsets` has the first sample of each stretch, and its time."""
+        """Returns a clock at exactly this rate. `onsets` has the first sample of each stretch, and its time."""
         stops = [*(start for start, _ in onsets[1:]), num_samples]
         return cls(tuple(Stretch(start, stop, at, 1 / sfreq) for (start, at), stop in zip(onsets, stops, strict=True)))
 
     @classmethod
     def from_stamps(cls, stamps: Seconds, known_gaps: Sequence[int] = ()) -> Self | None:
-        """Returns the clock that each sample's time stamp shows, or None if they do not advance. NaN is no stamp.
+        """Fits a clock to the samples' time stamps, or returns None if they do not advance. NaN is a missing stamp.
 
         Args:
             known_gaps: The first sample after each gap that a counter shows.
@@ -79,7 +80,7 @@ class Clock:
             return None
         pause = _usual_pause(times, period)
         block = max(2, round(min(max(_BLOCK_SECONDS, 2 * pause) / period, len(times))))
-        for _ in range(2):  # Gaps show against the period, and the period is measured between gaps.
+        for _ in range(2):  # Finding gaps needs the period, and the period is measured between gaps.
             tolerance = _tolerance(times, period, pause, block)
             resets = np.union1d(fresh_starts, np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1)
             parts = zip([0, *resets], np.split(times, resets), strict=True)
@@ -91,7 +92,7 @@ class Clock:
 
     @property
     def rate(self) -> float:
-        """The samples per second, gaps aside."""
+        """The measured samples per second, not counting gaps."""
         return self.stretches[-1].stop / self._recorded_seconds
 
     @property
@@ -110,7 +111,7 @@ class Clock:
         return abs(self.rate / sfreq - 1) <= _RATE_TOLERANCE + min(self.scatter / self._recorded_seconds, 0.5)
 
     def at_rate(self, sfreq: float) -> Self:
-        """Returns the clock with exactly this rate wherever its own differs only by the scatter of the stamps."""
+        """Returns the clock with this exact rate in each stretch whose measured rate is within the jitter of it."""
         stretches, end = [], 0.0
         for stretch in self.stretches:
             if abs(stretch.period - 1 / sfreq) * (stretch.stop - stretch.start) <= self.scatter:
@@ -130,7 +131,10 @@ class Clock:
         return stretch.onset + (sample - stretch.start) * stretch.period
 
     def sample_at(self, seconds: float) -> int:
-        """Returns the sample at a time. In a gap it is the first after it, and outside the recording an invalid one."""
+        """Returns the index of the sample at a time.
+
+        In a gap it is the first sample after the gap. Outside the recording it is out of range.
+        """
         index = max(bisect.bisect_right(self.stretches, seconds, key=lambda stretch: stretch.onset) - 1, 0)
         stretch = self.stretches[index]
         periods = min(max((seconds - stretch.onset) / stretch.period, -(2.0**62)), 2.0**62)
@@ -144,11 +148,11 @@ class Clock:
 
 
 def _without_strays(times: Seconds) -> Seconds:
-    return scipy.ndimage.median_filter(times, 5, mode="nearest")  # It leaves rising stamps as they are.
+    return scipy.ndimage.median_filter(times, 5, mode="nearest")  # Outliers go, and rising stamps stay as they are.
 
 
 def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
-    """Returns stamps that begin anew with each epoch as if they counted on, and where each later epoch starts.
+    """Unwraps stamps that restart with each epoch. Returns them, and the first sample of each later epoch.
 
     There may be so many of these steps back that they would pass for jitter.
     """
@@ -163,7 +167,7 @@ def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
 
 
 def _rough_period(times: Seconds) -> float | None:
-    """Returns the mean step without gaps, or None if the stamps hardly move."""
+    """Returns a first estimate of the sampling period, ignoring gaps, or None if the stamps hardly move."""
     steps = np.diff(times)
     # A burst arrives within moments. If much time passes between the long pauses, they are gaps, however many.
     is_long = steps > _LONG_PAUSE_SECONDS
@@ -171,7 +175,7 @@ def _rough_period(times: Seconds) -> float | None:
         steps = steps[~is_long]
     if len(rises := np.sort(steps[steps > 0])) < _FEWEST_TICKS:
         return None
-    # Pauses between bursts must stay in, and differ from gaps by being common.
+    # Pauses between bursts count towards the period, and gaps do not. The pauses are told by being common.
     common = rises[max(len(rises) - 1 - max(3, len(steps) // 2000), (len(rises) - 1) // 2)]
     period = float(steps[(steps <= 1.5 * common) & (steps > -_BLOCK_SECONDS)].mean())
     middle = float(np.median(steps))
@@ -196,7 +200,7 @@ def _floor_of_blocks(times: Seconds, period: float, block: int) -> tuple[Int[np.
 
 
 def _tolerance(times: Seconds, period: float, pause: float, block: int) -> float:
-    """Returns the rise of the floor that is still no gap."""
+    """Returns the seconds by which the floor of the delays may rise without counting as a gap."""
     changes = np.diff(_floor_of_blocks(times, period, block)[1])
     jitter = float(np.median(np.abs(changes - np.median(changes)))) if len(changes) else 0
     is_even = np.diff(times).min() > period - max(period / 10, 0.0011)  # Stamps are often rounded to milliseconds.
@@ -215,7 +219,7 @@ def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list
 
 
 def _drift(times: Seconds, period: float, block: int) -> float | None:
-    """Returns by how much the floor of a stretch rises from sample to sample, if it is long enough to tell."""
+    """Returns the error in `period`, which is the slope of the floor, or None if the stretch is too short."""
     samples, delays = _floor_of_blocks(times, period, block)
     if not (half := len(samples) // 2) or len(samples) < _FEWEST_BLOCKS:
         return None
@@ -234,7 +238,7 @@ def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
 def _fit(
     times: Seconds, breaks: list[int], resets: set[int], period: float, block: int
 ) -> tuple[tuple[Stretch, ...], float]:
-    """Returns the stretches, each a line along the floor of its stamps, and the time of the first sample."""
+    """Fits a line to the least delayed stamps of each stretch. Returns the stretches, and the first sample's time."""
     stretches: list[Stretch] = []
     zero = shift = 0.0
     for start, stop in zip([0, *breaks], [*breaks, len(times)], strict=True):

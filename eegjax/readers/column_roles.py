@@ -1,4 +1,4 @@
-"""What each column of a signal table or an array is: EEG, a clock, a counter, markers, or something else."""
+"""Decides what each column of a signal table or an array is: EEG, a clock, a counter, markers, or something else."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -68,7 +68,7 @@ def open_corpus(
 
 
 def describe_corpus(name: str) -> Description:
-    """Returns what a corpus declares of itself."""
+    """Returns a corpus's `Description`, which needs none of its files."""
     require_choice("dataset", name, datasets_tfds.BUILDERS)
     return datasets_tfds.builder_class(name).DESCRIPTION
 
@@ -85,7 +85,7 @@ def default_threshold(name: str) -> float | None:
 
 @dataclasses.dataclass(frozen=True)
 class _CorpusReader:
-    """Reports a damaged cache as the user's to mend."""
+    """Reads a trial's signal, and turns the `CorpusError` of a damaged cache into a `UserError`."""
 
     read: SignalReader
 

@@ -33,7 +33,7 @@ def is_named_as_eeg(name: str) -> bool:
 
 
 def eeg_names(ch_names: Sequence[str], not_eeg: Collection[str]) -> list[str]:
-    """Returns the channels that pass for EEG by their names, apart from those known not to be."""
+    """Returns the channels whose names could be those of EEG, apart from those in `not_eeg`."""
     names = [name for name in ch_names if name not in not_eeg and not _is_other_signal(name)]
     # No list of other signals is complete. Among channels that are mostly named as EEG, the odd one is something else.
     named = [name for name in names if is_named_as_eeg(name) or name.upper().startswith("EEG")]
@@ -113,7 +113,7 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
     for recording, names in zip(recordings, eeg, strict=True):
         doubtful = [name for name in names if name in recording.doubtful]
         if doubtful and (faulty := [name for name in names if name in recording.faults and name not in doubtful]):
-            raise UserError(recording.faults[faulty[0]])  # It may be the cause of the doubt.
+            raise UserError(recording.faults[faulty[0]])  # This fault may be why the other columns look unlike EEG.
         if doubtful:
             others = ",".join(name for name in names if name not in doubtful)
             raise UserError(

@@ -21,7 +21,7 @@ _POINT = 0.02  # Seconds. Some formats give a point in time the length of one sa
 
 @dataclasses.dataclass(frozen=True)
 class Cutting:
-    """How recordings become trials. The fields are the arguments of `open_folder`."""
+    """The settings for cutting recordings into trials. The fields are the arguments of `open_folder`."""
 
     sfreq: float | None = None
     events: tuple[str, ...] = ()
@@ -32,7 +32,7 @@ class Cutting:
 
     @property
     def column(self) -> str:
-        """The column that gives the classes, unless they are the labels or the people."""
+        """The column that gives the classes, or "" if the target is the label or the subject."""
         return "" if self.target in ("label", "subject") else self.target.lower()
 
     @property
@@ -47,7 +47,7 @@ class Cutting:
 
 
 def artefacts(recording: Recording) -> list[Annotation]:
-    """Returns the stretches that are marked as bad."""
+    """Returns the annotations that mark a part of the recording as bad, apart from boundaries."""
     marked = (
         mark for mark in recording.annotations if re.fullmatch(_ARTEFACT, mark.description.strip(), re.IGNORECASE)
     )
@@ -55,7 +55,10 @@ def artefacts(recording: Recording) -> list[Annotation]:
 
 
 def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutting) -> list[Annotation]:
-    """Returns the events that could be trials, in order of time. Markers count where no annotation does."""
+    """Returns the events that could be trials, in order of time.
+
+    Markers are added only if there is no usable annotation, or none for one of the events that were asked for.
+    """
     events = [
         event
         for event in recording.annotations
@@ -72,7 +75,7 @@ def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutti
 
 
 def target_columns(recording: Recording) -> list[str]:
-    """Returns the names within a file that `data.target` can take."""
+    """Returns the names of a file's event columns and marker channels, which `data.target` can choose from."""
     columns = (name for event in (*recording.annotations, *recording.epochs) for name in event.columns)
     names = [*dict.fromkeys(columns), *recording.read_markers(), *recording.other_codes]
     return [name for name in names if name not in ("onset", "duration", "sample")]
@@ -89,7 +92,7 @@ def require_events(wanted: Sequence[str], present: Sequence[Annotation]) -> None
 def without_frames(
     events: Sequence[list[Annotation]], *, points_count: bool
 ) -> tuple[list[list[Annotation]], list[Note]]:
-    """Returns each file's events without those, such as "trial", that only frame the ones that tell the classes.
+    """Returns each file's events without the frames: events such as "trial" that only enclose those with the classes.
 
     The outermost events are frames if they all have one name, and hold events of several others.
 

@@ -1,4 +1,4 @@
-"""Reads a headset's export by the description of its layout."""
+"""Reads a table that a headset's software exported, using its layout from `headsets`."""
 
 import re
 from collections.abc import Mapping
@@ -69,7 +69,7 @@ def _only_lacks_samples(cells: pd.Series, values: np.ndarray, rows: slice | np.n
 
 
 def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
-    # A channel that is mostly missing must not cost the others their samples.
+    # A sample that one channel lacks is dropped from all, so a mostly empty channel is marked as faulty instead.
     for name in (name for name, values in eeg.items() if np.isnan(values).mean() > 0.5):
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
     is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
@@ -100,7 +100,7 @@ def _add_codes(roles: Roles, device: Device, cells: Cells, is_sample: np.ndarray
 
 
 def _set_in_gaps(runs: list[Marker], device: Device, cells: Cells, is_sample: np.ndarray) -> list[Marker]:
-    """Returns the markers on rows of their own that the next sample follows too late to stand for them."""
+    """Returns the markers that were set during a gap: on a row without EEG, and long before the next sample."""
     samples = np.flatnonzero(is_sample)
     alone = [run for run in runs if not is_sample[run.start] and run.start < samples.max(initial=0)]
     clock = next(iter(_named(device.clock, cells)), None)
@@ -111,7 +111,7 @@ def _set_in_gaps(runs: list[Marker], device: Device, cells: Cells, is_sample: np
 
 
 def _as_intervals(runs: list[Marker], numbers: np.ndarray) -> list[Marker]:
-    """Returns the markers without those that end an interval, which give it its length instead."""
+    """Merges each start marker with its end marker, which has the same number negated, into one with a length."""
     ends = {-numbers[row]: row for row in np.flatnonzero(numbers < 0).tolist()}
     starts = (run for run in runs if not numbers[run.start] < 0)
     return [run._replace(length=max(ends.get(numbers[run.start], 0) - run.start, run.length)) for run in starts]

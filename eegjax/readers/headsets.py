@@ -1,4 +1,4 @@
-"""The tables that headsets' programs write. Each is told by its layout, whatever the file is called."""
+"""The layouts of the tables that headset software exports. Each is recognised by its content, not its file name."""
 
 import dataclasses
 import re
@@ -18,7 +18,7 @@ _SITE = r"(Fp|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(\d+|z)"
 
 @dataclasses.dataclass(frozen=True)
 class Device:
-    """One export's layout. The texts are regular expressions, in which letter case does not count.
+    """The layout of one program's export. The strings are case-insensitive regular expressions.
 
     Attributes:
         title: Found in the lines above the table.
@@ -31,7 +31,7 @@ class Device:
         stated_rate: Finds the rate in the title. Otherwise it is `sfreq`, or that of the clock.
         microvolts: Whether only the vendor's program writes this layout, so that the unit is certain.
         event_rows: Whether rows without EEG are events between the samples.
-        if_slow: The way out if there are too few rows a second to be a waveform.
+        if_slow: The advice to give if there are too few rows a second to be a waveform.
     """
 
     name: str
@@ -80,7 +80,10 @@ def _exg(first: int, count: int) -> dict[int, str]:
 
 
 def _old_openbci_names(table: SignalTable) -> Names:
-    """An index, the EEG, one to five auxiliary values, and then up to two time stamps."""
+    """Names the columns of an OpenBCI file without a header, or returns None for another layout.
+
+    They are an index, the EEG, one to five auxiliary values, and then up to two time stamps.
+    """
     width = len(table.columns)
     stamps = [
         position
@@ -115,7 +118,7 @@ _MOST_G = 4
 
 
 def _brainflow_names(table: SignalTable) -> Names:
-    """The board's own rows, then Unix time and a marker."""
+    """Names a BrainFlow file's columns, or returns None: the board's data, then Unix time and a marker."""
     width = len(table.columns)
     is_old = width + 1 in _OPENBCI_BOARDS and is_unix_time(_numbers(table, width - 1))
     if (rows := width + is_old) not in _BRAINFLOW_BOARDS or not is_unix_time(_numbers(table, rows - 2)):
@@ -135,7 +138,10 @@ def _testbench_names(table: SignalTable) -> Names:
 
 
 def _unicorn_names(table: SignalTable) -> Names:
-    """Eight channels and six of motion, then the battery and a counter in either order, and a flag for validity."""
+    """Names the columns of a Unicorn file without a header, or returns None for another layout.
+
+    They are eight of EEG, six of motion, the battery and a counter in either order, and a flag for validity.
+    """
     if not 17 <= (width := len(table.columns)) <= 19 or not np.isin(_numbers(table, 16)[:-1], (0, 1)).all():
         return None
     counters = [position for position in (14, 15) if counter_losses(_numbers(table, position)) is not None]
@@ -144,7 +150,10 @@ def _unicorn_names(table: SignalTable) -> Names:
 
 
 def _neurosity_names(table: SignalTable) -> Names:
-    """A counter, eight channels whose sites depend on the model, a marker, and Unix time in milliseconds."""
+    """Names the columns of a Neurosity file, or returns None for another layout.
+
+    They are a counter, eight channels whose sites depend on the model, a marker, and Unix time in milliseconds.
+    """
     if len(table.columns) != 11 or not is_unix_time(_numbers(table, 10) / 1000, in_seconds=True):
         return None
     if np.nanmean(np.nan_to_num(_numbers(table, 9)) == 0) < 0.5 or counter_losses(_numbers(table, 0)) is None:

@@ -1,4 +1,4 @@
-"""Windows that a user holds in memory, as an array or as `mne.Epochs`."""
+"""Checks and converts windows that a user passes in memory, as an array or as `mne.Epochs`."""
 
 import math
 import numbers

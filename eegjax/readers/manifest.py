@@ -20,7 +20,7 @@ class Entry:
     """A recording, or a part of one, as a manifest or BIDS root lists it.
 
     Attributes:
-        origin: Names that place in messages.
+        origin: Where it is listed, for messages, such as "row 3 of trials.csv".
         columns: All cells of its row in the manifest or in `participants.tsv`, by their names in lower case.
     """
 

@@ -35,7 +35,7 @@ def code_name(code: object) -> str:
 
 
 def runs_of(codes: Shaped[np.ndarray, " sample"]) -> list[Marker]:
-    """Returns each run of one code, with its length. Empty cells are none."""
+    """Returns each run of equal codes, with its length. Runs of empty cells are left out."""
     changes = (codes[1:] != codes[:-1]) & ((codes[1:] == codes[1:]) | (codes[:-1] == codes[:-1]))  # NaN is not NaN.
     starts = [0, *(np.flatnonzero(changes) + 1).tolist()] if len(codes) else []
     runs = zip(starts, [*starts[1:], len(codes)], strict=False)
@@ -43,7 +43,10 @@ def runs_of(codes: Shaped[np.ndarray, " sample"]) -> list[Marker]:
 
 
 def few_runs(cells: pd.Series, *, always: bool) -> list[Marker]:
-    """Returns a column's runs if it could hold classes: a few values, which unless `always` are held for a while."""
+    """Returns a column's runs of equal values if it could hold classes or markers, and otherwise none.
+
+    It must have few distinct values and, unless `always`, keep each for several samples on average.
+    """
     if cells.nunique() > _MAX_CODES or not len(cells):
         return []
     codes = cells.to_numpy(float) if pd.api.types.is_numeric_dtype(cells) else cells.to_numpy(object)
@@ -52,7 +55,7 @@ def few_runs(cells: pd.Series, *, always: bool) -> list[Marker]:
 
 
 def as_events(runs: list[Marker], sfreq: float, *, holds_labels: bool = False) -> list[Marker]:
-    """Returns the runs that mark something. Pulses lose their length.
+    """Returns the runs that are events, without those of the idle code. Short pulses become points, of length 0.
 
     Args:
         holds_labels: Whether the column is known to hold classes. If each is held for a while, 0 is then one of them.
@@ -66,7 +69,7 @@ def as_events(runs: list[Marker], sfreq: float, *, holds_labels: bool = False) -
 
 
 def _idle_code(runs: list[Marker]) -> str:
-    """Returns what fills a column between its pulses, for which programs also write -1, NA or None."""
+    """Returns the code that fills a column between its pulses. It is usually 0, but may be -1, NA or None."""
     lengths: collections.Counter[str] = collections.Counter()
     for run in runs:
         lengths[run.description] += run.length

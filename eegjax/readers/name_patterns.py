@@ -55,7 +55,10 @@ def _fields(pattern: str) -> list[str]:
 
 
 def _parse(name: str, pattern: str) -> dict[str, str] | None:
-    """Returns a name's fields. If they could be divided in two ways, those that count must be numbers."""
+    """Returns the fields in a file's name, or None if it does not fit the pattern.
+
+    If it fits in two ways, the trial, run and sfreq, and then also the session, are required to be digits.
+    """
     readings: list[dict[str, str]] = []
     for numbers in ((), _USUALLY_NUMBERS, (*_USUALLY_NUMBERS, "session")):
         matches = (re.fullmatch(_expression(pattern, greed, numbers), name, re.IGNORECASE) for greed in ("?", ""))

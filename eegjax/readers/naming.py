@@ -68,7 +68,7 @@ def divide_ratings(labels: Sequence[str], origins: Sequence[str], threshold: flo
 
 
 def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: Sequence[str]) -> list[Note]:
-    """Points out classes that look like ratings, like missing values, or like slips for another class."""
+    """Returns warnings about classes that look like ratings, missing values, or typos of another class."""
     if all(map(_RATING.fullmatch, class_names)):
         if len(class_names) <= _MOST_NUMBERED_CLASSES and (len(class_names) < 3 or all(map(str.isdigit, class_names))):
             return []
@@ -97,7 +97,10 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
 
 
 def _is_slip(name: str, other: str, share: float) -> bool:
-    """Whether a name differs only in punctuation, width or accents, or else is rare and differs by a letter."""
+    """Whether a name looks like a typo of another.
+
+    It does if it differs only in punctuation, character width or accents, or if it is rare and differs by a letter.
+    """
     first, second = (
         re.sub(
             r"[\s_,;:!?'\"`\u0300-\u036f\u3002]|\.(?![0-9])|(?<=\w)-(?=\w)",

@@ -47,12 +47,13 @@ def open_folder(
         sfreq: The sampling rate to use where neither a file nor the manifest states one.
         unit: V, mV or uV (the default), for files that state none.
         events: The annotations or markers that are trials. If empty, all that have a duration.
-        encoding: Of text that is not Unicode. If `None`, it is detected.
+        encoding: The encoding of text that is not Unicode. If `None`, it is detected.
         pattern: The files' names, in place of a manifest.
         event_seconds: The length of a trial whose event has none.
         target: The column from which the trials get their `label`. "subject" leaves it as the manifest has it.
         threshold: With it, labels are ratings, and become "low" or "high".
-        start_seconds, stop_seconds: The crop to come. If it starts before the event, each trial includes that lead.
+        start_seconds, stop_seconds: The crop that is applied later. With a negative start, each trial is cut to
+            include that much time before its event.
     """
     if not source:
         raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
@@ -83,7 +84,7 @@ def open_recording(
     encoding: str | None,
     unit_is_asked: bool = False,
 ) -> Trials:
-    """Returns one whole file as one trial, with the channels that a trained model reads. Epochs are its pieces.
+    """Returns a whole file as one trial, with the channels that a trained model reads. Epochs become its pieces.
 
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
@@ -117,7 +118,7 @@ def listed_files(source: str | Path, *, pattern: str, encoding: str | None) -> l
     else:
         manifests = [find_manifest(source, encoding=encoding) if source.is_dir() else source]
         entries = read_manifest(manifests[0], encoding=encoding)[0]
-    # A header's samples and markers lie beside it under the same name.
+    # A header file's sample and marker files lie beside it, under the same name.
     stems = {(entry.path.parent, entry.path.stem) for entry in entries}
     beside = (path for folder in {folder for folder, _ in stems} for path in folder.iterdir())
     return [*manifests, *(path for path in beside if (path.parent, path.stem) in stems)]

@@ -31,7 +31,8 @@ from eegjax.readers.tables import read_signal_table
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
 
-# Stored runs know their data by the first. So it rises only if the same columns and rows would give other samples.
+# Part of the key by which stored runs identify their data. Raise it only if the same columns and rows would give
+# other samples.
 _SAMPLES_VERSION = 1
 _CACHE_VERSION = 4  # Raise this whenever anything that is cached about a file could differ.
 _SLOWEST_WAVEFORM_HZ = 50
@@ -75,7 +76,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         raise UserError(
             f"By its time stamps, {path} has {clock.rate:.2g} rows a second, too few for a waveform. {roles.if_slow}"
         )
-    # A short recording's clock may leave the rate open.
+    # A short recording's stamps may not settle the rate. The device's usual one is then taken, if they agree with it.
     is_usual = not hints.sfreq and clock and roles.usual_sfreq and clock.agrees_with(roles.usual_sfreq)
     sfreq = roles.usual_sfreq if is_usual and clock and clock.nominal_rate is None else roles.sfreq
     unit = "uV" if roles.all_microvolts else hints.unit or "uV"

@@ -1,4 +1,4 @@
-"""What is known about a recording before its samples are read, whatever its format."""
+"""`Recording`, which describes a file of any format before its samples are read, and errors for unreadable files."""
 
 import contextlib
 import dataclasses
@@ -22,7 +22,7 @@ MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0}
 
 
 class Hints(NamedTuple):
-    """What the user has said about a file, for whatever the file does not state itself."""
+    """The unit, encoding and rate that the user gave, which apply where a file does not state them."""
 
     unit: str | None = None
     encoding: str | None = None
@@ -52,18 +52,18 @@ class Marker(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    """One file's signal.
+    """One file's channels, timing and events, and a function that reads its samples.
 
     Attributes:
         kind: What the file was taken for, such as "EDF+" or "Mind Monitor".
         sample_path: The file that holds the samples, which several headers can share.
         not_eeg: The channels whose type or values show that they are not EEG.
         sfreq: The rate that the file states.
-        key: A digest of the files and of how they are read. With `conversions`, it settles the samples.
-        conversions: For each channel that is resampled or rescaled on its own, values that say how.
+        key: A digest of the files and of how they are read. With `conversions`, it identifies the samples.
+        conversions: For each channel that is resampled or rescaled, the parameters of that, which enter `key_of`.
         read: A picklable function from channel indices, start and stop to float32 microvolts.
         clock: None if the samples are evenly spaced, as far as the file tells.
-        joints: The samples that do not follow the one before in time, although the clock shows no gap.
+        joints: The first sample after each place where separate parts were joined, without a gap in the clock.
         epochs: If the file holds epochs, which `read` gives end to end: where each lies, and its event.
         read_markers: Returns the runs of each marker column, trigger channel or marker stream, by its name.
         other_codes: The runs of a table's other columns that hold a few values, which `data.target` can name.
@@ -72,7 +72,7 @@ class Recording:
         doubtful: The channels that may or may not be EEG, so that the user has to choose.
         faults: For each channel that cannot be used, the message that says why.
         by_position: Whether nothing names the channels, so that they are called ch1, ch2 and so on.
-        headerless: Whether they answer to those names too, although their layout names them.
+        headerless: Whether ch1, ch2 and so on also select channels, although a known layout gives them other names.
     """
 
     path: Path

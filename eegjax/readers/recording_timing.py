@@ -1,4 +1,4 @@
-"""A recording's rate and clock, checked against what the user says, and where they interrupt a trial."""
+"""Checks a recording's rate against the user's settings, and finds the gaps, joints and bad parts in a trial."""
 
 import bisect
 import dataclasses
@@ -18,14 +18,17 @@ _COARSE_SECONDS = 0.75
 
 @dataclasses.dataclass(frozen=True)
 class Timing:
-    """A recording's rate, its clock, in which joints end a stretch too, and the samples that are marked as bad."""
+    """A recording's rate, its clock, and the ranges of samples that are marked as bad.
+
+    The clock's stretches end at joints as well as at gaps.
+    """
 
     sfreq: float
     clock: Clock
     bad: tuple[tuple[int, int], ...]
 
     def breaks(self, start: int, stop: int, onset: float) -> Breaks | None:
-        """Returns what interrupts these samples, if anything. `onset` is when they should have begun."""
+        """Returns the gaps, joints and bad parts in these samples, or None. `onset` is the trial's requested start."""
         stretches = self.clock.stretches
         first = bisect.bisect_right(stretches, start, key=lambda stretch: stretch.stop)
         recorded: list[Piece] = []
@@ -53,7 +56,7 @@ def timing_of(recording: Recording, sfreq: float) -> Timing:
 
 
 def _touched(clock: Clock, mark: Annotation) -> tuple[int, int]:
-    """Returns the samples that a stretch covers even in part, since programs round its ends either way."""
+    """Returns the samples that an annotation covers even in part, since programs round its ends either way."""
     if not mark.duration:
         return clock.sample_at(mark.onset), clock.sample_at(mark.onset)
     end, period = mark.onset + mark.duration, clock.stretch_of(clock.sample_at(mark.onset)).period
@@ -87,7 +90,7 @@ def checked_rate(entry: Entry, recording: Recording, default: float | None) -> f
 
 
 def guessed_rate_notes(entry: Entry, recording: Recording, default: float | None) -> list[Note]:
-    """Warns if only coarse stamps gave the rate, since under those a short loss passes for a lower rate."""
+    """Returns a warning if the rate comes only from coarse stamps, where lost samples look like a lower rate."""
     if recording.sfreq or entry.sfreq or default or not (clock := recording.clock) or clock.scatter < _COARSE_SECONDS:
         return []
     message = (

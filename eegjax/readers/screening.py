@@ -1,4 +1,4 @@
-"""Tells from their values which columns of a table or array are EEG, where no known layout says so."""
+"""Decides from their values which columns of a table or array are EEG, if its layout is not a known one."""
 
 from collections.abc import Mapping
 
@@ -39,7 +39,7 @@ def _varies(values: np.ndarray) -> bool:
 
 def _is_bookkeeping(name: str, values: np.ndarray, *, at_an_end: bool) -> bool:
     """Whether a column behaves as a clock, a counter that may wrap around, a few codes, or a slower stream."""
-    if is_electrode_name(name):  # A fault in it is the user's to hear of.
+    if is_electrode_name(name):  # Keep it as EEG, so that any fault in it is reported to the user.
         return False
     finite = values[np.isfinite(values)].astype(np.float64)
     if len(finite) <= len(values) / 2:
@@ -55,12 +55,15 @@ def _is_bookkeeping(name: str, values: np.ndarray, *, at_an_end: bool) -> bool:
 
 
 def _is_like_a_clock(values: np.ndarray, moves: np.ndarray) -> bool:
-    """Stamps go back now and then, by jitter or a restart. No amplifier gives values as large as Unix time."""
+    """Whether values look like time stamps: they nearly always rise, or mostly rise and are as large as Unix time.
+
+    Stamps go back now and then, by jitter or a restart. No amplifier gives values as large as Unix time.
+    """
     return bool((moves > 0).mean() > 0.98 or (np.median(values) > 6e8 and (moves > 0).mean() > 0.6))
 
 
 def _unlike_the_rest(columns: Mapping[str, np.ndarray], names: list[str]) -> set[str]:
-    """Returns the columns that are a minority in size, in holding whole numbers, or in seldom changing."""
+    """Returns the columns that stand out by their scale, by holding integers, or by seldom changing."""
     traits = {}
     for name in names:
         values = columns[name][:_EXAMINED].astype(np.float64)

@@ -12,7 +12,7 @@ from eegjax.readers.joint import JOINABLE
 
 @dataclasses.dataclass(frozen=True)
 class Downloads:
-    """Where corpora are.
+    """The folders in which to look for downloaded corpora.
 
     Attributes:
         parent: The folder that holds them. If empty, TFDS's manual directory.

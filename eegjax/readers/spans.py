@@ -43,7 +43,7 @@ class Span:
 
 
 class _Lengths(NamedTuple):
-    """The seconds of a trial at an event without a duration, and at one with. None leaves it to the event."""
+    """The length of a trial in seconds, for events without and with a duration. None keeps the event's duration."""
 
     at_points: float | None = None
     at_intervals: float | None = None
@@ -105,7 +105,10 @@ def _listed_label(entry: Entry, cutting: Cutting) -> str:
 
 
 def _takes_events(entry: Entry, cutting: Cutting) -> bool:
-    """Whether a row stands for its file's events. With a class of its own it does so only if the settings ask."""
+    """Whether a manifest's row is cut into trials at its file's events.
+
+    A row with an onset never is, and one that gives a class only if the settings ask for events.
+    """
     has_class = cutting.column in entry.columns if cutting.column else bool(entry.label)
     asked = cutting.asks_for_events if cutting.column else bool(cutting.event_seconds)
     return entry.onset is None and (asked or not has_class)
@@ -163,9 +166,9 @@ def _event_lengths(
 
 
 def _placed(whole: Span, onset: float, duration: float | None, cutting: Cutting) -> Span:
-    """Returns the samples from an event on, with the lead before it. They may lie outside the recording."""
+    """Returns the span of an event, including the lead time before it. It may reach outside the recording."""
     clock = whole.timing.clock
-    if cutting.lead_seconds and cutting.stop_seconds is not None:  # What the crop drops is free for the next lead.
+    if cutting.lead_seconds and cutting.stop_seconds is not None:  # End at the crop, to leave room for the next lead.
         duration = min(cutting.stop_seconds, duration or cutting.stop_seconds)
     stop = whole.stop if duration is None else clock.sample_at(onset + duration)
     onset, duration = onset - cutting.lead_seconds, None if duration is None else duration + cutting.lead_seconds
@@ -236,7 +239,10 @@ def _at_events(
 
 
 def _at_full_length(spans: Sequence[Span]) -> list[Span]:
-    """By a slow clock, two seconds hold a sample too few for a window of two seconds. This adds it if it is free."""
+    """Extends trials that a slow clock left slightly short, if the samples after them are in no other trial.
+
+    Otherwise a trial of two seconds could hold one sample too few for a window of two seconds.
+    """
     result = list(spans)
     order = sorted(range(len(spans)), key=lambda index: (spans[index].entry.path, spans[index].start))
     for index, following in itertools.zip_longest(order, order[1:]):
@@ -250,7 +256,7 @@ def _at_full_length(spans: Sequence[Span]) -> list[Span]:
 
 
 def _with_breaks(spans: Sequence[Span]) -> tuple[list[Span], list[Note]]:
-    """Returns the trials of which something is usable, with what interrupts them."""
+    """Returns the trials with their `breaks` filled in, without those that have no usable sample."""
     broken = [dataclasses.replace(span, breaks=span.timing.breaks(span.start, span.stop, span.onset)) for span in spans]
     kept = [span for span in broken if span.stop > span.start and (span.breaks is None or span.breaks.pieces)]
     if len(kept) == len(spans):

@@ -1,4 +1,4 @@
-"""A table's columns of time stamps and sample counters."""
+"""Recognises and parses a table's columns of time stamps and sample counters."""
 
 import math
 import re
@@ -99,7 +99,7 @@ def counter_losses(values: Float[np.ndarray, " sample"]) -> Int[np.ndarray, " sa
 
 
 def best_timing(clocks: Mapping[str, pd.Series], counters: list[pd.Series]) -> tuple[Stamps | None, np.ndarray | None]:
-    """Returns the finest of the clocks, and the losses by the first counter."""
+    """Returns the stamps of the best clock column, and the lost samples according to the first valid counter."""
     found = []
     for name, cells in clocks.items():
         if (stamps := read_stamps(name, cells)) and not stamps.in_seconds and _counts_samples(stamps.values):
@@ -130,7 +130,10 @@ def clock_of(stamps: Stamps | None, lost: np.ndarray | None, *, sfreq: float | N
 
 
 def _quality(stamps: Stamps) -> tuple[bool, bool, int]:
-    """Of several clocks, one may hold just the milliseconds, and go back every second."""
+    """Ranks a clock column: by a known unit, then by rarely going back, then by resolution.
+
+    Of several clocks, one may hold just the milliseconds, and go back every second.
+    """
     steps = np.diff(stamps.values)
     return stamps.in_seconds, int((steps < -0.5).sum()) < 3, int((steps > 0).sum())
 
@@ -149,7 +152,7 @@ def _unit(stamps: Stamps, sfreq: float | None) -> float | None:
         return 1 if 1 / _FASTEST_EEG_HZ < step < 1 / _SLOWEST_EEG_HZ else None
     if unit := next((unit for unit in _LONG_UNITS if 0.5 < step * unit * sfreq < 2), None):
         return unit
-    # Of two units that are both far off, the slower reading is the likelier: a summary every second, say.
+    # If no unit fits well, prefer one that gives a lower rate: the rows may be a summary every second, say.
     return min(_SECONDS_PER_UNIT.values(), key=lambda unit: abs(np.log(step * unit * sfreq / 10))) if step > 0 else None
 
 
@@ -176,7 +179,7 @@ def _words(name: str) -> list[str]:
 
 
 def _parse_times(cells: pd.Series) -> Float[np.ndarray, " sample"]:
-    """Reads ISO dates, or else only the time of day, which no order of day and month can confuse."""
+    """Returns seconds from ISO dates, or else from the time of day alone, as day and month could be in any order."""
     dates = pd.to_datetime(cells.where(cells.str.contains("-")), format="ISO8601", utc=True, errors="coerce")
     if dates.notna().mean() > 0.5:
         return (dates - dates.dropna().iloc[0]).dt.total_seconds().to_numpy(float)

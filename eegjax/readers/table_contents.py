@@ -1,4 +1,4 @@
-"""The columns of a signal table or an array, with what each was taken for."""
+"""The parsed columns of a signal table or an array, and the role of each."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -49,5 +49,5 @@ class Contents(NamedTuple):
 
 
 def unusable_clock(name: str) -> str:
-    """Returns the warning about a column that should have told the time."""
+    """Returns the warning for a column that is named like a clock but holds no usable time stamps."""
     return f"The column {name!r} is no usable clock, so the rate and gaps were not checked."

@@ -1,4 +1,4 @@
-"""Marks simulated files as such, and replaces them without ever deleting anything else."""
+"""Marks simulated files, so that a new simulation can replace them without ever deleting anything else."""
 
 import contextlib
 import json
@@ -51,7 +51,7 @@ def _write_markers(folder: Path, about: Mapping[str, object]) -> None:
 
 
 def _earlier_simulation(folder: Path) -> list[Path]:
-    """Returns everything in `folder`, in an order fit for deleting, provided that the simulator wrote it all."""
+    """Returns everything in `folder`, deepest first. Raises a `UserError` unless the simulator wrote it all."""
     paths = []
     for path in folder.rglob("*"):
         if not _is_simulated(path):

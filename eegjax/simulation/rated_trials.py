@@ -1,4 +1,4 @@
-"""Trials that have a baseline and ratings, as in DREAMER, DEAP and AMIGOS."""
+"""Simulates trials that have a baseline and ratings, as in DREAMER, DEAP and AMIGOS."""
 
 from collections.abc import Sequence
 
@@ -50,5 +50,8 @@ class RatedTrials:
 
 
 def _classes(subject: int, clip: int) -> list[int]:
-    """Counts in binary, so that any eight clips in a row have every mix of low and high on the three scales."""
+    """Returns 0 (low) or 1 (high) for valence, arousal and dominance.
+
+    These are the bits of a counter, so any eight clips in a row have every mix of low and high.
+    """
     return [(subject + clip) >> scale & 1 for scale in range(3)]

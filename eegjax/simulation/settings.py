@@ -1,4 +1,4 @@
-"""What a simulation is asked to write."""
+"""The settings of a simulation, and checks of their ranges."""
 
 import dataclasses
 import math

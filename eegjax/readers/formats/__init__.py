@@ -1,4 +1,4 @@
-"""Opens the files that have a header.
+"""Opens recordings in the formats that have a header, such as EDF, BrainVision, FIF and XDF.
 
 - Formats: `edf_recordings` (with `edf_annotations`, `edf_samples` and `datasets_tfds.edf_header`), `continuous`
   (whatever else MNE reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays` and `xdf` (with `xdf_chunks`).

@@ -1,4 +1,4 @@
-"""Fits annotations to their recording, and tells events from the marks that are left where parts were joined."""
+"""Crops annotations to their recording, and separates events from joints: the boundaries between joined parts."""
 
 import math
 import re

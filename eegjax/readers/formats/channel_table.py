@@ -1,4 +1,4 @@
-"""What a BIDS root's `channels.tsv` says about the channels of a file, which may spell their names differently."""
+"""Channel types, units and status from a BIDS `channels.tsv`, whose names may be spelled unlike the recording's."""
 
 import dataclasses
 import re

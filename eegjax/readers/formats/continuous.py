@@ -24,7 +24,7 @@ from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts
 from eegjax.readers.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
 
-# The endings that `mne.io.read_raw` knows, but for those with a reader of their own here.
+# The file endings that `mne.io.read_raw` knows, except those that another module here reads.
 KINDS = {
     ending: kind
     for kind, endings in {

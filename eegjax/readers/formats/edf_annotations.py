@@ -15,13 +15,14 @@ from eegjax.data.trials import Note
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.recording import Annotation, damaged
 
-# An onset, perhaps a duration, and texts that each end in byte 20. A record's own time comes first, with an empty text.
+# A time-stamped annotation list (TAL): an onset, perhaps a duration, and texts that each end in byte 20. The first in
+# a record gives the record's start time, with an empty text.
 _LIST = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*)?)?\x14([^\0]*)\x14(?:\0|\Z)")
 _LEAST_PAUSE_SECONDS = 0.001  # Some writers round the records' times to this.
 
 
 class Timeline(NamedTuple):
-    """When things happened, in seconds from the first sample.
+    """A file's annotations and the times at which recording resumed, in seconds from the first sample.
 
     Attributes:
         resumptions: The first record, and each that follows a pause, with its time.
@@ -63,7 +64,7 @@ def _resumptions(path: Path, header: Header, times: np.ndarray, sfreq: float) ->
     in_order = np.isfinite(times).all() and (pauses > -header.record_seconds / 2).all()
     if header.variant == "+D" and not in_order:
         raise damaged(path, "it may have pauses, but the times of its records are missing or out of order")
-    if not in_order:  # A continuous file has no need of them, and some writers are careless.
+    if not in_order:  # A continuous file does not need the records' times, and some writers get them wrong.
         return [(0, 0.0)]
     least = max(0.5 / sfreq, _LEAST_PAUSE_SECONDS) if header.variant == "+D" else header.record_seconds / 2
     return [(0, 0.0), *((int(record), float(times[record])) for record in np.flatnonzero(pauses > least) + 1)]

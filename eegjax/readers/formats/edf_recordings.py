@@ -26,10 +26,10 @@ _NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no
 
 
 class _Channels(NamedTuple):
-    """What the channels are.
+    """The indices of the EEG and trigger channels, the names of those that are not EEG, and all channels' units.
 
     Attributes:
-        stated: For each channel the microvolts in its unit, 1 if it measures something else, and None if unknown.
+        stated: For each channel the factor to microvolts, 1 if it is no voltage, and None if its unit is unknown.
     """
 
     eeg: list[int]
@@ -68,7 +68,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     paused = len(clock.stretches) > 1
 
     key = content
-    # What reads just as MNE alone reads it is known by the file's content, so its caches and stored runs stay valid.
+    # A file that reads as in plain MNE is keyed by its content alone, so that its caches and stored runs stay valid.
     if paused or count != max(counts) or len(kept) < len(raw.ch_names):
         key = digest(key, count, kept)
     conversions = {
@@ -176,7 +176,7 @@ def _classify(
 
 
 def _microvolts(channels: _Channels, signals: Sequence[Signal], hint: str | None) -> tuple[list[float], list[Note]]:
-    """Returns the microvolts in each channel's unit. Only a guess about the EEG is worth a note."""
+    """Returns each channel's factor to microvolts, and a note if the unit of an EEG channel had to be guessed."""
     unknown_eeg = [index for index in channels.eeg or range(len(signals)) if channels.stated[index] is None]
     peaks = [max(map(abs, signal.physical)) for signal in signals]
     if not unknown_eeg:

@@ -18,7 +18,7 @@ from eegjax.readers.formats.library_warnings import noting_warnings, refusing_wa
 from eegjax.readers.formats.triggers import trigger_runs
 from eegjax.readers.recording import Marker, blaming
 
-# MNE's warnings about what is read from the header here instead.
+# MNE's warnings about annotations, length and scaling, which eegjax reads and checks itself.
 _HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")
 _LEAST_STATUS_STEP = 1 / 64  # BioSemi's headers say 1 or 1/32, but the codes are the digital values in both cases.
 
@@ -28,10 +28,10 @@ class EdfSamples:
     """A picklable reader that gives every channel at one rate.
 
     Attributes:
-        key: Tells a changed file from the one that is still open.
+        key: A digest of the file, so that a changed file is not read through a cached `Raw`.
         names: MNE's name for each of the `signals`.
         scales: The factors from what MNE returns to microvolts.
-        samples_per_record: Of what is returned.
+        samples_per_record: The samples per record at the output rate.
         edges: The records at which the recording starts, resumes after a pause, and ends.
     """
 
@@ -76,7 +76,7 @@ class EdfSamples:
         return markers
 
     def at_native_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
-        """Returns what MNE reads from channels that share a rate."""
+        """Returns channels that share a rate as MNE reads them, neither resampled nor rescaled."""
         count = self.signals[picks[0]].samples_per_record
         group = [index for index, signal in enumerate(self.signals) if signal.samples_per_record == count]
         raw, names = open_raw(self.path, self.key)[0], tuple(self.names[index] for index in group)
@@ -89,7 +89,7 @@ class EdfSamples:
 def open_raw(
     path: Path, key: str, names: tuple[str, ...] = (), stim_channel: str | None = "auto"
 ) -> tuple[mne.io.BaseRaw, tuple[Note, ...]]:
-    """Returns MNE's view of all of a file's channels or of these, without the samples, and notes on its warnings."""
+    """Returns a lazy `Raw` of the named channels, or of all, and notes on MNE's warnings."""
     read = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
     with noting_warnings(path, handled=_HANDLED) as notes:
         # MNE's annotations are not used, and Latin-1 decodes any bytes.
@@ -100,7 +100,7 @@ def open_raw(
 
 
 def mne_gains(raw: mne.io.BaseRaw) -> Float[np.ndarray, " channel"]:
-    """Returns the volts that MNE takes each channel's unit to be. It is 1 for the many spellings that it lacks."""
+    """Returns the factor to volts that MNE applied to each channel. It is 1 for the many units that MNE lacks."""
     return raw._raw_extras[0]["units"]
 
 

@@ -1,4 +1,4 @@
-"""FIF and EEGLAB files that hold epochs, which are read as one signal, end to end."""
+"""Opens FIF and EEGLAB files of epochs. The epochs are concatenated into one signal."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -35,10 +35,10 @@ def open_fif_epochs(path: Path, table: ChannelTable) -> Recording:
     descriptions = ["/".join(names.get(code, [str(code)])) for code in epochs.events[:, 2]]
     rows = [{}] * len(epochs) if epochs.metadata is None else epochs.metadata.to_dict("records")
     starts = epochs.events[:, 0]
-    # Epochs that were made from an array are numbered in place of a time. Others keep the rate they were cut at.
+    # Epochs made from an array have running numbers as event times. Other times are in samples at the original rate.
     if len(starts) > 1 and np.median(np.abs(np.diff(starts))) > 2:
         notes += _overlap_notes(starts / np.ravel(epochs._raw_sfreq)[0], epochs)
-    # Parts of a split file are named by the first.
+    # A split FIF file has further parts, which its first one names.
     files = list(dict.fromkeys([path, *(Path(part.fid.name) for part in epochs._raw)]))
     key = files_digest(files)
     return _recording(path, "FIF epochs", path, key, epochs, None, descriptions, rows, table, notes)
@@ -114,7 +114,7 @@ def _structs(array: Any) -> list[Row]:
 
 
 def _locking_events(events: Sequence[Row], count: int, length: int, zero: float) -> list[list[Row]]:
-    """Returns each epoch's events at its sample `zero`, or all its events if it has none there."""
+    """Returns each epoch's time-locking events, those at its sample `zero`, or all its events if it has none there."""
     inside: list[list[Row]] = [[] for _ in range(count)]
     distances: list[list[float]] = [[] for _ in range(count)]
     for event in events:
@@ -144,7 +144,7 @@ def _cell(value: Any) -> str:
 
 
 def _overlap_notes(onsets: Float[np.ndarray, " epoch"], epochs: mne.BaseEpochs) -> list[Note]:
-    # Epochs with both ends included share one sample with the next, which tells nothing about it.
+    # Epochs that include both ends share one sample with the next, which is too little to count as a leak.
     steps = np.diff(np.sort(onsets[np.isfinite(onsets)]))
     if count := int((steps * epochs.info["sfreq"] < len(epochs.times) - 1.5).sum()):
         message = (

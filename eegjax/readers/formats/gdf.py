@@ -1,4 +1,4 @@
-"""What MNE's GDF reader leaves out: a check of the size, most units, and the rate at which events are counted."""
+"""Adds to MNE's GDF reader a check of the file's size, most units, and the sampling rate of the event table."""
 
 import io
 import struct
@@ -17,7 +17,7 @@ _MICROVOLTS_BY_CODE = {4256: 1e6, 4274: 1e3, 4275: 1.0, 4276: 1e-3}
 
 
 def read_units(path: Path) -> list[float | None]:
-    """Returns the microvolts in each channel's unit, or None if it is no voltage. Refuses a file cut short."""
+    """Returns each channel's factor to microvolts, or None if its unit is no voltage. Refuses a truncated file."""
     with path.open("rb") as file:
         start = file.read(_BLOCK_BYTES)
         if len(start) < _BLOCK_BYTES or not start.startswith(b"GDF"):
@@ -38,7 +38,7 @@ def read_units(path: Path) -> list[float | None]:
 
 
 def read_raw(path: Path) -> mne.io.BaseRaw:
-    """Returns MNE's view of a file."""
+    """Returns the file as MNE's `Raw`, even if it has no event table."""
     try:
         return mne.io.read_raw_gdf(path)
     except IndexError:

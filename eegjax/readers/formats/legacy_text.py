@@ -10,7 +10,9 @@ from eegjax.readers.tables.decoding import decode_text
 
 
 def decode_names(path: Path, names: Sequence[bytes], encoding: str | None) -> tuple[list[str], list[Note]]:
-    """Returns the texts. If their code page is unclear they are read as Latin-1, with a note, as they may go unused.
+    """Returns the decoded texts, and notes.
+
+    If their code page is unclear they are read as Latin-1 with a note, not refused, since they may never be used.
 
     Args:
         encoding: Applies to the texts that are not UTF-8.
@@ -30,7 +32,7 @@ def _decode_legacy(path: Path, names: list[bytes], encoding: str | None) -> tupl
         if encoding:
             codecs.lookup(encoding)
             return [name.decode(encoding) for name in names], []
-        # One text gives the guess more to go by. A name with a line break of its own defeats it.
+        # Joined, the names give more evidence of the code page. That fails if a name contains a line break.
         if len(texts := decode_text(path, b"\n".join(names), None).split("\n")) == len(names):
             return texts, []
     except LookupError as error:

@@ -1,4 +1,4 @@
-"""Turns each warning of MNE, mne-bids, pymatreader or pyxdf into a note or a refusal, unless it is harmless."""
+"""Turns each warning of MNE, mne-bids, pymatreader or pyxdf into a note or an error, unless it is harmless."""
 
 import contextlib
 import logging

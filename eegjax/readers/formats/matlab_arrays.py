@@ -64,7 +64,7 @@ def _load(path: Path) -> tuple[np.ndarray, list[str] | None, float | None]:
         listed = ", ".join(f"{name} = {rate:g}" for name, rate in rates.items())
         raise UserError(f"The sampling rate of {path} is unclear: it has {listed}. Save it with the right one only.")
     lists = [_texts(value) for value in _called(variables, _NAMES).values()]
-    # A list of class labels repeats its entries.
+    # Channel names are unique, which tells them from a list of class labels.
     names = next((texts for texts in lists if len(set(texts)) == len(texts) and len(texts) in array.shape), None)
     return array, names, next(iter(rates.values()), None)
 
@@ -98,7 +98,7 @@ def _texts(value: Any) -> list[str]:
 def _signal(path: Path, variables: dict[str, Any]) -> np.ndarray:
     arrays = {name: np.squeeze(value) for name, value in variables.items() if _is_numeric(value)}
     long = {name: array for name, array in arrays.items() if max(array.shape, default=0) >= _MIN_SAMPLES}
-    # Beside a matrix, a vector is its time or its labels.
+    # If there is a matrix, that is the signal, and any vector holds its times or labels.
     signals = {name: array for name, array in long.items() if array.ndim > 1} or long
     largest = max((array.size for array in signals.values()), default=0)
     signals = {name: array for name, array in signals.items() if array.size >= _SIDE_TABLE_SHARE * largest}

@@ -1,4 +1,4 @@
-"""The codes in a trigger channel."""
+"""Recognises trigger channels, and extracts their event codes."""
 
 import re
 
@@ -25,7 +25,7 @@ def is_named_as_trigger(name: str) -> bool:
 
 
 def trigger_runs(values: Float[np.ndarray, " time"], sfreq: float, *, biosemi: bool = False) -> list[Marker]:
-    """Returns the runs of each code, with 0 for the level at which the channel rests. Noise has none.
+    """Returns the runs of equal codes, with the channel's idle level as code 0. A channel of noise gives none.
 
     Args:
         biosemi: Whether the upper bits are flags about the device.

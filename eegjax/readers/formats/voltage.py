@@ -1,4 +1,4 @@
-"""The unit that a header states for a channel, and the one to assume where it states none."""
+"""Converts a channel's stated unit to microvolts, and guesses the unit where a header states none."""
 
 import re
 

@@ -33,7 +33,7 @@ _SAMPLES_FOR_PEAK = 10_000
 
 
 class _Parsed(NamedTuple):
-    """What is cached beside the samples, as pyxdf takes seconds for each million.
+    """The markers and warnings of a file. They are cached with its samples, as pyxdf takes seconds per million.
 
     Attributes:
         markers: For each marker stream, the time stamp, seconds and text of each marker.
@@ -44,7 +44,7 @@ class _Parsed(NamedTuple):
 
 
 def open_xdf(path: Path, hints: Hints) -> Recording:
-    """Returns the file's EEG stream, on the clock that its time stamps show."""
+    """Returns the file's EEG stream, with a clock fitted to its time stamps."""
     streams = list_streams(path)
     stream, notes = _choose(path, streams)
     key = digest(_VERSION, "xdf", files_digest([path]))
@@ -61,7 +61,7 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     types = [channel.type for channel in stream.channels]
     triggers = [i for i, name in enumerate(ch_names) if is_named_as_trigger(name) or _MARKER_TYPE.search(types[i])]
     others = [index for index, ch_type in enumerate(types) if ch_type and not _EEG_TYPE.fullmatch(ch_type)]
-    # Types that call nothing EEG are of some other scheme.
+    # If no channel has the type EEG, the types follow some other convention and are ignored.
     not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
     eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
     units = [stated_microvolts(channel.unit) or _POWERS_OF_TEN.get(channel.unit) for channel in stream.channels]

@@ -1,4 +1,4 @@
-"""Walks the chunks of an XDF file, because pyxdf allocates whatever size they claim."""
+"""Lists an XDF file's streams and checks its chunks' sizes, because pyxdf allocates whatever size they claim."""
 
 import dataclasses
 import math
@@ -37,7 +37,7 @@ class Stream:
 
 
 def list_streams(path: Path) -> list[Stream]:
-    """Returns the streams of a file whose chunks all have room for what they claim."""
+    """Returns the file's streams. Raises a `UserError` if a chunk is corrupt, or claims more data than it holds."""
     streams: dict[int, Stream] = {}
     size = path.stat().st_size
     with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""A table in a zip archive, as phone apps share their recordings."""
+"""Extracts a table from a zip archive, which is how phone apps share their recordings."""
 
 import zipfile
 from pathlib import Path, PurePosixPath

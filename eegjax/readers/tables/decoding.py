@@ -1,4 +1,4 @@
-"""From a file's bytes to its text: byte-order marks, UTF-16 and legacy code pages."""
+"""Reads and decodes text files, detecting byte-order marks, UTF-16 and legacy code pages."""
 
 import codecs
 import re
@@ -121,7 +121,10 @@ def _find_code_page(path: Path, content: bytes) -> str:
 
 
 def _could_be_east_asian(content: bytes, words: list[bytes], page: str) -> bool:
-    """An accent and the letter after it may pass for a character, but then that stands within a Latin word."""
+    """Whether the content is plausible text in this East Asian code page.
+
+    An accented letter and the next one may decode as one character too, but that then stands within a Latin word.
+    """
     if all(map(_UNIT_SYMBOL.fullmatch, words)):
         return False
     try:

@@ -1,4 +1,4 @@
-"""Where a signal table starts and how it is written, judged from its first lines."""
+"""Detects a signal table's separator, decimal mark, header and first row from its first lines."""
 
 import dataclasses
 import re

@@ -1,4 +1,4 @@
-"""Signal tables: one row per sample, one column per channel."""
+"""Reads signal tables, which have one row per sample and one column per channel."""
 
 import io
 import re
@@ -127,7 +127,7 @@ def _parse(path: Path, text: str, first_row: int, layout: TableLayout) -> pd.Dat
 
 
 def _parse_quickly(text: str, first_row: int, layout: TableLayout, number_type: str | None) -> pd.DataFrame | None:
-    """Returns None if pandas' C parser cannot be trusted with the cells.
+    """Returns the cells as parsed by pandas' C parser, or None if its result cannot be trusted.
 
     Without a `number_type`, only those numeric columns that hold something else come back as text.
     """
@@ -177,7 +177,10 @@ def _clean(cells: pd.Series) -> pd.Series:
 
 
 def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) -> dict[int, UserError]:
-    """If the last line is shorter than those before, empties its last cell and returns the columns' errors."""
+    """Returns an error for each column that a truncated last line affects, and empties that line's last cell.
+
+    The line counts as truncated if it is shorter than those before.
+    """
     tail = text[-(_COMPARED_LINES + 1) * 40 * layout.width :].rstrip("\n").split("\n")[1:][-_COMPARED_LINES:]
     rows = split_lines("\n".join(tail[-len(cells) :]), layout.separator, limit=_COMPARED_LINES)
     if len(rows) < 2 or cells.empty:
@@ -193,7 +196,10 @@ def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) 
 def _convert(
     path: Path, label: Label, parts: list[pd.Series], layout: TableLayout
 ) -> tuple[pd.Series, UserError | None]:
-    """Returns a column as numbers if it holds nothing else, and what is wrong with it if it holds any."""
+    """Returns a column as floats if all its filled cells are numbers, and otherwise as text.
+
+    A column that mixes numbers with text or empty cells comes with the error that says so.
+    """
     if not any(map(_holds_a_number, parts)):
         return _as_text(parts), None
     try:
