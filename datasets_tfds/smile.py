@@ -13,7 +13,7 @@ from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, T
 from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
-from datasets_tfds.search import find_one_file
+from datasets_tfds.source_files import find_one_file
 
 
 class Block(NamedTuple):
@@ -55,7 +55,7 @@ class Smile(CorpusBuilder):
         folder_name="SMILE",
         class_names=("no stress", "stress"),
         subjects=(),
-        fixed_split=SubjectSplit(),  # Unused: the file names nobody.
+        fixed_split=SubjectSplit(),  # Unused: the file has no subject ids.
         features=True,
     )
 

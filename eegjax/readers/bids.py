@@ -1,4 +1,4 @@
-"""The EEG recordings of a BIDS root, with what its tables say about their people, channels and events."""
+"""Opens the EEG recordings of a BIDS root, with the participants, channels and events from its sidecar files."""
 
 import csv
 import dataclasses
@@ -61,7 +61,7 @@ class _Tables:
     """Finds and reads a root's sidecar files, each only once.
 
     Attributes:
-        notes: What has come up since the last recording took them.
+        notes: The notes from reading sidecars that have not been attached to a recording yet.
     """
 
     root: Path
@@ -79,19 +79,21 @@ class _Tables:
         return self._rows[path]
 
     def inherited(self, path: Path, ending: str) -> list[Path]:
-        """Returns the sidecars that apply to a recording, the most specific last: those above it that it matches."""
+        """Returns the sidecars that apply to a recording by BIDS's inheritance principle, the most specific last."""
         entities = set(path.name.split("_")[:-1])
         folders = [folder for folder in reversed(path.parents) if folder.is_relative_to(self.root)]
-        levels = [[own for own in folder.glob(f"*{ending}") if own.name.split("_")[-1] == ending] for folder in folders]
+        levels = [
+            [file for file in folder.glob(f"*{ending}") if file.name.split("_")[-1] == ending] for folder in folders
+        ]
         return [
             sidecar
             for level in levels
-            for sidecar in sorted(level, key=lambda own: (own.name.count("_"), own.name))
+            for sidecar in sorted(level, key=lambda file: (file.name.count("_"), file.name))
             if set(sidecar.name.split("_")[:-1]) <= entities
         ]
 
     def nearest(self, path: Path, ending: str) -> Path | None:
-        """Returns the one table that applies to a recording, if any does."""
+        """Returns the most specific sidecar that applies to a recording, or None."""
         return next(reversed(self.inherited(path, ending)), None)
 
     def columns_of(self, path: Path, subject: str, session: str) -> dict[str, str]:
@@ -106,7 +108,7 @@ class _Tables:
         for table, column, names in lookups:
             rows = [row for row in self.rows(table) if row.get(column, "?").replace("\\", "/") in names]
             rows = [row for row in rows if row.get("participant_id", subject) in (f"sub-{subject}", subject)]
-            # A person may have a row for each session. What differs between the rows that remain is unknown.
+            # A person may have a row for each session. A column on which the remaining rows disagree is not used.
             rows = [row for row in rows if row.get("session_id") in (f"ses-{session}", session)] or rows
             for name, cell in (rows[0] if rows else {}).items():
                 agreed = cell if all(row[name] == cell for row in rows) else ""
@@ -126,7 +128,7 @@ def _read_tsv(path: Path, encoding: str | None) -> tuple[list[Row], list[Note]]:
         content = decode_text(path, content, encoding).encode()
     lines, notes = decode_names(path, content.splitlines(), encoding)
     header = next((line for line in lines if line.strip()), "")
-    separator = next((own for own in "\t;," if own in header), "\t")  # A spreadsheet may have saved it as CSV.
+    separator = next((mark for mark in "\t;," if mark in header), "\t")  # A spreadsheet may have saved it as CSV.
     # Line by line, so that a stray quotation mark cannot swallow the rows below it.
     cells = [next(csv.reader([line.lstrip("\ufeff")], delimiter=separator), []) for line in lines]
     filled = [(number, [cell.strip() for cell in row]) for number, row in enumerate(cells, 1) if "".join(row).strip()]
@@ -149,7 +151,7 @@ def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
         clock = recording.clock or Clock.steady(recording.num_samples, recording.sfreq)
         listed, skipped = _annotations(events_path, tables.rows(events_path))
         unrecorded = [mark for mark in recording.annotations if mark.description == _UNRECORDED]
-        unrecorded = [mark for mark in unrecorded if mark[:3] not in {own[:3] for own in listed}]
+        unrecorded = [mark for mark in unrecorded if mark[:3] not in {event[:3] for event in listed}]
         events, joints = split_joints([*listed, *unrecorded], clock)
         events, cut_notes = cut_to_recording(events_path, events, clock)
         notes = [*(note for note in notes if "annotation(s)" not in note.message), *skipped, *cut_notes]
@@ -164,7 +166,7 @@ def _rate_notes(sidecars: Sequence[Path], sfreq: float) -> list[Note]:
         try:
             stated = float(json.loads(sidecar.read_bytes())["SamplingFrequency"])
         except (OSError, ValueError, TypeError, KeyError):
-            continue  # Nothing else in it is used, so it cannot veto the recording.
+            continue  # The sidecar serves only this check, so a broken one must not stop the recording's use.
         message = f"An eeg.json states {stated:g} Hz, but its recording {sfreq:g} Hz, which was used."
         return [] if math.isclose(stated, sfreq, rel_tol=1e-3) else [Note("warning", message)]
     return []

@@ -1,8 +1,9 @@
-"""When a recording's samples were taken, and where it has gaps.
+"""Estimates from time stamps when a recording's samples were taken, and where it has gaps.
 
 A time stamp often says when a sample arrived, not when it was taken. Wireless samples arrive in bursts, and some
-clocks tick only once a second. So a stamp can be late, but never early: a sample's delay behind a steady beat rises
-and falls, while its lowest value stays level. Only lost samples lift that floor for good.
+clocks tick only once a second. So a stamp can be late, but never early. A sample's delay, which is its stamp minus
+the time that a steady rate predicts, rises and falls, while the lowest delay, the "floor", stays level. Only lost
+samples raise the floor for good.
 """
 
 import bisect
@@ -21,16 +22,16 @@ _RATE_TOLERANCE = 0.015  # Headsets are off by up to 1%, and 250 Hz must not pas
 _CATCH_UP_SECONDS = 20  # Samples that a stalled link delivers within this time were delayed, not lost.
 _BLOCK_SECONDS, _LAST_SECONDS = 0.5, 3
 _JITTER_FACTOR = 8
-_UNEVEN_SECONDS = 0.03  # By this much, the stamps of neighbouring packets may be off each other.
+_UNEVEN_SECONDS = 0.03  # The jitter that is allowed between the stamps of neighbouring packets.
 _FEWEST_TICKS = 3
 _LONG_PAUSE_SECONDS, _LONGEST_BURST_SECONDS = 1.5, 1
 _SHORTEST_EPOCH_SECONDS = 0.15
 _SHORTEST_PERIOD = 1e-5  # Stamps that are closer together belong to a single burst.
-_FEWEST_BLOCKS, _BLOCKS_FOR_OWN_RATE = 4, 20
+_FEWEST_BLOCKS, _BLOCKS_FOR_SEPARATE_RATE = 4, 20
 
 
 class Stretch(NamedTuple):
-    """Samples `start` to `stop` without a gap. The first is `onset` seconds into the recording."""
+    """A run of samples without a gap, `start` to `stop`. The first is `onset` seconds into the recording."""
 
     start: int
     stop: int
@@ -48,7 +49,7 @@ class Clock:
 
     Attributes:
         zero: The time stamp of the first sample.
-        scatter: The seconds by which a stamp may be off.
+        scatter: The jitter of the stamps: the seconds by which one may be off.
         restarts: How often the stamps went back. What follows is then placed right after what came before.
     """
 
@@ -59,13 +60,13 @@ class Clock:
 
     @classmethod
     def steady(cls, num_samples: int, sfreq: float, onsets: Sequence[tuple[int, float]] = ((0, 0.0),)) -> Self:
-        """Returns an exact clock. `onsets` has the first sample of each stretch, and its time."""
+        """Returns a clock at exactly this rate. `onsets` has the first sample of each stretch, and its time."""
         stops = [*(start for start, _ in onsets[1:]), num_samples]
         return cls(tuple(Stretch(start, stop, at, 1 / sfreq) for (start, at), stop in zip(onsets, stops, strict=True)))
 
     @classmethod
     def from_stamps(cls, stamps: Seconds, known_gaps: Sequence[int] = ()) -> Self | None:
-        """Returns the clock that each sample's time stamp shows, or None if they do not advance. NaN is no stamp.
+        """Fits a clock to the samples' time stamps, or returns None if they do not advance. NaN is a missing stamp.
 
         Args:
             known_gaps: The first sample after each gap that a counter shows.
@@ -79,7 +80,7 @@ class Clock:
             return None
         pause = _usual_pause(times, period)
         block = max(2, round(min(max(_BLOCK_SECONDS, 2 * pause) / period, len(times))))
-        for _ in range(2):  # Gaps show against the period, and the period is measured between gaps.
+        for _ in range(2):  # Finding gaps needs the period, and the period is measured between gaps.
             tolerance = _tolerance(times, period, pause, block)
             resets = np.union1d(fresh_starts, np.flatnonzero(np.diff(times) < -max(tolerance, _BLOCK_SECONDS)) + 1)
             parts = zip([0, *resets], np.split(times, resets), strict=True)
@@ -91,7 +92,7 @@ class Clock:
 
     @property
     def rate(self) -> float:
-        """The samples per second, gaps aside."""
+        """The measured samples per second, not counting gaps."""
         return self.stretches[-1].stop / self._recorded_seconds
 
     @property
@@ -110,43 +111,48 @@ class Clock:
         return abs(self.rate / sfreq - 1) <= _RATE_TOLERANCE + min(self.scatter / self._recorded_seconds, 0.5)
 
     def at_rate(self, sfreq: float) -> Self:
-        """Returns the clock with exactly this rate wherever its own differs only by the scatter of the stamps."""
+        """Returns the clock with this exact rate in each stretch whose measured rate is within the jitter of it."""
         stretches, end = [], 0.0
-        for own in self.stretches:
-            if abs(own.period - 1 / sfreq) * (own.stop - own.start) <= self.scatter:
-                own = own._replace(period=1 / sfreq)
-            stretches.append(own := own._replace(onset=max(own.onset, end)))
-            end = own.end
+        for stretch in self.stretches:
+            if abs(stretch.period - 1 / sfreq) * (stretch.stop - stretch.start) <= self.scatter:
+                stretch = stretch._replace(period=1 / sfreq)
+            stretches.append(stretch := stretch._replace(onset=max(stretch.onset, end)))
+            end = stretch.end
         return dataclasses.replace(self, stretches=tuple(stretches))
 
     def stretch_of(self, sample: int) -> Stretch:
         """Returns the stretch that holds a sample, or else the nearest."""
-        return self.stretches[max(bisect.bisect_right(self.stretches, sample, key=lambda own: own.start) - 1, 0)]
+        index = bisect.bisect_right(self.stretches, sample, key=lambda stretch: stretch.start) - 1
+        return self.stretches[max(index, 0)]
 
     def seconds_at(self, sample: int) -> float:
         """Returns the time of a sample."""
-        own = self.stretch_of(sample)
-        return own.onset + (sample - own.start) * own.period
+        stretch = self.stretch_of(sample)
+        return stretch.onset + (sample - stretch.start) * stretch.period
 
     def sample_at(self, seconds: float) -> int:
-        """Returns the sample at a time. In a gap it is the first after it, and outside the recording an invalid one."""
-        index = max(bisect.bisect_right(self.stretches, seconds, key=lambda own: own.onset) - 1, 0)
-        own = self.stretches[index]
+        """Returns the index of the sample at a time.
+
+        In a gap it is the first sample after the gap. Outside the recording it is out of range.
+        """
+        index = max(bisect.bisect_right(self.stretches, seconds, key=lambda stretch: stretch.onset) - 1, 0)
+        stretch = self.stretches[index]
+        periods = min(max((seconds - stretch.onset) / stretch.period, -(2.0**62)), 2.0**62)
         # Rounding twice makes one trial's end and the next one's onset the same sample, despite floating-point error.
-        sample = own.start + round(round(min(max((seconds - own.onset) / own.period, -(2.0**62)), 2.0**62), 4))
-        return sample if index == len(self.stretches) - 1 else min(sample, own.stop)
+        sample = stretch.start + round(round(periods, 4))
+        return sample if index == len(self.stretches) - 1 else min(sample, stretch.stop)
 
     @property
     def _recorded_seconds(self) -> float:
-        return sum(own.end - own.onset for own in self.stretches)
+        return sum(stretch.end - stretch.onset for stretch in self.stretches)
 
 
 def _without_strays(times: Seconds) -> Seconds:
-    return scipy.ndimage.median_filter(times, 5, mode="nearest")  # It leaves rising stamps as they are.
+    return scipy.ndimage.median_filter(times, 5, mode="nearest")  # Outliers go, and rising stamps stay as they are.
 
 
 def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
-    """Returns stamps that begin anew with each epoch as if they counted on, and where each later epoch starts.
+    """Unwraps stamps that restart with each epoch. Returns them, and the first sample of each later epoch.
 
     There may be so many of these steps back that they would pass for jitter.
     """
@@ -161,7 +167,7 @@ def _counting_on(times: Seconds) -> tuple[Seconds, Int[np.ndarray, " start"]]:
 
 
 def _rough_period(times: Seconds) -> float | None:
-    """Returns the mean step without gaps, or None if the stamps hardly move."""
+    """Returns a first estimate of the sampling period, ignoring gaps, or None if the stamps hardly move."""
     steps = np.diff(times)
     # A burst arrives within moments. If much time passes between the long pauses, they are gaps, however many.
     is_long = steps > _LONG_PAUSE_SECONDS
@@ -169,7 +175,7 @@ def _rough_period(times: Seconds) -> float | None:
         steps = steps[~is_long]
     if len(rises := np.sort(steps[steps > 0])) < _FEWEST_TICKS:
         return None
-    # Pauses between bursts must stay in, and differ from gaps by being common.
+    # Pauses between bursts count towards the period, and gaps do not. The pauses are told by being common.
     common = rises[max(len(rises) - 1 - max(3, len(steps) // 2000), (len(rises) - 1) // 2)]
     period = float(steps[(steps <= 1.5 * common) & (steps > -_BLOCK_SECONDS)].mean())
     middle = float(np.median(steps))
@@ -194,7 +200,7 @@ def _floor_of_blocks(times: Seconds, period: float, block: int) -> tuple[Int[np.
 
 
 def _tolerance(times: Seconds, period: float, pause: float, block: int) -> float:
-    """Returns the rise of the floor that is still no gap."""
+    """Returns the seconds by which the floor of the delays may rise without counting as a gap."""
     changes = np.diff(_floor_of_blocks(times, period, block)[1])
     jitter = float(np.median(np.abs(changes - np.median(changes)))) if len(changes) else 0
     is_even = np.diff(times).min() > period - max(period / 10, 0.0011)  # Stamps are often rounded to milliseconds.
@@ -213,7 +219,7 @@ def _gaps(times: Seconds, period: float, pause: float, tolerance: float) -> list
 
 
 def _drift(times: Seconds, period: float, block: int) -> float | None:
-    """Returns by how much the floor of a stretch rises from sample to sample, if it is long enough to tell."""
+    """Returns the error in `period`, which is the slope of the floor, or None if the stretch is too short."""
     samples, delays = _floor_of_blocks(times, period, block)
     if not (half := len(samples) // 2) or len(samples) < _FEWEST_BLOCKS:
         return None
@@ -221,9 +227,9 @@ def _drift(times: Seconds, period: float, block: int) -> float | None:
 
 
 def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
-    drifts = [(drift, len(own) ** 2) for own in stretches if (drift := _drift(own, period, block)) is not None]
+    drifts = [(drift, len(times) ** 2) for times in stretches if (drift := _drift(times, period, block)) is not None]
     if drifts:
-        return float(np.average([own for own, _ in drifts], weights=[own for _, own in drifts]))
+        return float(np.average([drift for drift, _ in drifts], weights=[weight for _, weight in drifts]))
     longest = max(stretches, key=len)
     is_smooth = len(longest) > 2 and np.median(np.diff(longest)) > period / 2
     return float(np.polyfit(np.arange(len(longest)), longest - longest[0], 1)[0] - period) if is_smooth else 0
@@ -232,12 +238,12 @@ def _pooled_drift(stretches: list[Seconds], period: float, block: int) -> float:
 def _fit(
     times: Seconds, breaks: list[int], resets: set[int], period: float, block: int
 ) -> tuple[tuple[Stretch, ...], float]:
-    """Returns the stretches, each a line along the floor of its stamps, and the time of the first sample."""
+    """Fits a line to the least delayed stamps of each stretch. Returns the stretches, and the first sample's time."""
     stretches: list[Stretch] = []
     zero = shift = 0.0
     for start, stop in zip([0, *breaks], [*breaks, len(times)], strict=True):
         samples, delays = _floor_of_blocks(times[start:stop], period, block)
-        drift = (len(samples) >= _BLOCKS_FOR_OWN_RATE and _drift(times[start:stop], period, block)) or 0.0
+        drift = (len(samples) >= _BLOCKS_FOR_SEPARATE_RATE and _drift(times[start:stop], period, block)) or 0.0
         stamp, end = float(np.median(delays - drift * samples)), stretches[-1].end if stretches else 0.0
         zero = zero if stretches else stamp
         shift = end - stamp if start in resets or not stretches else shift

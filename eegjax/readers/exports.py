@@ -1,4 +1,4 @@
-"""Reads a headset's export by the description of its layout."""
+"""Reads a table that a headset's software exported, using its layout from `headsets`."""
 
 import re
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ def contents_of_export(path: Path, table: SignalTable, device: Device, names: li
         },
     )
     _add_missing(roles, {name: numeric[name] for name in eeg})
-    _add_codes(roles, device, {name: own for name, own in cells.items() if name not in eeg}, is_sample)
+    _add_codes(roles, device, {name: column for name, column in cells.items() if name not in eeg}, is_sample)
     clocks = {name: cells[name][rows] for name in _named(device.clock, cells)}
     stamps, lost = best_timing(clocks, [cells[name][rows] for name in _named(device.counter, cells)])
     if clocks and stamps is None and lost is None:
@@ -69,10 +69,11 @@ def _only_lacks_samples(cells: pd.Series, values: np.ndarray, rows: slice | np.n
 
 
 def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
-    # A channel that is mostly missing must not cost the others their samples.
+    # A sample that one channel lacks is dropped from all, so a mostly empty channel is marked as faulty instead.
     for name in (name for name, values in eeg.items() if np.isnan(values).mean() > 0.5):
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
-    missing = np.any([np.isnan(own) for name, own in eeg.items() if name not in roles.faults] or [[False]], axis=0)
+    is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
+    missing = np.any(is_nan or [[False]], axis=0)
     roles.missing = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
@@ -93,13 +94,13 @@ def _add_codes(roles: Roles, device: Device, cells: Cells, is_sample: np.ndarray
             codes = ", ".join(dict.fromkeys(run.description for run in in_gaps))
             roles.warnings.append(f"Markers that were set during a gap in the recording were left out: {codes}.")
         roles.markers[name] = in_samples([run for run in runs if run not in in_gaps])
-    for name, own in cells.items():
-        if name not in marker_columns and (runs := few_runs(own, always=False)):
+    for name, column in cells.items():
+        if name not in marker_columns and (runs := few_runs(column, always=False)):
             roles.other_codes[name] = in_samples(runs)
 
 
 def _set_in_gaps(runs: list[Marker], device: Device, cells: Cells, is_sample: np.ndarray) -> list[Marker]:
-    """Returns the markers on rows of their own that the next sample follows too late to stand for them."""
+    """Returns the markers that were set during a gap: on a row without EEG, and long before the next sample."""
     samples = np.flatnonzero(is_sample)
     alone = [run for run in runs if not is_sample[run.start] and run.start < samples.max(initial=0)]
     clock = next(iter(_named(device.clock, cells)), None)
@@ -110,7 +111,7 @@ def _set_in_gaps(runs: list[Marker], device: Device, cells: Cells, is_sample: np
 
 
 def _as_intervals(runs: list[Marker], numbers: np.ndarray) -> list[Marker]:
-    """Returns the markers without those that end an interval, which give it its length instead."""
+    """Merges each start marker with its end marker, which has the same number negated, into one with a length."""
     ends = {-numbers[row]: row for row in np.flatnonzero(numbers < 0).tolist()}
     starts = (run for run in runs if not numbers[run.start] < 0)
     return [run._replace(length=max(ends.get(numbers[run.start], 0) - run.start, run.length)) for run in starts]

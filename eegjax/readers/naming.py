@@ -68,7 +68,7 @@ def divide_ratings(labels: Sequence[str], origins: Sequence[str], threshold: flo
 
 
 def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: Sequence[str]) -> list[Note]:
-    """Points out classes that look like ratings, like missing values, or like slips for another class."""
+    """Returns warnings about classes that look like ratings, missing values, or typos of another class."""
     if all(map(_RATING.fullmatch, class_names)):
         if len(class_names) <= _MOST_NUMBERED_CLASSES and (len(class_names) < 3 or all(map(str.isdigit, class_names))):
             return []
@@ -78,31 +78,36 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
         )
         return [Note("warning", message, len(class_names))]
     notes, counts = [], collections.Counter(labels)
-    usual_first = sorted(range(len(class_names)), key=lambda own: (-counts[own], len(class_names[own])))[:200]
-    for rank, own in enumerate(usual_first):
-        name = class_names[own]
+    usual_first = sorted(range(len(class_names)), key=lambda index: (-counts[index], len(class_names[index])))[:200]
+    for rank, index in enumerate(usual_first):
+        name = class_names[index]
         meant = (
             class_names[other]
             for other in usual_first[:rank]
-            if _is_slip(name, class_names[other], counts[own] / counts[other])
+            if _is_slip(name, class_names[other], counts[index] / counts[other])
         )
         slip = next((f"a slip for {other!r}" for other in meant), "")
         if likeness := "a missing value" if _NO_VALUE.fullmatch(name) else slip:
-            places = list(dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == own))
+            places = list(
+                dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == index)
+            )
             message = f"The label {name!r} is a class of its own, but looks like {likeness}: {first_few(places, 3)}."
-            notes.append(Note("warning", message, counts[own]))
+            notes.append(Note("warning", message, counts[index]))
     return notes
 
 
 def _is_slip(name: str, other: str, share: float) -> bool:
-    """Whether a name differs only in punctuation, width or accents, or else is rare and differs by a letter."""
+    """Whether a name looks like a typo of another.
+
+    It does if it differs only in punctuation, character width or accents, or if it is rare and differs by a letter.
+    """
     first, second = (
         re.sub(
             r"[\s_,;:!?'\"`\u0300-\u036f\u3002]|\.(?![0-9])|(?<=\w)-(?=\w)",
             "",
-            unicodedata.normalize("NFKD", own).casefold(),
+            unicodedata.normalize("NFKD", text).casefold(),
         )
-        for own in (name, other)
+        for text in (name, other)
     )
     if first == second:
         return True

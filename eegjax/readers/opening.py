@@ -47,12 +47,13 @@ def open_folder(
         sfreq: The sampling rate to use where neither a file nor the manifest states one.
         unit: V, mV or uV (the default), for files that state none.
         events: The annotations or markers that are trials. If empty, all that have a duration.
-        encoding: Of text that is not Unicode. If `None`, it is detected.
+        encoding: The encoding of text that is not Unicode. If `None`, it is detected.
         pattern: The files' names, in place of a manifest.
         event_seconds: The length of a trial whose event has none.
         target: The column from which the trials get their `label`. "subject" leaves it as the manifest has it.
         threshold: With it, labels are ratings, and become "low" or "high".
-        start_seconds, stop_seconds: The crop to come. If it starts before the event, each trial includes that lead.
+        start_seconds, stop_seconds: The crop that is applied later. With a negative start, each trial is cut to
+            include that much time before its event.
     """
     if not source:
         raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
@@ -83,7 +84,7 @@ def open_recording(
     encoding: str | None,
     unit_is_asked: bool = False,
 ) -> Trials:
-    """Returns one whole file as one trial, with the channels that a trained model reads. Epochs are its pieces.
+    """Returns a whole file as one trial, with the channels that a trained model reads. Epochs become its pieces.
 
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
@@ -95,7 +96,7 @@ def open_recording(
         recording = _open_file(path, hints)
     _require_unit_applies(hints.unit if unit_is_asked else None, [recording])
     if recording.epochs:
-        joints = tuple(round(own.onset * (recording.sfreq or 1)) for own in recording.epochs[1:])
+        joints = tuple(round(epoch.onset * (recording.sfreq or 1)) for epoch in recording.epochs[1:])
         recording = dataclasses.replace(recording, epochs=(), joints=joints)
     if sfreq is None and recording.sfreq is None and not (recording.clock and recording.clock.nominal_rate):
         raise UserError(f"{file} does not state its sampling rate. Give it with --sfreq, or sfreq= in Python.")
@@ -117,15 +118,15 @@ def listed_files(source: str | Path, *, pattern: str, encoding: str | None) -> l
     else:
         manifests = [find_manifest(source, encoding=encoding) if source.is_dir() else source]
         entries = read_manifest(manifests[0], encoding=encoding)[0]
-    # A header's samples and markers lie beside it under the same name.
-    stems = {(own.path.parent, own.path.stem) for own in entries}
+    # A header file's sample and marker files lie beside it, under the same name.
+    stems = {(entry.path.parent, entry.path.stem) for entry in entries}
     beside = (path for folder in {folder for folder, _ in stems} for path in folder.iterdir())
     return [*manifests, *(path for path in beside if (path.parent, path.stem) in stems)]
 
 
 def _require_unit_applies(unit: str | None, recordings: Sequence[Recording]) -> None:
     """Raises a `UserError` if every file states another unit."""
-    stated = {own for recording in recordings for own in recording.stated_units}
+    stated = {factor for recording in recordings for factor in recording.stated_units}
     if unit and stated and not stated & {None, MICROVOLTS_PER_UNIT[unit]}:
         raise UserError(
             f"The unit {unit} would be ignored, because {recordings[0].path} states another"

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.cached_samples import read_cached
 from eegjax.readers.clock import Clock
 from eegjax.readers.column_roles import contents_of_array, contents_of_table
 from eegjax.readers.recording import (
@@ -31,7 +31,8 @@ from eegjax.readers.tables import read_signal_table
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
 
-# Stored runs know their data by the first. So it rises only if the same columns and rows would give other samples.
+# Part of the key by which stored runs identify their data. Raise it only if the same columns and rows would give
+# other samples.
 _SAMPLES_VERSION = 1
 _CACHE_VERSION = 4  # Raise this whenever anything that is cached about a file could differ.
 _SLOWEST_WAVEFORM_HZ = 50
@@ -75,7 +76,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         raise UserError(
             f"By its time stamps, {path} has {clock.rate:.2g} rows a second, too few for a waveform. {roles.if_slow}"
         )
-    # A short recording's clock may leave the rate open.
+    # A short recording's stamps may not settle the rate. The device's usual one is then taken, if they agree with it.
     is_usual = not hints.sfreq and clock and roles.usual_sfreq and clock.agrees_with(roles.usual_sfreq)
     sfreq = roles.usual_sfreq if is_usual and clock and clock.nominal_rate is None else roles.sfreq
     unit = "uV" if roles.all_microvolts else hints.unit or "uV"
@@ -95,7 +96,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         clock=clock,
         num_samples=num_samples,
         key=digest(key, unit, *roles.microvolts.items()),
-        read=functools.partial(_read, path, array_path, scales),
+        read=functools.partial(read_cached, path, array_path, scales),
         annotations=_missing_samples(roles, clock, num_samples, sfreq or hints.sfreq),
         read_markers=functools.partial(_as_markers, roles.markers),
         other_codes=_as_markers(roles.other_codes),
@@ -105,7 +106,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
 
 
 def _as_markers(runs: dict[str, list]) -> dict[str, list[Marker]]:
-    return {name: [Marker(*run) for run in own] for name, own in runs.items()}
+    return {name: [Marker(*run) for run in column_runs] for name, column_runs in runs.items()}
 
 
 def _missing_samples(roles: Roles, clock: Clock | None, count: int, sfreq: float | None) -> tuple[Annotation, ...]:
@@ -163,14 +164,3 @@ def _load_array(path: Path) -> np.ndarray:
             "Save one recording per file, as real numbers of shape (channel, time)."
         )
     return array
-
-
-def _read(
-    path: Path, array_path: Path, scales: np.ndarray, picks: list[int], start: int, stop: int
-) -> Float[np.ndarray, "channel time"]:
-    try:
-        signal = np.load(array_path, mmap_mode="r")[picks, start:stop]
-    except (OSError, ValueError, EOFError) as error:
-        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
-    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
-        return (np.asarray(signal, dtype=np.float64) * scales[picks, None]).astype(np.float32)

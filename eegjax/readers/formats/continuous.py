@@ -24,7 +24,7 @@ from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts
 from eegjax.readers.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
 
-# The endings that `mne.io.read_raw` knows, but for those with a reader of their own here.
+# The file endings that `mne.io.read_raw` knows, except those that another module here reads.
 KINDS = {
     ending: kind
     for kind, endings in {
@@ -83,7 +83,7 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
 
     ch_names = tuple(raw.ch_names)
     types = table.types(ch_names, raw.get_channel_types())
-    not_eeg = frozenset(name for name, own in zip(ch_names, types, strict=True) if own != "eeg")
+    not_eeg = frozenset(name for name, ch_type in zip(ch_names, types, strict=True) if ch_type != "eeg")
     triggers = [index for index, name in enumerate(ch_names) if types[index] == "stim" or is_named_as_trigger(name)]
     clock, marks = Clock.steady(num_samples, sfreq), raw.annotations
     onsets, descriptions = (marks.onset - raw.first_time).tolist(), map(str, marks.description)

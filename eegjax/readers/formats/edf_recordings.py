@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from datasets_tfds.edf_header import Header, Signal, parse_header
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
+from eegjax.errors import UserError
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names, is_named_as_eeg
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.edf_annotations import read_timeline
-from eegjax.readers.formats.edf_header import Signal, read_header
 from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, open_raw
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.formats.triggers import is_named_as_trigger
@@ -25,10 +26,10 @@ _NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no
 
 
 class _Channels(NamedTuple):
-    """What the channels are.
+    """The indices of the EEG and trigger channels, the names of those that are not EEG, and all channels' units.
 
     Attributes:
-        stated: For each channel the microvolts in its unit, 1 if it measures something else, and None if unknown.
+        stated: For each channel the factor to microvolts, 1 if it is no voltage, and None if its unit is unknown.
     """
 
     eeg: list[int]
@@ -39,7 +40,7 @@ class _Channels(NamedTuple):
 
 def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     """Returns a recording at the rate of its EEG. Channels with another rate are resampled if they are read."""
-    header = read_header(path)
+    header = _checked_header(path)
     content = files_digest([path])
     raw, mne_notes = open_raw(path, content)
     # MNE takes a padded annotation label for a signal's.
@@ -53,7 +54,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         raise damaged(path, "its header gives no channel a physical and a digital range")
 
     microvolts, unit_notes = _microvolts(channels, signals, hints.unit)
-    scales = [own / gain for own, gain in zip(microvolts, mne_gains(raw)[kept], strict=True)]
+    scales = [factor / gain for factor, gain in zip(microvolts, mne_gains(raw)[kept], strict=True)]
     # MNE's own trigger channels hold codes, whatever their unit.
     scales = [1e6 if math.isclose(x, 1e6) or kind == "stim" else x for x, kind in zip(scales, mne_types, strict=True)]
     counts = [signal.samples_per_record for signal in signals]
@@ -67,10 +68,14 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     paused = len(clock.stretches) > 1
 
     key = content
-    # What reads just as MNE alone reads it is known by the file's content, so its caches and stored runs stay valid.
+    # A file that reads as in plain MNE is keyed by its content alone, so that its caches and stored runs stay valid.
     if paused or count != max(counts) or len(kept) < len(raw.ch_names):
         key = digest(key, count, kept)
-    conversions = {index: own for index, own in enumerate(zip(counts, scales, strict=True)) if own != (count, 1e6)}
+    conversions = {
+        index: conversion
+        for index, conversion in enumerate(zip(counts, scales, strict=True))
+        if conversion != (count, 1e6)
+    }
     edges = (*(record for record, _ in timeline.resumptions), header.num_records)
     samples = EdfSamples(
         path,
@@ -110,6 +115,31 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     )
 
 
+def _checked_header(path: Path) -> Header:
+    """Returns the file's header, or raises a `UserError` unless the file has exactly the size that it implies."""
+    kind = path.suffix[1:].upper()
+    incomplete = damaged(path, f"it does not start with a complete {kind} header")
+    try:
+        header = parse_header(path, nul_ends_counts=True)
+    except ValueError as error:
+        raise incomplete from error
+    if not header.signals or any(signal.samples_per_record <= 0 for signal in header.signals):
+        raise incomplete
+    # MNE goes by the name, and would cut the samples at the wrong bytes.
+    if header.kind != kind:
+        raise UserError(f"{path} has the header of {header.kind}. Rename it to end in .{header.kind.lower()}.")
+    if all(signal.holds_annotations for signal in header.signals):
+        raise UserError(f"{path} holds only annotations. Name the file that holds their signals instead.")
+    if header.num_records <= 0 or not 1e-7 <= header.record_seconds < 1e8:  # The range of an eight-digit field.
+        raise damaged(path, f"its header promises {header.num_records:,} records of {header.record_seconds:g} s")
+    if (actual := path.stat().st_size) < header.file_bytes:
+        raise damaged(path, f"it has {actual:,} bytes, where its header promises {header.file_bytes:,}")
+    # Extra bytes may lie anywhere, as after a transfer in text mode, and shift all the samples behind them.
+    if actual > header.file_bytes:
+        raise damaged(path, f"it has {actual:,} bytes, where its header allows only {header.file_bytes:,}")
+    return header
+
+
 def _names(
     path: Path, mne_names: Sequence[str], signals: Sequence[Signal], encoding: str | None
 ) -> tuple[tuple[str, ...], list[Note]]:
@@ -125,7 +155,10 @@ def _names(
 def _classify(
     ch_names: Sequence[str], signals: Sequence[Signal], types: Sequence[str], listed_units: Sequence[str]
 ) -> _Channels:
-    units = [own.unit if not is_blank(own.unit) else listed for own, listed in zip(signals, listed_units, strict=True)]
+    units = [
+        signal.unit if not is_blank(signal.unit) else listed
+        for signal, listed in zip(signals, listed_units, strict=True)
+    ]
     voltages = [stated_microvolts(unit) for unit in units]
     triggers, not_eeg, stated = [], set(), []
     for index, (name, unit, voltage) in enumerate(zip(ch_names, units, voltages, strict=True)):
@@ -143,11 +176,11 @@ def _classify(
 
 
 def _microvolts(channels: _Channels, signals: Sequence[Signal], hint: str | None) -> tuple[list[float], list[Note]]:
-    """Returns the microvolts in each channel's unit. Only a guess about the EEG is worth a note."""
+    """Returns each channel's factor to microvolts, and a note if the unit of an EEG channel had to be guessed."""
     unknown_eeg = [index for index in channels.eeg or range(len(signals)) if channels.stated[index] is None]
     peaks = [max(map(abs, signal.physical)) for signal in signals]
     if not unknown_eeg:
         guesses = [assume_microvolts(hint, peak=peak)[0] for peak in peaks]
-        return [own or guess for own, guess in zip(channels.stated, guesses, strict=True)], []
+        return [stated or guess for stated, guess in zip(channels.stated, guesses, strict=True)], []
     assumed, notes = assume_microvolts(hint, peak=statistics.median(peaks[index] for index in unknown_eeg))
-    return [own or assumed for own in channels.stated], notes
+    return [stated or assumed for stated in channels.stated], notes

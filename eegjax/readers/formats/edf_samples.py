@@ -12,13 +12,13 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from datasets_tfds.edf_header import Signal
 from eegjax.data.trials import Note
-from eegjax.readers.formats.edf_header import Signal
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.triggers import trigger_runs
 from eegjax.readers.recording import Marker, blaming
 
-# MNE's warnings about what is read from the header here instead.
+# MNE's warnings about annotations, length and scaling, which eegjax reads and checks itself.
 _HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")
 _LEAST_STATUS_STEP = 1 / 64  # BioSemi's headers say 1 or 1/32, but the codes are the digital values in both cases.
 
@@ -28,10 +28,10 @@ class EdfSamples:
     """A picklable reader that gives every channel at one rate.
 
     Attributes:
-        key: Tells a changed file from the one that is still open.
+        key: A digest of the file, so that a changed file is not read through a cached `Raw`.
         names: MNE's name for each of the `signals`.
         scales: The factors from what MNE returns to microvolts.
-        samples_per_record: Of what is returned.
+        samples_per_record: The samples per record at the output rate.
         edges: The records at which the recording starts, resumes after a pause, and ends.
     """
 
@@ -46,11 +46,12 @@ class EdfSamples:
 
     def read(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "channel time"]:
         """Returns float32 microvolts."""
-        own = [pick for pick in picks if self.signals[pick].samples_per_record == self.samples_per_record]
+        same_rate = [pick for pick in picks if self.signals[pick].samples_per_record == self.samples_per_record]
         with blaming(self.path), np.errstate(over="ignore"):  # Preprocessing refuses infinite samples.
-            values = self.at_own_rate(own, start, stop) if own else np.empty(0)
-            if others := tuple(pick for pick in picks if pick not in own):
-                rows = dict(zip([*own, *others], [*values, *_resampled(self, others)[:, start:stop]], strict=True))
+            values = self.at_native_rate(same_rate, start, stop) if same_rate else np.empty(0)
+            if others := tuple(pick for pick in picks if pick not in same_rate):
+                resampled = _resampled(self, others)[:, start:stop]
+                rows = dict(zip([*same_rate, *others], [*values, *resampled], strict=True))
                 values = np.stack([rows[pick] for pick in picks])
             values *= np.array(self.scales)[picks, None]
             return values.astype(np.float32)
@@ -74,8 +75,8 @@ class EdfSamples:
             ]
         return markers
 
-    def at_own_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
-        """Returns what MNE reads from channels that share a rate."""
+    def at_native_rate(self, picks: list[int], start: int, stop: int | None) -> Float[np.ndarray, "channel time"]:
+        """Returns channels that share a rate as MNE reads them, neither resampled nor rescaled."""
         count = self.signals[picks[0]].samples_per_record
         group = [index for index, signal in enumerate(self.signals) if signal.samples_per_record == count]
         raw, names = open_raw(self.path, self.key)[0], tuple(self.names[index] for index in group)
@@ -88,7 +89,7 @@ class EdfSamples:
 def open_raw(
     path: Path, key: str, names: tuple[str, ...] = (), stim_channel: str | None = "auto"
 ) -> tuple[mne.io.BaseRaw, tuple[Note, ...]]:
-    """Returns MNE's view of all of a file's channels or of these, without the samples, and notes on its warnings."""
+    """Returns a lazy `Raw` of the named channels, or of all, and notes on MNE's warnings."""
     read = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
     with noting_warnings(path, handled=_HANDLED) as notes:
         # MNE's annotations are not used, and Latin-1 decodes any bytes.
@@ -99,7 +100,7 @@ def open_raw(
 
 
 def mne_gains(raw: mne.io.BaseRaw) -> Float[np.ndarray, " channel"]:
-    """Returns the volts that MNE takes each channel's unit to be. It is 1 for the many spellings that it lacks."""
+    """Returns the factor to volts that MNE applied to each channel. It is 1 for the many units that MNE lacks."""
     return raw._raw_extras[0]["units"]
 
 
@@ -109,7 +110,7 @@ def _resampled(samples: EdfSamples, picks: tuple[int, ...]) -> Float[np.ndarray,
     wanted = samples.samples_per_record
     resampled = np.empty((len(picks), samples.edges[-1] * wanted))
     for row, pick in zip(resampled, picks, strict=True):
-        values, count = samples.at_own_rate([pick], 0, None)[0], samples.signals[pick].samples_per_record
+        values, count = samples.at_native_rate([pick], 0, None)[0], samples.signals[pick].samples_per_record
         if pick in samples.triggers:
             row[:] = values[np.arange(len(row)) * count // wanted]
             continue

@@ -1,4 +1,4 @@
-"""FIF and EEGLAB files that hold epochs, which are read as one signal, end to end."""
+"""Opens FIF and EEGLAB files of epochs. The epochs are concatenated into one signal."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -35,10 +35,10 @@ def open_fif_epochs(path: Path, table: ChannelTable) -> Recording:
     descriptions = ["/".join(names.get(code, [str(code)])) for code in epochs.events[:, 2]]
     rows = [{}] * len(epochs) if epochs.metadata is None else epochs.metadata.to_dict("records")
     starts = epochs.events[:, 0]
-    # Epochs that were made from an array are numbered in place of a time. Others keep the rate they were cut at.
+    # Epochs made from an array have running numbers as event times. Other times are in samples at the original rate.
     if len(starts) > 1 and np.median(np.abs(np.diff(starts))) > 2:
         notes += _overlap_notes(starts / np.ravel(epochs._raw_sfreq)[0], epochs)
-    # Parts of a split file are named by the first.
+    # A split FIF file has further parts, which its first one names.
     files = list(dict.fromkeys([path, *(Path(part.fid.name) for part in epochs._raw)]))
     key = files_digest(files)
     return _recording(path, "FIF epochs", path, key, epochs, None, descriptions, rows, table, notes)
@@ -91,14 +91,14 @@ def _recording(
         kind=kind,
         sample_path=sample_path,
         ch_names=ch_names,
-        not_eeg=frozenset(name for name, own in zip(ch_names, types, strict=True) if own != "eeg"),
+        not_eeg=frozenset(name for name, ch_type in zip(ch_names, types, strict=True) if ch_type != "eeg"),
         sfreq=sfreq,
         num_samples=len(epochs) * length,
         key=key,
         read=functools.partial(_read, path, key, eeglab_count),
         epochs=tuple(
-            Annotation(index * length / sfreq, length / sfreq, description, own)
-            for index, (description, own) in enumerate(zip(descriptions, columns, strict=True))
+            Annotation(index * length / sfreq, length / sfreq, description, cells)
+            for index, (description, cells) in enumerate(zip(descriptions, columns, strict=True))
         ),
         notes=tuple(dict.fromkeys(notes)),
     )
@@ -114,7 +114,7 @@ def _structs(array: Any) -> list[Row]:
 
 
 def _locking_events(events: Sequence[Row], count: int, length: int, zero: float) -> list[list[Row]]:
-    """Returns each epoch's events at its sample `zero`, or all its events if it has none there."""
+    """Returns each epoch's time-locking events, those at its sample `zero`, or all its events if it has none there."""
     inside: list[list[Row]] = [[] for _ in range(count)]
     distances: list[list[float]] = [[] for _ in range(count)]
     for event in events:
@@ -124,9 +124,10 @@ def _locking_events(events: Sequence[Row], count: int, length: int, zero: float)
             inside[int(index)].append(event)
             distances[int(index)].append(abs(sample - index * length - zero))
     locking = []
-    for own, offsets in zip(inside, distances, strict=True):
+    for epoch_events, offsets in zip(inside, distances, strict=True):
         nearest = min((offset for offset in offsets if offset <= 1), default=np.nan)  # Resampling shifts them a bit.
-        locking.append([event for event, offset in zip(own, offsets, strict=True) if offset <= nearest + 1e-3] or own)
+        at_zero = [event for event, offset in zip(epoch_events, offsets, strict=True) if offset <= nearest + 1e-3]
+        locking.append(at_zero or epoch_events)
     return locking
 
 
@@ -143,7 +144,7 @@ def _cell(value: Any) -> str:
 
 
 def _overlap_notes(onsets: Float[np.ndarray, " epoch"], epochs: mne.BaseEpochs) -> list[Note]:
-    # Epochs with both ends included share one sample with the next, which tells nothing about it.
+    # Epochs that include both ends share one sample with the next, which is too little to count as a leak.
     steps = np.diff(np.sort(onsets[np.isfinite(onsets)]))
     if count := int((steps * epochs.info["sfreq"] < len(epochs.times) - 1.5).sum()):
         message = (

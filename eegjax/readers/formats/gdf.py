@@ -1,4 +1,4 @@
-"""What MNE's GDF reader leaves out: a check of the size, most units, and the rate at which events are counted."""
+"""Adds to MNE's GDF reader a check of the file's size, most units, and the sampling rate of the event table."""
 
 import io
 import struct
@@ -6,18 +6,18 @@ from pathlib import Path
 
 import mne
 
-from datasets_tfds.edf import BYTES_BEFORE_SAMPLE_COUNTS
 from eegjax.readers.formats.voltage import stated_microvolts
 from eegjax.readers.recording import Annotation, damaged
 
 _BLOCK_BYTES = 256
-_BYTES_BEFORE_UNITS, _BYTES_BEFORE_UNIT_CODES = 96, 102
+# The header lists each field for all channels in turn. These are the bytes per channel that come before a field.
+_BYTES_BEFORE_UNITS, _BYTES_BEFORE_UNIT_CODES, _BYTES_BEFORE_SAMPLE_COUNTS = 96, 102, 216
 _BYTES_BY_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 _MICROVOLTS_BY_CODE = {4256: 1e6, 4274: 1e3, 4275: 1.0, 4276: 1e-3}
 
 
 def read_units(path: Path) -> list[float | None]:
-    """Returns the microvolts in each channel's unit, or None if it is no voltage. Refuses a file cut short."""
+    """Returns each channel's factor to microvolts, or None if its unit is no voltage. Refuses a truncated file."""
     with path.open("rb") as file:
         start = file.read(_BLOCK_BYTES)
         if len(start) < _BLOCK_BYTES or not start.startswith(b"GDF"):
@@ -38,7 +38,7 @@ def read_units(path: Path) -> list[float | None]:
 
 
 def read_raw(path: Path) -> mne.io.BaseRaw:
-    """Returns MNE's view of a file."""
+    """Returns the file as MNE's `Raw`, even if it has no event table."""
     try:
         return mne.io.read_raw_gdf(path)
     except IndexError:
@@ -48,7 +48,7 @@ def read_raw(path: Path) -> mne.io.BaseRaw:
 
 def _check_size(path: Path, start: bytes, fields: bytes, count: int) -> None:
     (records,) = struct.unpack_from("<q", start, 236)
-    layout = struct.unpack_from(f"<{2 * count}i", fields, BYTES_BEFORE_SAMPLE_COUNTS * count)
+    layout = struct.unpack_from(f"<{2 * count}i", fields, _BYTES_BEFORE_SAMPLE_COUNTS * count)
     record_bytes = sum(n * _BYTES_BY_TYPE.get(kind, 0) for n, kind in zip(layout[:count], layout[count:], strict=True))
     if (actual := path.stat().st_size) < (promised := len(start) + len(fields) + records * record_bytes):
         raise damaged(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
@@ -66,7 +66,7 @@ def read_events(raw: mne.io.BaseRaw) -> list[Annotation]:
         return []
     _, starts, codes, _, lengths = layout["events"]
     # Before version 1.94 MNE misreads the events' own rate, or does not pass it on.
-    own_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
-    rate = own_rate if own_rate > 0 else raw.info["sfreq"]
+    event_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
+    rate = event_rate if event_rate > 0 else raw.info["sfreq"]
     rows = zip(starts.tolist(), lengths.tolist(), codes.tolist(), strict=True)
     return [Annotation(start / rate, length / rate if length > 1 else 0.0, str(code)) for start, length, code in rows]

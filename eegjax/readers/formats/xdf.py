@@ -14,6 +14,7 @@ from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.cached_samples import map_cached, read_cached
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats.library_warnings import noting_warnings
@@ -32,7 +33,7 @@ _SAMPLES_FOR_PEAK = 10_000
 
 
 class _Parsed(NamedTuple):
-    """What is cached beside the samples, as pyxdf takes seconds for each million.
+    """The markers and warnings of a file. They are cached with its samples, as pyxdf takes seconds per million.
 
     Attributes:
         markers: For each marker stream, the time stamp, seconds and text of each marker.
@@ -43,7 +44,7 @@ class _Parsed(NamedTuple):
 
 
 def open_xdf(path: Path, hints: Hints) -> Recording:
-    """Returns the file's EEG stream, on the clock that its time stamps show."""
+    """Returns the file's EEG stream, with a clock fitted to its time stamps."""
     streams = list_streams(path)
     stream, notes = _choose(path, streams)
     key = digest(_VERSION, "xdf", files_digest([path]))
@@ -59,8 +60,8 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     ch_names = _numbered(labels)
     types = [channel.type for channel in stream.channels]
     triggers = [i for i, name in enumerate(ch_names) if is_named_as_trigger(name) or _MARKER_TYPE.search(types[i])]
-    others = [index for index, own in enumerate(types) if own and not _EEG_TYPE.fullmatch(own)]
-    # Types that call nothing EEG are of some other scheme.
+    others = [index for index, ch_type in enumerate(types) if ch_type and not _EEG_TYPE.fullmatch(ch_type)]
+    # If no channel has the type EEG, the types follow some other convention and are ignored.
     not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
     eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
     units = [stated_microvolts(channel.unit) or _POWERS_OF_TEN.get(channel.unit) for channel in stream.channels]
@@ -80,7 +81,7 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         sfreq=sfreq,
         num_samples=len(stamps),
         key=digest(key, scales.tolist(), ch_names),
-        read=functools.partial(_read, path, array_path, scales),
+        read=functools.partial(read_cached, path, array_path, scales),
         clock=clock,
         read_markers=functools.partial(_read_markers, path, array_path, in_stream, parsed.markers, clock),
         stated_units=frozenset(units[index] for index in eeg),
@@ -102,8 +103,9 @@ def _choose(path: Path, streams: Sequence[Stream]) -> tuple[Stream, list[Note]]:
     found = typed or [stream for stream in signals if stream.rate >= _LEAST_EEG_RATE]
     if len(found) != 1:
         listed = "; ".join(
-            f"{own.name!r} ({own.type}, {len(own.channels)} channels, {own.num_samples:,} samples at {own.rate:g} Hz)"
-            for own in found or streams
+            f"{candidate.name!r} ({candidate.type}, {len(candidate.channels)} channels, "
+            f"{candidate.num_samples:,} samples at {candidate.rate:g} Hz)"
+            for candidate in found or streams
         )
         if found:
             raise UserError(
@@ -153,38 +155,26 @@ def _parse(
 ) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
     import pyxdf
 
-    marking = [own for own in streams if _holds_markers(own) and own.num_samples]
+    marking = [other for other in streams if _holds_markers(other) and other.num_samples]
     with noting_warnings(path) as notes:
         # pyxdf's smoothing of the stamps would spread a short dropout over the whole recording.
-        loaded, _ = pyxdf.load_xdf(path, [own.number for own in (stream, *marking)], dejitter_timestamps=False)
-    content = {own["info"]["stream_id"]: (own["time_series"], own["time_stamps"]) for own in loaded}
+        loaded, _ = pyxdf.load_xdf(path, [wanted.number for wanted in (stream, *marking)], dejitter_timestamps=False)
+    content = {parsed["info"]["stream_id"]: (parsed["time_series"], parsed["time_stamps"]) for parsed in loaded}
     markers = {}
-    for own, name in zip(marking, _numbered([own.name for own in marking]), strict=True):
-        values, stamps = content[own.number]
-        for column, channel in enumerate(own.channels):
-            source = name if len(own.channels) == 1 else f"{name}/{channel.label or column + 1}"
-            if own.rate and own.format != "string":
+    for marker_stream, name in zip(marking, _numbered([marker_stream.name for marker_stream in marking]), strict=True):
+        values, stamps = content[marker_stream.number]
+        for column, channel in enumerate(marker_stream.channels):
+            source = name if len(marker_stream.channels) == 1 else f"{name}/{channel.label or column + 1}"
+            if marker_stream.rate and marker_stream.format != "string":
                 runs = [run for run in runs_of(values[:, column]) if run.description != "0"]
-                markers[source] = [(float(stamps[run.start]), run.length / own.rate, run.description) for run in runs]
+                markers[source] = [
+                    (float(stamps[run.start]), run.length / marker_stream.rate, run.description) for run in runs
+                ]
             else:
                 texts = [code_name(row[column]).strip() for row in values]
                 markers[source] = [(float(at), 0.0, text) for at, text in zip(stamps, texts, strict=True) if text]
     values, stamps = content[stream.number]
     return np.ascontiguousarray(values.T), stamps, _Parsed(markers, [note.message for note in notes])
-
-
-def _load(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:
-    try:
-        return np.load(array_path, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
-
-
-def _read(
-    path: Path, array_path: Path, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
-) -> Float[np.ndarray, "channel time"]:
-    with np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
-        return (np.asarray(_load(path, array_path)[picks, start:stop]) * scales[picks, None]).astype(np.float32)
 
 
 def _read_markers(
@@ -194,7 +184,7 @@ def _read_markers(
     stamped: dict[str, list[tuple[float, float, str]]],
     clock: Clock,
 ) -> dict[str, list[Marker]]:
-    signal = _load(path, array_path)
+    signal = map_cached(path, array_path)
     markers = {name: trigger_runs(signal[row].astype(np.float64), clock.rate) for name, row in in_stream.items()}
     for name, marks in stamped.items():
         markers[name] = sorted(

@@ -1,4 +1,4 @@
-"""Signal tables: one row per sample, one column per channel."""
+"""Reads signal tables, which have one row per sample and one column per channel."""
 
 import io
 import re
@@ -58,8 +58,8 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable
         cells = _parse(path, chunk, first_row, layout)
         if is_last:
             cut = _cut_short(path, text, layout, cells)
-        for position, own in parts.items():
-            own.append(cells[position].copy())
+        for position, column_parts in parts.items():
+            column_parts.append(cells[position].copy())
     title = "".join(line[0] for _, line in zip(range(layout.title_rows), re.finditer(".*\n", text), strict=False))
     del text
 
@@ -82,7 +82,7 @@ def _add_column(
 ) -> None:
     label = layout.labels[position]
     name, in_name = split_unit(label) if isinstance(label, str) else (label, None)
-    stated = {own for own in (in_name, microvolts_in(layout.units.get(position, ""))) if own}
+    stated = {factor for factor in (in_name, microvolts_in(layout.units.get(position, ""))) if factor}
     if len(stated) > 1:
         fault = UserError(f"{path}: column {label!r} has the unit {layout.units[position]} below it. Remove one.")
     if name in table.columns:
@@ -127,7 +127,7 @@ def _parse(path: Path, text: str, first_row: int, layout: TableLayout) -> pd.Dat
 
 
 def _parse_quickly(text: str, first_row: int, layout: TableLayout, number_type: str | None) -> pd.DataFrame | None:
-    """Returns None if pandas' C parser cannot be trusted with the cells.
+    """Returns the cells as parsed by pandas' C parser, or None if its result cannot be trusted.
 
     Without a `number_type`, only those numeric columns that hold something else come back as text.
     """
@@ -177,7 +177,10 @@ def _clean(cells: pd.Series) -> pd.Series:
 
 
 def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) -> dict[int, UserError]:
-    """If the last line is shorter than those before, empties its last cell and returns the columns' errors."""
+    """Returns an error for each column that a truncated last line affects, and empties that line's last cell.
+
+    The line counts as truncated if it is shorter than those before.
+    """
     tail = text[-(_COMPARED_LINES + 1) * 40 * layout.width :].rstrip("\n").split("\n")[1:][-_COMPARED_LINES:]
     rows = split_lines("\n".join(tail[-len(cells) :]), layout.separator, limit=_COMPARED_LINES)
     if len(rows) < 2 or cells.empty:
@@ -193,7 +196,10 @@ def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) 
 def _convert(
     path: Path, label: Label, parts: list[pd.Series], layout: TableLayout
 ) -> tuple[pd.Series, UserError | None]:
-    """Returns a column as numbers if it holds nothing else, and what is wrong with it if it holds any."""
+    """Returns a column as floats if all its filled cells are numbers, and otherwise as text.
+
+    A column that mixes numbers with text or empty cells comes with the error that says so.
+    """
     if not any(map(_holds_a_number, parts)):
         return _as_text(parts), None
     try:
@@ -216,5 +222,7 @@ def _holds_a_number(cells: pd.Series) -> bool:
 
 
 def _as_text(parts: list[pd.Series]) -> pd.Series:
-    texts = (own.astype("str").fillna("").str.removesuffix(".0") if own.dtype == np.float64 else own for own in parts)
+    texts = (
+        part.astype("str").fillna("").str.removesuffix(".0") if part.dtype == np.float64 else part for part in parts
+    )
     return pd.concat(texts, ignore_index=True)
