@@ -16,8 +16,13 @@ from eegjax.progress import Progress
 
 Extractor = Callable[[Float[np.ndarray, "batch channel time"]], Float[np.ndarray, "batch channel feature"]]
 
-_VERSION = 1  # Raise this whenever a model's features change.
+_VERSION = 2  # Raise this whenever this module would store other values for the same extractor.
 _LARGEST_BATCH = 32
+
+
+def batch_shape(trials: Trials, windowing: Windowing) -> tuple[int, int, int]:
+    """Returns the shape of every batch that `extract_features` passes on. One shape needs only one compilation."""
+    return min(int(windowing.counts(trials).max()), _LARGEST_BATCH), len(trials.ch_names), windowing.length
 
 
 def extract_features(
@@ -31,17 +36,17 @@ def extract_features(
     """Returns trials of features, and the windowing that cuts them into the same windows as before.
 
     Args:
-        identity: JSON values that change whenever `extract` would give other features.
+        identity: JSON values that change whenever `extract` would give other features for batches of
+            `batch_shape(trials, windowing)`.
     """
-    counts = windowing.counts(trials)
-    batch = min(counts.max(), _LARGEST_BATCH)  # One size for all, so that a compiled extractor is compiled once.
-    _, channels, width = extract(np.zeros((batch, len(trials.ch_names), windowing.length), np.float32)).shape
+    counts, shape = windowing.counts(trials), batch_shape(trials, windowing)
+    _, channels, width = extract(np.zeros(shape, np.float32)).shape
     # Features of all channels together come as one.
     ch_names = trials.ch_names if channels == len(trials.ch_names) else ("all",)
     starts = np.split(windowing.cut(trials, np.arange(len(trials))).starts, np.cumsum(counts)[:-1])
     features = derive(
         dataclasses.replace(trials, ch_names=ch_names),
-        lambda row: _of_trial(trials.readers[row](), starts[row], windowing.length, extract, batch),
+        lambda row: _of_trial(trials.readers[row](), starts[row], windowing.length, extract, shape[0]),
         identities=[("features", _VERSION, identity, dataclasses.astuple(windowing))] * len(trials),
         lengths=counts * width,
         threaded=True,

@@ -123,10 +123,6 @@ class Tangent(LogisticModel):
     paper: ClassVar[str] = "Barachant et al., IEEE Trans. Biomed. Eng., 2012"
     batchable: ClassVar[bool] = False  # `vmap` would batch its eigendecompositions, which can deadlock.
 
-    @property
-    def feature_identity(self) -> tuple[object, ...]:
-        return *super().feature_identity, self.shrinkage
-
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel band*channel"]:
         """Returns the bands' covariance matrices, side by side."""

@@ -1,5 +1,6 @@
-"""What tells a user's network from an edited version of it, so that the edit does not get the old one's results."""
+"""Fingerprints of a user's network, so that a work directory is not resumed after the network was edited."""
 
+import importlib.metadata
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eegjax import __version__
 from eegjax.data.cache import digest
 from eegjax.models import calling
 from eegjax.models.registry import variable_shapes
+from eegjax.models.spectral import SpectralModel, extract, feature_program
 
 _LIBRARIES = ("flax.", "eegjax.")
 _BATCH = 4
@@ -31,11 +34,12 @@ def source_digests(network: nn.Module, window_shape: tuple[int, int]) -> dict[st
     return {kind.__qualname__: _source_digest(kind) for kind in classes if not kind.__module__.startswith(_LIBRARIES)}
 
 
-def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[float]:
+def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
     """Returns a few numbers that the network computes from fixed inputs, in training and in prediction.
 
     They show edits that no class's source does, such as those of a helper function or a constant. A traced program
-    would too, but it also changes with every version of JAX.
+    would too, but it also changes with every version of JAX. For a model of features, a last entry holds the
+    result of `_probe_features`.
     """
     generator = np.random.default_rng(0)
 
@@ -65,12 +69,43 @@ def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[float]:
     scales = np.array([0.3, 1, 3, 10], np.float32)[:, None, None]
     with jax.default_matmul_precision("float32"):
         found = jax.jit(compute)(scales * generator.standard_normal((_BATCH, *window_shape), np.float32))
-    return np.nan_to_num(found).tolist()
+    features = [_probe_features(network, window_shape)] if isinstance(network, SpectralModel) else []
+    return [*np.nan_to_num(found).tolist(), *features]
 
 
-def probes_agree(first: list[float], second: list[float]) -> bool:
-    """Returns whether two results of `probe` are equal to rounding."""
+def probes_agree(first: list[Any], second: list[Any]) -> bool:
+    """Returns whether two results of `probe` are equal to rounding. Earlier releases stored only the numbers."""
+    numbers = ([entry for entry in entries if not isinstance(entry, dict)] for entries in (first, second))
+    if not _are_close(*numbers):
+        return False
+    if not (first and isinstance(there := first[-1], dict) and isinstance(here := second[-1], dict)):
+        return True
+    same_program = there["program"] == here["program"] or there["environment"] != here["environment"]
+    return same_program and _are_close(there["large_inputs"], here["large_inputs"])
+
+
+def _are_close(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=1e-6)
+
+
+def _probe_features(network: SpectralModel, window_shape: tuple[int, int]) -> dict[str, Any]:
+    """Returns what shows an edit of the features that ordinary inputs do not reach, such as a clip.
+
+    The traced program shows every such edit, but is comparable only within one environment, and hides the code of a
+    callback. The features of large inputs show the most common ones anywhere.
+    """
+    generator = np.random.default_rng(0)
+    x = np.geomspace(30, 10_000, _BATCH)[:, None, None] * generator.standard_normal((_BATCH, *window_shape))
+    features, program = extract(network, x).reshape(_BATCH, -1), feature_program(network, x.shape)
+    weights = generator.uniform(size=features.shape[1])
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
+    # The processor decides how NumPy rounds the program's constants.
+    processor = np.show_config(mode="dicts").get("SIMD Extensions")
+    return {
+        "environment": digest(__version__, versions, processor, jax.config.values["jax_enable_x64"]),
+        "program": None if program.is_opaque else program.key,
+        "large_inputs": (np.abs(np.nan_to_num(features)) @ weights).tolist(),
+    }
 
 
 def _source_digest(network: type) -> str:

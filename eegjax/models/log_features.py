@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from eegjax.errors import UserError, require_choice
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.convex import ConvexModel, LogisticModel
+from eegjax.models.programs import cache_per_instance
 from eegjax.models.solvers import Solution, Vectors, discriminant
 from eegjax.models.spd import of_eigenvalues
 from eegjax.models.spectral import BANDS, SpectralModel
@@ -33,15 +34,10 @@ class _LogFeatures(SpectralModel):
     features: str = "both"
 
     @property
-    def feature_identity(self) -> tuple[object, ...]:
-        return *super().feature_identity, self.features
-
-    @property
     def extractors(self) -> tuple[SpectralModel, ...]:
-        if type(self).extract is not _LogFeatures.extract:
-            return (self,)
-        kinds = ("spectrum", "covariance") if self.features == "both" else (self.features,)
-        return tuple(_LogFeatures(0, self.sfreq, features=kind) for kind in kinds)
+        # Another `extract` need not put the two kinds side by side.
+        is_divisible = self.features == "both" and type(self).extract is _LogFeatures.extract
+        return _one_per_kind(self) if is_divisible else (self,)
 
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
@@ -64,6 +60,11 @@ class _LogFeatures(SpectralModel):
         rows = np.arange(x.shape[1])[:, None]
         half = logs[:, :, rows, (rows + np.arange(x.shape[1] // 2 + 1)) % x.shape[1]]
         return half.swapaxes(1, 2).reshape(*x.shape[:2], -1)
+
+
+@cache_per_instance  # New copies would be traced again at every prediction.
+def _one_per_kind(model: _LogFeatures) -> tuple[SpectralModel, ...]:
+    return model.clone(features="spectrum"), model.clone(features="covariance")
 
 
 class Logistic(_LogFeatures, LogisticModel):

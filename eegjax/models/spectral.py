@@ -1,7 +1,5 @@
 """What the models of band features share: the features, which have no parameters and so are computed only once."""
 
-import contextlib
-import functools
 import math
 from collections.abc import Sequence
 
@@ -15,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from eegjax.errors import UserError
 from eegjax.hosts import cpu_devices
 from eegjax.models.base import EEG, EEGModel
+from eegjax.models.programs import Program, cache_per_instance, trace
 
 BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
 
@@ -29,11 +28,6 @@ class SpectralModel(EEGModel):
     """
 
     precomputed: bool = False
-
-    @property
-    def feature_identity(self) -> tuple[object, ...]:
-        """Everything but the input that decides what `extract` returns. It is part of the cache's key."""
-        return self.extract.__module__, self.extract.__qualname__, self.sfreq, BANDS
 
     @property
     def extractors(self) -> tuple["SpectralModel", ...]:
@@ -89,17 +83,39 @@ def shrunk_covariance(band: Complex[Array, "batch channel bin"], shrinkage: floa
     return (1 - shrinkage) * covariance + shrinkage * (power[:, None, None] * jnp.eye(channels)[None])
 
 
-def extract(model: SpectralModel, x: EEG) -> Float[np.ndarray, "batch channel feature"]:
+def extract(model: SpectralModel, x: np.ndarray) -> Float[np.ndarray, "batch channel feature"]:
     """Returns a model's features, compiled and in full precision, from the CPU unless JAX was started without it.
 
     The windows come from the host in small batches, and the features go back to a cache that all platforms share.
     """
-    with contextlib.suppress(UserError):
-        x = jax.device_put(x, cpu_devices()[0])
-    return np.asarray(_extract(model, x))
+    return np.asarray(_extract(model, np.asarray(x, np.float32)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _extract(model: SpectralModel, x: EEG) -> Float[Array, "batch channel feature"]:
-    with jax.default_matmul_precision("float32"):
-        return model.extract(x)
+def feature_identity(model: SpectralModel, batch_shape: tuple[int, ...]) -> str:
+    """Returns the cache key of what `extract` computes from batches of this shape.
+
+    It is equal for models that compute their features in the same way, whatever their class and their other options.
+    """
+    return feature_program(model, batch_shape).key
+
+
+def feature_program(model: SpectralModel, batch_shape: tuple[int, ...]) -> Program:
+    """Returns the model's `extract` as it is run on batches of this shape.
+
+    Each instance is traced once for each shape. So the key and the features always come from the same trace, repeated
+    predictions do not trace again, and a model that is built after an edit sees the edit.
+    """
+    try:
+        device = cpu_devices()[0]
+    except UserError:
+        device = None
+    return _trace_features(model, batch_shape, device)
+
+
+@cache_per_instance
+def _trace_features(model: SpectralModel, batch_shape: tuple[int, ...], device: jax.Device | None) -> Program:
+    return trace(model.extract, batch_shape, device)
+
+
+def _extract(model: SpectralModel, x: np.ndarray) -> Float[Array, "batch channel feature"]:
+    return feature_program(model, x.shape)(x)

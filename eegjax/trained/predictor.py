@@ -14,7 +14,7 @@ from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
 from eegjax.models import calling
 from eegjax.models.base import EEG
-from eegjax.models.spectral import extract
+from eegjax.models.spectral import extract, feature_identity
 from eegjax.progress import progress_bar
 from eegjax.splits import Fold
 from eegjax.training import sessions
@@ -69,7 +69,8 @@ class Predictor:
         x = x[:, self.channels]
         if not (extractors := getattr(self.network, "extractors", ())):
             return x, self.network
-        keys = [(own.feature_identity, *self.channels) for own in extractors]
+        shape = (sessions.BATCH, *x.shape[1:])
+        keys = [(feature_identity(extractor, shape), *self.channels) for extractor in extractors]
         for key, own in zip(keys, extractors, strict=True):
             if key not in features:
                 features[key] = in_batches(functools.partial(extract, own), x, sessions.BATCH)

@@ -5,11 +5,11 @@ import functools
 import flax.linen as nn
 
 from eegjax.data.channels import pick_channels
-from eegjax.data.features import extract_features, join_features
+from eegjax.data.features import batch_shape, extract_features, join_features
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.models.calling import channel_order
-from eegjax.models.spectral import extract
+from eegjax.models.spectral import extract, feature_identity
 from eegjax.progress import progress_bar
 
 
@@ -22,8 +22,12 @@ def model_inputs(network: nn.Module, trials: Trials, windowing: Windowing) -> tu
     with progress_bar("Computing features") as progress:
         features = [
             extract_features(
-                trials, windowing, functools.partial(extract, own), identity=own.feature_identity, progress=progress
+                trials,
+                windowing,
+                functools.partial(extract, extractor),
+                identity=feature_identity(extractor, batch_shape(trials, windowing)),
+                progress=progress,
             )
-            for own in extractors
+            for extractor in extractors
         ]
     return network.clone(precomputed=True), *join_features(features)
