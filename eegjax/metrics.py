@@ -88,7 +88,7 @@ def recall(
     where: ArrayLike | None = None,
     average: Average = "macro",
 ) -> Score:
-    """Returns the share of a class's entries that are found, or 0 if it has none, averaged as in `f1`."""
+    """Returns the share of a class's entries that are predicted correctly, or 0 if it has none, averaged as in `f1`."""
     return _score("recall", labels, predictions, num_classes, where, average)
 
 
@@ -233,7 +233,7 @@ def _roc_auc(labels: Array, probabilities: Array, where: Array) -> Score:
 
 
 def _area(scores: Float[Array, " entry"], positive: Bool[Array, " entry"], negative: Bool[Array, " entry"]) -> Score:
-    """Returns the mean, over the positives, of the share of negatives that score lower."""
+    """Returns the ROC AUC: the mean, over the positives, of the share of negatives that score lower."""
     num_negatives = negative.sum()
     negatives = jnp.sort(jnp.where(negative, scores, jnp.inf))
     below = jnp.searchsorted(negatives, scores, side="left")

@@ -1,4 +1,4 @@
-"""Trials that a gap or a marked artefact interrupts.
+"""Trials that are interrupted by a gap in the recording or by an annotated artefact.
 
 Such a trial stays one trial, so that its parts never land on both sides of a fold. Each part is filtered alone, and no
 window reaches from one into another.
@@ -15,11 +15,11 @@ from jaxtyping import Float, Int
 
 
 class Piece(NamedTuple):
-    """Samples `start` to `stop` of a trial's signal, which are usable and evenly spaced.
+    """A continuous segment of a trial's signal, from sample `start` to `stop`.
 
     Attributes:
         time: When the piece begins, in samples from the trial's beginning.
-        origin: The time from which its windows are laid out: 0, or the end of the latest gap.
+        origin: The time at which its grid of windows starts: 0, or the end of the latest gap.
     """
 
     start: int
@@ -30,21 +30,26 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Breaks:
-    """An interrupted trial's usable pieces, and all that was `recorded` of it, artefacts included."""
+    """The continuous segments of an interrupted trial.
+
+    Attributes:
+        pieces: The usable segments, without artefacts.
+        recorded: The segments between gaps, artefacts included.
+    """
 
     pieces: tuple[Piece, ...]
     recorded: tuple[Piece, ...]
 
     @classmethod
     def around(cls, recorded: Sequence[Piece], artefacts: Sequence[tuple[int, int]]) -> Self:
-        """Returns what is left between the artefacts, each a start and a stop. An empty one only divides."""
+        """Returns the segments with the `(start, stop)` artefacts cut out. One of zero length splits a segment."""
         pieces, artefacts = [], sorted(artefacts)
-        for own in recorded:
-            first = own.start
-            inside = [(start, stop) for start, stop in artefacts if start < own.stop and stop > own.start]
-            for start, stop in [*inside, (own.stop, own.stop)]:
+        for piece in recorded:
+            first = piece.start
+            inside = [(start, stop) for start, stop in artefacts if start < piece.stop and stop > piece.start]
+            for start, stop in [*inside, (piece.stop, piece.stop)]:
                 if first < start:
-                    pieces.append(Piece(first, start, own.time + first - own.start, own.origin))
+                    pieces.append(Piece(first, start, piece.time + first - piece.start, piece.origin))
                 first = max(first, stop)
         return cls(tuple(pieces), tuple(recorded))
 
@@ -63,27 +68,27 @@ class Breaks:
         return type(self)(crop(self.pieces), crop(self.recorded))
 
     def joined(self, ratio: Fraction) -> Self:
-        """Returns where the pieces lie once they have been resampled by this ratio and put end to end."""
+        """Returns the segments' positions after they are resampled by `ratio` and concatenated."""
 
         def join(pieces: Sequence[Piece]) -> tuple[Piece, ...]:
-            edges = np.cumsum([0, *(round((own.stop - own.start) * ratio) for own in pieces)]).tolist()
+            edges = np.cumsum([0, *(round((piece.stop - piece.start) * ratio) for piece in pieces)]).tolist()
             return tuple(
-                Piece(start, stop, round(own.time * ratio), round(own.origin * ratio))
-                for own, start, stop in zip(pieces, edges, edges[1:], strict=False)
+                Piece(start, stop, round(piece.time * ratio), round(piece.origin * ratio))
+                for piece, start, stop in zip(pieces, edges, edges[1:], strict=False)
             )
 
         return type(self)(join(self.pieces), join(self.recorded))
 
     def usable(self, signal: Float[np.ndarray, "channel time"]) -> Float[np.ndarray, "channel usable"]:
-        """Returns the pieces end to end."""
-        return np.concatenate([signal[:, own.start : own.stop] for own in self.pieces], axis=1)
+        """Returns the signal's usable segments, concatenated."""
+        return np.concatenate([signal[:, piece.start : piece.stop] for piece in self.pieces], axis=1)
 
     def times(self, samples: Int[np.ndarray, " sample"]) -> Int[np.ndarray, " sample"]:
-        """Returns the times of usable samples."""
+        """Converts indices into the signal to samples since the trial began, counting gaps and artefacts."""
         starts, _, times, _ = np.array(self.pieces).T
         return samples + (times - starts)[np.searchsorted(starts, samples, side="right") - 1]
 
 
 def broken_rows(table: pd.DataFrame) -> dict[int, Breaks]:
     """Returns the breaks of each interrupted trial, by its row."""
-    return {row: own for row, own in enumerate(table.get("breaks", ())) if isinstance(own, Breaks)}
+    return {row: breaks for row, breaks in enumerate(table.get("breaks", ())) if isinstance(breaks, Breaks)}

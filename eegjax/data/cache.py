@@ -21,7 +21,7 @@ def cache_root() -> Path:
 
 
 def digest(*json_values: object) -> str:
-    """Returns 16 hex digits that depend on the values alone, in any process. NumPy values count as Python's."""
+    """Returns a 16-digit hex hash of JSON or NumPy values, which is the same in every process."""
     text = json.dumps(json_values, sort_keys=True, default=_as_python)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -48,7 +48,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def caching(path: Path) -> Iterator[Path]:
-    """As `atomic_path`, for a cached file that a run cannot do without."""
+    """Like `atomic_path`, but raises a `UserError` if the cache cannot be written."""
     try:
         with atomic_path(path) as temporary:
             yield temporary

@@ -44,7 +44,7 @@ def canonical_name(name: str) -> str:
 
 
 def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
-    """Returns the trials with these channels, in this order, under their canonical names. No names keeps all."""
+    """Returns the trials with these channels, in this order and canonically named. An empty list keeps all."""
     if not names:
         return trials
     names = [names] if isinstance(names, str) else names

@@ -1,4 +1,4 @@
-"""Signals that are computed from a trial once, and cached."""
+"""The cache of signals that are computed from each trial, such as filtered EEG or features."""
 
 import dataclasses
 import functools
@@ -25,8 +25,8 @@ def derive(
     """Returns the trials with `compute(row)` as their signals, read-only.
 
     Args:
-        identities: For each row, JSON values that change whenever the same samples would give another result.
-        lengths: The samples in each result.
+        identities: Each row's cache key: JSON values that identify the computation. The trial's key is added to it.
+        lengths: The number of samples in each result.
         threaded: Whether `compute` may be called for several rows at once.
     """
     keys = [digest(identity, key) for identity, key in zip(identities, trials.table["key"], strict=True)]

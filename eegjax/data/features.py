@@ -1,6 +1,6 @@
 """Features of windows, computed once and cached.
 
-The result is again `Trials`, with each trial's windows of features end to end, so nothing after it changes.
+Features are stored as `Trials`, with each trial's windows concatenated along time, so later steps see a signal.
 """
 
 import dataclasses
@@ -33,15 +33,15 @@ def extract_features(
     identity: object,
     progress: Progress | None = None,
 ) -> tuple[Trials, Windowing]:
-    """Returns trials of features, and the windowing that cuts them into the same windows as before.
+    """Returns every window's features as trials, and the windowing that cuts them back into windows.
 
     Args:
-        identity: JSON values that change whenever `extract` would give other features for batches of
-            `batch_shape(trials, windowing)`.
+        identity: The cache key: JSON values that change whenever `extract` would give other features for batches
+            of `batch_shape(trials, windowing)`.
     """
     counts, shape = windowing.counts(trials), batch_shape(trials, windowing)
     _, channels, width = extract(np.zeros(shape, np.float32)).shape
-    # Features of all channels together come as one.
+    # Features that combine all channels are stored as a single channel.
     ch_names = trials.ch_names if channels == len(trials.ch_names) else ("all",)
     starts = np.split(windowing.cut(trials, np.arange(len(trials))).starts, np.cumsum(counts)[:-1])
     features = derive(
@@ -57,17 +57,17 @@ def extract_features(
 
 
 def join_features(features: Sequence[tuple[Trials, Windowing]]) -> tuple[Trials, Windowing]:
-    """Returns several results of `extract_features` as one, with each window's features side by side."""
+    """Concatenates several results of `extract_features` along each window's feature axis."""
     if len(features) == 1:
         return features[0]
     channels, width = len(features[0][0].ch_names), sum(windowing.length for _, windowing in features)
 
     def join(row: int) -> np.ndarray:
-        parts = [own.readers[row]().reshape(channels, -1, windowing.length) for own, windowing in features]
+        parts = [trials.readers[row]().reshape(channels, -1, windowing.length) for trials, windowing in features]
         return np.concatenate(parts, axis=2).reshape(channels, -1)
 
-    keys = list(zip(*(own.table["key"] for own, _ in features), strict=True))
-    lengths = np.sum([own.table["num_samples"] for own, _ in features], axis=0)
+    keys = list(zip(*(trials.table["key"] for trials, _ in features), strict=True))
+    lengths = np.sum([trials.table["num_samples"] for trials, _ in features], axis=0)
     return derive(features[0][0], join, identities=keys, lengths=lengths), Windowing(width, width)
 
 
@@ -75,5 +75,5 @@ def _of_trial(
     signal: np.ndarray, starts: np.ndarray, length: int, extract: Extractor, batch: int
 ) -> Float[np.ndarray, "channel time"]:
     windows = np.lib.stride_tricks.sliding_window_view(signal, length, axis=1).swapaxes(0, 1)
-    features = in_batches(lambda own: extract(windows[own]), starts, batch)
+    features = in_batches(lambda batch_starts: extract(windows[batch_starts]), starts, batch)
     return features.swapaxes(0, 1).reshape(features.shape[1], -1)

@@ -1,4 +1,4 @@
-"""Warnings about signals that would make a result wrong: copies, dead or clipped channels, and the wrong unit."""
+"""Signal quality checks: duplicated trials, flat or clipped channels, and implausible units."""
 
 import collections
 import contextlib
@@ -29,7 +29,7 @@ _EXAMPLES = 3
 
 @dataclasses.dataclass(frozen=True)
 class _Findings:
-    """What one trial's samples show. Channels are indices; `amplitude` is the median channel's SD."""
+    """One trial's quality checks. Channels are given as indices; `amplitude` is the median channel's SD."""
 
     samples_digest: str
     flat: list[int]
@@ -57,8 +57,8 @@ def health_notes(trials: Trials, *, progress: Progress | None = None) -> list[No
             progress(len(findings), len(trials))
     return [
         *_copies(findings, names),
-        *_bad_channels("flat", [own.flat for own in findings], names, trials.ch_names),
-        *_bad_channels("saturated", [own.saturated for own in findings], names, trials.ch_names),
+        *_bad_channels("flat", [found.flat for found in findings], names, trials.ch_names),
+        *_bad_channels("saturated", [found.saturated for found in findings], names, trials.ch_names),
         *_wrong_unit(findings, names),
     ]
 
@@ -69,7 +69,7 @@ def _remembered_findings(row: pd.Series, reader: SignalReader) -> _Findings:
         return _Findings(**json.loads(path.read_text()))
     breaks = row.get("breaks")
     findings = _examine(breaks.usable(reader()) if breaks else reader()[:, row["start"] : row["stop"]])
-    with contextlib.suppress(OSError), atomic_path(path) as temporary:  # Without room, they are found anew next time.
+    with contextlib.suppress(OSError), atomic_path(path) as temporary:  # This cache is optional.
         temporary.write_text(json.dumps(dataclasses.asdict(findings)))
     return findings
 
@@ -91,8 +91,8 @@ def _examine(signal: Float[np.ndarray, "channel time"]) -> _Findings:
 
 def _copies(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator[Note]:
     by_samples = collections.defaultdict(list)
-    for own, name in zip(findings, names, strict=True):
-        by_samples[own.samples_digest].append(name)
+    for found, name in zip(findings, names, strict=True):
+        by_samples[found.samples_digest].append(name)
     for copies in by_samples.values():
         if len(copies) > 1:
             message = f"These trials have identical samples, which leaks across folds; keep one: {_some(copies)}."
@@ -102,14 +102,14 @@ def _copies(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator[Not
 def _bad_channels(
     fault: str, channels: Sequence[list[int]], names: Sequence[str], ch_names: Sequence[str]
 ) -> Iterator[Note]:
-    if affected := [name for name, own in zip(names, channels, strict=True) if own]:
-        listed = ", ".join(ch_names[index] for index in sorted({index for own in channels for index in own}))
+    if affected := [name for name, indices in zip(names, channels, strict=True) if indices]:
+        listed = ", ".join(ch_names[index] for index in sorted({index for indices in channels for index in indices}))
         message = f"Trials have {fault} channels ({listed}), which data.channels can leave out: {_some(affected)}."
         yield Note("warning", message, len(affected))
 
 
 def _wrong_unit(findings: Sequence[_Findings], names: Sequence[str]) -> Iterator[Note]:
-    amplitudes, (lowest, highest) = np.array([own.amplitude for own in findings]), _PLAUSIBLE_MICROVOLTS
+    amplitudes, (lowest, highest) = np.array([found.amplitude for found in findings]), _PLAUSIBLE_MICROVOLTS
     for size, suspect in [("small", amplitudes < lowest), ("large", amplitudes > highest)]:
         if suspect.any():
             message = (

@@ -29,7 +29,7 @@ _MAX_PAD_SECONDS = 120
 
 @dataclasses.dataclass(frozen=True)
 class _Steps:
-    """Everything but a trial's own samples that decides the preprocessed ones."""
+    """The preprocessing settings of one trial."""
 
     source_sfreq: float
     start: int
@@ -42,13 +42,13 @@ class _Steps:
 
     @property
     def identity(self) -> dict[str, object]:
-        """A trial's key covers its breaks, and `start` and `stop` their crop."""
+        """The cache key. It omits `breaks`, which the trial's key, `start` and `stop` already determine."""
         return {name: value for name, value in vars(self).items() if name != "breaks"}
 
     @property
     def parts(self) -> list[tuple[int, int]]:
-        """The samples that are filtered together."""
-        return [(own.start, own.stop) for own in self.breaks.pieces] if self.breaks else [(self.start, self.stop)]
+        """The `(start, stop)` of each continuous segment. Segments are filtered separately."""
+        return [(piece.start, piece.stop) for piece in self.breaks.pieces] if self.breaks else [(self.start, self.stop)]
 
     @property
     def ratio(self) -> Fraction:
@@ -72,8 +72,8 @@ def preprocess(
 ) -> Trials:
     """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
 
-    Each trial is treated alone, so nothing passes from one to another. So is each piece of an interrupted trial, whose
-    artefacts are dropped. `None` leaves a step out.
+    Each trial is filtered separately, so nothing leaks between trials. So is each segment of an interrupted trial,
+    whose artefacts are dropped. `None` skips a step.
 
     Args:
         start_seconds: Counted from the start of the stimulus, as is `stop_seconds`. A shorter trial keeps its own end.
@@ -258,7 +258,7 @@ def _mirror(signal: Samples, pad: int) -> Samples:
 # MNE's own filter functions design their filter at every call, which takes longer than filtering a short trial.
 @functools.cache
 def _design_band_pass(sfreq: float, l_freq: float | None, h_freq: float | None) -> tuple[np.ndarray, int]:
-    """Returns the filter's second-order sections, and the samples in which its ringing dies away."""
+    """Returns the filter's second-order sections, and the length of its ringing in samples."""
     butterworth = {"order": _BUTTERWORTH_ORDER, "ftype": "butter", "output": "sos", "padlen": 0}
     sections = mne.filter.create_filter(None, sfreq, l_freq, h_freq, method="iir", iir_params=butterworth)["sos"]
     slowest_pole = max(np.abs(np.roots(section[3:])).max() for section in sections)

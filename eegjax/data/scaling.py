@@ -22,14 +22,14 @@ def scale_each_trial(trials: Trials) -> Trials:
 
 
 class ChannelStatistics:
-    """Combines moments that are computed once per trial, so that a fold's statistics cost no pass over the signal."""
+    """Each channel's mean and SD over any set of trials, combined from moments that are computed once per trial."""
 
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
         self._moments: dict[int, Float[np.ndarray, "3 channel"]] = {}
 
     def mean_and_std(self, rows: Int[np.ndarray, " trial"]) -> tuple[PerChannel, PerChannel]:
-        """Returns the statistics of these trials' samples, without gaps. A flat channel gets a deviation of 1."""
+        """Returns each channel's mean and SD in these trials, ignoring NaN. A flat channel gets an SD of 1."""
         counts, means, variances = np.stack([self._of_trial(row) for row in rows.tolist()], axis=1)
         weights = counts / np.maximum(counts.sum(0), 1)
         mean = (weights * means).sum(0)

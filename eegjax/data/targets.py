@@ -1,4 +1,4 @@
-"""Who is studied and what is predicted: choosing subjects, and turning ratings into classes."""
+"""Selecting subjects, and turning the target (a label, a rating or the subject) into classes."""
 
 import dataclasses
 import re
@@ -18,7 +18,7 @@ _LOST = "Whole classes are lost"
 
 
 def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
-    """Returns the trials of these subjects, in the table's order, and those of hidden people. No subjects keeps all."""
+    """Returns the trials of these subjects and those without a subject id, in order. An empty list keeps all."""
     if len(subjects) == 0:
         return trials
     chosen = is_subject(trials.table, subjects) | (trials.table["subject"] == "")
@@ -26,7 +26,7 @@ def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
 
 
 def keep_trials(trials: Trials, chosen: np.ndarray, *, because: str) -> Trials:
-    """Returns the chosen trials, with a note on any class that none of them has."""
+    """Returns the chosen trials, with a warning if that removes a whole class."""
     kept = trials.select(np.flatnonzero(chosen))
     lost = sorted(set(trials.table["label"]) - {*kept.table["label"], UNLABELLED})
     return kept.with_notes(lost_classes_note([trials.class_names[label] for label in lost], because)) if lost else kept
@@ -100,7 +100,7 @@ def low_or_high(ratings: np.ndarray, threshold: float | None, *, what: str) -> n
 
 
 def require_classes(trials: Trials) -> None:
-    """Refuses trials of fewer than two classes, and says what became of the others."""
+    """Raises a `UserError` if fewer than two classes are left, with the reasons why others were dropped."""
     present = set(trials.table["label"])
     kept = [name for label, name in enumerate(trials.class_names) if label in present]
     if len(kept) < 2:
@@ -111,7 +111,7 @@ def require_classes(trials: Trials) -> None:
 
 
 def lost_classes_note(names: Sequence[str], cause: str) -> Note:
-    """Returns the note that names the classes of which no trial is left."""
+    """Returns the warning that these classes have no trials left."""
     return Note("warning", f"{_LOST} ({first_few([*map(repr, names)], 10)}): {cause}.", len(names))
 
 

@@ -1,4 +1,4 @@
-"""The trial table: what every corpus becomes, whatever its files look like."""
+"""`Trials`, the common form of every dataset: a table of trials, and a reader for each one's signal."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
 
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """Trials that share their channels. Signals stay on disk until they are read.
+    """A set of trials with the same channels. Signals stay on disk until they are read.
 
     Attributes:
         table: One row per trial, indexed from 0, with the columns
@@ -40,8 +40,8 @@ class Trials:
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
         other_targets: The columns of the user's tables that could have given the classes.
-        formats: What the user's files were taken for, and how many of each.
-        memory_cache: For the user's own arrays, of which nothing is cached on disk: what was derived from them, by key.
+        formats: The detected formats of the user's files, and the number of files in each.
+        memory_cache: Derived signals by key. It replaces the disk cache for trials that were given as arrays.
     """
 
     table: pd.DataFrame
@@ -60,7 +60,7 @@ class Trials:
 
     @property
     def in_memory(self) -> bool:
-        """Whether the signals are the user's own arrays."""
+        """Whether the signals were given as arrays rather than files."""
         return self.memory_cache is not None
 
     @property
@@ -80,7 +80,7 @@ class Trials:
 
 
 def describe_trial(row: pd.Series) -> str:
-    """Returns the words that name a row of the trial table in a message."""
+    """Returns a trial's subject, session and id, for use in a message."""
     return f"subject {row['subject']}, session {row['session']}, trial {row['trial']}"
 
 

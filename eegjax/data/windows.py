@@ -1,4 +1,4 @@
-"""Windows: positions within trials, never copies of the signal."""
+"""Cutting trials into windows. A window is stored as a position in its trial, without copying the signal."""
 
 import dataclasses
 import math
@@ -41,7 +41,7 @@ class Windowing:
 
     @classmethod
     def from_seconds(cls, window_seconds: float, *, overlap_seconds: float, sfreq: float) -> Self:
-        """Returns the windowing that is nearest in whole samples."""
+        """Returns the windowing for these durations, rounded to whole samples."""
         if not 1 <= window_seconds * sfreq < math.inf:
             raise UserError(f"data.window_seconds is {window_seconds}. Give at least one sample, {1 / sfreq:g} s.")
         length = round(window_seconds * sfreq)
@@ -64,9 +64,9 @@ class Windowing:
         return counts
 
     def count_left_out(self, trials: Trials) -> int:
-        """Returns the number of windows that artefacts cost."""
+        """Returns the number of windows that are dropped because they overlap an artefact."""
         broken = broken_rows(trials.table).values()
-        return sum(max(len(self._starts(own.recorded)) - len(self._starts(own.pieces)), 0) for own in broken)
+        return sum(max(len(self._starts(breaks.recorded)) - len(self._starts(breaks.pieces)), 0) for breaks in broken)
 
     def cut(self, trials: Trials, rows: Int[np.ndarray, " trial"]) -> Windows:
         """Returns the windows of these rows, trial by trial and in order of time."""
@@ -79,7 +79,7 @@ class Windowing:
         return Windows(np.repeat(rows, counts), starts)
 
     def numbers(self, trials: Trials, windows: Windows) -> Int[np.ndarray, " window"]:
-        """Returns each window's place in its trial, counted from 1. Those that were left out count too."""
+        """Returns each window's number within its trial, from 1. Dropped windows keep their numbers."""
         return window_times(trials, windows) // self.stride + 1
 
     def crop(
@@ -98,8 +98,10 @@ class Windowing:
 
     def _starts(self, pieces: Sequence[Piece]) -> Int[np.ndarray, " window"]:
         starts = [
-            np.arange(own.start + (own.origin - own.time) % self.stride, own.stop - self.length + 1, self.stride)
-            for own in pieces
+            np.arange(
+                piece.start + (piece.origin - piece.time) % self.stride, piece.stop - self.length + 1, self.stride
+            )
+            for piece in pieces
         ]
         return np.concatenate([np.zeros(0, int), *starts])
 
@@ -123,7 +125,7 @@ def read_windows(trials: Trials, windows: Windows, length: int) -> Float[np.ndar
 
 
 def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray, size: int) -> np.ndarray:
-    """Returns the function of all windows. The last batch is filled up, so that one compilation serves all."""
+    """Applies a function in batches. The last is padded by repeating windows, so that only one shape is compiled."""
     batches = (
         np.resize(windows[first : first + size], (size, *windows.shape[1:])) for first in range(0, len(windows), size)
     )
@@ -131,17 +133,17 @@ def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray, size:
 
 
 def left_out_note(count: int) -> Note:
-    """Returns the note on the windows that artefacts cost."""
+    """Returns the note that `count` windows were dropped because of artefacts."""
     return Note("skipped", "Windows that touch a BAD_ stretch were left out.", count)
 
 
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
-    """Returns the trials that hold a window, with notes on the others and on the windows that artefacts cost."""
+    """Returns the trials that are long enough for a window, with notes on the dropped trials and windows."""
     fits, seconds = windowing.counts(trials) > 0, windowing.length / trials.sfreq
     broken = broken_rows(trials.table)
     if not fits.any():
         lengths = [length for row, length in enumerate(trials.table["num_samples"]) if row not in broken]
-        lengths += [piece.stop - piece.start for own in broken.values() for piece in own.pieces]
+        lengths += [piece.stop - piece.start for breaks in broken.values() for piece in breaks.pieces]
         raise UserError(
             f"No trial holds a window of {seconds:g} s: the longest lasts {max(lengths) / trials.sfreq:g} s"
             f"{' without a gap or a BAD_ stretch' * bool(broken)}. Lower data.window_seconds."

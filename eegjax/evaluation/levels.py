@@ -1,4 +1,4 @@
-"""A run's scores at both levels, per window and per trial, beside those of the trivial baselines."""
+"""A run's scores per window and per trial, and those of the trivial baselines."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from eegjax.splits import Design, Fold
 
 
 def by_level(predictions: pd.DataFrame, trials: Trials, *, vote: str) -> dict[str, pd.DataFrame]:
-    """Returns the tables of windows and of trials, with the corpus's own name for the set that each row is in."""
+    """Returns the predictions per window and per trial, each with the trial table's `subset` column."""
     levels = {"window": predictions, "trial": trial_predictions(predictions, vote=vote)}
     subsets = trials.table[[*ID_COLUMNS, "subset"]]
     return {level: table.merge(subsets, on=ID_COLUMNS, how="left") for level, table in levels.items()}

@@ -19,16 +19,16 @@ _from_confusions = jax.jit(jax.vmap(metrics.from_confusion))
 
 
 def model_scores(predictions: pd.DataFrame, design: Design) -> Scores:
-    """Returns the scores of a table of windows or of trials."""
+    """Returns the scores of predictions per window or per trial: for each subject, averaged and pooled."""
     probabilities = probabilities_of(predictions)
     answers = np.eye(probabilities.shape[1], dtype=int)[predictions["prediction"].to_numpy()]
     return _summarize(predictions, answers, probabilities, design)
 
 
 def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold class"], design: Design) -> Scores:
-    """Returns the scores of guessing each class as often as `guesses` says, on the same rows.
+    """Returns the scores of a baseline that guesses classes with each fold's probabilities in `guesses`.
 
-    They come from the expected confusion matrix, so they carry no noise from a draw.
+    They come from the expected confusion matrix, so they have no sampling noise.
     """
     return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None, design)
 
@@ -36,7 +36,7 @@ def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold 
 def confusion_matrices(
     groups: np.ndarray, labels: np.ndarray, answers: Float[np.ndarray, "row class"]
 ) -> Float[np.ndarray, "group class class"]:
-    """Returns the matrix of each group's rows. An answer is one-hot, or how often each class is answered."""
+    """Returns each group's confusion matrix. `answers` are one-hot predictions or class probabilities."""
     matrices = np.zeros((groups.max() + 1, answers.shape[1], answers.shape[1]), answers.dtype)
     np.add.at(matrices, (groups, labels), answers)
     return matrices
@@ -49,7 +49,7 @@ def score_matrices(matrices: Float[np.ndarray, "group class class"]) -> pd.DataF
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
-    """Adds rows of zeros up to a power of two, because each new size is compiled."""
+    """Pads with rows of zeros to a power of two, so that few shapes are compiled."""
     size = 2 ** max(len(array).bit_length(), 10)
     return np.pad(array, [(0, size - len(array)), *[(0, 0)] * (array.ndim - 1)])
 
@@ -67,13 +67,13 @@ def _summarize(
     table.loc[~has_choice, ["balanced_accuracy", "kappa", "matthews"]] = np.nan
     if probabilities is not None:
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
-        padded = ([_padded(own[mask]) for own in (labels, probabilities, mask)] for mask in masks)
-        table["roc_auc"] = [float(metrics.roc_auc(*own, where=real)) for *own, real in padded] + [np.nan]
+        padded = ([_padded(array[mask]) for array in (labels, probabilities, mask)] for mask in masks)
+        table["roc_auc"] = [float(metrics.roc_auc(*arrays, where=real)) for *arrays, real in padded] + [np.nan]
     per_subject = table.iloc[:-2]
     if design.within_people and has_choice[:-2].any():
         counted = per_subject[has_choice[:-2]]
         mean, sd = counted.mean(), counted.std()
-    else:  # One person alone shows only how often their own class is found. The rest needs everyone's answers.
+    else:  # A person with one class has only an accuracy, so the scores are pooled with equal weight per person.
         counted = per_subject
         mean, sd = table.iloc[-1], counted.std().where(table.columns == "accuracy")
     return {

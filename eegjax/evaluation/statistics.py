@@ -1,4 +1,4 @@
-"""How sure a score is: one t statistic over the design's units gives both the interval and the p value.
+"""A score's confidence interval and p value, both from one t statistic over independent units such as subjects.
 
 The score, balanced accuracy per window, is a weighted sum over trials. Each unit, such as a person, contributes its
 trials' deviations to that sum, and the spread of those contributions is the standard error. For people who have all
@@ -28,10 +28,11 @@ PerTrial = Float[np.ndarray, " trial"]
 
 
 class Uncertainty(NamedTuple):
-    """The standard error of an estimate, which is infinite if there are too few units to tell.
+    """The standard error of an estimate, which is infinite if there are too few units.
 
     Attributes:
-        least_error: What it would be if all units agreed.
+        least_error: The floor of the standard error, which applies if all units agree.
+        degrees: The degrees of freedom.
     """
 
     error: float
@@ -49,12 +50,12 @@ class Uncertainty(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evidence:
-    """What each of the design's trials adds to a run's score. Trials that are not scored have no weight.
+    """A run's balanced accuracy as a weighted sum over trials, from which its standard error is computed.
 
     Attributes:
-        weights: They sum to 1.
+        weights: Each trial's weight in the score. They sum to 1, and are 0 for trials that are not scored.
         hits: The share of the trial's windows that were classified correctly.
-        luck: How often the trial's class is answered anyway, for its person or for everyone.
+        luck: The trial's chance level: how often its class is predicted, for its person or for everyone.
         classes: The number of classes among the scored trials.
     """
 
@@ -66,7 +67,7 @@ class Evidence:
 
     @classmethod
     def of_predictions(cls, predictions: pd.DataFrame, design: Design, num_classes: int) -> Self:
-        """Returns the evidence in a table of windows."""
+        """Returns the evidence from a table of predictions per window."""
         rows, size = design.rows_of(predictions), len(design.ids)
         labels, answers = np.zeros(size, int), np.zeros((size, num_classes))
         labels[rows] = predictions["label"]
@@ -77,7 +78,7 @@ class Evidence:
     def of_answers(
         cls, labels: Int[np.ndarray, " trial"], answers: Float[np.ndarray, "trial class"], design: Design
     ) -> Self:
-        """Returns the evidence in how many windows of each trial were given to each class."""
+        """Returns the evidence from the number of each trial's windows that were predicted as each class."""
         people, windows = design.groups["person"], answers.sum(1)
         totals = np.zeros((people.max() + 1, answers.shape[1]))
         np.add.at(totals, (people, labels), windows)
@@ -96,23 +97,23 @@ class Evidence:
 
     @property
     def chance(self) -> float:
-        """The score that the same answers would get if they had nothing to do with the labels."""
+        """The chance level: the expected score of the same predictions if they were independent of the labels."""
         return float(self.weights @ self.luck)
 
     @property
     def deviations(self) -> PerTrial:
-        """What each trial adds to the error of the score."""
+        """Each trial's weighted residual, from which the standard error is computed."""
         return self.weights * (self.hits - self.luck - (self.score - self.chance))
 
     def count(self, level: str) -> int:
-        """Returns the number of scored groups of a level."""
+        """Returns how many groups of a level, such as people or sessions, have scored trials."""
         return len(np.unique(self.design.groups[level][self.weights > 0]))
 
     def uncertainty(self, deviations: PerTrial) -> Uncertainty:
-        """Returns that of the score, or of a difference between scores on the same trials, from its deviations."""
+        """Returns the standard error of the score, or of a paired difference of scores, from its `deviations`."""
         design = self.design
         levels = [design.groups[level] for level in (design.unit, *["stimulus"] * design.crossed)]
-        # Units of unequal weight, as in 4 patients against 16 controls, are worth fewer than their number.
+        # The effective sample size is smaller if weights are unequal, as with 4 patients against 16 controls.
         sizes = [1 / np.square(np.bincount(groups, self.weights)).sum() for groups in levels]
         if min(sizes) < FEWEST_UNITS - 1e-6 or self.classes < 2:
             return Uncertainty(math.inf, math.inf, 1)
@@ -120,7 +121,7 @@ class Evidence:
             np.square(np.bincount(groups, deviations)).sum() * size / (size - 1)
             for groups, size in zip(levels, sizes, strict=True)
         )
-        # Units can agree by luck, so the error is at least what one labelled group would add by going the other way.
+        # The standard error has a floor, so that unanimous units cannot make it zero: one labelled group's weight.
         least = np.square(np.bincount(design.label_groups, self.weights)).sum()
         factor = math.sqrt(2) if design.shared_training else 1
         return Uncertainty(factor * max(math.sqrt(variance), least), factor * least, min(sizes) - 1)
@@ -129,10 +130,10 @@ class Evidence:
 def person_weights(
     totals: Float[np.ndarray, "person class"], *, within_people: bool
 ) -> Float[np.ndarray, "person class"]:
-    """Returns the weight in balanced accuracy of one window of each person and class, from the numbers of windows.
+    """Returns a window's weight in balanced accuracy, by person and class. `totals` counts the windows.
 
-    Within people, it is the mean of the people who have several classes. Otherwise each class's recall is a mean over
-    its people.
+    With `within_people`, the score is the mean over the people who have several classes. Otherwise each class's recall
+    is a mean over its people.
     """
     if within_people and (classes := (totals > 0).sum(1, keepdims=True)).max() > 1:
         shares = (totals > 0) * (classes > 1) / np.maximum(classes, 1)
@@ -146,7 +147,7 @@ def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any
     """Returns the entry `statistics` of `results.json`. Its p is at most `ALPHA` if the interval is above chance.
 
     Args:
-        retrained: The scores of repeating everything on permuted labels. The score then has to beat them as well.
+        retrained: The scores after retraining on permuted labels. If given, the permutation test must pass as well.
     """
     design, score, chance = evidence.design, evidence.score, evidence.chance
     uncertainty = evidence.uncertainty(evidence.deviations)
@@ -159,7 +160,7 @@ def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any
         permutation_test = {"permutation_test": {"scores": list(retrained), "p_value": float(rank / (len(null) + 1))}}
         p_value = max(p_value, float(rank / (len(null) + 1)))
         low = min(low, chance + (score - null[allowed - 1] - 1e-9)) if allowed else 0
-    # Labels that are swapped among stimuli leave the stimuli as easy to recognise, so retraining sees through that.
+    # Stimuli stay recognisable when their labels are permuted, so the permutation test controls for that confound.
     confounded = bool(design.confound) and not (design.confound == "stimulus" and len(retrained))
     return {
         "balanced_accuracy": score,
@@ -179,5 +180,5 @@ def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any
 
 
 def unit_name(design: Design) -> str:
-    """Returns the design's unit as results name it."""
+    """Returns the name of the design's unit in results, where a person is a "subject"."""
     return "subject" if design.unit == "person" else design.unit

@@ -1,4 +1,4 @@
-"""Fitting a linear classifier to convergence. Windows of weight 0 are padding."""
+"""Solvers for linear classifiers: logistic regression and LDA. Windows of weight 0 are padding."""
 
 from typing import Any
 
@@ -20,12 +20,12 @@ _NEVER = -1e6  # The logit of a class that was not trained on.
 def logistic_regression(
     x: Vectors, targets: OneHot, weights: Float[Array, " window"], strength: float, *, centre: Classifier | None = None
 ) -> Solution:
-    """Minimises scikit-learn's multinomial objective by L-BFGS, and says whether that converged.
+    """Fits multinomial logistic regression by L-BFGS. Returns the classifier and whether it converged.
 
     Args:
-        strength: scikit-learn's C. The bias is free.
-        centre: A classifier to shrink towards, bias included, in place of zero. Its gain is fitted too, because it may
-            be far too sure of itself on new data.
+        strength: scikit-learn's C, the inverse of the L2 penalty. The bias is not penalised.
+        centre: A classifier to shrink towards, bias included, in place of zero. Its scale is fitted too, because it may
+            be overconfident on new data.
     """
     count = jnp.maximum(weights.sum(), 1)
 
@@ -33,8 +33,8 @@ def logistic_regression(
         return params if centre is None else {key: params[key] + (1 + params["gain"]) * centre[key] for key in centre}
 
     def objective(params: Classifier) -> Array:
-        own, penalized = classifier(params), params["weight"] if centre is None else params
-        losses = optax.softmax_cross_entropy(x @ own["weight"].T + own["bias"][None], targets)
+        fitted, penalized = classifier(params), params["weight"] if centre is None else params
+        losses = optax.softmax_cross_entropy(x @ fitted["weight"].T + fitted["bias"][None], targets)
         return (losses @ weights + optax.tree.norm(penalized, squared=True) / (2 * strength)) / count
 
     solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(objective)
@@ -59,7 +59,10 @@ def logistic_regression(
 
 
 def discriminant(x: Vectors, targets: OneHot, weights: Float[Array, " window"], shrinkage: float | None) -> Solution:
-    """Returns shrinkage LDA. The weights set the priors. Conjugate gradients spare it a matrix of features squared."""
+    """Fits shrinkage LDA. Returns the classifier and whether it converged.
+
+    The weights set the class priors. Conjugate gradients avoid forming the features' covariance matrix.
+    """
     valid = (weights > 0).astype(x.dtype)
     count, sizes = jnp.maximum(valid.sum(), 1), valid @ targets
     means = (targets * valid[:, None]).T @ x / jnp.maximum(sizes, 1)[:, None]
@@ -79,7 +82,7 @@ def discriminant(x: Vectors, targets: OneHot, weights: Float[Array, " window"], 
 
 
 def _ledoit_wolf(x: Vectors, count: Array) -> Array:
-    """Returns the covariance's sampling variance as a share of its squared distance from a sphere."""
+    """Returns Ledoit and Wolf's estimate of the best shrinkage for the covariance of `x`."""
     gram, lengths = x.T @ x if x.shape[1] < len(x) else x @ x.T, jnp.square(x).sum(1)
     squared_norm = jnp.square(gram).sum() / count**2
     variance = (jnp.square(lengths).sum() / count - squared_norm) / count

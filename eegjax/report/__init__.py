@@ -1,1 +1,1 @@
-"""What people read of a run: the console summary, the HTML report with its figures and tables, and TensorBoard."""
+"""A run's reports: the console summary, the HTML page with its figures and tables, and TensorBoard curves."""

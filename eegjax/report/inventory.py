@@ -25,10 +25,10 @@ def headline(trials: Trials) -> str:
 def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> Group:
     """Returns the size, the channels, a row for each subject, the design and the notes."""
     table = Table("Subject", "Sessions", "Trials", "Seconds each", "Trials per class", box=box.SIMPLE_HEAD)
-    for subject, own in [*trials.table.groupby("subject", sort=False), ("all", trials.table)]:
-        seconds = _seconds(own)
+    for subject, rows in [*trials.table.groupby("subject", sort=False), ("all", trials.table)]:
+        seconds = _seconds(rows)
         span = "-".join(dict.fromkeys(f"{value:.1f}" for value in (seconds.min(), seconds.max())))
-        cells = (subject or "unknown", own["session"].nunique(), len(own), span, _balance(own, trials, threshold))
+        cells = (subject or "unknown", rows["session"].nunique(), len(rows), span, _balance(rows, trials, threshold))
         table.add_row(*(Text(str(cell)) for cell in cells))
     channels = Text(f"Channels: {', '.join(trials.ch_names)}")
     warnings = [*map(note_view, trials.notes), *([Text(SIMULATED, style="bold yellow")] if trials.simulated else [])]

@@ -10,7 +10,7 @@ import pandas as pd
 from eegjax import files
 from eegjax.evaluation.verdict import beats_chance, caveats, model_name, scored_part, verdict
 from eegjax.report import figures, sheets
-from eegjax.report.methods import methods
+from eegjax.report.methods_section import methods
 from eegjax.report.results import Results
 
 

@@ -37,13 +37,13 @@ def _design(runs: Sequence[Results]) -> Design:
     for run in runs:
         if "design" in run.summary:
             return Design.from_stored(run.summary["design"], read_own_table(run.workdir / "design.csv"))
-    # The first release stored none, so it is made from what that did store: the folds, and the test trials' labels.
+    # The first release stored no design, so it is rebuilt from the folds and the test trials' labels.
     config, sides = runs[0].summary["config"], read_own_table(runs[0].workdir / "folds.csv")
     labels = runs[0].predictions[[*ID_COLUMNS, "label"]].drop_duplicates()
     table = sides[ID_COLUMNS].drop_duplicates().merge(labels, how="left").fillna(UNLABELLED).astype({"label": int})
     design = Design.of(table, identification=config["data"]["target"] == "subject")
     rows, tested = design.rows_of(sides), (sides["side"] == "test").to_numpy()
-    folds = [(rows[own[~tested[own]]], rows[own[tested[own]]]) for own in sides.groupby("fold").indices.values()]
+    folds = [(rows[fold[~tested[fold]]], rows[fold[tested[fold]]]) for fold in sides.groupby("fold").indices.values()]
     return design.under(PROTOCOLS[config["protocol"]["name"]].holds_out, folds, table["label"].to_numpy())
 
 

@@ -1,4 +1,4 @@
-"""What a stacked model relied on: the weight of each kind of features, and the pattern of its output.
+"""Interpreting the default model: the weight of each kind of features, and its activation patterns.
 
 A linear model's weights also serve to cancel noise, so a large one can sit where there is no signal. The covariance of
 the data with the model's output shows where its signal is (Haufe et al., NeuroImage 87, 2014). Here the data are each
@@ -30,12 +30,12 @@ _SLOW_HZ = 8
 
 
 def is_stacked(summary: dict[str, Any]) -> bool:
-    """Returns whether all of a run's answers come from stacked models."""
-    return all("shares" in own for fold in summary["folds"] for own in fold["models"])
+    """Returns whether all of a run's models are stacked regressions, such as `RidgeExperts`."""
+    return all("shares" in model for fold in summary["folds"] for model in fold["models"])
 
 
 def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dict[str, Any]:
-    """Returns the contents of `patterns.json`, from the test windows and what was predicted for them."""
+    """Returns the contents of `patterns.json`, from the test windows and their predictions."""
     summary, predictions = results.summary, results.predictions
     predictions = predictions.iloc[np.unique(np.linspace(0, len(predictions) - 1, _MOST_WINDOWS).astype(int))]
     every = windowing.cut(trials, np.arange(len(trials)))
@@ -54,11 +54,11 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
     pattern = pd.DataFrame(index=list(trials.ch_names))
     signed = outputs.shape[1] == 2 and (design["held_out"] == "person" or not people.any())
     for name in parts[0]:
-        found = _correlations(np.concatenate([own[name] for own in parts]), outputs, people)
+        found = _correlations(np.concatenate([part[name] for part in parts]), outputs, people)
         # People with models of their own may have opposite patterns, which must not cancel.
         found = found.mean(0, keepdims=True) if design["held_out"] == "person" or signed else found
         pattern[name] = found[0, :, 0, 1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
-    shares = pd.DataFrame([own["shares"] for fold in summary["folds"] for own in fold["models"]]).mean()
+    shares = pd.DataFrame([model["shares"] for fold in summary["folds"] for model in fold["models"]]).mean()
     return {
         "shares": shares.to_dict(),
         "channels": list(pattern.index),
@@ -83,11 +83,13 @@ def _measures(
     frequencies, power = scipy.signal.periodogram(x, sfreq, window=("tukey", 0.25))
     in_band = {_band_name(band): (frequencies >= band[0]) & (frequencies < band[1]) for band in BANDS}
     measures = {
-        name: np.log(np.maximum(power[:, :, own].sum(2, keepdims=True), 1e-30))
-        for name, own in in_band.items()
-        if own.any()
+        name: np.log(np.maximum(power[:, :, bins].sum(2, keepdims=True), 1e-30))
+        for name, bins in in_band.items()
+        if bins.any()
     }
-    slow = np.stack([own.mean(2) for own in np.array_split(x, min(_WAVEFORM_POINTS, x.shape[2]), axis=2)], axis=2)
+    slow = np.stack(
+        [segment.mean(2) for segment in np.array_split(x, min(_WAVEFORM_POINTS, x.shape[2]), axis=2)], axis=2
+    )
     slow -= slow.mean(2, keepdims=True)
     return measures | {WAVEFORM: slow / np.maximum(slow.std((1, 2), keepdims=True), 1e-30)}
 
@@ -99,16 +101,19 @@ def _correlations(
         return (values - values.mean(0)) / np.maximum(values.std(0), 1e-4)
 
     sizes = np.bincount(people)
-    chosen = [people == own for own in np.flatnonzero(sizes >= min(_FEWEST_OF_A_PERSON, sizes.max()))]
+    chosen = [people == person for person in np.flatnonzero(sizes >= min(_FEWEST_OF_A_PERSON, sizes.max()))]
     return np.stack(
-        [np.tensordot(standard(measure[own]), standard(outputs[own]), (0, 0)) / own.sum() for own in chosen]
+        [np.tensordot(standard(measure[mask]), standard(outputs[mask]), (0, 0)) / mask.sum() for mask in chosen]
     )
 
 
 def _warnings(strength: pd.DataFrame) -> list[str]:
     channel, band = strength.stack().idxmax()
     where, top = f"The model's pattern is strongest at {channel}", strength.columns[-2:][0]
-    if _FRONTAL.fullmatch(channel) and band in (WAVEFORM, *(_band_name(own) for own in BANDS if own[1] <= _SLOW_HZ)):
+    if _FRONTAL.fullmatch(channel) and band in (
+        WAVEFORM,
+        *(_band_name(edges) for edges in BANDS if edges[1] <= _SLOW_HZ),
+    ):
         return [
             f"{where}, in {'the slow waveform' if band == WAVEFORM else band}. The score may rest on eye movements or "
             "blinks, which show at frontal sites and low frequencies. See whether it holds with data.l_freq=8, or "

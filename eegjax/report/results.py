@@ -22,7 +22,7 @@ _PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorf
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """What a run found.
+    """The scores and predictions of a finished run.
 
     Attributes:
         summary: The contents of `results.json`.

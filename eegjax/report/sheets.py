@@ -29,7 +29,7 @@ _LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
 
 
 def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yields each table with its file's name."""
+    """Yields the file name and contents of each table: scores, subjects and the confusion matrix."""
     if scored is None:
         return
     windows, rows = scored["scores"]["window"], []
@@ -46,8 +46,8 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
     yield "scores", pd.DataFrame(rows)
 
     subjects = [
-        {"Dataset": own["dataset"], "Subject": own["subject"], "Windows": own["count"], **_titled(own)}
-        for own in windows["per_subject"]
+        {"Dataset": subject["dataset"], "Subject": subject["subject"], "Windows": subject["count"], **_titled(subject)}
+        for subject in windows["per_subject"]
     ]
     # If each subject has a single class, only accuracy is meaningful, so the other scores' columns are dropped.
     yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == "balanced_accuracy" else 4]
@@ -58,17 +58,17 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
-    """Returns the header and the rows, as they are shown."""
+    """Returns the header and the rows as formatted strings."""
     return [[_cell(value) for value in row] for row in [table.columns, *table.itertuples(index=False)]]
 
 
 def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
-    """Writes the table in the three formats."""
+    """Writes the table as CSV, Markdown and LaTeX."""
     write_table(table.assign(**{"Note on the run": footer}) if footer else table, stem.with_suffix(".csv"))
     numeric = [kind.kind in "if" for kind in table.dtypes]
 
     header, *body = ([re.sub(r"[\\`*_\[\]<>|&~$!#]", r"\\\g<0>", cell) for cell in row] for row in as_text(table))
-    rows = [header, ["---:" if own else "---" for own in numeric], *body]
+    rows = [header, ["---:" if is_numeric else "---" for is_numeric in numeric], *body]
     write_text(
         "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{footer}\n" * bool(footer), stem.with_suffix(".md")
     )
@@ -77,7 +77,7 @@ def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in as_text(table)
     )
     note = [rf"\multicolumn{{{len(numeric)}}}{{p{{0.8\linewidth}}}}{{{footer}}} \\"] if footer else []
-    begin = rf"\begin{{tabular}}{{{''.join('r' if own else 'l' for own in numeric)}}}"
+    begin = rf"\begin{{tabular}}{{{''.join('r' if is_numeric else 'l' for is_numeric in numeric)}}}"
     write_text(
         "\n".join([begin, r"\hline", first, r"\hline", *others, r"\hline", *note, r"\end{tabular}", ""]),
         stem.with_suffix(".tex"),

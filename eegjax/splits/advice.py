@@ -1,4 +1,4 @@
-"""A study's design in words, and the protocols that suit it."""
+"""Describes a study's design for the user, recommends protocols, and warns about confounds."""
 
 from collections.abc import Iterator
 
@@ -21,14 +21,14 @@ _LABEL = {
 
 
 def describe_label(label_level: str, exceptions: int, *, identification: bool) -> str:
-    """Returns the sentence that says what the label belongs to."""
+    """Returns a sentence on the level at which the label varies, such as the trial, session or person."""
     if identification:
         return "The classes are the people."
     return _LABEL[label_level] + f", but for {exceptions} trial{'s' * (exceptions > 1)}" * (exceptions > 0) + "."
 
 
 def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
-    """Returns what the label belongs to, and the protocols that suit that."""
+    """Returns two sentences: the level at which the label varies, and the suitable protocols."""
     design = Design.of(table, identification=identification)
     sentence = describe_label(design.label_level, design.exceptions, identification=identification)
     if protocols := suitable_protocols(table, design):
@@ -37,7 +37,7 @@ def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
 
 
 def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
-    """Returns the protocols that these trials support, and that keep what the label belongs to on one side."""
+    """Returns the protocols that can split these trials without confounding the label."""
     suitable = []
     for name, protocol in PROTOCOLS.items():
         if protocol.holds_out == "block" and design.label_level not in ("block", "recording"):
@@ -51,7 +51,7 @@ def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
 
 
 def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
-    """Yields what limits a conclusion without ruling it out."""
+    """Yields notes on weaknesses of the design: people with only one class, and classes confounded with time."""
     labelled = table.assign(person=design.groups["person"], session=design.groups["session"])
     labelled = labelled[labelled["label"] != UNLABELLED]
     if design.within_people and (count := int((labelled.groupby("person")["label"].nunique() == 1).sum())):
@@ -60,10 +60,12 @@ def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
         return
     in_time = labelled.sort_values("onset", kind="stable") if design.label_level == "block" else labelled
     runs = in_time[in_time["label"] != in_time.groupby("session")["label"].shift()]
-    orders = [tuple(own) for _, own in runs.groupby("session")["label"] if len(own) > 1]
-    one_run_each = bool(orders) and all(len(own) == len(set(own)) for own in orders)
+    orders = [tuple(labels) for _, labels in runs.groupby("session")["label"] if len(labels) > 1]
+    one_run_each = bool(orders) and all(len(order) == len(set(order)) for order in orders)
     # Where whole sessions are held out, time misleads only if it points the same way in all of them.
-    same_start = design.label_level == "block" and len(orders) >= FEWEST_UNITS and len({own[0] for own in orders}) == 1
+    same_start = (
+        design.label_level == "block" and len(orders) >= FEWEST_UNITS and len({order[0] for order in orders}) == 1
+    )
     if same_start or (one_run_each and (len(set(orders)) == 1 or design.held_out not in ("person", "session"))):
         message = (
             "Sessions list trials class by class. If they were recorded in that order, "

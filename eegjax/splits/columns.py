@@ -1,4 +1,4 @@
-"""The trial table as protocols see it."""
+"""The trial table's columns as NumPy arrays, for building folds."""
 
 import collections
 
@@ -10,10 +10,10 @@ from eegjax.splits.design import Design, Rows, usual_labels
 
 
 class Columns:
-    """What protocols need of the trial table, as arrays: indexing pandas once per fold is slow.
+    """The columns that protocols need, as arrays, because indexing pandas once per fold is slow.
 
-    A `pool` is the trials that share models where people are not held out: one person's, or everyone's if the label
-    belongs to the person.
+    `pool` names the trials that are cross-validated together when people are not held out: one person's, or
+    everyone's if each person has a single label.
     """
 
     def __init__(self, table: pd.DataFrame, design: Design) -> None:
@@ -41,6 +41,7 @@ class Columns:
 
 
 def group_rows(keys: np.ndarray, rows: Rows) -> dict[str, Rows]:
+    """Returns `rows` grouped by their value in `keys`, in order of first appearance."""
     groups = collections.defaultdict(list)
     for row in rows:
         groups[keys[row]].append(row)

@@ -1,4 +1,4 @@
-"""Labels in a random order, for a permutation test."""
+"""Shuffling labels for a permutation test."""
 
 import numpy as np
 import pandas as pd
@@ -8,17 +8,17 @@ from eegjax.splits.design import Design, numbered, usual_labels
 
 
 def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Generator) -> np.ndarray:
-    """Returns labels that mean nothing, and that keep the structure of the real ones.
+    """Returns randomly permuted labels that keep the grouping of the real ones.
 
-    Labels are swapped among the groups that they belong to. If people are held out and have several classes each, each
-    person's classes swap their names instead, because then the person is the unit of evidence.
+    Labels are permuted among whole groups that share a label, such as sessions. If people are held out and have several
+    classes each, the classes are permuted within each person instead, because people are then the independent units.
     """
     labels, people, rows = table["label"].to_numpy().copy(), design.groups["person"], np.arange(len(table))
     across_people = design.held_out == "person" and not design.by_stimulus
     if across_people and design.within_people:
-        for own in group_rows(people, rows).values():
-            classes, positions = np.unique(labels[own], return_inverse=True)
-            labels[own] = generator.permutation(classes)[positions]
+        for person_rows in group_rows(people, rows).values():
+            classes, positions = np.unique(labels[person_rows], return_inverse=True)
+            labels[person_rows] = generator.permutation(classes)[positions]
         return labels
 
     groups = people if across_people else design.groups["stimulus"] if design.by_stimulus else design.label_groups
@@ -27,6 +27,6 @@ def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Gen
     strata = design.strata(labels, groups, rows)
     if numbered(groups, table["split"]).max() == groups.max():  # Then labels can stay on their side of a fixed split.
         strata = numbered(strata, table["split"])
-    for own in group_rows(strata, first_rows).values():
-        swapped[groups[own]] = generator.permutation(usual[own])
+    for stratum_rows in group_rows(strata, first_rows).values():
+        swapped[groups[stratum_rows]] = generator.permutation(usual[stratum_rows])
     return swapped[groups]

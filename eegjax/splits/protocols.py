@@ -1,4 +1,4 @@
-"""Each protocol's choice of test trials, and the data that it needs."""
+"""The cross-validation protocols: how each splits the trials, and which data it refuses."""
 
 import dataclasses
 import warnings
@@ -16,7 +16,7 @@ from eegjax.splits.validation import Unit
 
 @dataclasses.dataclass(frozen=True)
 class Partition:
-    """A protocol's choice of test rows, and either the validation rows or the unit in which to draw them."""
+    """One train/test split. `validation` is either given rows, or the unit in which to draw them from `train`."""
 
     name: str
     train: Rows
@@ -60,15 +60,15 @@ def _leave_out_values(columns: Columns, protocol: str, what: str, values: np.nda
     if not partitions:
         _refuse(protocol, f"nobody has more than one {what}", columns)
     if not any(
-        len(columns.classes(own.train)) > 1 and columns.classes(own.train) & columns.classes(own.test)
-        for own in partitions
+        len(columns.classes(partition.train)) > 1 and columns.classes(partition.train) & columns.classes(partition.test)
+        for partition in partitions
     ):
         _refuse(protocol, f"leaving out a {what} leaves one class, or none of the classes to be tested", columns)
     return iter(partitions)
 
 
 def _leave_out(columns: Columns, names: np.ndarray) -> Iterator[Partition]:
-    """Tests on each set of equally named rows, and trains on the rest of their pool."""
+    """Yields a leave-one-group-out split within each pool, where `names` gives each row's group."""
     for rows in group_rows(columns.pool, columns.rows).values():
         for name, test in group_rows(names, rows).items():
             if len(train := columns.labelled(np.setdiff1d(rows, test))):
@@ -93,7 +93,7 @@ def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
 
 
 def _deal(classes: np.ndarray, num_folds: int) -> np.ndarray:
-    """Returns each item's fold, from 1. Neighbours stay together, because trials close in time are alike."""
+    """Returns each item's stratified fold, from 1. There is no shuffling, as trials close in time are correlated."""
     num_folds = min(num_folds, np.unique(classes, return_counts=True)[1].max())
     if num_folds < 2:
         return np.arange(len(classes)) + 1
@@ -123,7 +123,7 @@ def _fixed(columns: Columns, num_folds: int) -> Iterator[Partition]:
 
 
 def _validation_unit(columns: Columns, train: Rows, test: Rows) -> Unit:
-    """Returns the unit that makes validation most like the test."""
+    """Returns what to hold out for validation, such as people or trials, so that it resembles the test set."""
     if columns.anonymous[train].any():
         return "blocks"
     if columns.design.identification:
@@ -134,7 +134,7 @@ def _validation_unit(columns: Columns, train: Rows, test: Rows) -> Unit:
 
 
 class Protocol(NamedTuple):
-    """How to divide the trials, and the level that this holds out. Under a fixed split that depends on the trials."""
+    """A function that splits the trials, and the level that it holds out: None if that depends on the data."""
 
     divide: Callable[[Columns, int], Iterable[Partition]]
     holds_out: str | None

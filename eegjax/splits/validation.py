@@ -28,19 +28,24 @@ def _trials_by_person_and_class(columns: Columns, rows: Rows) -> _Strata:
 def _people_by_dataset(columns: Columns, rows: Rows) -> _Strata:
     people = group_rows(columns.person, rows)
     # Where these people have one class each, such as a diagnosis, validation needs people of each class.
-    by_class = columns.design.is_trait or all(len(columns.classes(own)) == 1 for own in people.values())
+    by_class = columns.design.is_trait or all(len(columns.classes(person_rows)) == 1 for person_rows in people.values())
     strata: _Strata = collections.defaultdict(dict)
-    for person, own in people.items():
-        strata[columns.dataset[own[0]], columns.usual_label[own[0]] if by_class else None][person] = own
+    for person, person_rows in people.items():
+        strata[columns.dataset[person_rows[0]], columns.usual_label[person_rows[0]] if by_class else None][person] = (
+            person_rows
+        )
     return strata
 
 
 def _trials_by_person(columns: Columns, rows: Rows) -> _Strata:
-    return {person: group_rows(columns.trial, own) for person, own in group_rows(columns.person, rows).items()}
+    return {
+        person: group_rows(columns.trial, person_rows)
+        for person, person_rows in group_rows(columns.person, rows).items()
+    }
 
 
 def _blocks(columns: Columns, rows: Rows) -> _Strata:
-    """Without ids, neighbouring rows are probably one person's, so they stay together."""
+    """Returns contiguous blocks of rows. Without subject ids, neighbouring rows are probably one person's."""
     return {None: {f"block {n}": block for n, block in enumerate(np.array_split(rows, _NUM_BLOCKS)) if len(block)}}
 
 
@@ -48,7 +53,7 @@ _STRATA = {"trials": _trials_by_person_and_class, "people": _people_by_dataset, 
 
 
 def draw_validation(columns: Columns, rows: Rows, unit: Unit, *, fraction: float, salt: str) -> Rows:
-    """Returns about `fraction` of the rows. "people and trials" takes half as large a share of the people on top."""
+    """Returns about `fraction` of the rows. "people and trials" also holds out `fraction / 2` of the people."""
     if unit != "people and trials":
         return _draw(_STRATA[unit](columns, rows), columns.label, fraction=fraction, salt=salt)
     people = draw_validation(columns, rows, "people", fraction=fraction / 2, salt=salt)
@@ -57,14 +62,14 @@ def draw_validation(columns: Columns, rows: Rows, unit: Unit, *, fraction: float
 
 
 def _draw(strata: _Strata, labels: np.ndarray, *, fraction: float, salt: str) -> Rows:
-    """Returns the rows of a fraction of each stratum's units: at least one, never all, and never a class's last."""
+    """Draws a fraction of each stratum's units: at least one, but never all, nor the last rows of a class."""
     chosen: list[int] = []
     remaining = collections.Counter(
         label for units in strata.values() for rows in units.values() for label in labels[rows].tolist()
     )
     for units in sorted(strata.values(), key=min):
         wanted = min(max(round(fraction * len(units)), 1), len(units) - 1) if fraction else 0
-        # Ranking by a digest is a shuffle that no order of the rows can change.
+        # Sorting by a hash shuffles the units independently of the order of the rows.
         for name in sorted(units, key=lambda name: digest(salt, name)):
             if not wanted:
                 break

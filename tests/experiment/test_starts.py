@@ -13,7 +13,7 @@ from eegjax.config import resolve
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import caveats
 from eegjax.experiment.plan import make_plan
-from eegjax.report.methods import methods
+from eegjax.report.methods_section import methods
 from eegjax.training import pretraining
 
 PEOPLE = ("ann", "bob", "cy")

@@ -1,4 +1,4 @@
-"""A methods paragraph with its references, from a run's config."""
+"""The report's methods section: a paragraph and its references, written from a run's config."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -75,7 +75,7 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if data["scaling"] != "training":
         unit = "trial" if data["scaling"] == "trial" else "session of each subject"
         yield f"Channels were standardised within each {unit}."
-    adapting = {own["has_epochs"] for own in summary["candidates"] if own["options"].get("adapt")}
+    adapting = {candidate["has_epochs"] for candidate in summary["candidates"] if candidate["options"].get("adapt")}
     if False in adapting:
         yield "Each session's mean was subtracted from its features."
     if True in adapting:
@@ -88,15 +88,15 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
 
 def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     model, train, candidates = summary["config"]["model"], summary["config"]["train"], summary["candidates"]
-    names = list(dict.fromkeys(_model(own, cite) for own in candidates))
+    names = list(dict.fromkeys(_model(candidate, cite) for candidate in candidates))
     yield f"The model{' was' if len(names) == 1 else 's were'} {_listed(names)}."
-    if kinds := next((own["shares"] for own in summary["folds"][0]["models"] if "shares" in own), None):
+    if kinds := next((fitted["shares"] for fitted in summary["folds"][0]["models"] if "shares" in fitted), None):
         yield (
             f"It averaged ridge regressions on {_listed([kind.replace('_', ' ') for kind in kinds])} features, "
             "weighted by their scores on inner folds of the training data."
         )
     measure = f"{(train['select_by'] or 'balanced_accuracy').replace('_', ' ')} per {train['select_per']}"
-    if any(own["has_epochs"] for own in candidates):
+    if any(candidate["has_epochs"] for candidate in candidates):
         rate, batch, decay = (
             " or ".join(f"{value:g}" for value in as_tuple(train[key]))
             for key in ("learning_rate", "batch_size", "weight_decay")
@@ -131,7 +131,7 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
             yield "The last epoch was tested."
         if model["seeds"] > 1:
             yield f"Each network was trained with {model['seeds']} seeds."
-    if balanced := [own["model"] for own in candidates if own["balance_classes"]]:
+    if balanced := [candidate["model"] for candidate in candidates if candidate["balance_classes"]]:
         yield f"Classes were weighted equally in training {_listed(list(dict.fromkeys(balanced)))}."
     if settings := summary["folds"][0].get("candidates"):
         yield f"Each fold chose among {len(settings)} candidates by validation {measure}."
