@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
@@ -16,7 +15,7 @@ from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
 from eegjax.models.solvers import Solution, Vectors, logistic_regression
 from eegjax.models.spd import Matrices, of_eigenvalues
-from eegjax.models.spectral import SpectralModel
+from eegjax.models.spectral import SpectralModel, upper_triangle
 
 _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
@@ -137,10 +136,7 @@ class Tangent(LogisticModel):
         identity = jnp.broadcast_to(jnp.eye(channels, dtype=covariances.dtype), covariances.shape[1:])
         weights = example_weights(valid, batch).astype(covariances.dtype)
         point = self._fitted("point", identity, lambda: _riemannian_mean(covariances, weights / weights.sum()), train)
-        rows, columns = np.triu_indices(channels)
-        # Each entry off the diagonal stands for two, so the vector has the matrix's norm.
-        scale = np.where(rows == columns, 1, math.sqrt(2)).astype(covariances.dtype)
-        return (_logarithms_at(point, covariances)[:, :, rows, columns] * scale[None, None]).reshape(batch, -1)
+        return upper_triangle(_logarithms_at(point, covariances)).reshape(batch, -1)
 
 
 def _logarithms_at(point: Matrices, covariances: Matrices) -> Matrices:

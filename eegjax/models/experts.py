@@ -1,29 +1,35 @@
 """The default model: ridge regressions on five kinds of features, weighted by how well each does on inner folds."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.convex import ConvexModel
 from eegjax.models.layers import Valid
 from eegjax.models.solvers import Vectors
 from eegjax.models.spd import of_eigenvalues
-from eegjax.models.spectral import BANDS, shrunk_covariance
-
-Spectrum = Complex[Array, "batch channel bin"]
+from eegjax.models.spectral import (
+    BAND_SHRINKAGE,
+    BANDS,
+    SMALLEST_POWER,
+    SPECTRUM_BINS,
+    Spectrum,
+    centred_log,
+    log_covariances,
+    shrunk_covariance,
+    upper_triangle,
+)
 
 _LOWEST, _HIGHEST = BANDS[0][0], BANDS[-1][1]
 _RHYTHMS = (BANDS[2][0], BANDS[3][1])
 _FINEST_HZ = 0.25
 _WAVEFORM_HZ, _MOST_WAVEFORM_POINTS = 16, 64
 _FEWEST_SAMPLES = 8
-_FLOOR = 1e-7  # Of the window's mean power. A flat channel would otherwise drag its logarithm down without limit.
-_TINY = 1e-30
+_FLOOR = 1e-7  # A fraction of the window's mean power.
 
 
 class Kinds(NamedTuple):
@@ -68,21 +74,22 @@ class RidgeExperts(ConvexModel):
         spectrum, samples = self._spectrum(x), x.shape[2]
 
         def bands(*edges: tuple[float, float]) -> list[Spectrum]:
-            return [own for own in self._cut(spectrum, samples, edges) if own.shape[2]]
+            return [band for band in self._cut(spectrum, samples, edges) if band.shape[2]]
 
+        narrow = [shrunk_covariance(band, BAND_SHRINKAGE) for band in bands(*BANDS)]
         # A wide band has enough Fourier terms to show weak sources, which more shrinkage would hide.
-        narrow = [shrunk_covariance(own, 0.1) for own in bands(*BANDS)]
-        covariances = _logarithms(narrow + [shrunk_covariance(own, 0.005) for own in bands(_RHYTHMS)])
+        wide = [shrunk_covariance(band, 0.005) for band in bands(_RHYTHMS)]
+        covariances = jnp.unstack(upper_triangle(log_covariances(narrow + wide)), axis=1) if narrow else ()
         pool = max(int(_FINEST_HZ * samples / self.sfreq), 1)
-        parts = Kinds(
+        kinds = Kinds(
             spectrum=_log_spectrum(spectrum, np.fft.rfftfreq(samples, 1 / self.sfreq)),
             band_covariances=covariances[: len(narrow)],
             rhythm_covariance=covariances[len(narrow) :],
-            narrow_peaks=[part for own in bands((_LOWEST, _HIGHEST)) for part in _narrow_peaks(own, pool=pool)],
+            narrow_peaks=[part for band in bands((_LOWEST, _HIGHEST)) for part in _narrow_peaks(band, pool=pool)],
             waveform=[_waveform(x, pool=max(round(self.sfreq / _WAVEFORM_HZ), 1))],
         )
         empty = jnp.zeros((len(x), 0), x.dtype)
-        return Kinds(*(jnp.concatenate([empty, *(own.reshape(len(x), -1) for own in kind)], axis=1) for kind in parts))
+        return Kinds(*(jnp.hstack([empty, *(part.reshape(len(x), -1) for part in parts)]) for parts in kinds))
 
     @nn.compact
     def embed(self, x: EEG, *, train: bool, valid: Valid = None) -> Vectors:
@@ -96,42 +103,33 @@ class RidgeExperts(ConvexModel):
         return {**variables, "batch_stats": {"reference": features[:, 0].mean(0, dtype=float).astype(np.float32)}}
 
 
-def _centred_log(power: Array) -> Array:
-    """Returns each window's log powers less their mean, which takes the amplifier's gain out."""
-    power = power.reshape(len(power), -1)
-    logs = jnp.log(jnp.maximum(power / jnp.maximum(power.mean(1, keepdims=True), _TINY), _FLOOR))
-    return logs - logs.mean(1, keepdims=True)
-
-
 def _log_spectrum(spectrum: Spectrum, frequencies: np.ndarray) -> list[Array]:
-    """Returns each channel's power in bins of 2 Hz."""
-    inside = (frequencies[:, None] - _LOWEST) // 2 == np.arange((_HIGHEST - _LOWEST) // 2)
+    """Returns each channel's centred log power in bins of 2 Hz, leaving out bins that hold no frequency.
+
+    `_cut` would round some frequencies on a bin's edge to the other side, which would change saved models' features.
+    """
+    low, high = np.transpose(SPECTRUM_BINS)
+    inside = (low <= frequencies[:, None]) & (frequencies[:, None] < high)
     inside = inside[:, inside.any(0)]
-    return [_centred_log(jnp.square(jnp.abs(spectrum)) @ (inside / inside.sum(0)).astype("f"))] if inside.size else []
-
-
-def _logarithms(covariances: list[Array]) -> list[Array]:
-    """Returns each matrix logarithm as a vector of the same norm: an entry off the diagonal stands for two."""
-    if not covariances:
+    if not inside.size:
         return []
-    rows, columns = np.triu_indices(covariances[0].shape[1])
-    scale = np.where(rows == columns, 1, math.sqrt(2)).astype(np.float32)
-    return list(of_eigenvalues(jnp.log, jnp.stack(covariances))[:, :, rows, columns] * scale[None, None])
+    power = jnp.square(jnp.abs(spectrum)) @ (inside / inside.sum(0)).astype("f")
+    return [centred_log(power.reshape(len(power), -1), floor=_FLOOR)]
 
 
 def _narrow_peaks(band: Spectrum, *, pool: int) -> list[Array]:
     """Returns the channels' mean power at each frequency: as it is, and with what they have in common whitened away."""
     power = jnp.square(jnp.abs(band)).mean(1)
     # With equal power at each frequency, the slow ones cannot decide the covariance alone.
-    level = band / jnp.sqrt(jnp.maximum(power, _TINY + _FLOOR**2 * power.max(1, keepdims=True)))[:, None]
+    level = band / jnp.sqrt(jnp.maximum(power, SMALLEST_POWER + _FLOOR**2 * power.max(1, keepdims=True)))[:, None]
     whitener = of_eigenvalues(lambda values: values**-0.5, shrunk_covariance(level, 0.01))
     whitened = jnp.square(jnp.abs(whitener.astype(band.dtype) @ band)).mean(1)
-    return [_centred_log(_pooled(own, pool)) for own in (power, whitened)]
+    return [centred_log(_pooled(powers, pool), floor=_FLOOR) for powers in (power, whitened)]
 
 
 def _waveform(x: EEG, *, pool: int) -> Array:
     slow = _pooled(x - x.mean(2, keepdims=True), max(pool, -(-x.shape[2] // _MOST_WAVEFORM_POINTS)))
-    return slow / jnp.sqrt(jnp.maximum(jnp.square(slow).mean((1, 2), keepdims=True), _TINY))
+    return slow / jnp.sqrt(jnp.maximum(jnp.square(slow).mean((1, 2), keepdims=True), SMALLEST_POWER))
 
 
 def _pooled(x: Array, size: int) -> Array:

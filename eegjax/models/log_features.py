@@ -12,14 +12,11 @@ from eegjax.models.base import EEG, OneHot
 from eegjax.models.convex import ConvexModel, LogisticModel
 from eegjax.models.programs import cache_per_instance
 from eegjax.models.solvers import Solution, Vectors, discriminant
-from eegjax.models.spd import of_eigenvalues
-from eegjax.models.spectral import BANDS, SpectralModel
+from eegjax.models.spectral import BAND_SHRINKAGE, SPECTRUM_BINS, SpectralModel, centred_log, log_covariances
 
 FEATURES = ("spectrum", "covariance", "both", "bandpower")
 
-_BINS = tuple((low, low + 2) for low in range(BANDS[0][0], BANDS[-1][1], 2))
-_COVARIANCE_SHRINKAGE = 0.1
-_FLOOR = 1e-10  # Of the window's mean power. A flat channel would otherwise drag the mean logarithm down without limit.
+_FLOOR = 1e-10  # A fraction of the window's mean power.
 
 
 class _LogFeatures(SpectralModel):
@@ -49,13 +46,12 @@ class _LogFeatures(SpectralModel):
 
     @nn.nowrap
     def _log_spectrum(self, x: EEG) -> Array:
-        power = jnp.stack([jnp.square(jnp.abs(own)).mean(2) for own in self._band_spectra(x, _BINS)], axis=2)
-        logs = jnp.log(jnp.maximum(power / jnp.maximum(power.mean((1, 2), keepdims=True), 1e-30), _FLOOR))
-        return logs - logs.mean((1, 2), keepdims=True)
+        power = jnp.stack([jnp.square(jnp.abs(band)).mean(2) for band in self._band_spectra(x, SPECTRUM_BINS)], axis=2)
+        return centred_log(power, floor=_FLOOR)
 
     @nn.nowrap
     def _log_covariances(self, x: EEG) -> Array:
-        logs = of_eigenvalues(jnp.log, jnp.stack(self._band_covariances(x, _COVARIANCE_SHRINKAGE), axis=1))
+        logs = log_covariances(self._band_covariances(x, BAND_SHRINKAGE))
         # The matrices are symmetric, so each channel keeps its entries with the next half of the channels, in a ring.
         rows = np.arange(x.shape[1])[:, None]
         half = logs[:, :, rows, (rows + np.arange(x.shape[1] // 2 + 1)) % x.shape[1]]

@@ -14,10 +14,15 @@ from eegjax.errors import UserError
 from eegjax.hosts import cpu_devices
 from eegjax.models.base import EEG, EEGModel
 from eegjax.models.programs import Program, cache_per_instance, trace
+from eegjax.models.spd import Matrices, of_eigenvalues
+
+Spectrum = Complex[Array, "batch channel bin"]
 
 BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
+SPECTRUM_BINS = tuple((low, low + 2) for low in range(BANDS[0][0], BANDS[-1][1], 2))
 
-_SMALLEST_POWER = 1e-30  # Keeps a flat channel's logarithm finite.
+SMALLEST_POWER = 1e-30  # Keeps a flat channel's logarithm finite.
+BAND_SHRINKAGE = 0.1  # Of the covariance in each of `BANDS`, before its logarithm is taken.
 
 
 class SpectralModel(EEGModel):
@@ -38,7 +43,7 @@ class SpectralModel(EEGModel):
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
         """Returns each band's differential entropy, which for a Gaussian signal is log(2 pi e power) / 2."""
         power = jnp.stack([jnp.square(jnp.abs(band)).sum(2) for band in self._band_spectra(x)], axis=2)
-        return jnp.log(2 * math.pi * math.e * jnp.maximum(power, _SMALLEST_POWER)) / 2
+        return jnp.log(2 * math.pi * math.e * jnp.maximum(power, SMALLEST_POWER)) / 2
 
     @nn.nowrap
     def _features(self, x: EEG) -> Float[Array, "batch channel feature"]:
@@ -50,9 +55,7 @@ class SpectralModel(EEGModel):
         return [shrunk_covariance(band, shrinkage) for band in self._band_spectra(x)]
 
     @nn.nowrap
-    def _band_spectra(
-        self, x: EEG, bands: tuple[tuple[int, int], ...] = BANDS
-    ) -> list[Complex[Array, "batch channel bin"]]:
+    def _band_spectra(self, x: EEG, bands: tuple[tuple[int, int], ...] = BANDS) -> list[Spectrum]:
         """Returns each band's Fourier coefficients, and refuses a rate or a window that would leave one without."""
         if self.sfreq < (lowest := 2 * BANDS[-1][1]):
             raise UserError(
@@ -62,7 +65,7 @@ class SpectralModel(EEGModel):
         return self._cut(self._spectrum(x), x.shape[2], bands)
 
     @nn.nowrap
-    def _spectrum(self, x: EEG) -> Complex[Array, "batch channel bin"]:
+    def _spectrum(self, x: EEG) -> Spectrum:
         """Returns the Fourier coefficients, scaled so that their squares add up to the power."""
         samples = x.shape[2]
         # A Tukey taper keeps slow drifts out of the fast bands, and wastes fewer samples than a Hann taper.
@@ -76,11 +79,34 @@ class SpectralModel(EEGModel):
         return [spectrum[:, :, first:last] for first, last in edges]
 
 
-def shrunk_covariance(band: Complex[Array, "batch channel bin"], shrinkage: float) -> Array:
+def shrunk_covariance(band: Spectrum, shrinkage: float) -> Array:
     """Returns the covariance of Fourier coefficients, shrunk towards a multiple of the identity."""
     covariance, channels = (band @ band.conj().mT).real, band.shape[1]
-    power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / channels, _SMALLEST_POWER)
+    power = jnp.maximum(jnp.trace(covariance, axis1=1, axis2=2) / channels, SMALLEST_POWER)
     return (1 - shrinkage) * covariance + shrinkage * (power[:, None, None] * jnp.eye(channels)[None])
+
+
+def log_covariances(covariances: Sequence[Matrices]) -> Float[Array, "batch band channel channel"]:
+    """Returns the matrix logarithm of each band's covariances."""
+    return of_eigenvalues(jnp.log, jnp.stack(covariances, axis=1))
+
+
+def upper_triangle(matrices: Float[Array, "batch band channel channel"]) -> Float[Array, "batch band entry"]:
+    """Returns symmetric matrices as vectors of the same norm, by scaling entries off the diagonal by sqrt(2)."""
+    rows, columns = np.triu_indices(matrices.shape[2])
+    scale = np.where(rows == columns, 1, math.sqrt(2)).astype(matrices.dtype)
+    return matrices[:, :, rows, columns] * scale[None, None]
+
+
+def centred_log(power: Float[Array, "batch ..."], *, floor: float) -> Float[Array, "batch ..."]:
+    """Returns each window's log powers minus their mean, which removes the amplifier's gain.
+
+    Args:
+        floor: The lowest power, as a fraction of the window's mean. It limits how far a flat channel shifts the others.
+    """
+    axes = tuple(range(1, power.ndim))
+    logs = jnp.log(jnp.maximum(power / jnp.maximum(power.mean(axes, keepdims=True), SMALLEST_POWER), floor))
+    return logs - logs.mean(axes, keepdims=True)
 
 
 def extract(model: SpectralModel, x: np.ndarray) -> Float[np.ndarray, "batch channel feature"]:
