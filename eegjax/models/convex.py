@@ -21,11 +21,11 @@ _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
 
 class ConvexModel(SpectralModel):
-    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to.
+    """A linear classifier of `embed(x)`. With `train=True`, the batch must be the whole training set.
 
     Attributes:
         batchable: Whether several may be solved under one `vmap`.
-        is_stacked: Whether it weighs several regressions on inner folds, which also gives all classes the same weight.
+        is_stacked: Whether it averages regressions by their scores on inner folds. Classes are then always balanced.
     """
 
     has_epochs: ClassVar[bool] = False
@@ -34,10 +34,10 @@ class ConvexModel(SpectralModel):
 
     @nn.nowrap
     def solve(self, x: EEG, targets: OneHot, weights: Array, *, start: Variables | None) -> tuple[Variables, Array]:
-        """Returns the variables that fit these windows, and whether the solver converged. Padding has no weight.
+        """Returns the variables that fit these windows, and whether the solver converged. Padding has weight 0.
 
         Args:
-            start: Earlier variables. Their embedding is kept, and the classifier is shrunk towards theirs.
+            start: Variables to fine-tune. Their embedding is kept, and the new classifier is shrunk towards theirs.
         """
         vectors: Any
         if start is None:
@@ -71,6 +71,7 @@ class ConvexModel(SpectralModel):
 
     @nn.nowrap
     def _fitted(self, name: str, default: Array, fit: Callable[[], Array], train: bool) -> Array:
+        """Returns a statistic from `batch_stats`. In training, it is first set to `fit()`."""
         variable = self.variable("batch_stats", name, lambda: default)
         if train and not self.is_initializing():
             variable.value = jax.lax.stop_gradient(fit())

@@ -45,13 +45,13 @@ class Kinds(NamedTuple):
 class RidgeExperts(ConvexModel):
     """A linear classifier that is a weighted mean of ridge regressions, each on one kind of features.
 
-    Breiman, "Stacked regressions", Machine Learning 24, 1996. `training/stacking.py` fits it.
+    Breiman, "Stacked regressions", Machine Learning 24, 1996.
 
-    Departures from the paper: the weights are a softmax of each regression's own score, since a few trials cannot fit
-    them jointly; and the inner folds leave out whole people, sessions or trials.
+    Departures from the paper: the weights are a softmax of the regressions' scores, since a few trials are not enough
+    to fit them jointly; and the inner folds leave out whole people, sessions or trials.
 
     Attributes:
-        adapt: Whether the mean features of each session are subtracted. A new session then needs its own mean.
+        adapt: Whether to subtract each session's mean features. A new session then needs calibration windows.
     """
 
     adapt: bool = False
@@ -65,10 +65,9 @@ class RidgeExperts(ConvexModel):
 
     @nn.nowrap
     def kinds(self, x: EEG) -> Kinds:
-        """Returns each kind as `(batch, feature)`. It has no features if the rate or the window leaves it no band.
+        """Returns each kind of features as `(batch, feature)`. A kind is empty if its bands hold no frequency.
 
-        All are on scales of their own, logarithmic or relative to the window. So nothing is fitted to them, and all
-        folds can share them.
+        Each is logarithmic or relative to its window, so no scaler has to be fitted and all folds can share them.
         """
         self._require(x, samples=_FEWEST_SAMPLES)
         spectrum, samples = self._spectrum(x), x.shape[2]
@@ -93,13 +92,13 @@ class RidgeExperts(ConvexModel):
 
     @nn.compact
     def embed(self, x: EEG, *, train: bool, valid: Valid = None) -> Vectors:
-        """Returns the features less their mean: that of the training windows, or with `adapt` of the session."""
+        """Returns the features minus the training mean, or with `adapt` minus the session's mean."""
         x = self._features(x)[:, 0]
         return x - self.variable("batch_stats", "reference", jnp.zeros_like, x[0]).value[None]
 
     @nn.nowrap
     def calibrated(self, variables: dict[str, Any], features: np.ndarray) -> dict[str, Any]:
-        """Returns the variables for the session whose windows have these features."""
+        """Returns the variables with the mean of a new session's features as the reference."""
         return {**variables, "batch_stats": {"reference": features[:, 0].mean(0, dtype=float).astype(np.float32)}}
 
 
@@ -118,20 +117,22 @@ def _log_spectrum(spectrum: Spectrum, frequencies: np.ndarray) -> list[Array]:
 
 
 def _narrow_peaks(band: Spectrum, *, pool: int) -> list[Array]:
-    """Returns the channels' mean power at each frequency: as it is, and with what they have in common whitened away."""
+    """Returns the centred log of the channels' mean power at each frequency, before and after spatial whitening."""
     power = jnp.square(jnp.abs(band)).mean(1)
-    # With equal power at each frequency, the slow ones cannot decide the covariance alone.
-    level = band / jnp.sqrt(jnp.maximum(power, SMALLEST_POWER + _FLOOR**2 * power.max(1, keepdims=True)))[:, None]
-    whitener = of_eigenvalues(lambda values: values**-0.5, shrunk_covariance(level, 0.01))
+    # Each frequency is scaled to the same power, so that low frequencies do not dominate the covariance.
+    flattened = band / jnp.sqrt(jnp.maximum(power, SMALLEST_POWER + _FLOOR**2 * power.max(1, keepdims=True)))[:, None]
+    whitener = of_eigenvalues(lambda values: values**-0.5, shrunk_covariance(flattened, 0.01))
     whitened = jnp.square(jnp.abs(whitener.astype(band.dtype) @ band)).mean(1)
     return [centred_log(_pooled(powers, pool), floor=_FLOOR) for powers in (power, whitened)]
 
 
 def _waveform(x: EEG, *, pool: int) -> Array:
+    """Returns the demeaned, downsampled signal, scaled to unit root mean square in each window."""
     slow = _pooled(x - x.mean(2, keepdims=True), max(pool, -(-x.shape[2] // _MOST_WAVEFORM_POINTS)))
     return slow / jnp.sqrt(jnp.maximum(jnp.square(slow).mean((1, 2), keepdims=True), SMALLEST_POWER))
 
 
 def _pooled(x: Array, size: int) -> Array:
+    """Returns the means of consecutive groups of `size` values along the last axis, dropping any remainder."""
     size = min(size, x.shape[-1])
     return x[..., : x.shape[-1] // size * size].reshape(*x.shape[:-1], -1, size).mean(-1)

@@ -37,7 +37,7 @@ def source_digests(network: nn.Module, window_shape: tuple[int, int]) -> dict[st
 def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
     """Returns a few numbers that the network computes from fixed inputs, in training and in prediction.
 
-    They show edits that no class's source does, such as those of a helper function or a constant. A traced program
+    They detect edits outside the classes' source, such as to a helper function or a constant. A traced program
     would too, but it also changes with every version of JAX. For a model of features, a last entry holds the
     result of `_probe_features`.
     """
@@ -53,7 +53,7 @@ def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
 
     def compute(x: jax.Array) -> jax.Array:
         start = calling.initialize(network, jax.random.key(0), window_shape)
-        # A layer that starts at zero would hide all that comes before it.
+        # Noise is added because a layer initialised to zero would hide edits to the layers before it.
         params = jax.tree.map(lambda leaf: leaf + 0.1 * noise(leaf), start["params"])
 
         def loss(params: calling.Variables) -> tuple[jax.Array, Any]:
@@ -78,10 +78,10 @@ def probes_agree(first: list[Any], second: list[Any]) -> bool:
     numbers = ([entry for entry in entries if not isinstance(entry, dict)] for entries in (first, second))
     if not _are_close(*numbers):
         return False
-    if not (first and isinstance(there := first[-1], dict) and isinstance(here := second[-1], dict)):
+    if not (first and isinstance(stored := first[-1], dict) and isinstance(current := second[-1], dict)):
         return True
-    same_program = there["program"] == here["program"] or there["environment"] != here["environment"]
-    return same_program and _are_close(there["large_inputs"], here["large_inputs"])
+    same_program = stored["program"] == current["program"] or stored["environment"] != current["environment"]
+    return same_program and _are_close(stored["large_inputs"], current["large_inputs"])
 
 
 def _are_close(first: list[float], second: list[float]) -> bool:
@@ -89,10 +89,10 @@ def _are_close(first: list[float], second: list[float]) -> bool:
 
 
 def _probe_features(network: SpectralModel, window_shape: tuple[int, int]) -> dict[str, Any]:
-    """Returns what shows an edit of the features that ordinary inputs do not reach, such as a clip.
+    """Returns a fingerprint of the features that detects edits with no effect on ordinary inputs, such as clipping.
 
-    The traced program shows every such edit, but is comparable only within one environment, and hides the code of a
-    callback. The features of large inputs show the most common ones anywhere.
+    The traced program's key detects any such edit outside a callback, but is comparable only within one environment.
+    The features of large inputs detect the most common edits in any environment.
     """
     generator = np.random.default_rng(0)
     x = np.geomspace(30, 10_000, _BATCH)[:, None, None] * generator.standard_normal((_BATCH, *window_shape))

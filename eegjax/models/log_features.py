@@ -1,4 +1,4 @@
-"""Linear models of log spectra and log covariances: the parts of the recipe."""
+"""Logistic regression and LDA on log spectra and log covariances. The `recipe` model combines the two."""
 
 from typing import ClassVar
 
@@ -23,16 +23,16 @@ class _LogFeatures(SpectralModel):
     """Features on a logarithmic scale, where a gain is a shift and a linear classifier can compare ratios.
 
     Attributes:
-        features: `spectrum` is each channel's log power in 2 Hz bins, less the window's mean. `covariance` is the
-        matrix logarithm of each band's covariance. `both` joins them. `bandpower` is differential entropy in five
-        bands.
+        features: `spectrum` is each channel's log power in 2 Hz bins, minus the window's mean. `covariance` is the
+            matrix logarithm of each band's covariance. `both` concatenates them. `bandpower` is differential entropy in
+            five bands.
     """
 
     features: str = "both"
 
     @property
     def extractors(self) -> tuple[SpectralModel, ...]:
-        # Another `extract` need not put the two kinds side by side.
+        # The two kinds are cached separately, unless a subclass's `extract` may combine them in another way.
         is_divisible = self.features == "both" and type(self).extract is _LogFeatures.extract
         return _one_per_kind(self) if is_divisible else (self,)
 
@@ -52,7 +52,7 @@ class _LogFeatures(SpectralModel):
     @nn.nowrap
     def _log_covariances(self, x: EEG) -> Array:
         logs = log_covariances(self._band_covariances(x, BAND_SHRINKAGE))
-        # The matrices are symmetric, so each channel keeps its entries with the next half of the channels, in a ring.
+        # The matrices are symmetric, so each row keeps only half of its entries: from the diagonal on, wrapping around.
         rows = np.arange(x.shape[1])[:, None]
         half = logs[:, :, rows, (rows + np.arange(x.shape[1] // 2 + 1)) % x.shape[1]]
         return half.swapaxes(1, 2).reshape(*x.shape[:2], -1)
@@ -86,8 +86,8 @@ class ShrinkageLDA(_LogFeatures, ConvexModel):
     Departures from the paper: spectral features, each scaled by its SD within the classes before shrinking.
 
     Attributes:
-        shrinkage: Above 0 and up to 1; None for Ledoit and Wolf's estimate. That takes windows for independent, and so
-            shrinks too little for use across people.
+        shrinkage: Above 0 and up to 1; None for Ledoit and Wolf's estimate. That estimate assumes independent
+            windows, so it shrinks too little for use across subjects.
     """
 
     features: str = "spectrum"

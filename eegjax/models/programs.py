@@ -44,7 +44,7 @@ class Program:
 
 
 def trace(function: Callable[[Array], Array], shape: tuple[int, ...], device: jax.Device | None) -> Program:
-    """Returns what the function computes now for an input of this shape, with matrix products in full precision."""
+    """Traces the function afresh for an input of this shape, with matrix products in full precision."""
 
     # `jax.jit` caches its traces by function, so a new one is needed to see an edit.
     def program(x: Array) -> Array:
@@ -61,7 +61,7 @@ def trace(function: Callable[[Array], Array], shape: tuple[int, ...], device: ja
 
 
 def cache_per_instance(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Caches a function's results for as long as its first argument lives. That is compared by identity.
+    """Caches a function's results by the identity of its first argument, until that object is garbage collected.
 
     Linen modules are equal if their fields are, even if their class was edited in between. The results are kept outside
     the module so that they are not pickled with it.

@@ -1,4 +1,4 @@
-"""What the models of band features share: the features, which have no parameters and so are computed only once."""
+"""Spectral features, and the base class of models that use them. They have no parameters, so they can be cached."""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class SpectralModel(EEGModel):
 
     @property
     def extractors(self) -> tuple["SpectralModel", ...]:
-        """The models whose features, side by side, are this one's. Several models can then share the work."""
+        """The models whose features are concatenated to give this one's. Each part is cached separately."""
         return (self,)
 
     @nn.nowrap
@@ -56,7 +56,7 @@ class SpectralModel(EEGModel):
 
     @nn.nowrap
     def _band_spectra(self, x: EEG, bands: tuple[tuple[int, int], ...] = BANDS) -> list[Spectrum]:
-        """Returns each band's Fourier coefficients, and refuses a rate or a window that would leave one without."""
+        """Returns each band's Fourier coefficients. Raises if the rate is too low or the window too short."""
         if self.sfreq < (lowest := 2 * BANDS[-1][1]):
             raise UserError(
                 f"{type(self).__name__} needs a rate of at least {lowest} Hz, not {self.sfreq:g} Hz. Raise data.sfreq."
@@ -75,6 +75,7 @@ class SpectralModel(EEGModel):
 
     @nn.nowrap
     def _cut(self, spectrum: Array, samples: int, bands: Sequence[tuple[float, float]]) -> list[Array]:
+        """Returns the Fourier coefficients within each band, which may be none."""
         edges = np.searchsorted(np.arange(samples // 2 + 1) * self.sfreq / samples, bands)
         return [spectrum[:, :, first:last] for first, last in edges]
 
@@ -110,9 +111,9 @@ def centred_log(power: Float[Array, "batch ..."], *, floor: float) -> Float[Arra
 
 
 def extract(model: SpectralModel, x: np.ndarray) -> Float[np.ndarray, "batch channel feature"]:
-    """Returns a model's features, compiled and in full precision, from the CPU unless JAX was started without it.
+    """Returns a model's features, computed in full precision on the CPU, or on the default device if JAX has no CPU.
 
-    The windows come from the host in small batches, and the features go back to a cache that all platforms share.
+    The CPU is preferred because the batches are small and on the host, and all platforms share the cache.
     """
     return np.asarray(_extract(model, np.asarray(x, np.float32)))
 
@@ -126,7 +127,7 @@ def feature_identity(model: SpectralModel, batch_shape: tuple[int, ...]) -> str:
 
 
 def feature_program(model: SpectralModel, batch_shape: tuple[int, ...]) -> Program:
-    """Returns the model's `extract` as it is run on batches of this shape.
+    """Returns the model's `extract`, traced for batches of this shape.
 
     Each instance is traced once for each shape. So the key and the features always come from the same trace, repeated
     predictions do not trace again, and a model that is built after an edit sees the edit.
