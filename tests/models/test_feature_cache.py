@@ -53,6 +53,15 @@ class NoBands(ShrinkageLDA):
         return super()._band_spectra(0 * x, bands)
 
 
+class NoWaveform(RidgeExperts):
+    """Silencing `_spectrum` silences all of its features. The stock model's waveform would still tell the classes."""
+
+    @nn.nowrap
+    def kinds(self, x):
+        kinds = super().kinds(x)
+        return kinds._replace(waveform=jnp.zeros_like(kinds.waveform))
+
+
 class Editable:
     @nn.nowrap
     def _spectrum(self, x):
@@ -61,7 +70,7 @@ class Editable:
         return super()._spectrum(jnp.clip(GAIN * x, -LIMIT, LIMIT))
 
 
-class EditableExperts(Editable, RidgeExperts):
+class EditableExperts(Editable, NoWaveform):
     gain: float = 1.0
 
     @nn.nowrap
@@ -73,7 +82,7 @@ class EditableLogistic(Editable, Logistic):
     pass
 
 
-class CallsBack(RidgeExperts):
+class CallsBack(NoWaveform):
     @nn.nowrap
     def _spectrum(self, x):
         return super()._spectrum(jax.pure_callback(lambda x: on_host(x), jax.ShapeDtypeStruct(x.shape, x.dtype), x))
@@ -155,7 +164,7 @@ SILENCING_EDITS = {
     "batch_size": (EditableExperts, THIS, "helper", lambda x: x * (len(x) < 3)),
     "method": (EditableExperts, Editable, "_spectrum", lambda self, x: jnp.fft.rfft(0 * x)),
     "callback": (CallsBack, THIS, "on_host", np.zeros_like),
-    "our_code": ("experts", spectral.SpectralModel, "_spectrum", lambda self, x: jnp.fft.rfft(0 * x)),
+    "our_code": ("logistic", spectral.SpectralModel, "_spectrum", lambda self, x: jnp.fft.rfft(0 * x)),
 }
 
 
