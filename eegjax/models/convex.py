@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
@@ -16,17 +15,17 @@ from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
 from eegjax.models.solvers import Solution, Vectors, logistic_regression
 from eegjax.models.spd import Matrices, of_eigenvalues
-from eegjax.models.spectral import SpectralModel
+from eegjax.models.spectral import SpectralModel, upper_triangle
 
 _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
 
 class ConvexModel(SpectralModel):
-    """A linear classifier of `embed(x)`. With `train=True`, the batch is the whole training set and is fitted to.
+    """A linear classifier of `embed(x)`. With `train=True`, the batch must be the whole training set.
 
     Attributes:
         batchable: Whether several may be solved under one `vmap`.
-        is_stacked: Whether it weighs several regressions on inner folds, which also gives all classes the same weight.
+        is_stacked: Whether it averages regressions by their scores on inner folds. Classes are then always balanced.
     """
 
     has_epochs: ClassVar[bool] = False
@@ -35,10 +34,10 @@ class ConvexModel(SpectralModel):
 
     @nn.nowrap
     def solve(self, x: EEG, targets: OneHot, weights: Array, *, start: Variables | None) -> tuple[Variables, Array]:
-        """Returns the variables that fit these windows, and whether the solver converged. Padding has no weight.
+        """Returns the variables that fit these windows, and whether the solver converged. Padding has weight 0.
 
         Args:
-            start: Earlier variables. Their embedding is kept, and the classifier is shrunk towards theirs.
+            start: Variables to fine-tune. Their embedding is kept, and the new classifier is shrunk towards theirs.
         """
         vectors: Any
         if start is None:
@@ -72,6 +71,7 @@ class ConvexModel(SpectralModel):
 
     @nn.nowrap
     def _fitted(self, name: str, default: Array, fit: Callable[[], Array], train: bool) -> Array:
+        """Returns a statistic from `batch_stats`. In training, it is first set to `fit()`."""
         variable = self.variable("batch_stats", name, lambda: default)
         if train and not self.is_initializing():
             variable.value = jax.lax.stop_gradient(fit())
@@ -123,10 +123,6 @@ class Tangent(LogisticModel):
     paper: ClassVar[str] = "Barachant et al., IEEE Trans. Biomed. Eng., 2012"
     batchable: ClassVar[bool] = False  # `vmap` would batch its eigendecompositions, which can deadlock.
 
-    @property
-    def feature_identity(self) -> tuple[object, ...]:
-        return *super().feature_identity, self.shrinkage
-
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel band*channel"]:
         """Returns the bands' covariance matrices, side by side."""
@@ -141,10 +137,7 @@ class Tangent(LogisticModel):
         identity = jnp.broadcast_to(jnp.eye(channels, dtype=covariances.dtype), covariances.shape[1:])
         weights = example_weights(valid, batch).astype(covariances.dtype)
         point = self._fitted("point", identity, lambda: _riemannian_mean(covariances, weights / weights.sum()), train)
-        rows, columns = np.triu_indices(channels)
-        # Each entry off the diagonal stands for two, so the vector has the matrix's norm.
-        scale = np.where(rows == columns, 1, math.sqrt(2)).astype(covariances.dtype)
-        return (_logarithms_at(point, covariances)[:, :, rows, columns] * scale[None, None]).reshape(batch, -1)
+        return upper_triangle(_logarithms_at(point, covariances)).reshape(batch, -1)
 
 
 def _logarithms_at(point: Matrices, covariances: Matrices) -> Matrices:

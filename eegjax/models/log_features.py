@@ -1,4 +1,4 @@
-"""Linear models of log spectra and log covariances: the parts of the recipe."""
+"""Logistic regression and LDA on log spectra and log covariances. The `recipe` model combines the two."""
 
 from typing import ClassVar
 
@@ -10,38 +10,31 @@ from jaxtyping import Array, Float
 from eegjax.errors import UserError, require_choice
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.convex import ConvexModel, LogisticModel
+from eegjax.models.programs import cache_per_instance
 from eegjax.models.solvers import Solution, Vectors, discriminant
-from eegjax.models.spd import of_eigenvalues
-from eegjax.models.spectral import BANDS, SpectralModel
+from eegjax.models.spectral import BAND_SHRINKAGE, SPECTRUM_BINS, SpectralModel, centred_log, log_covariances
 
 FEATURES = ("spectrum", "covariance", "both", "bandpower")
 
-_BINS = tuple((low, low + 2) for low in range(BANDS[0][0], BANDS[-1][1], 2))
-_COVARIANCE_SHRINKAGE = 0.1
-_FLOOR = 1e-10  # Of the window's mean power. A flat channel would otherwise drag the mean logarithm down without limit.
+_FLOOR = 1e-10  # A fraction of the window's mean power.
 
 
 class _LogFeatures(SpectralModel):
     """Features on a logarithmic scale, where a gain is a shift and a linear classifier can compare ratios.
 
     Attributes:
-        features: `spectrum` is each channel's log power in 2 Hz bins, less the window's mean. `covariance` is the
-        matrix logarithm of each band's covariance. `both` joins them. `bandpower` is differential entropy in five
-        bands.
+        features: `spectrum` is each channel's log power in 2 Hz bins, minus the window's mean. `covariance` is the
+            matrix logarithm of each band's covariance. `both` concatenates them. `bandpower` is differential entropy in
+            five bands.
     """
 
     features: str = "both"
 
     @property
-    def feature_identity(self) -> tuple[object, ...]:
-        return *super().feature_identity, self.features
-
-    @property
     def extractors(self) -> tuple[SpectralModel, ...]:
-        if type(self).extract is not _LogFeatures.extract:
-            return (self,)
-        kinds = ("spectrum", "covariance") if self.features == "both" else (self.features,)
-        return tuple(_LogFeatures(0, self.sfreq, features=kind) for kind in kinds)
+        # The two kinds are cached separately, unless a subclass's `extract` may combine them in another way.
+        is_divisible = self.features == "both" and type(self).extract is _LogFeatures.extract
+        return _one_per_kind(self) if is_divisible else (self,)
 
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
@@ -53,17 +46,21 @@ class _LogFeatures(SpectralModel):
 
     @nn.nowrap
     def _log_spectrum(self, x: EEG) -> Array:
-        power = jnp.stack([jnp.square(jnp.abs(own)).mean(2) for own in self._band_spectra(x, _BINS)], axis=2)
-        logs = jnp.log(jnp.maximum(power / jnp.maximum(power.mean((1, 2), keepdims=True), 1e-30), _FLOOR))
-        return logs - logs.mean((1, 2), keepdims=True)
+        power = jnp.stack([jnp.square(jnp.abs(band)).mean(2) for band in self._band_spectra(x, SPECTRUM_BINS)], axis=2)
+        return centred_log(power, floor=_FLOOR)
 
     @nn.nowrap
     def _log_covariances(self, x: EEG) -> Array:
-        logs = of_eigenvalues(jnp.log, jnp.stack(self._band_covariances(x, _COVARIANCE_SHRINKAGE), axis=1))
-        # The matrices are symmetric, so each channel keeps its entries with the next half of the channels, in a ring.
+        logs = log_covariances(self._band_covariances(x, BAND_SHRINKAGE))
+        # The matrices are symmetric, so each row keeps only half of its entries: from the diagonal on, wrapping around.
         rows = np.arange(x.shape[1])[:, None]
         half = logs[:, :, rows, (rows + np.arange(x.shape[1] // 2 + 1)) % x.shape[1]]
         return half.swapaxes(1, 2).reshape(*x.shape[:2], -1)
+
+
+@cache_per_instance  # New copies would be traced again at every prediction.
+def _one_per_kind(model: _LogFeatures) -> tuple[SpectralModel, ...]:
+    return model.clone(features="spectrum"), model.clone(features="covariance")
 
 
 class Logistic(_LogFeatures, LogisticModel):
@@ -89,8 +86,8 @@ class ShrinkageLDA(_LogFeatures, ConvexModel):
     Departures from the paper: spectral features, each scaled by its SD within the classes before shrinking.
 
     Attributes:
-        shrinkage: Above 0 and up to 1; None for Ledoit and Wolf's estimate. That takes windows for independent, and so
-            shrinks too little for use across people.
+        shrinkage: Above 0 and up to 1; None for Ledoit and Wolf's estimate. That estimate assumes independent
+            windows, so it shrinks too little for use across subjects.
     """
 
     features: str = "spectrum"
