@@ -1,20 +1,25 @@
 """ATCNet."""
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Unpack
 
 import flax.linen as nn
 import jax.numpy as jnp
 
 from eegjax.models.attention import AttentionBlock, Tokens
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import accelerators, eegnet_blocks, eegnet_kernel
-from eegjax.models.fast.convolution import correlate
-from eegjax.models.fast.kernels import Kernel
-from eegjax.models.fast.toeplitz import from_phases, pad_axis
-from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Valid, mean_pool, uniform_within
+from eegjax.models.base import EEG, EEGModel, Logits, block
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Mode, Rows, Valid, mean_pool, pad_axis, uniform_within
 
-_FIRST_FILTER, _SECOND_FILTER, _SECOND_POOL, _CAUSAL_TAPS = 64, 16, 7, 4
+_SECOND_FILTER, _SECOND_POOL, _CAUSAL_TAPS = 16, 7, 4
+
+
+class Layers(NamedTuple):
+    """The layers of the first block."""
+
+    temporal: Conv
+    temporal_norm: BatchNorm
+    spatial: Conv
+    spatial_norm: BatchNorm
 
 
 class ATCNet(EEGModel):
@@ -40,46 +45,24 @@ class ATCNet(EEGModel):
 
     paper: ClassVar[str] = "Altaheri et al., IEEE Trans. Ind. Inform., 2023"
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm", "key", "causal_0", "causal_1")
-    kernel: ClassVar[Kernel | None] = eegnet_kernel.KERNEL
-
-    @nn.nowrap
-    def window_sums(self, x: EEG) -> eegnet_blocks.WindowSums:
-        """Returns what the first batch norm needs of each window, as in EEGNet."""
-        return eegnet_blocks.window_sums(x, self._samples(_FIRST_FILTER, at=250) | 1)
 
     @nn.compact
-    def __call__(
-        self, x: EEG, *, train: bool, valid: Valid = None, sums: eegnet_blocks.WindowSums | None = None
-    ) -> Logits:
-        pool, length = self._samples(8, at=250), self._samples(_FIRST_FILTER, at=250)
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
+        pool, length = self._samples(8, at=250), self.temporal_taps()
         self._require(x, samples=pool * _SECOND_POOL * self.stretches)
         filters, maps = self.temporal_filters, self.temporal_filters * self.depth
         mode: Mode = {"train": train, "valid": valid}
         norm = functools.partial(BatchNorm, epsilon=1e-4)
         dropout = functools.partial(Dropout(self.dropout_rate), train=train)
 
-        temporal, temporal_norm = _same_length(1, filters, length, "temporal"), norm(filters, name="temporal_norm")
-        spatial = Conv(filters, maps, (x.shape[1], 1), groups=filters, use_bias=False, name="spatial")
-        spatial_norm, second = norm(maps, name="spatial_norm"), _same_length(maps, maps, _SECOND_FILTER, "second")
-        layers = temporal, temporal_norm, spatial, spatial_norm
-        if self._form == "accelerator" and x.shape[2] <= accelerators.LONGEST_WINDOW:
-            x = accelerators.eegnet_filters(x, temporal, temporal_norm, spatial, **mode)
-            x = accelerators.mean_pool(nn.elu(spatial_norm(x, **mode)), pool)
-        elif library := self._library():
-            x = eegnet_kernel.first_block(library, x, *layers, pool, sums=sums, **mode)[..., :maps].mT
-        elif self._form != "plain":
-            pooled = eegnet_blocks.first_block(x, *layers, pool, 8, sums=sums, **mode)
-            x = from_phases(pooled.phases, len(x))[..., : pooled.samples]
-        else:
-            x = spatial(temporal_norm(temporal(x[:, None]), **mode))
-            x = mean_pool(nn.elu(spatial_norm(x, **mode)), pool)[:, :, 0]
-
-        x = dropout(x)
-        if self._form == "cpu":
-            padded = pad_axis(x.transpose(1, 2, 0), 1, second.padding[1], second.padding[1])
-            x = correlate(padded, second.weight[:, :, 0]).transpose(2, 0, 1)
-        else:
-            x = second(x[:, :, None])[:, :, 0]
+        layers = Layers(
+            _same_length(1, filters, length, "temporal"),
+            norm(filters, name="temporal_norm"),
+            Conv(filters, maps, (x.shape[1], 1), groups=filters, use_bias=False, name="spatial"),
+            norm(maps, name="spatial_norm"),
+        )
+        x = dropout(self.first_block(x, layers, pool, **mode))
+        x = self.second_conv(x, _same_length(maps, maps, _SECOND_FILTER, "second"))
         x = dropout(mean_pool(nn.elu(norm(maps, name="second_norm")(x, **mode)), _SECOND_POOL)).mT
 
         logits, rates = [], (self.attention_dropout_rate, self.dropout_rate)
@@ -90,6 +73,23 @@ class ATCNet(EEGModel):
                 y = _ResidualBlock(2**level, self.dropout_rate, name=f"residual_{first}_{level}")(y, **mode)
             logits.append(Dense(self.num_classes, name=f"classifier_{first}")(y[:, -1]))
         return jnp.stack(logits).mean(0)
+
+    @block
+    def first_block(self, x: EEG, layers: Layers, pool: int, **mode: Unpack[Mode]) -> Rows:
+        """Applies EEGNet's first block: temporal filters, spatial filters and a pool."""
+        x = layers.temporal_norm(layers.temporal(x[:, None]), **mode)
+        x = layers.spatial_norm(layers.spatial(x), **mode)
+        return mean_pool(nn.elu(x), pool)[:, :, 0]
+
+    @block
+    def second_conv(self, x: Rows, conv: Conv) -> Rows:
+        """Applies the convolution over all features."""
+        return conv(x[:, :, None])[:, :, 0]
+
+    @nn.nowrap
+    def temporal_taps(self) -> int:
+        """Returns the length of the temporal filters in samples."""
+        return self._samples(64, at=250)
 
 
 class _CentredConv(Conv):

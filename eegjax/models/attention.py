@@ -1,15 +1,23 @@
 """Self-attention over a short sequence, with PyTorch's arithmetic, initialisation and weight layout."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eegjax.models.fast.product import materialize
-from eegjax.models.fast.small_heads import attend
 from eegjax.models.layers import Dense, Dropout
 
 Tokens = Float[Array, "batch time feature"]
+Heads = Float[Array, "batch time head feature"]
+AttentionWeights = Float[Array, "batch head key query"]
+
+
+def dot_product_attention(query: Heads, key: Heads, value: Heads, kept: AttentionWeights) -> Heads:
+    """Returns each query's weighted sum of the values. `kept` is dropout's factor for each weight."""
+    weights = nn.softmax(jnp.einsum("bqhd,bkhd->bhkq", query, key), axis=2)
+    return jnp.einsum("bhkq,bkhd->bqhd", weights * kept, value)
 
 
 class LayerNorm(nn.Module):
@@ -37,10 +45,9 @@ class AttentionBlock(nn.Module):
     weight_dropout_rate: float
     dropout_rate: float
     epsilon: float = 1e-5
-    fast: bool = False
 
     @nn.compact
-    def __call__(self, x: Tokens, *, train: bool) -> Tokens:
+    def __call__(self, x: Tokens, *, train: bool, attend: Callable[..., Heads] = dot_product_attention) -> Tokens:
         normed = LayerNorm(self.epsilon, name="norm")(x)
         query, key, value = (
             Dense(self.heads * self.head_size, name=name)(normed).reshape(*x.shape[:2], self.heads, -1)
@@ -49,11 +56,5 @@ class AttentionBlock(nn.Module):
         query *= self.head_size**-0.5
         shape, dropout = (len(x), self.heads, x.shape[1], x.shape[1]), Dropout(self.weight_dropout_rate)
         kept = dropout.factors(*shape) if train and dropout.rate else jnp.ones(shape)
-        if self.fast:
-            query, key, value = (materialize(own.transpose(0, 2, 3, 1)) for own in (query, key, value))
-            attended = attend(query, key, value, kept).transpose(0, 3, 1, 2)
-        else:
-            weights = nn.softmax(jnp.einsum("bqhd,bkhd->bhkq", query, key), axis=2)
-            attended = jnp.einsum("bhkq,bkhd->bqhd", weights * kept, value)
-        output = Dense(x.shape[2], name="output")(attended.reshape(*x.shape[:2], -1))
+        output = Dense(x.shape[2], name="output")(attend(query, key, value, kept).reshape(*x.shape[:2], -1))
         return x + Dropout(self.dropout_rate)(output, train=train)

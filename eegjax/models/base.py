@@ -1,38 +1,42 @@
 """What the models have in common."""
 
+import functools
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeVar, cast
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
-
-if TYPE_CHECKING:
-    from eegjax.models.fast.kernels import Kernel, Library
 
 EEG = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
 OneHot = Float[Array, "batch class"]
 Params = dict[str, Any]
 
-ACCELERATOR, KERNEL = "accelerator", "kernel"
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _PUBLISHED_SFREQ = 128
 
 
-def fast_for(platform: str, kernel: "Kernel | None" = None, batch: int = 0) -> bool | str:
-    """Returns the value of `fast` for a kind of device. This is the one place that chooses a layer's form.
+def block(plain: Method) -> Method:
+    """Marks a model's method as one that a faster form may replace. `fast/forms.py` lists the replacements.
 
-    Args:
-        batch: The examples in a device's training batch, if it is to train.
+    A block is handed its layers, so that every form has the same weights. It calls no other method of the model,
+    because a replacement would skip a subclass's version of that. A subclass's version of the block itself always runs.
     """
-    if platform != "cpu":
-        return ACCELERATOR
-    return KERNEL if kernel and batch and kernel.suits(batch) else True
+
+    @nn.nowrap
+    @functools.wraps(plain)
+    def in_chosen_form(model: "EEGModel", *args: Any, **kwargs: Any) -> Any:
+        from eegjax.models.fast.forms import replacement  # It imports the models, and they import this module.
+
+        faster = replacement(in_chosen_form, model, args, kwargs)
+        return faster(*args, **kwargs) if faster else plain(model, *args, **kwargs)
+
+    return cast(Method, in_chosen_form)
 
 
 class EEGModel(nn.Module):
@@ -45,10 +49,9 @@ class EEGModel(nn.Module):
     Attributes:
         num_classes: The number of logits.
         sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
-        fast: The form of the layers: False for the plain ones, True for those written for CPUs, "kernel" for those
-            with the model's C++ kernel, or "accelerator". All compute the same function from the same weights. By
-            default it follows the device, and only eegjax's own training takes the kernel.
-        kernel: An optional speed-up on CPUs.
+        fast: The form of its blocks: False for the plain one, True for that written for CPUs, "kernel" for that in
+            C++, or "accelerator". All compute the same function from the same weights. By default it follows the
+            device, and only eegjax's own training uses C++.
         paper: A short citation.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers, at any depth, whose bias a later step such as a batch norm subtracts again. Its
@@ -68,7 +71,6 @@ class EEGModel(nn.Module):
     splits_batches: ClassVar[bool] = True
     by_hemisphere: ClassVar[bool] = False
     has_epochs: ClassVar[bool] = True
-    kernel: ClassVar["Kernel | None"] = None
 
     @nn.nowrap
     def constrain(self, params: Params) -> Params:
@@ -79,20 +81,6 @@ class EEGModel(nn.Module):
             norms = jnp.sqrt(jnp.square(weight).sum(tuple(range(1, weight.ndim)), keepdims=True))
             params[layer] = {**params[layer], "weight": weight * (limit / jnp.maximum(norms, limit))}
         return params
-
-    @property
-    def _form(self) -> str:
-        """`plain`, `cpu` or `accelerator`. A model with nothing special for the last uses one of the other two."""
-        fast = fast_for(jax.default_backend()) if self.fast is None else self.fast
-        if fast not in (False, True, KERNEL, ACCELERATOR):
-            raise UserError(f"fast is {fast!r}. Give True, False, {KERNEL!r}, {ACCELERATOR!r} or None.")
-        return ACCELERATOR if fast == ACCELERATOR else "cpu" if fast else "plain"
-
-    @nn.nowrap
-    def _library(self) -> "Library | None":
-        """Returns the compiled kernel, if that is to be used. It knows only float32."""
-        wanted = self.fast == KERNEL and not jax.config.values["jax_enable_x64"]
-        return self.kernel.library() if wanted and self.kernel else None
 
     @nn.nowrap
     def _samples(self, published: float, *, at: float = _PUBLISHED_SFREQ) -> int:

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from eegjax.data.channels import hemisphere_order
 from eegjax.errors import UserError
-from eegjax.models.base import EEG, EEGModel, Logits, fast_for
+from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import forms
 from eegjax.models.layers import Dropout
 
 Variables = dict[str, Any]
@@ -102,13 +103,12 @@ def adapts(model: nn.Module) -> bool:
 
 def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:
     """Returns the model with the layers that `fast_for` chooses, unless the user has chosen them."""
-    is_open = isinstance(model, EEGModel) and model.fast is None
-    return model.clone(fast=fast_for(platform, model.kernel, batch)) if is_open else model
+    return forms.for_device(model, platform, batch=batch)
 
 
 def runs_kernel(model: nn.Module) -> bool:
     """Returns whether the model, as it is, runs a C++ kernel."""
-    return isinstance(model, EEGModel) and model._library() is not None
+    return forms.runs_kernel(model)
 
 
 def has_epochs(network: type[nn.Module] | None) -> bool:

@@ -1,14 +1,11 @@
 """EEGChannelNet."""
 
-import functools
 from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import CONVOLVE, convolution_kernel
-from eegjax.models.fast.kernels import Kernel
+from eegjax.models.base import EEG, EEGModel, Logits, block
 from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid
 
 _DILATIONS = (1, 2, 4, 8)
@@ -35,26 +32,23 @@ class ChannelNet(EEGModel):
     adapt: bool = False
 
     paper: ClassVar[str] = "Palazzo et al., IEEE TPAMI, 2021"
-    kernel: ClassVar[Kernel | None] = convolution_kernel.KERNEL
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         half, channels = self._samples(16), x.shape[1]
         self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
         mode: Mode = {"train": train, "valid": valid}
-        library = self._library()
-        apply = functools.partial(convolution_kernel.convolve, library) if library else CONVOLVE[self._form]
 
         def unit(x: Maps, name: str, features: int, size: tuple[int, int], **conv: Any) -> Maps:
             x = nn.relu(BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode))
-            x = apply(x, Conv(x.shape[1], features, size, name=name, **conv))
+            x = self.convolve(x, Conv(x.shape[1], features, size, name=name, **conv))
             return nn.Dropout(self.dropout_rate, broadcast_dims=(2, 3), deterministic=not train)(x)
 
         def square_unit(x: Maps, name: str, features: int, stride: int) -> Maps:
             return unit(x, name, features, (3, 3), strides=(stride, stride), padding=(int(x.shape[2] < 3), 0))
 
         def conv_then_norm(x: Maps, name: str) -> Maps:
-            x = apply(x, Conv(x.shape[1], x.shape[1], (3, 3), padding=(1, 1), use_bias=False, name=name))
+            x = self.convolve(x, Conv(x.shape[1], x.shape[1], (3, 3), padding=(1, 1), use_bias=False, name=name))
             return BatchNorm(x.shape[1], name=f"{name}_norm")(x, **mode)
 
         maps = []
@@ -74,3 +68,8 @@ class ChannelNet(EEGModel):
         x = square_unit(x, "final", self.spatial_filters, stride=1)
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x.reshape(len(x), -1)))
         return Dense(self.num_classes, name="classifier")(x)
+
+    @block
+    def convolve(self, x: Maps, conv: Conv) -> Maps:
+        """Applies one of the convolutions."""
+        return conv(x)

@@ -1,16 +1,14 @@
 """EEG Conformer."""
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, Unpack
 
 import flax.linen as nn
 
 from eegjax.errors import UserError
-from eegjax.models.attention import AttentionBlock, LayerNorm
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import accelerators
-from eegjax.models.fast import convnets as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, overlapping_means, per_feature
+from eegjax.models.attention import AttentionBlock, AttentionWeights, Heads, LayerNorm, dot_product_attention
+from eegjax.models.base import EEG, EEGModel, Logits, block
+from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Maps, Mode, PoolMatrix, Valid, overlapping_means
 
 
 class Conformer(EEGModel):
@@ -34,7 +32,7 @@ class Conformer(EEGModel):
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
-        stride, length, pool = (self._samples(own, at=250) for own in (15, 25, 75))
+        stride, length, pool = (self._samples(published, at=250) for published in (15, 25, 75))
         self._require(x, samples=length + pool - 1)
         if self.filters % self.heads:
             raise UserError(f"Conformer cannot share {self.filters} filters among {self.heads} heads. Change either.")
@@ -45,22 +43,27 @@ class Conformer(EEGModel):
         norm = BatchNorm(self.filters, name="spatial_norm")
         means = overlapping_means(x.shape[2] - length + 1, pool, stride)
 
-        if self._form == "cpu":
-            y, bias = fast.temporal_then_spatial(x, temporal, spatial, valid)
-            x = fast.norm_activate_pool(y, bias + spatial.bias, norm, nn.elu, means, train=train, valid=valid)
-        elif self._form == "accelerator":
-            x = accelerators.temporal_then_spatial(x, temporal, spatial)
-            x = nn.elu(norm(x + per_feature(spatial.bias, x), train=train, valid=valid)) @ means
-        else:
-            x = nn.elu(norm(spatial(temporal(x[:, None])), train=train, valid=valid)) @ means
+        x = self.embed_patches(x, temporal, spatial, norm, means, train=train, valid=valid)
         x = Dense(self.filters, name="projection")(dropout(x[:, :, 0].mT))
 
         sizes = self.heads, self.filters // self.heads
         for layer in range(self.layers):
-            x = AttentionBlock(*sizes, rate, rate, fast=self._form == "cpu", name=f"attention_{layer}")(x, train=train)
+            x = AttentionBlock(*sizes, rate, rate, name=f"attention_{layer}")(x, train=train, attend=self.attend)
             y = Dense(4 * self.filters, name=f"expand_{layer}")(LayerNorm(name=f"norm_{layer}")(x))
             x += dropout(Dense(self.filters, name=f"reduce_{layer}")(dropout(nn.gelu(y, approximate=False))))
 
         x = dropout(nn.elu(Dense(256, name="hidden_0")(x.reshape(len(x), -1))))
         x = Dropout(0.6 * rate)(nn.elu(Dense(32, name="hidden_1")(x)), train=train)
         return Dense(self.num_classes, name="classifier")(x)
+
+    @block
+    def embed_patches(
+        self, x: EEG, temporal: Conv, spatial: Conv, norm: BatchNorm, means: PoolMatrix, **mode: Unpack[Mode]
+    ) -> Maps:
+        """Returns the mean of each filter's activation in each pool. A pool becomes a token."""
+        return nn.elu(norm(spatial(temporal(x[:, None])), **mode)) @ means
+
+    @block
+    def attend(self, query: Heads, key: Heads, value: Heads, kept: AttentionWeights) -> Heads:
+        """Applies the attention of all heads."""
+        return dot_product_attention(query, key, value, kept)

@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 Maps = Float[Array, "batch feature channel time"]
+Rows = Float[Array, "batch feature time"]
+PoolMatrix = Float[np.ndarray, "time pool"]
 Valid = Bool[Array, " batch"] | None
 
 
@@ -33,6 +35,13 @@ def uniform_within(bound: float) -> nn.initializers.Initializer:
 def per_feature(values: Float[Array, " feature"], like: Array) -> Array:
     """Reshapes one value per feature to broadcast along axis 1 of `like`."""
     return values.reshape(1, -1, *[1] * (like.ndim - 2))
+
+
+def pad_axis(x: Array, axis: int, before: int, after: int) -> Array:
+    """Adds zeros to the ends of one axis."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (before, after)
+    return jnp.pad(x, widths)
 
 
 def zero_padding(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, "batch ..."]:
@@ -55,7 +64,7 @@ def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... poole
     return _runs(x, size).mean(-1)
 
 
-def overlapping_means(samples: int, pool: int, stride: int) -> Float[np.ndarray, "time pool"]:
+def overlapping_means(samples: int, pool: int, stride: int) -> PoolMatrix:
     """Returns the matrix of a mean pool, with a column for each pool."""
     offsets = np.subtract.outer(np.arange(samples), np.arange(0, samples - pool + 1, stride))
     return ((offsets >= 0) & (offsets < pool)).astype(np.float32) / pool

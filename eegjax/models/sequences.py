@@ -5,6 +5,7 @@ sizes are unpublished, so these are our own.
 """
 
 import itertools
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import flax.linen as nn
@@ -12,9 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast.convolution import padded_relu_stack
-from eegjax.models.fast.lstm import mean_output
+from eegjax.models.base import EEG, EEGModel, Logits, block
 from eegjax.models.layers import Conv, Dense, Valid, uniform_within
 
 Mask = Bool[Array, "batch time"] | Bool[Array, "batch channel time"] | None
@@ -86,39 +85,29 @@ class CNN1D(_SequenceModel):
             Conv(*sizes, (1, self.length), padding=(0, self.length // 2), name=f"conv_{index}")
             for index, sizes in enumerate(itertools.pairwise((x.shape[1], *self.filters)))
         ]
-        if self._form == "cpu":
-            return self._classify(padded_relu_stack(x, convs, steps), train)
+        return self._classify(self.conv_blocks(x, convs, steps), train)
+
+    @block
+    def conv_blocks(self, x: EEG, convs: Sequence[Conv], steps: Steps) -> Float[Array, "batch feature"]:
+        """Returns the last convolution's mean activation."""
         x = x[:, :, None]
         for conv in convs:
             x = jnp.where(steps[:, None, None], nn.relu(conv(x)[..., : steps.shape[1]]), 0)
-        return self._classify(_mean_over_steps(x[:, :, 0], steps), train)
+        return _mean_over_steps(x[:, :, 0], steps)
 
 
 class _Recurrence(nn.Module):
-    """An LSTM layer's mean output, with the parameters of `torch.nn.LSTM`. A missing step keeps the state."""
+    """Holds the parameters of `torch.nn.LSTM`, and runs `recur` with them."""
 
     hidden: int
-    fast: bool
 
     @nn.compact
-    def __call__(self, x: EEG, steps: Steps) -> Float[Array, "batch hidden"]:
+    def __call__(self, x: EEG, steps: Steps, recur: Callable[..., Array]) -> Float[Array, "batch hidden"]:
         init, gates = uniform_within(self.hidden**-0.5), 4 * self.hidden
-        from_input = self.param("weight_ih_l0", init, (gates, x.shape[1]))
+        from_input = self.param("weight_ih_l0", init, (gates, x.shape[1])).T
         from_state = self.param("weight_hh_l0", init, (gates, self.hidden)).T
         bias = self.param("bias_ih_l0", init, (gates,)) + self.param("bias_hh_l0", init, (gates,))
-        if self.fast:
-            return mean_output(x, from_input.T, from_state, bias, steps)
-
-        def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-            (output, cell), (drive, present) = state, given
-            write, keep, candidate, read = jnp.split(drive + output @ from_state, 4, axis=1)
-            new_cell = nn.sigmoid(keep) * cell + nn.sigmoid(write) * jnp.tanh(candidate)
-            output = jnp.where(present[:, None], nn.sigmoid(read) * jnp.tanh(new_cell), output)
-            return (output, jnp.where(present[:, None], new_cell, cell)), output
-
-        zeros = jnp.zeros((len(x), self.hidden))
-        drives = x.transpose(2, 0, 1) @ from_input.T + bias[None, None]
-        return _mean_over_steps(jax.lax.scan(step, (zeros, zeros), (drives, steps.T))[1].transpose(1, 2, 0), steps)
+        return recur(x, from_input, from_state, bias, steps)
 
 
 class LSTM(_SequenceModel):
@@ -136,4 +125,21 @@ class LSTM(_SequenceModel):
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
-        return self._classify(_Recurrence(self.hidden, self._form == "cpu", name="lstm")(x, steps), train)
+        return self._classify(_Recurrence(self.hidden, name="lstm")(x, steps, self.mean_output), train)
+
+    @block
+    def mean_output(
+        self, x: EEG, from_input: Array, from_state: Array, bias: Array, steps: Steps
+    ) -> Float[Array, "batch hidden"]:
+        """Returns the LSTM's mean output. The weights are `(in, gate)`, and a missing step keeps the state."""
+
+        def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (output, cell), (drive, present) = state, inputs
+            write, keep, candidate, read = jnp.split(drive + output @ from_state, 4, axis=1)
+            new_cell = nn.sigmoid(keep) * cell + nn.sigmoid(write) * jnp.tanh(candidate)
+            output = jnp.where(present[:, None], nn.sigmoid(read) * jnp.tanh(new_cell), output)
+            return (output, jnp.where(present[:, None], new_cell, cell)), output
+
+        zeros = jnp.zeros((len(x), len(from_state)))
+        drives = x.transpose(2, 0, 1) @ from_input + bias[None, None]
+        return _mean_over_steps(jax.lax.scan(step, (zeros, zeros), (drives, steps.T))[1].transpose(1, 2, 0), steps)

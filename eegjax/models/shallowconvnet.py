@@ -1,15 +1,24 @@
 """ShallowConvNet."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Unpack
 
 import flax.linen as nn
 import jax.numpy as jnp
 
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import accelerators
-from eegjax.models.fast import convnets as fast
-from eegjax.models.layers import BatchNorm, Conv, Dense, Dropout, Valid, at_least, overlapping_means
+from eegjax.models.base import EEG, EEGModel, Logits, block
+from eegjax.models.layers import (
+    BatchNorm,
+    Conv,
+    Dense,
+    Dropout,
+    Maps,
+    Mode,
+    PoolMatrix,
+    Valid,
+    at_least,
+    overlapping_means,
+)
 
 _SMALLEST_POWER = 1e-6
 
@@ -39,15 +48,13 @@ class ShallowConvNet(EEGModel):
         temporal = Conv(1, self.filters, (1, length), name="temporal")
         spatial = Conv(self.filters, self.filters, (x.shape[1], 1), use_bias=False, name="spatial")
         norm, means = BatchNorm(self.filters, name="norm"), overlapping_means(x.shape[2] - length + 1, pool, stride)
-        if self._form == "cpu":
-            filtered = fast.temporal_then_spatial(x, temporal, spatial, valid)
-            x = fast.norm_activate_pool(*filtered, norm, jnp.square, means, train=train, valid=valid)
-        else:
-            x = (
-                spatial(temporal(x[:, None]))
-                if self._form == "plain"
-                else accelerators.temporal_then_spatial(x, temporal, spatial)
-            )
-            x = jnp.square(norm(x, train=train, valid=valid)) @ means
+        x = self.band_power(x, temporal, spatial, norm, means, train=train, valid=valid)
         x = Dropout(self.dropout_rate)(jnp.log(at_least(x, _SMALLEST_POWER)), train=train)
         return Dense(self.num_classes, name="classifier")(x.reshape(len(x), -1))
+
+    @block
+    def band_power(
+        self, x: EEG, temporal: Conv, spatial: Conv, norm: BatchNorm, means: PoolMatrix, **mode: Unpack[Mode]
+    ) -> Maps:
+        """Returns the mean square of each filter's output in each pool."""
+        return jnp.square(norm(spatial(temporal(x[:, None])), **mode)) @ means

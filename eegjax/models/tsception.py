@@ -1,23 +1,35 @@
 """TSception."""
 
-import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Unpack
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import CONVOLVE, accelerators, tsception_kernel
-from eegjax.models.fast import tsception_blocks as fast
-from eegjax.models.fast.kernels import Kernel
-from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid, example_weights, mean_pool
+from eegjax.models.base import EEG, EEGModel, Logits, block
+from eegjax.models.layers import BatchNorm, Conv, Dense, Maps, Mode, Valid, mean_pool
 
-_SLOPE = 0.01
-_TEMPORAL_POOL, _SPATIAL_POOL, _FUSION_POOL = 8, 2, 4
+SLOPE = 0.01
+TEMPORAL_POOL, SPATIAL_POOL, FUSION_POOL = 8, 2, 4
+
+Features = Float[Array, "batch feature"]
 
 
-def _activate(x: Maps, pool: int) -> Maps:
-    return mean_pool(nn.leaky_relu(x, _SLOPE), pool)
+class Layers(NamedTuple):
+    """The layers before the classifier."""
+
+    temporal: list[Conv]
+    temporal_norm: BatchNorm
+    scalp: Conv
+    hemisphere: Conv
+    spatial_norm: BatchNorm
+    fusion: Conv
+    fusion_norm: BatchNorm
+
+
+def activate_pool(x: Maps, pool: int) -> Maps:
+    """Applies the leaky ReLU and the mean pool that follow each convolution."""
+    return mean_pool(nn.leaky_relu(x, SLOPE), pool)
 
 
 class TSception(EEGModel):
@@ -39,7 +51,6 @@ class TSception(EEGModel):
 
     paper: ClassVar[str] = "Ding et al., IEEE Trans. Affect. Comput., 2022"
     by_hemisphere: ClassVar[bool] = True
-    kernel: ClassVar[Kernel | None] = tsception_kernel.KERNEL
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
@@ -48,46 +59,35 @@ class TSception(EEGModel):
         self._require(x, channels=2, samples=_shortest_window(lengths))
         channels, half = x.shape[1], x.shape[1] // 2
         num_t, num_s = self.temporal_filters, self.spatial_filters
-
-        temporal = [Conv(1, num_t, (1, length), name=f"temporal_{i}") for i, length in enumerate(lengths)]
-        temporal_norm = BatchNorm(num_t, name="temporal_norm")
-        spatial = [
+        layers = Layers(
+            [Conv(1, num_t, (1, length), name=f"temporal_{i}") for i, length in enumerate(lengths)],
+            BatchNorm(num_t, name="temporal_norm"),
             Conv(num_t, num_s, (channels, 1), name="scalp"),
             Conv(num_t, num_s, (half, 1), strides=(half, 1), name="hemisphere"),
-        ]
-        spatial_norm, fusion_norm = BatchNorm(num_s, name="spatial_norm"), BatchNorm(num_s, name="fusion_norm")
-        fusion = Conv(num_s, num_s, (3, 1), name="fusion")
-        mode: Mode = {"train": train, "valid": valid}
-
-        if self._form == "cpu":
-            library, examples = self._library(), example_weights(valid, len(x))
-            block = functools.partial(tsception_kernel.temporal_block, library) if library else fast.temporal_block
-            finish = functools.partial(fast.activate_pool_norm, slope=_SLOPE, train=train, examples=examples)
-            x = fast.temporal_then_spatial(
-                x, temporal, temporal_norm, spatial, block, pool=_TEMPORAL_POOL, slope=_SLOPE, **mode
-            )
-            x = finish(fast.across_rows(finish(x, spatial_norm, _SPATIAL_POOL), fusion), fusion_norm, _FUSION_POOL)
-            x = x.mean((1, 3)).reshape(num_s, -1).T[: len(examples)]
-        else:
-            if self._form == "plain":
-                x = jnp.concatenate([_activate(conv(x[:, None]), _TEMPORAL_POOL) for conv in temporal], axis=3)
-                x = temporal_norm(x, **mode)
-                x = jnp.concatenate([spatial[0](x), spatial[1](x[:, :, : 2 * half])], axis=2)
-            else:
-                x = accelerators.tsception_filters(
-                    x, temporal, temporal_norm, spatial, pool=_TEMPORAL_POOL, slope=_SLOPE, **mode
-                )
-            x = spatial_norm(_activate(x, _SPATIAL_POOL), **mode)
-            x = fusion_norm(_activate(CONVOLVE[self._form](x, fusion), _FUSION_POOL), **mode).mean((2, 3))
-
+            BatchNorm(num_s, name="spatial_norm"),
+            Conv(num_s, num_s, (3, 1), name="fusion"),
+            BatchNorm(num_s, name="fusion_norm"),
+        )
+        x = self.conv_blocks(x, layers, train=train, valid=valid)
         x = nn.relu(Dense(self.hidden, name="hidden_layer")(x))
         x = nn.Dropout(self.dropout_rate, deterministic=not train)(x)
         return Dense(self.num_classes, name="classifier")(x)
 
+    @block
+    def conv_blocks(self, x: EEG, layers: Layers, **mode: Unpack[Mode]) -> Features:
+        """Applies the paper's dynamic temporal, asymmetric spatial and high-level fusion layers."""
+        x = jnp.concatenate([activate_pool(conv(x[:, None]), TEMPORAL_POOL) for conv in layers.temporal], axis=3)
+        x = layers.temporal_norm(x, **mode)
+
+        x = jnp.concatenate([layers.scalp(x), layers.hemisphere(x[:, :, : x.shape[2] // 2 * 2])], axis=2)
+        x = layers.spatial_norm(activate_pool(x, SPATIAL_POOL), **mode)
+
+        return layers.fusion_norm(activate_pool(layers.fusion(x), FUSION_POOL), **mode).mean((2, 3))
+
 
 def _shortest_window(lengths: list[int]) -> int:
     """Returns the fewest samples that give every scale one pool, and the fusion block one output."""
-    samples = max(lengths) + _TEMPORAL_POOL - 1
-    while sum((samples - length + 1) // _TEMPORAL_POOL for length in lengths) < _SPATIAL_POOL * _FUSION_POOL:
+    samples = max(lengths) + TEMPORAL_POOL - 1
+    while sum((samples - length + 1) // TEMPORAL_POOL for length in lengths) < SPATIAL_POOL * FUSION_POOL:
         samples += 1
     return samples

@@ -4,16 +4,17 @@ import math
 from typing import ClassVar
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from eegjax.models import spd
-from eegjax.models.base import EEG, EEGModel, Logits, Params
-from eegjax.models.fast.convolution import correlate_windows
-from eegjax.models.layers import Conv, Dense, Valid, at_least, zero_padding
+from eegjax.models.base import EEG, EEGModel, Logits, Params, block
+from eegjax.models.layers import Conv, Dense, Rows, Valid, at_least, zero_padding
 
 _SMALLEST_EIGENVALUE = 1e-4
+
+Basis = Float[Array, "filter subspace"]
 
 
 class TSMNet(EEGModel):
@@ -52,16 +53,16 @@ class TSMNet(EEGModel):
         basis = self.param("basis", nn.initializers.uniform(1), (self.spatial_filters, size))
 
         x = jnp.pad(zero_padding(x, valid), [(0, 0), (0, 0), ((length - 1) // 2, length // 2)], "reflect")
-        if self._form == "plain":
-            x = jnp.einsum("os,bot->bst", basis, spatial(temporal(x[:, None]))[:, :, 0])
-        else:  # All three are linear, and so one filter. The covariance takes their biases out.
-            weight = jnp.einsum("os,ofc,fk->sck", basis, spatial.weight[..., 0], temporal.weight[:, 0, 0])
-            on_cpu = self._form == "cpu"
-            x = correlate_windows(x, weight).transpose(2, 0, 1) if on_cpu else jax.lax.conv(x, weight, (1,), "VALID")
-        x -= x.mean(2, keepdims=True)
+        x = self.filter_and_project(x, temporal, spatial, basis)
         x = spd.of_eigenvalues(lambda values: at_least(values, _SMALLEST_EIGENVALUE), x @ x.mT / x.shape[2])
         x = spd.LogBatchNorm(name="norm")(x, train=train, valid=valid)
 
         # The diagonal, then the entries below it, each of which stands for two.
         below = x[:, *np.tril_indices(size, -1)] * math.sqrt(2)
         return Dense(self.num_classes, name="classifier")(jnp.concatenate([x.diagonal(0, 1, 2), below], axis=1))
+
+    @block
+    def filter_and_project(self, x: EEG, temporal: Conv, spatial: Conv, basis: Basis) -> Rows:
+        """Returns the filters' outputs in the subspace, less their means over time."""
+        x = jnp.einsum("os,bot->bst", basis, spatial(temporal(x[:, None]))[:, :, 0])
+        return x - x.mean(2, keepdims=True)

@@ -16,6 +16,7 @@ from eegjax.data.windows import Windowing, Windows
 from eegjax.models import calling
 from eegjax.models.base import EEG
 from eegjax.models.calling import Variables
+from eegjax.models.fast.forms import WINDOW_CONSTANTS, window_constants
 from eegjax.models.registry import is_shipped
 from eegjax.training.augmentation import Augmentation
 from eegjax.training.devices import Placement
@@ -104,7 +105,9 @@ class NetworkLearner(Learner):
 
     def remember(self, signal: Signal, constants: Constants, batches: Batches) -> Constants:
         def of_batch(starts: Array) -> Array:
-            return self.network.window_sums(self.fill_gaps(self._scaled(signal, constants, starts))[0])
+            return window_constants(self.network)(  # type: ignore[misc]
+                self.fill_gaps(self._scaled(signal, constants, starts))[0]
+            )
 
         empty = jnp.zeros((len(batches.starts), *jax.eval_shape(of_batch, batches.starts[0]).shape))
         sums = batches.fold(lambda batch, sums, index: sums.at[index].set(of_batch(batch.starts)), empty)
@@ -135,11 +138,12 @@ class NetworkLearner(Learner):
         key, count = jax.random.fold_in(_keys(constants)[1], state.step), batch.valid.sum()
         x, examples = self._examples(signal, constants, batch, key)
         x, mask = self.fill_gaps(x)
-        known = {"sums": constants.remembered.at(self.sharing.own(batch.starts))} if constants.remembered else {}
+        kept = constants.remembered
+        known = {WINDOW_CONSTANTS: {"values": kept.at(self.sharing.own(batch.starts))}} if kept else {}
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
-            variables = {**state.variables, "params": {**params, **frozen}}
-            logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask, **known)
+            variables = {**state.variables, **known, "params": {**params, **frozen}}
+            logits, statistics = calling.forward(self.network, variables, x, examples.valid, key, mask=mask)
             return self.loss(logits, examples).sum(where=examples.valid) / count, statistics
 
         params = state.variables["params"]
@@ -196,7 +200,7 @@ class NetworkLearner(Learner):
     def remembers(self, feed: Feed) -> bool:
         # Crops and augmented windows never come again, and a streamed window has no place by which to find it.
         recur = self.crops_per_trial is None and not self.augmentation and feed.chunk_steps is None
-        return recur and feed.layout.on_cpu and hasattr(self.network, "window_sums")
+        return recur and feed.layout.on_cpu and window_constants(self.network) is not None
 
     def feed(self, trials: Trials, windowing: Windowing, members: Sequence[Member], placement: Placement) -> Feed:
         # Only in our own models is every statistic over the batch known, so only their batches can be split.

@@ -13,16 +13,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
-from eegjax.models.fast.toeplitz import pad_axis, toeplitz
+from eegjax.models.fast.toeplitz import toeplitz
 from eegjax.models.layers import (
     BatchNorm,
     Conv,
     Maps,
     Moments,
+    Rows,
     Valid,
     at_least,
     count_valid,
     example_weights,
+    pad_axis,
     zero_padding,
 )
 
@@ -30,8 +32,6 @@ from eegjax.models.layers import (
 LONGEST_WINDOW = 2048
 
 _POOLS_PER_PATCH, _OUTPUTS_PER_PATCH = 8, 128
-
-Rows = Float[Array, "batch feature time"]
 
 
 def filter_each(x: Rows, kernel: Float[Array, "feature tap"], padding: tuple[int, int]) -> Rows:
@@ -88,14 +88,25 @@ def temporal_then_spatial(x: EEG, temporal: Conv, spatial: Conv) -> Maps:
     return y[:, :, None]
 
 
-def eegnet_filters(x: EEG, temporal: Conv, norm: BatchNorm, spatial: Conv, *, train: bool, valid: Valid) -> Rows:
-    """Returns `spatial(norm(temporal(x)))`. The channels are mixed first, as `eegnet_blocks.first_block` derives."""
+def eegnet_first_block(
+    x: EEG,
+    temporal: Conv,
+    norm: BatchNorm,
+    spatial: Conv,
+    spatial_norm: BatchNorm,
+    pool: int,
+    *,
+    train: bool,
+    valid: Valid,
+) -> Rows:
+    """Applies EEGNet's first block, with the channels mixed first, as `eegnet_blocks.first_block` derives."""
     kernel, mixing, padding = temporal.weight[:, 0, 0], spatial.weight[:, 0, :, 0], temporal.padding[1]
     x, depth = zero_padding(x, valid), len(mixing) // len(kernel)
     scale, shift = norm.affine(_filtered_moments(x, kernel, padding, count_valid(x, valid)) if train else None)
     mixed = jnp.einsum("fc,bct->bft", mixing, x)
     y = filter_each(mixed, jnp.repeat(kernel * scale[:, None], depth, axis=0), (padding, padding))
-    return y + (jnp.repeat(shift, depth) * mixing.sum(1))[None, :, None]
+    y += (jnp.repeat(shift, depth) * mixing.sum(1))[None, :, None]
+    return mean_pool(jax.nn.elu(spatial_norm(y, train=train, valid=valid)), pool)
 
 
 def _filtered_moments(x: EEG, kernel: Float[Array, "filter tap"], padding: int, examples: Array) -> Moments:

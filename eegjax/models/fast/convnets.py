@@ -6,13 +6,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.convolution import Sequences, correlate_windows
 from eegjax.models.fast.norm import PerFeature, norm_affine, position_weights, scale_and_shift
 from eegjax.models.fast.product import materialize, product
-from eegjax.models.layers import BatchNorm, Conv, Maps, Valid, zero_padding
+from eegjax.models.layers import BatchNorm, Conv, Maps, PoolMatrix, Valid, zero_padding
 
 
 def temporal_then_spatial(
@@ -31,7 +31,7 @@ def norm_activate_pool(
     bias: PerFeature,
     norm: BatchNorm,
     activation: Callable[[Array], Array],
-    means: Float[np.ndarray, "time pool"],
+    means: PoolMatrix,
     *,
     train: bool,
     valid: Valid,

@@ -6,18 +6,15 @@ less.
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.fourier import correlate_by_blocks
-from eegjax.models.fast.norm import scale_and_shift
-from eegjax.models.fast.product import materialize, product, time_first
-from eegjax.models.fast.toeplitz import pad_axis
-from eegjax.models.layers import Conv
+from eegjax.models.fast.product import materialize, time_first
+from eegjax.models.layers import pad_axis
 
 Sequences = Float[Array, "feature time batch"]
 Kernel1D = Float[Array, "out in tap"]
@@ -44,16 +41,6 @@ def correlate(x: Sequences, weight: Kernel1D) -> Sequences:
     return _stack_and_multiply(x.reshape(rows, -1), weight.swapaxes(1, 2).reshape(features, -1), taps, batch).reshape(
         features, -1, batch
     )
-
-
-def padded_relu_stack(x: EEG, convs: Sequence[Conv], steps: Bool[Array, "batch time"]) -> Float[Array, "batch feature"]:
-    """Returns the mean over the given steps of padded convolutions with ReLU. The other steps are kept at zero."""
-    y, present = x.transpose(1, 2, 0), materialize(steps.T[None].astype(x.dtype))
-    for conv in convs:
-        y = correlate(pad_axis(y, 1, conv.padding[1], conv.padding[1]), conv.weight[:, :, 0])[:, : present.shape[1]]
-        y = jax.nn.relu(scale_and_shift(y, jnp.ones(len(y)), conv.bias)) * present
-    sums = product(jnp.ones((len(y), 1, y.shape[1])), y)[:, 0]
-    return sums.T / jnp.maximum(steps.sum(1, keepdims=True), 1)
 
 
 def _stack_delayed(flat: Array, taps: int, batch: int) -> Array:

@@ -11,9 +11,8 @@ from eegjax.models.base import EEG
 from eegjax.models.fast.convolution import Kernel1D, Sequences
 from eegjax.models.fast.kernel_rules import examples_last, noise, reverse_axes, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
-from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.fast.winograd import toom_cook
-from eegjax.models.layers import Conv, Maps, per_feature
+from eegjax.models.layers import Conv, Maps, pad_axis, per_feature
 
 Flat = Float[Array, "feature row*time batch"]
 Weight = Float[Array, "out in row time"]
@@ -51,7 +50,9 @@ class _Axis(NamedTuple):
 
 
 def convolve(library: Library, x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)`, for a convolution without groups."""
+    """Returns `conv(x)`."""
+    if conv.groups != 1:
+        return conv(x)
     rows, time = map(_Axis.of, x.shape[2:], conv.size, conv.strides, conv.dilation, conv.padding)
     flat = reverse_axes(library, pad_axis(x.reshape(len(x), -1, 1), 0, 0, -len(x) % library.lanes))
     y = _convolve(library, rows, time, flat.reshape(x.shape[1], -1, flat.shape[2]), conv.weight)

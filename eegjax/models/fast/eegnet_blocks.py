@@ -14,15 +14,7 @@ from jaxtyping import Array, Float
 from eegjax.models.base import EEG
 from eegjax.models.fast.norm import norm_affine, scale_and_shift
 from eegjax.models.fast.product import materialize, product, time_first
-from eegjax.models.fast.toeplitz import (
-    Phases,
-    diagonal_sums,
-    filter_phases,
-    from_phases,
-    pad_axis,
-    patch_span,
-    toeplitz,
-)
+from eegjax.models.fast.toeplitz import Phases, diagonal_sums, filter_phases, from_phases, patch_span, toeplitz
 from eegjax.models.layers import (
     BatchNorm,
     Conv,
@@ -32,6 +24,7 @@ from eegjax.models.layers import (
     at_least,
     count_valid,
     example_weights,
+    pad_axis,
     zero_padding,
 )
 

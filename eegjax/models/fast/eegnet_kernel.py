@@ -13,8 +13,17 @@ from eegjax.models.base import EEG
 from eegjax.models.fast.eegnet_blocks import WindowSums
 from eegjax.models.fast.kernel_rules import noise, unless_input_gradient, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
-from eegjax.models.fast.toeplitz import pad_axis
-from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, mean_pool, zero_padding
+from eegjax.models.layers import (
+    BatchNorm,
+    Conv,
+    Moments,
+    Valid,
+    at_least,
+    example_weights,
+    mean_pool,
+    pad_axis,
+    zero_padding,
+)
 
 Series = Float[Array, "batch time feature"]  # With zeros for further features, up to a multiple of 16.
 

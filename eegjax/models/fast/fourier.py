@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.product import materialize, product, time_first
-from eegjax.models.fast.toeplitz import pad_axis
+from eegjax.models.layers import pad_axis
 
 
 def correlate_by_blocks(x: EEG, weight: Float[Array, "out channel tap"]) -> Float[Array, "out time batch"]:

@@ -13,7 +13,9 @@ _ROWS_PER_BLOCK = 4
 
 
 def convolve(x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)`, for a convolution without groups."""
+    """Returns `conv(x)`."""
+    if conv.groups != 1:
+        return conv(x)
     if conv.size[1] == conv.strides[1] == 1:
         y = _across_rows(x, conv)
     elif (conv.size, conv.strides, conv.padding, conv.dilation) == ((3, 3), (1, 1), (1, 1), (1, 1)):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.kernels import Library
-from eegjax.models.fast.toeplitz import pad_axis
+from eegjax.models.layers import pad_axis
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -106,6 +106,11 @@ class Kernel:
         return all(np.abs(own - wanted).max() <= _TOLERANCE * np.abs(wanted).max() for own, wanted in pairs)
 
 
+def accepts(arrays: Sequence[jax.Array]) -> bool:
+    """Returns whether a kernel can take these inputs and weights: float32, not empty, and few enough for int32."""
+    return all(array.dtype == np.float32 and 0 < array.size <= np.iinfo(np.int32).max for array in arrays)
+
+
 _loaded: dict[str, Library] = {}
 _loading = threading.Lock()
 

@@ -1,4 +1,4 @@
-"""An LSTM's loop over time.
+"""`LSTM.mean_output`, with a cheaper gradient of its loop over time.
 
 JAX's own gradient would add to the recurrent weights' gradient in every step, and store a dozen arrays for it. Here the
 loop only carries the state's gradient back, and the weights' is one product afterwards.
@@ -15,7 +15,7 @@ States = Float[Array, "time batch hidden"]
 LSTMResiduals = tuple[Array, Array, Array, Array, Array]
 
 
-def mean_output(
+def on_cpu(
     x: EEG, from_input: Array, from_state: Array, bias: Array, steps: Bool[Array, "batch time"]
 ) -> Float[Array, "batch hidden"]:
     """Returns the mean of the outputs over the given steps. The weights are `(in, gate)`."""

@@ -15,15 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegjax.models.fast.product import materialize
+from eegjax.models.layers import pad_axis
 
 Phases = Float[Array, "... phase block*batch"]
-
-
-def pad_axis(x: Array, axis: int, before: int, after: int) -> Array:
-    """Adds zeros to the ends of one axis."""
-    widths = [(0, 0)] * x.ndim
-    widths[axis] = (before, after)
-    return jnp.pad(x, widths)
 
 
 def toeplitz(kernel: Float[Array, "... tap"], block: int, width: int) -> Float[Array, "... block width"]:

@@ -22,8 +22,8 @@ from jaxtyping import Array, Float, UInt8
 from eegjax.models.base import EEG
 from eegjax.models.fast.norm import norm_affine, scale_and_shift
 from eegjax.models.fast.product import materialize, product
-from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, zero_padding
+from eegjax.models.fast.toeplitz import patch_span, patches, to_phases, toeplitz
+from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, pad_axis, zero_padding
 
 ChannelPhases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]

@@ -13,8 +13,8 @@ from eegjax.models.base import EEG
 from eegjax.models.fast import tsception_blocks
 from eegjax.models.fast.kernel_rules import examples_last, noise, unless_input_gradient, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
-from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.fast.tsception_blocks import Filters, Output
+from eegjax.models.layers import pad_axis
 
 _POOL = 8
 _FILTERS, _TAPS = 5, 32  # The kernel's tiles: the filters that go together, and two of the widest vectors of taps.
@@ -35,8 +35,9 @@ class _Setup(NamedTuple):
 def temporal_block(
     library: Library, x: EEG, filters: Sequence[Filters], examples: Array, pool: int, slope: float
 ) -> Output:
-    """As `tsception_blocks.temporal_block`, with a pool of 8."""
-    assert pool == _POOL
+    """As `tsception_blocks.temporal_block`, which also takes over for any pool but the kernel's."""
+    if pool != _POOL:
+        return tsception_blocks.temporal_block(x, filters, examples, pool, slope)
     in_jax = functools.partial(_in_jax, library.lanes, slope)
     return unless_input_gradient(functools.partial(_by_kernel, library, slope), in_jax, x, list(filters), examples)
 

@@ -1,27 +1,23 @@
-"""SyncNet's Gabor filters as matrix products."""
+"""`SyncNet.convolve` as matrix products."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.product import materialize
 from eegjax.models.fast.toeplitz import filter_phases, from_phases, to_phases
+from eegjax.models.layers import Rows
+from eegjax.models.syncnet import Wavelets
 
 _BLOCK = 20
 
 
-def gabor_filters(
-    x: EEG,
-    amplitude: Float[Array, "filter channel"],
-    phase: Float[Array, "filter channel"],
-    angles: Float[Array, "filter tap"],
-    envelope: Float[Array, "filter tap"],
-) -> Float[Array, "batch filter time"]:
+def mix_then_filter(x: EEG, wavelets: Wavelets) -> Rows:
     """Returns each Gabor filter's output, summed over channels, without filtering every channel.
 
     Since a cos(wt + p) = a cos(p) cos(wt) - a sin(p) sin(wt), and only a and p differ between channels, the channels
     are first mixed into two signals per filter. One is filtered with the windowed cosine, the other with the sine.
     """
+    amplitude, phase, angles, envelope = wavelets
     (batch, channels, samples), (filters, taps) = x.shape, angles.shape
     mixing = jnp.concatenate([amplitude * jnp.cos(phase), -amplitude * jnp.sin(phase)])
     waves = jnp.concatenate([envelope * jnp.cos(angles), envelope * jnp.sin(angles)])
