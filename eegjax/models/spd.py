@@ -31,7 +31,7 @@ def _derivative(function: Elementwise, primals: tuple[Array], tangents: tuple[Ar
     """
     values, vectors = _eigh(*primals)
     results, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
-    rise, run, bend = (own[..., :, None] - own[..., None, :] for own in (results, values, slopes))
+    rise, run, bend = (vector[..., :, None] - vector[..., None, :] for vector in (results, values, slopes))
     mean_slope = slopes[..., None, :] + bend / 2
     # Where the two slopes nearly agree, their mean is more exact than a quotient of two small differences.
     is_straight = jnp.abs(bend) <= jnp.finfo(values.dtype).eps ** (1 / 3) * jnp.abs(mean_slope)

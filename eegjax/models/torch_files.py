@@ -31,9 +31,9 @@ def read_state_dict(path: Path) -> dict[str, np.ndarray]:
         raise UserError(f"Cannot read weights from {path}: {error}. {_WAY_OUT}") from error
     if isinstance(state, Mapping):  # A checkpoint holds them beside the optimiser's state.
         state = next((state[key] for key in _USUAL_KEYS if isinstance(state.get(key), Mapping)), state)
-    if not isinstance(state, Mapping) or not all(isinstance(own, np.ndarray) for own in state.values()):
+    if not isinstance(state, Mapping) or not all(isinstance(value, np.ndarray) for value in state.values()):
         raise UserError(f"{path} holds something else than weights by name. {_WAY_OUT}")
-    return {str(name): own for name, own in state.items()}
+    return {str(name): array for name, array in state.items()}
 
 
 class _TensorUnpickler(pickle.Unpickler):
@@ -62,4 +62,4 @@ def _tensor(
 ) -> np.ndarray:
     # Unlike `as_strided`, the constructor refuses a view that reaches beyond its storage.
     size = storage.itemsize
-    return np.ndarray(shape, storage.dtype, storage.view("u1").data, offset * size, [own * size for own in strides])
+    return np.ndarray(shape, storage.dtype, storage.view("u1").data, offset * size, [step * size for step in strides])

@@ -22,7 +22,7 @@ from tests.models.test_fast import assert_same, random_variables
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
-KERNELS = {own.KERNEL.name: own.KERNEL for own in (tsception_kernel, eegnet_kernel, convolution_kernel)}
+KERNELS = {module.KERNEL.name: module.KERNEL for module in (tsception_kernel, eegnet_kernel, convolution_kernel)}
 SOURCES = Path(kernels.__file__).parent
 
 
@@ -49,7 +49,7 @@ def random_model(network, seed):
     """Returns a model, and windows of which the last are padding."""
     draw = np.random.default_rng(seed)
     sfreq, batch = float(draw.choice([64, 100, 128, 250])), int(draw.integers(6, 20))
-    filters = [int(own) for own in draw.integers(1, 12, 3)]
+    filters = [int(count) for count in draw.integers(1, 12, 3)]
     options, shortest = {
         EEGNet: ({"temporal_filters": filters[0], "depth": 1 + seed % 3, "separable_filters": 2 * filters[1]}, 0.25),
         TSception: ({"temporal_filters": filters[0], "spatial_filters": filters[1]}, 1.2),
@@ -77,7 +77,7 @@ def convolution_case(seed):
     draw = np.random.default_rng(seed)
 
     def pair(low, high):
-        return tuple(int(own) for own in draw.integers(low, high, 2))
+        return tuple(int(size) for size in draw.integers(low, high, 2))
 
     shape = {"size": pair(1, 6), "strides": pair(1, 4), "dilation": pair(1, 3), "padding": pair(0, 5)}
     if seed % 2:  # Toom-Cook's method takes these.
@@ -91,7 +91,9 @@ def convolution_case(seed):
     variables = {"params": random_variables_of(conv, x)}
 
     def run(apply):
-        return with_gradients(lambda own, x: conv.apply(own, x, method=lambda conv, x: apply(x, conv)), variables, x)
+        return with_gradients(
+            lambda variables, x: conv.apply(variables, x, method=lambda conv, x: apply(x, conv)), variables, x
+        )
 
     by_kernel = functools.partial(convolution_kernel.convolve, KERNELS["convolution"].library())
     return jax.jit(lambda: (run(by_kernel), run(lambda x, conv: conv(x))))()
@@ -137,7 +139,7 @@ def test_values_and_gradients_are_those_of_the_plain_layers(name):
     for found, expected in pairs:
         assert_same(found, expected)
     handlers = re.findall(r"^HANDLER\((\w+)\)", (SOURCES / f"{name}_kernel.cc").read_text(), re.M)
-    assert set(handlers) <= {own[0] for own in calls}
+    assert set(handlers) <= {call[0] for call in calls}
 
 
 SANITISED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
@@ -162,12 +164,12 @@ def replay(name, compiler, folder, runner=()):
     flags = "-std=c++17", "-Wall", "-Werror", "-rdynamic", f"-isystem{jax.ffi.include_dir()}"
     subprocess.run([*compiler, *flags, *sources, "-ldl", "-o", folder / "replay"], check=True)
     lanes = subprocess.run([*runner, folder / "replay", "lanes"], check=False).returncode
-    calls = [(own[0], *jax.tree.map(lambda array: regrouped(array, lanes), own[1:])) for own in outcome(name)[1]]
+    calls = [(call[0], *jax.tree.map(lambda array: regrouped(array, lanes), call[1:])) for call in outcome(name)[1]]
     script = b""
     for handler, arguments, results in calls:
-        sizes = [number for own in (*arguments, *results) for number in (own.ndim, *own.shape)]
+        sizes = [number for array in (*arguments, *results) for number in (array.ndim, *array.shape)]
         script += " ".join(map(str, [f"handle_{handler}", len(arguments), len(results), *sizes])).encode() + b"\n"
-        script += b"".join(own.tobytes() for own in arguments)
+        script += b"".join(array.tobytes() for array in arguments)
     # Looking for leaks needs ptrace, which containers may forbid.
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
     done = subprocess.run([*runner, folder / "replay"], input=script, capture_output=True, env=environment, check=False)
@@ -199,11 +201,11 @@ def test_nan_reaches_the_result_unless_it_is_in_padding(network):
 
     def is_finite(variables, x):
         found = run(variables, x, valid)
-        return [bool(np.isfinite(own).all()) for own in (found["logits"][:3], *jax.tree.leaves(found["gradients"]))]
+        return [bool(np.isfinite(array).all()) for array in (found["logits"][:3], *jax.tree.leaves(found["gradients"]))]
 
     x[3, 1, 100] = np.nan
     assert all(is_finite(variables, x))
-    for layer in [name for name, own in variables["params"].items() if own["weight"].ndim == 4]:
+    for layer in [name for name, params in variables["params"].items() if params["weight"].ndim == 4]:
         broken = jax.tree.map(np.copy, variables)
         broken["params"][layer]["weight"].flat[0] = np.nan
         assert not is_finite(broken, x)[0], layer
@@ -217,7 +219,7 @@ def test_the_inputs_gradient_and_vmap_work_with_the_kernel_named(network, train_
     model, plain = (network(num_classes=3, dropout_rate=0.0, fast=fast) for fast in ("kernel", False))
     variables = random_variables(plain, x[0])
     assert_same(train_pass(model, variables, x[0], labels), train_pass(plain, variables, x[0], labels))
-    assert_same(*(jax.jit(jax.vmap(functools.partial(training_pass, own, variables)))(x) for own in (model, plain)))
+    assert_same(*(jax.jit(jax.vmap(functools.partial(training_pass, form, variables)))(x) for form in (model, plain)))
 
 
 def test_a_model_by_itself_calls_no_kernel():
@@ -234,7 +236,7 @@ def test_sums_that_were_kept_give_what_the_windows_do(fast):
     variables, valid = random_variables(model, x), np.arange(len(x)) < real - 1
     found = jax.jit(lambda: training_pass(model.clone(fast=fast), variables, x, valid, sums=model.window_sums(x)))()
     expected = jax.jit(lambda: training_pass(model.clone(fast=False), variables, x, valid))()
-    assert_same(*({**own, "logits": own["logits"][: real - 1]} for own in (found, expected)))
+    assert_same(*({**result, "logits": result["logits"][: real - 1]} for result in (found, expected)))
 
 
 def test_the_kernels_statistics_survive_an_offset_of_thousands():
@@ -242,4 +244,4 @@ def test_the_kernels_statistics_survive_an_offset_of_thousands():
     for network in (EEGNet, TSception):
         models = [network(num_classes=3, dropout_rate=0.0, fast=fast) for fast in ("kernel", False)]
         variables = random_variables(models[1], x)
-        assert_same(*jax.jit(lambda: [training_pass(own, variables, x)["statistics"] for own in models])())  # noqa: B023
+        assert_same(*jax.jit(lambda: [training_pass(model, variables, x)["statistics"] for model in models])())  # noqa: B023

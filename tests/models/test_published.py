@@ -34,7 +34,7 @@ TSMNET_NAMES = {
 
 def as_variables(model, state, window_shape):
     for theirs, ours in TSMNET_NAMES.items() if isinstance(model, models.TSMNet) else ():
-        state = {key.replace(theirs, ours): own for key, own in state.items()}
+        state = {key.replace(theirs, ours): array for key, array in state.items()}
     return models.load_torch_weights(model, state, window_shape=window_shape)
 
 
@@ -57,7 +57,7 @@ def test_logits_gradients_and_statistics_are_the_published_ones(train_pass, requ
     np.testing.assert_allclose(found["logits"], published["logits_train"], rtol=0, atol=2e-5)
 
     # No two arrays have the same values, so those tell which of theirs each of ours is.
-    samples = np.stack([make.sample(own) for own in state.values()])
+    samples = np.stack([make.sample(array) for array in state.values()])
     after, checked = flatten_dict({"params": found["grads"], "batch_stats": found["stats"]}), set()
     for path, weight in flatten_dict(variables).items():
         checked.add(index := np.abs(samples - make.sample(weight)).max(1).argmin())
@@ -72,7 +72,9 @@ def test_the_derivative_of_a_matrix_function_is_scipys_even_at_equal_eigenvalues
     generator = np.random.default_rng(0)
     rotation, change = np.linalg.qr(generator.standard_normal((4, 4)))[0], generator.standard_normal((4, 4))
     matrix, change = rotation * np.log(values) @ rotation.T, change + change.T
-    found = jax.jvp(lambda own: spd.of_eigenvalues(jax.numpy.exp, own), [matrix.astype("f")], [change.astype("f")])
+    found = jax.jvp(
+        lambda matrix: spd.of_eigenvalues(jax.numpy.exp, matrix), [matrix.astype("f")], [change.astype("f")]
+    )
     np.testing.assert_allclose(found, scipy.linalg.expm_frechet(matrix, change), rtol=2e-4, atol=1e-4)
 
 
@@ -83,12 +85,12 @@ def test_tsmnet_keeps_its_basis_orthonormal_and_copes_with_flat_and_copied_chann
     x = generator.standard_normal((6, 1, 128), "f").repeat(8, axis=1)
     x[0], x[1] = 0, 1000 * x[1]
     variables = jax.jit(lambda: models.calling.initialize(model, jax.random.key(0), (8, 128)))()
-    assert all(np.isfinite(own).all() for own in jax.tree.leaves(train_pass(model, variables, x, make.LABELS % 2)))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(train_pass(model, variables, x, make.LABELS % 2)))
 
 
 def test_a_file_from_torch_save_is_read_without_torch():
     state = read_state_dict(FOLDER / "checkpoint.pt")
-    assert {key: own.tolist() for key, own in state.items()} == {
+    assert {key: array.tolist() for key, array in state.items()} == {
         "weight": [[0, 1, 2], [3, 4, 5]],
         "bias": [7, 8],
         "transposed": [[1, 5, 9], [2, 6, 10], [3, 7, 11]],

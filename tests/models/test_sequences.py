@@ -16,7 +16,7 @@ def test_a_masked_step_has_no_effect_even_as_nan(network):
 
     @jax.jit
     def logits_and_gradients(x, mask):
-        logits, pull_back = jax.vjp(lambda own: model.apply(own, x, train=False, mask=mask), variables)
+        logits, pull_back = jax.vjp(lambda variables: model.apply(variables, x, train=False, mask=mask), variables)
         return logits, pull_back(logits)
 
     expected, with_nan = logits_and_gradients(x, mask), np.where(mask[:, None], x, np.nan)

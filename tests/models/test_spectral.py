@@ -118,7 +118,9 @@ def test_shrinkage_lda_agrees_with_scikit_learn(shrinkage, balanced):
     expected = LinearDiscriminantAnalysis("lsqr", shrinkage or ledoit_wolf_shrinkage(residuals / residuals.std(0)))
     logits = expected.fit(features[:70], labels).decision_function(features[70:]) - balanced * np.log(expected.priors_)
     assert outcome.converged
-    np.testing.assert_allclose(*(scipy.special.softmax(own, 1) for own in (outcome.test_logits, logits)), atol=1e-3)
+    np.testing.assert_allclose(
+        *(scipy.special.softmax(values, 1) for values in (outcome.test_logits, logits)), atol=1e-3
+    )
 
 
 def test_log_features_agree_with_scipy():

@@ -67,8 +67,8 @@ def test_eegnets_sums_are_kept_only_for_windows_that_come_again(settings, kept, 
             train(ragged, members[:1], learner.network.clone(fast=fast), **settings)[0].learned["variables"]
             for fast in (None, False)
         )
-        for name, own in expected["batch_stats"]["temporal_norm"].items():
-            np.testing.assert_allclose(found["batch_stats"]["temporal_norm"][name], own, atol=1e-6)
+        for name, statistic in expected["batch_stats"]["temporal_norm"].items():
+            np.testing.assert_allclose(found["batch_stats"]["temporal_norm"][name], statistic, atol=1e-6)
 
 
 def test_a_run_without_a_compiler_says_so_once_and_in_its_results(
@@ -79,7 +79,7 @@ def test_a_run_without_a_compiler_says_so_once_and_in_its_results(
 
     def used(workdir):
         folds = eegjax.train_and_evaluate(config, tmp_path / workdir).summary["folds"]
-        return {own["kernel"] for fold in folds for own in fold["models"]}
+        return {model["kernel"] for fold in folds for model in fold["models"]}
 
     with monkeypatch.context() as patch:
         patch.setenv("PATH", str(tmp_path))

@@ -150,7 +150,9 @@ def tsception_filters(
     patches = jnp.concatenate(_patches(zero_padding(x, valid).swapaxes(0, 1), blocks, hop, width), axis=1)
     # No filter reaches a patch's last sample, so that is set to 1 and meets the bias.
     is_bias = (np.arange(width) == width - 1)[None, None]
-    each = [jnp.where(is_bias, own.bias[:, None, None], toeplitz(own.weight[:, 0, 0], hop, width)) for own in temporal]
+    each = [
+        jnp.where(is_bias, conv.bias[:, None, None], toeplitz(conv.weight[:, 0, 0], hop, width)) for conv in temporal
+    ]
     bands = jnp.concatenate(each, axis=1).reshape(len(each[0]), -1, pool, width).transpose(2, 1, 0, 3)
     pooled = _filter_activate_pool(jnp.where(is_bias, 1, patches), bands, slope)
 
@@ -160,7 +162,9 @@ def tsception_filters(
         kept = np.concatenate([places < count for count in counts]).repeat(batch, axis=1)
         weights = kept * jnp.tile(example_weights(valid, batch), blocks)[None]
         count = jnp.maximum(weights.sum(), 1) * channels
-        mean, square = ((own * weights[:, None, None]).sum((0, 2, 3)) / count for own in (pooled, jnp.square(pooled)))
+        mean, square = (
+            (power * weights[:, None, None]).sum((0, 2, 3)) / count for power in (pooled, jnp.square(pooled))
+        )
         moments = Moments(mean, at_least(square - mean**2, 0), count)
     scale, shift = norm.affine(moments)
 

@@ -92,7 +92,7 @@ class _Method(NamedTuple):
 def _method(rows: _Axis, time: _Axis) -> _Method:
     dense = time.stride == time.dilation == time.spread == 1 and time.taps in (3, 5)
     tile, taps = (_TILE, time.taps) if dense and rows.outputs * time.outputs >= _FEWEST_OUTPUTS_TO_TRANSFORM else (1, 1)
-    of_tile, of_filter, of_patch = (own.astype(np.float32) for own in toom_cook(tile, taps))
+    of_tile, of_filter, of_patch = (matrix.astype(np.float32) for matrix in toom_cook(tile, taps))
     tiles = -(-time.outputs // tile)
     patches = time._replace(outputs=tiles, taps=time.taps + tile - 1, stride=time.stride * tile)
     reads = _positions(rows, patches).reshape(rows.outputs * tiles, -1, len(of_patch))
@@ -132,7 +132,9 @@ def _sample(library: Library) -> tuple[Any, Any]:
         return functools.reduce(functools.partial(correlate, library), weights, examples_last(library, x.mT)[..., :5])
 
     def in_jax(x: Array, weights: list[Array]) -> Array:
-        return functools.reduce(lambda y, own: jax.lax.conv(y, own, (1,), "VALID"), weights, x.mT).transpose(1, 2, 0)
+        return functools.reduce(lambda y, weight: jax.lax.conv(y, weight, (1,), "VALID"), weights, x.mT).transpose(
+            1, 2, 0
+        )
 
     return with_gradients(by_kernel, x, weights), with_gradients(in_jax, x, weights)
 

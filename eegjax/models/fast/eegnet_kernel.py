@@ -163,7 +163,7 @@ def _activate(library: Library, pool: int, y: Series, affine: Float[Array, "2 fe
 
 
 def _activate_backward(library: Library, pool: int, saved: tuple[Series, Array], d_pooled: Series) -> tuple[Array, ...]:
-    shapes = [own.shape for own in saved]
+    shapes = [array.shape for array in saved]
     return tuple(library.call("activate_gradient", *saved, np.int32(pool), d_pooled, results=shapes))
 
 

@@ -41,12 +41,16 @@ def _forward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], *marked:
     x, *others = jax.custom_derivatives.custom_vjp_primal_tree_values(marked)
     if marked[0].perturbed:
         return jax.vjp(in_jax, x, *others)
-    return jax.vjp(lambda _, *own: by_kernel(x, *own), None, *others)
+    return jax.vjp(lambda _, *rest: by_kernel(x, *rest), None, *others)
 
 
 def _backward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], pull_back: Any, d_output: Any) -> Any:
-    def as_array(own: Any) -> Array:
-        return jnp.zeros(own.shape, own.dtype) if isinstance(own, jax.custom_derivatives.SymbolicZero) else own
+    def as_array(cotangent: Any) -> Array:
+        return (
+            jnp.zeros(cotangent.shape, cotangent.dtype)
+            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero)
+            else cotangent
+        )
 
     return pull_back(jax.tree.map(as_array, d_output))
 
@@ -64,5 +68,5 @@ def with_gradients(function: Callable[..., Any], *arguments: Any) -> Any:
     """Returns the function's value, and its gradients along a direction that treats no two values alike."""
     output, pull_back = jax.vjp(function, *arguments)
     return output, pull_back(
-        jax.tree.map(lambda own: jnp.cos(jnp.arange(own.size, dtype="f")).reshape(own.shape), output)
+        jax.tree.map(lambda leaf: jnp.cos(jnp.arange(leaf.size, dtype="f")).reshape(leaf.shape), output)
     )

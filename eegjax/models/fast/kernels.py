@@ -50,7 +50,7 @@ class Library:
 
     def call(self, handler: str, *arguments: Any, results: Sequence[Any]) -> Sequence[jax.Array]:
         """Returns the handler's results, each of which is given as a shape of floats or as a `ShapeDtypeStruct`."""
-        shapes = [jax.ShapeDtypeStruct(own, np.float32) if isinstance(own, tuple) else own for own in results]
+        shapes = [jax.ShapeDtypeStruct(shape, np.float32) if isinstance(shape, tuple) else shape for shape in results]
         return jax.ffi.ffi_call(self.prefix + handler, shapes, vmap_method="sequential")(*arguments)
 
 
@@ -103,7 +103,7 @@ class Kernel:
         with jax.default_device(cpu_devices()[0]):
             found, expected = jax.device_get(jax.jit(lambda: self.sample(library), compiler_options=quickly)())
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
-        return all(np.abs(own - wanted).max() <= _TOLERANCE * np.abs(wanted).max() for own, wanted in pairs)
+        return all(np.abs(got - wanted).max() <= _TOLERANCE * np.abs(wanted).max() for got, wanted in pairs)
 
 
 def accepts(arrays: Sequence[jax.Array]) -> bool:

@@ -53,7 +53,7 @@ def _forward(drives: Array, weight: Array, present: Array) -> tuple[States, LSTM
 
 def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, None]:
     drives, weight, present, outputs, cells = saved
-    outputs_before, cells_before = (jnp.pad(own[:-1], [(1, 0), (0, 0), (0, 0)]) for own in (outputs, cells))
+    outputs_before, cells_before = (jnp.pad(states[:-1], [(1, 0), (0, 0), (0, 0)]) for states in (outputs, cells))
     outputs_before = outputs_before.reshape(-1, len(weight))
     write, keep, candidate, read = map(materialize, _activate(drives + (outputs_before @ weight).reshape(drives.shape)))
     squashed, transposed = materialize(jnp.tanh(cells)), materialize(weight.T)
@@ -64,13 +64,13 @@ def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, No
         write * (1 - candidate**2),
         squashed * read * (1 - read),
     ]
-    given = [present * own for own in factors], present * read * (1 - squashed**2), jnp.where(present, keep, 1)
+    given = [present * factor for factor in factors], present * read * (1 - squashed**2), jnp.where(present, keep, 1)
 
     def step(carried: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
-        factors, through_output, through_time, here, d_own = given
-        d_output = carried[0] + d_own
+        factors, through_output, through_time, here, d_from_loss = given
+        d_output = carried[0] + d_from_loss
         d_cell = carried[1] + d_output * through_output
-        d_gates = jnp.hstack([*(own * d_cell for own in factors[:3]), factors[3] * d_output])
+        d_gates = jnp.hstack([*(factor * d_cell for factor in factors[:3]), factors[3] * d_output])
         return (jnp.where(here, d_gates @ transposed, d_output), d_cell * through_time), d_gates
 
     zeros = jnp.zeros_like(d_outputs[0])

@@ -53,10 +53,10 @@ def temporal_block(
         examples: Each example's weight in the sums.
     """
     batch, channels, samples = x.shape
-    counts = tuple((samples - own.weight.shape[1] + 1) // pool for own in filters)
+    counts = tuple((samples - scale.weight.shape[1] + 1) // pool for scale in filters)
     phases = to_phases(x, pool).reshape(channels, pool, -1, batch)
     weights = materialize(jnp.tile(examples, sum(counts)))
-    pooled, sums = _temporal_block(phases, [_band(own, pool) for own in filters], weights, counts, slope)
+    pooled, sums = _temporal_block(phases, [_band(scale, pool) for scale in filters], weights, counts, slope)
     return pooled.reshape(*pooled.shape[:2], 1, -1, batch), sums
 
 
@@ -105,7 +105,7 @@ def temporal_then_spatial(
     both_halves = pad_axis(jnp.tile(hemisphere.weight[..., 0], 2), 2, 0, channels % 2)
     weight = jnp.stack([scalp.weight[..., 0], both_halves]).swapaxes(2, 3) * scale[None, None, None]
     y = _spatial_sums(pooled.reshape(*pooled.shape[:2], -1), weight).reshape(3 * scalp.features, -1)
-    biases = jnp.column_stack([own.bias + own.weight.sum((2, 3)) @ shift for own in (scalp, hemisphere, hemisphere)])
+    biases = jnp.column_stack([conv.bias + conv.weight.sum((2, 3)) @ shift for conv in (scalp, hemisphere, hemisphere)])
     return scale_and_shift(y, jnp.ones(len(y)), biases.ravel()).reshape(-1, 3, *pooled.shape[2:])
 
 
@@ -128,7 +128,7 @@ def across_rows(y: Grouped, conv: Conv) -> Grouped:
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def _leaky_means(y: Grouped, pool: int, slope: float) -> Grouped:
     runs = [y[:, :, :, place : y.shape[3] // pool * pool : pool] for place in range(pool)]
-    return materialize(functools.reduce(jnp.add, [jax.nn.leaky_relu(own, slope) for own in runs]) / pool)
+    return materialize(functools.reduce(jnp.add, [jax.nn.leaky_relu(run, slope) for run in runs]) / pool)
 
 
 def _leaky_means_backward(pool: int, slope: float, y: Grouped, d_means: Grouped) -> tuple[Grouped]:

@@ -147,11 +147,11 @@ struct Lookup {
   template <int M, int N>
   __attribute__((noinline)) void add(int first_filter, int64_t tap) const {
     Tile<M, N> tile;
-    const float* own = facts;
-    for (const float *at = table + tap, *end = at + kPool * pools; at < end; at += kPool, own += kFacts) {
-      const uint32_t signs = load<uint32_t>(own + kFilters + half) >> 4 * (kFilters - first_filter - M);
+    const float* pool_facts = facts;
+    for (const float *at = table + tap, *end = at + kPool * pools; at < end; at += kPool, pool_facts += kFacts) {
+      const uint32_t signs = load<uint32_t>(pool_facts + kFilters + half) >> 4 * (kFilters - first_filter - M);
       UNROLL for (int m = 0; m < M; m++) {
-        const float *row = at + (signs >> 4 * (M - 1 - m) & 15) * length, g = own[first_filter + m];
+        const float *row = at + (signs >> 4 * (M - 1 - m) & 15) * length, g = pool_facts[first_filter + m];
         UNROLL for (int n = 0; n < N; n++) tile.at[m][n] += g * load(row + n * kLanes);
       }
     }
@@ -177,7 +177,7 @@ void backward(Call call) {
   // The facts of a group, and then the same for each of its examples.
   const int64_t size = (count * kFacts + 15) / 16 * 16 + 16;
   std::vector<Floats> facts(size), d_biases(b.num_scales * b.fives * kFilters), tables(16 * length / kLanes);
-  std::vector<float> own_facts(kLanes * size), signals(kLanes * (length + kPool));
+  std::vector<float> example_facts(kLanes * size), signals(kLanes * (length + kPool));
   float *d_weights = call.zeros(8), *table = (float*)tables.data();
 
   for (int64_t channel = 0; channel < b.channels; channel++)
@@ -205,7 +205,7 @@ void backward(Call call) {
           }
         }
       }
-      transpose((float*)facts.data(), size - 16, kLanes, kLanes, [&](int64_t lane) { return &own_facts[lane * size]; });
+      transpose((float*)facts.data(), size - 16, kLanes, kLanes, [&](int64_t lane) { return &example_facts[lane * size]; });
       transpose(b.signal(channel, group), b.samples, kLanes, b.groups * kLanes,
                 [&](int64_t lane) { return &signals[lane * (length + kPool)]; });
 
@@ -218,9 +218,9 @@ void backward(Call call) {
           tabulate(&signals[lane * (length + kPool) + 4 * half], b.slope, table, length);
           for (int64_t five = 0; five < b.fives; five++)
             for (const Scale* scale = b.scales; scale < b.scales + b.num_scales; scale++) {
-              const float* own = &own_facts[lane * size + (five * b.pools + scale->first_pool) * kFacts];
+              const float* scale_facts = &example_facts[lane * size + (five * b.pools + scale->first_pool) * kFacts];
               float* to = d_weights + five * kFilters * taps + 4 * scale->first_piece;
-              Lookup{table, own, to, length, scale->pools, taps, half}.add_all(4 * scale->pieces);
+              Lookup{table, scale_facts, to, length, scale->pools, taps, half}.add_all(4 * scale->pieces);
             }
         }
     }

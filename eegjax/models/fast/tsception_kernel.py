@@ -43,22 +43,24 @@ def temporal_block(
 
 
 def _in_jax(lanes: int, slope: float, x: EEG, filters: list[Filters], examples: Array) -> Output:
-    x, examples = (pad_axis(own, 0, 0, -len(own) % lanes) for own in (x, examples))
+    x, examples = (pad_axis(array, 0, 0, -len(array) % lanes) for array in (x, examples))
     pooled, sums = tsception_blocks.temporal_block(x, filters, examples, _POOL, slope)
     return pooled.reshape(*pooled.shape[:2], pooled.shape[3], -1, lanes).swapaxes(2, 3), sums
 
 
 def _by_kernel(library: Library, slope: float, x: EEG, filters: list[Filters], examples: Array) -> Output:
     """Pads the examples, filters and taps to whole tiles."""
-    samples, count, taps = x.shape[2], len(filters[0].bias), np.array([own.weight.shape[1] for own in filters])
+    samples, count, taps = x.shape[2], len(filters[0].bias), np.array([scale.weight.shape[1] for scale in filters])
     pools, room = (samples - taps + 1) // _POOL, (taps + -taps % _TAPS) // 4
     scales = np.stack([np.cumsum(room) - room, -(-taps // 4), np.cumsum(pools) - pools, pools], axis=1)
-    weights = jnp.concatenate([pad_axis(own.weight, 1, 0, -own.weight.shape[1] % _TAPS) for own in filters], axis=1)
+    weights = jnp.concatenate(
+        [pad_axis(scale.weight, 1, 0, -scale.weight.shape[1] % _TAPS) for scale in filters], axis=1
+    )
     return _call(
         _Setup(library, slope, count, tuple(map(tuple, scales.tolist()))),
         examples_last(library, x),
         pad_axis(weights, 0, 0, -count % _FILTERS),
-        pad_axis(jnp.stack([own.bias for own in filters]), 1, 0, -count % _FILTERS),
+        pad_axis(jnp.stack([scale.bias for scale in filters]), 1, 0, -count % _FILTERS),
         pad_axis(examples, 0, 0, -len(x) % library.lanes),
     )
 
@@ -69,7 +71,7 @@ def _call(setup: _Setup, x: Array, weights: Array, biases: Array, examples: Arra
 
 
 def _forward(setup: _Setup, x: Array, weights: Array, biases: Array, examples: Array) -> tuple[Output, Any]:
-    places = x.shape[2] // setup.library.lanes, sum(own[3] for own in setup.scales), setup.library.lanes
+    places = x.shape[2] // setup.library.lanes, sum(scale[3] for scale in setup.scales), setup.library.lanes
     common = x, examples, np.array(setup.scales, np.int32), np.float32(setup.slope)
     pieces = jnp.einsum("it,gfpt->gipf", _AT_POINTS, weights.reshape(len(weights) // _FILTERS, _FILTERS, -1, 4))
     of_signs = jax.ShapeDtypeStruct((len(x), len(pieces), *places[:2], 2, places[2]), np.int32)
@@ -89,9 +91,9 @@ _call.defvjp(_forward, _backward)
 
 def _sample(library: Library) -> tuple[Any, Any]:
     x, *weights, bias = noise((5, 2, 45), (4, 18), (4, 5), (4,))
-    filters, examples = [Filters(own, bias) for own in weights], jnp.array([1, 1, 0, 1, 1], "f")
-    found = with_gradients(lambda own: temporal_block(library, x, own, examples, _POOL, 0.01), filters)
-    expected = with_gradients(lambda own: _in_jax(library.lanes, 0.01, x, own, examples), filters)
+    filters, examples = [Filters(weight, bias) for weight in weights], jnp.array([1, 1, 0, 1, 1], "f")
+    found = with_gradients(lambda filters: temporal_block(library, x, filters, examples, _POOL, 0.01), filters)
+    expected = with_gradients(lambda filters: _in_jax(library.lanes, 0.01, x, filters, examples), filters)
     return found, expected
 
 

@@ -58,7 +58,7 @@ def results(name):
             module.p = 0
     # These belong to a schedule of momenta, which is not used, and to a bias, which the paper leaves at the identity.
     unused = ("num_batches_tracked", "spdbnorm.running_mean", "spdbnorm.running_var", "spdbnorm.mean")
-    shapes = {key: tuple(own.shape) for key, own in model.state_dict().items() if not key.endswith(unused)}
+    shapes = {key: tuple(tensor.shape) for key, tensor in model.state_dict().items() if not key.endswith(unused)}
     model.load_state_dict({key: torch.tensor(seeded(key, shape)) for key, shape in shapes.items()}, strict=False)
     x = torch.tensor(seeded("x", (len(LABELS), CHANNELS, SAMPLES[name])))
 
@@ -70,7 +70,7 @@ def results(name):
     model.train()
     torch.nn.functional.cross_entropy(trained := logits(), torch.tensor(LABELS)).backward()
     # A weight's gradient, or a running statistic after this batch.
-    after = model.state_dict() | {key: own.grad for key, own in model.named_parameters()}
+    after = model.state_dict() | {key: weight.grad for key, weight in model.named_parameters()}
     return found | {"logits_train": trained.detach().numpy(), "after": np.stack([sample(after[key]) for key in shapes])}
 
 
