@@ -7,6 +7,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
@@ -33,7 +34,8 @@ from eegjax.models.fast import (
     tsception_kernel,
     tsmnet,
 )
-from eegjax.models.fast.kernels import Kernel, Library, accepts
+from eegjax.models.fast.kernels import Kernel, Library
+from eegjax.models.layers import Valid
 from eegjax.models.sequences import CNN1D, LSTM
 from eegjax.models.shallowconvnet import ShallowConvNet
 from eegjax.models.syncnet import SyncNet
@@ -54,8 +56,8 @@ class Forms:
     Attributes:
         accelerator: None where the plain block is fast enough.
         kernel: A C++ kernel, and the replacement that takes its library as a first argument.
-        window_sums: Given the model and windows, returns the work on each that no weight changes. The replacements for
-            CPUs take it as `sums`.
+        window_sums: Given the model and windows, returns the batch-norm sums of each window, which do not depend on
+            the weights. The replacements for CPUs take them as `sums`.
     """
 
     cpu: Block
@@ -116,9 +118,10 @@ def runs_kernel(module: nn.Module) -> bool:
 
 
 def window_constants(module: nn.Module) -> Callable[[EEG], Float[Array, "batch n"]] | None:
-    """Returns the function that does the work on each window that no weight changes, or None if there is none to save.
+    """Returns the function that precomputes each window's batch-norm sums, or None if the module's form takes none.
 
-    Training may compute it once for all epochs, and pass each batch's rows in the collection `WINDOW_CONSTANTS`.
+    They do not depend on the weights, so training can compute them once, and pass each batch's rows in the collection
+    `WINDOW_CONSTANTS`.
     """
     for block, forms in _inherited(module).items():
         # A subclass's `__call__` could change the windows before they reach the block.
@@ -130,13 +133,13 @@ def window_constants(module: nn.Module) -> Callable[[EEG], Float[Array, "batch n
 
 def replacement(block: Block, model: EEGModel, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Block | None:
     """Returns what runs in place of a block that is called with these arguments, or None if the block itself does."""
-    fast, forms = _fast(model), FORMS.get(block)
+    fast, forms = _fast(model), _inherited(model).get(block)
     if not fast or forms is None:
         return None
     if fast == ACCELERATOR:
         return forms.accelerator
-    precomputed = {"sums": model.get_variable(WINDOW_CONSTANTS, "values")} if forms.window_sums else {}
-    if forms.kernel and (library := _library(model)) and accepts(_arrays(args, {**kwargs, **precomputed})):
+    precomputed = {"sums": _given_sums(model, forms.window_sums, args[0])} if forms.window_sums else {}
+    if forms.kernel and (library := _library(model)) and _kernel_accepts(*args, **kwargs, **precomputed):
         return functools.partial(forms.kernel[1], library, **precomputed)
     return functools.partial(forms.cpu, **precomputed)
 
@@ -164,13 +167,29 @@ def _kernel(module: nn.Module) -> Kernel | None:
 
 
 def _library(module: nn.Module) -> Library | None:
-    """Returns the compiled kernel, if the module asks for it. With 64-bit types on, its constants would be float64."""
+    """Returns the compiled kernel if the module asks for it, except in 64-bit mode, where constants are float64."""
     kernel = _kernel(module)
     return kernel.library() if kernel and module.fast == KERNEL and not jax.config.values["jax_enable_x64"] else None
 
 
-def _arrays(args: Sequence[Any], kwargs: Mapping[str, Any]) -> list[Array]:
-    """Returns the arrays that a block computes with: its inputs and its layers' variables, but not the padding mask."""
-    arguments = jax.tree.leaves((args, {**kwargs, "valid": None}))
-    leaves = jax.tree.leaves([part.variables if isinstance(part, nn.Module) else part for part in arguments])
-    return [leaf for leaf in leaves if hasattr(leaf, "dtype")]
+def _given_sums(model: nn.Module, window_sums: Callable[..., Array], x: EEG) -> Array | None:
+    """Returns the precomputed sums of these windows, if the caller passed any."""
+    sums = model.get_variable(WINDOW_CONSTANTS, "values")
+    if sums is not None and sums.shape != (shape := jax.eval_shape(functools.partial(window_sums, model), x).shape):
+        raise ValueError(f"The {WINDOW_CONSTANTS} have the shape {sums.shape}, but this batch needs {shape}.")
+    return sums
+
+
+def _kernel_accepts(
+    x: Array, *layers: Any, train: bool = False, valid: Valid = None, sums: Array | None = None
+) -> bool:
+    """Returns whether a block's arguments are safe to pass to C++, which checks neither types nor bounds.
+
+    The input and the layers' variables must be float32, not empty, and small enough for int32 indices, and `valid` must
+    have one entry per example. Flax checks the shapes of the weights.
+    """
+    variables = [layer.variables for layer in jax.tree.leaves(layers) if isinstance(layer, nn.Module)]
+    return (valid is None or valid.shape == (len(x),)) and all(
+        array.dtype == np.float32 and 0 < array.size <= np.iinfo(np.int32).max
+        for array in jax.tree.leaves((x, sums, variables))
+    )
