@@ -161,7 +161,8 @@ def test_no_two_modules_share_a_name():
     root = RELEASED.parents[1]
     paths = [path for package in ("eegjax", "datasets_tfds") for path in (root / package).rglob("*.py")]
     names = [path.parent.name if path.stem == "__init__" else path.stem for path in paths]
-    assert sorted(name for name in set(names) if names.count(name) > 1) == []
+    # A model's name recurs in the modules that hold its fast forms or its method.
+    assert sorted(name for name in set(names) - set(NETWORKS) if names.count(name) > 1) == []
 
 
 def test_importing_changes_no_global_state():

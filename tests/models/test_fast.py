@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
-from eegjax.models.fast import CONVOLVE
+from eegjax.models.fast import accelerators
 from eegjax.models.fast.winograd import correlate_3x3
 from eegjax.models.layers import Conv, Dropout, max_pool
 from eegjax.training.devices import compiler_options
@@ -87,14 +87,15 @@ def test_a_banded_product_equals_a_convolution_of_one_feature(stride, dilation, 
     conv = Conv(1, 3, (1, 5), strides=(1, stride), dilation=(1, dilation), padding=(0, 2 * dilation))
     x = np.random.default_rng(0).standard_normal((2, 1, 3, samples), "f")
 
-    def value_and_gradients(form):
+    def value_and_gradients(convolve):
         def apply(variables, x):
-            return conv.apply(variables, x, method=lambda conv, x: CONVOLVE[form](x, conv))
+            return conv.apply(variables, x, method=lambda conv, x: convolve(x, conv))
 
         y, pull_back = jax.vjp(apply, conv.init(jax.random.key(0), x), x)
         return y, pull_back(jax.numpy.sin(y))
 
-    assert_same(*jax.jit(lambda: list(map(value_and_gradients, ("accelerator", "plain"))))(), tolerance=2e-5)
+    both = accelerators.convolve, lambda x, conv: conv(x)
+    assert_same(*jax.jit(lambda: list(map(value_and_gradients, both)))(), tolerance=2e-5)
 
 
 def test_max_pool_gives_a_tie_to_the_first():

@@ -13,6 +13,7 @@ from flax.traverse_util import flatten_dict
 from eegjax import models
 from eegjax.errors import UserError
 from eegjax.models import spd
+from eegjax.models.fast.forms import runs_kernel
 from eegjax.models.torch_files import read_state_dict
 from tests.models.published import make
 
@@ -44,7 +45,7 @@ FORMS = [(name, fast) for name in MODELS for fast in (False, True, "accelerator"
 @pytest.mark.parametrize(("name", "fast"), FORMS)
 def test_logits_gradients_and_statistics_are_the_published_ones(train_pass, request, name, fast):
     model = MODELS[name].clone(fast=fast)
-    assert fast != "kernel" or (request.getfixturevalue("compiler") and model.kernel.library())
+    assert fast != "kernel" or (request.getfixturevalue("compiler") and runs_kernel(model))
     with np.load(FOLDER / f"{name}.npz") as file:
         published = dict(file)
     state = {key: make.seeded(key, shape) for key, shape in json.loads(published["shapes"].item()).items()}

@@ -7,6 +7,7 @@ from flax.traverse_util import flatten_dict
 
 from eegjax import models
 from eegjax.errors import UserError
+from eegjax.models.fast.forms import runs_kernel
 
 TSCEPTION = (
     "temporal_0 temporal_1 temporal_2 temporal_norm scalp hemisphere spatial_norm fusion fusion_norm "
@@ -91,13 +92,13 @@ def test_weights_that_do_not_fit_are_refused(shared):
 
 
 FORMS = [(name, fast) for name in CASES for fast in (False, True, "accelerator")]
-FORMS += [(name, "kernel") for name, (model, _) in CASES.items() if model.kernel]
+FORMS += [(name, "kernel") for name in ("tsception", "eegnet", "deepconvnet", "channelnet")]
 
 
 @pytest.mark.parametrize(("name", "fast"), FORMS)
 def test_matches_reference(shared, train_pass, default_emitters, request, name, fast):
     reference, (model, layers) = load(shared, name), CASES[name]
-    assert fast != "kernel" or (request.getfixturevalue("compiler") and model.kernel.library())
+    assert fast != "kernel" or (request.getfixturevalue("compiler") and runs_kernel(model.clone(fast=fast)))
     model, x = model.clone(fast=fast), reference["x"]
     variables = {"params": by_layer(reference, "params", layers)}
     if statistics := by_layer(reference, "stats", layers):
