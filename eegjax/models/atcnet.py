@@ -47,7 +47,8 @@ class ATCNet(EEGModel):
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm", "key", "causal_0", "causal_1")
 
     @nn.compact
-    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, sums: object = None) -> Logits:
+        """Returns the logits. `sums` is unused, and accepted because existing subclasses pass it on."""
         pool, length = self._samples(8, at=250), self.temporal_taps()
         self._require(x, samples=pool * _SECOND_POOL * self.stretches)
         filters, maps = self.temporal_filters, self.temporal_filters * self.depth

@@ -24,8 +24,8 @@ _PUBLISHED_SFREQ = 128
 def block(plain: Method) -> Method:
     """Marks a model's method as one that a faster form may replace. `fast/forms.py` lists the replacements.
 
-    A block is handed its layers, so that every form has the same weights. It calls no other method of the model,
-    because a replacement would skip a subclass's version of that. A subclass's version of the block itself always runs.
+    A block takes its layers as arguments, so that every form has the same weights. It must call no other method of the
+    model, since a replacement would skip an override of that method. A block that a subclass overrides is not replaced.
     """
 
     @nn.nowrap
@@ -44,19 +44,19 @@ class EEGModel(nn.Module):
 
     `valid` marks the real examples of a padded batch: the others reach no batch statistic. The number of channels
     and the window length are read from the input. A model with batch statistics has the further field `adapt`, which
-    tells the trainer to take them from each session.
+    tells the trainer to compute them separately for each session.
 
     Attributes:
         num_classes: The number of logits.
         sfreq: The sampling rate in Hz. Filters keep their published length in seconds.
-        fast: The form of its blocks: False for the plain one, True for that written for CPUs, "kernel" for that in
-            C++, or "accelerator". All compute the same function from the same weights. By default it follows the
-            device, and only eegjax's own training uses C++.
+        fast: The form of the costly blocks: False (plain), True (JAX for CPUs), "kernel" (C++) or "accelerator". All
+            compute the same function from the same weights. By default it follows the device, and only eegjax's
+            training uses C++.
         paper: A short citation.
         max_norms: For each constrained layer, the largest norm that training allows each of its filters.
         cancelled_biases: Layers, at any depth, whose bias a later step such as a batch norm subtracts again. Its
             gradient is zero but for rounding, which Adam would scale up to whole steps, so the trainer sets it to zero.
-        splits_batches: Whether several devices can share a batch, because only `BatchNorm` looks across it.
+        splits_batches: Whether several devices can share a batch, which requires that only `BatchNorm` mixes examples.
         by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
         has_epochs: Whether it is trained by gradient steps. Otherwise it has a method `solve`.
     """
@@ -95,7 +95,7 @@ class EEGModel(nn.Module):
 
     @nn.nowrap
     def _require(self, x: EEG, *, channels: int = 1, samples: int = 1) -> None:
-        """Refuses an input that is too small for the architecture."""
+        """Raises a `UserError` if the input is too small for the architecture."""
         name = type(self).__name__
         if x.ndim != 3:
             raise UserError(f"{name} takes an array of (batch, channel, time), not one of shape {x.shape}.")

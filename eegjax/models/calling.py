@@ -102,7 +102,7 @@ def adapts(model: nn.Module) -> bool:
 
 
 def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:
-    """Returns the model with the layers that `fast_for` chooses, unless the user has chosen them."""
+    """Returns the model with the best form for a kind of device, unless the user has chosen one."""
     return forms.for_device(model, platform, batch=batch)
 
 

@@ -47,7 +47,8 @@ class EEGNet(EEGModel):
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
 
     @nn.compact
-    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None, sums: object = None) -> Logits:
+        """Returns the logits. `sums` is unused, and accepted because existing subclasses pass it on."""
         pool, length = self._samples(4), self.temporal_taps()
         # An even filter that is padded by half its length on both sides adds one sample.
         self._require(x, samples=pool * (SECOND_POOL - 1) - (length + 1) % 2)

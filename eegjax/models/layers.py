@@ -1,6 +1,6 @@
 """Plain layers with PyTorch's arithmetic, initialisation and weight layout.
 
-Flax's own differ in ways that change results (initial ranges, the running variance). Feature maps are
+Flax's layers differ in ways that change results (initial ranges, the running variance). Feature maps are
 `(batch, feature, channel, time)`. `Conv` and `BatchNorm` are told their sizes, so that a fast layer can read their
 weights without calling them.
 """
@@ -45,7 +45,7 @@ def pad_axis(x: Array, axis: int, before: int, after: int) -> Array:
 
 
 def zero_padding(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, "batch ..."]:
-    """Sets the examples that only fill up a batch to zero."""
+    """Sets the padding examples of a batch to zero."""
     return x if valid is None else jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0)
 
 
@@ -80,7 +80,7 @@ def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled
 
 
 def at_least(x: Array, floor: float) -> Array:
-    """Returns `jnp.maximum(x, floor)`, with a gradient that does not rest on an exact equality either."""
+    """Returns `jnp.maximum(x, floor)`. Unlike that function's, its gradient does not compare floats for equality."""
     return jnp.where(x < floor, floor, x)
 
 
@@ -190,7 +190,7 @@ class Dropout(nn.Module):
     rate: float
 
     def __call__(self, x: Array, *, train: bool, batch_last: int | None = None) -> Array:
-        """`batch_last` is the size of the batch, if that is not the first axis but the end of the last."""
+        """Applies dropout. If the examples are innermost in `x` rather than first, `batch_last` is their number."""
         if not train or self.rate == 0:
             return x
         batch = batch_last or len(x)
@@ -201,7 +201,7 @@ class Dropout(nn.Module):
         return x * factors.reshape(x.shape)
 
     def factors(self, batch: int, maps: int, rows: int, columns: int) -> Float[Array, "batch map row column"]:
-        """Returns what training multiplies large maps by. A word's bits go down a column, so nothing is transposed."""
+        """Returns the scaled dropout mask of large maps. A random word fills part of a column, to avoid a transpose."""
         shifts, words_per_column = self._shifts, -(-rows // len(self._shifts))
         words = self.random_words(batch, maps * words_per_column * columns).reshape(batch, -1, 1, columns)
         keep = self._keeps(jax.lax.optimization_barrier(words) >> shifts[None, None, :, None])

@@ -18,7 +18,7 @@ _SMALLEST = 1e-8  # Rounding can take a small eigenvalue below zero, where it ha
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def of_eigenvalues(function: Elementwise, matrices: Matrices) -> Matrices:
-    """Returns a function of symmetric matrices. The function must be convex or concave for the gradient to be right."""
+    """Applies a function to the eigenvalues of symmetric matrices. The gradient assumes it is convex or concave."""
     values, vectors = _eigh(matrices)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
@@ -57,15 +57,15 @@ def power(matrices: Matrices, exponent: float) -> Matrices:
 
 
 def _logarithm_at(point: Matrices, matrices: Matrices) -> Matrices:
-    """Returns the way from `point` to each matrix, as seen from the identity: a flat space, in which means are sums."""
+    """Returns the Riemannian logarithm of each matrix at `point`, transported to the identity's tangent space."""
     whitener = jnp.broadcast_to(power(point, -0.5), matrices.shape)
     return of_eigenvalues(lambda values: jnp.log(at_least(values, _SMALLEST)), whitener @ matrices @ whitener)
 
 
-def _walk_from(point: Matrices, way: Matrices) -> Matrices:
+def _exponential_at(point: Matrices, tangent: Matrices) -> Matrices:
     """The inverse of `_logarithm_at`."""
     root = power(point, 0.5)
-    return root @ of_eigenvalues(jnp.exp, way) @ root
+    return root @ of_eigenvalues(jnp.exp, tangent) @ root
 
 
 class LogBatchNorm(nn.Module):
@@ -91,12 +91,12 @@ class LogBatchNorm(nn.Module):
         if train:
             # One step of the iteration for the geometric mean, from the arithmetic one.
             guess = jax.lax.stop_gradient(average(x))
-            ways = _logarithm_at(guess, x)
-            centre = average(ways)
-            mean, var = _walk_from(guess, centre), average(jnp.square(ways - centre[None]).sum((1, 2)))
+            tangents = _logarithm_at(guess, x)
+            centre = average(tangents)
+            mean, var = _exponential_at(guess, centre), average(jnp.square(tangents - centre[None]).sum((1, 2)))
             if not self.is_initializing():
                 weight, last = self.update_weight(), running_mean.value
-                running_mean.value = _walk_from(last, weight * _logarithm_at(last, mean))
+                running_mean.value = _exponential_at(last, weight * _logarithm_at(last, mean))
                 around_running = var + jnp.square(centre - _logarithm_at(guess, running_mean.value)).sum()
                 running_var.value += weight * (around_running - running_var.value)
         return _logarithm_at(mean, x) * std * jax.lax.rsqrt(var + self.epsilon)

@@ -1,4 +1,4 @@
-"""Reading a file of `torch.save` without PyTorch. It is a pickle, of which nothing but tensors is ever built."""
+"""Reading a file of `torch.save` without PyTorch. Only tensors are unpickled, so no code in it can run."""
 
 import collections
 import pickle

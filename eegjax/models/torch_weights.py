@@ -1,4 +1,4 @@
-"""Bringing weights along from PyTorch, without importing it."""
+"""Loading PyTorch weights, without importing PyTorch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -99,7 +99,7 @@ def load_torch_weights(
     Args:
         window_shape: The `(channel, time)` of the windows that the weights were trained on.
         layers: What the PyTorch model calls each of our layers. The default is the names in EEGain or, for the
-            Conformer and ATCNet, in braindecode. For other models it is our own.
+            Conformer and ATCNet, in braindecode. For other models it is our names.
     """
     name = type(model).__name__
     layers = _PUBLISHED_LAYERS.get(name, {}) if layers is None else layers

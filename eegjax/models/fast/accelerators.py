@@ -1,4 +1,4 @@
-"""The costly layers as a TPU or GPU gets them: a few large products, with time along the last axis.
+"""The costly layers for TPUs and GPUs: a few large products, with time along the last axis.
 
 Under `vmap`, a convolution becomes a grouped one, which uses a sliver of a TPU's matrix unit. The forms for CPUs avoid
 that, but work in pieces that fit a cache, and pin layouts that an accelerator would choose otherwise.
@@ -63,7 +63,7 @@ def mean_pool(x: Rows, size: int) -> Rows:
 
 
 def convolve(x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)`. Filters of many features are fast as they are. Those of one become banded products."""
+    """Returns `conv(x)`, as a banded product if it has one input feature. With more, XLA's convolution is fast."""
     if not (conv.in_features == conv.size[0] == conv.strides[0] == 1 and not conv.padding[0] and conv.use_bias):
         return conv(x)
     stride, padding = conv.strides[1], conv.padding[1]
@@ -76,7 +76,7 @@ def convolve(x: Maps, conv: Conv) -> Maps:
 
 
 def _patches(x: Rows, count: int, hop: int, width: int) -> list[Rows]:
-    """Returns stretches that begin every `hop` samples, with zeros beyond the end."""
+    """Returns `count` slices of `width` samples that begin every `hop` samples, with zeros beyond the end."""
     x = pad_axis(x, 2, 0, max((count - 1) * hop + width - x.shape[2], 0))
     return [x[..., index * hop : index * hop + width] for index in range(count)]
 
@@ -139,7 +139,7 @@ def tsception_filters(
     train: bool,
     valid: Valid,
 ) -> Maps:
-    """Returns what `tsception_blocks.temporal_then_spatial` does.
+    """Applies TSception's temporal block, its batch norm, and the scalp and hemisphere convolutions.
 
     Time is cut into overlapping patches, and one product with banded matrices filters them at all scales. A "slot" is a
     scale and a pool within a patch. Slots beyond a scale's last output are computed too, and dropped at the end.

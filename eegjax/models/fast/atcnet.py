@@ -15,7 +15,7 @@ _POOLS_PER_BLOCK = 8
 
 
 def window_sums(model: ATCNet, x: EEG) -> WindowSums:
-    """Returns what the first batch norm needs of each window. A filter of even length is padded to an odd one."""
+    """Returns the first batch norm's sums, as in EEGNet. A filter of even length is padded to an odd one."""
     return eegnet_blocks.window_sums(x, model.temporal_taps() | 1)
 
 

@@ -18,7 +18,7 @@ from eegjax.models.layers import BatchNorm, Conv, Maps, PoolMatrix, Valid, zero_
 def temporal_then_spatial(
     x: EEG, temporal: Conv, spatial: Conv, valid: Valid, correlate: Callable[..., Sequences] = correlate_windows
 ) -> tuple[Sequences, PerFeature]:
-    """Returns `spatial(temporal(x))` without the biases, and what that of `temporal` adds to it.
+    """Returns `spatial(temporal(x))` without the biases, and the offset that `temporal`'s bias adds to each feature.
 
     Nothing lies between the two, so they are one filter: w[o, c, k] = sum_f spatial[o, f, c] temporal[f, k].
     """

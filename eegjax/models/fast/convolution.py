@@ -36,7 +36,7 @@ def correlate_windows(x: EEG, weight: Kernel1D) -> Sequences:
 
 
 def correlate(x: Sequences, weight: Kernel1D) -> Sequences:
-    """Does the same for maps."""
+    """Cross-correlates maps without padding, and sums over input features."""
     (rows, _, batch), (features, _, taps) = x.shape, weight.shape
     return _stack_and_multiply(x.reshape(rows, -1), weight.swapaxes(1, 2).reshape(features, -1), taps, batch).reshape(
         features, -1, batch
@@ -61,7 +61,7 @@ def _add_delayed(by_tap: Float[Array, "tap*out time*batch"], taps: int, batch: i
 
 
 def _add_delayed_backward(taps: int, batch: int, _: None, d_output: Array) -> tuple[Array]:
-    """JAX's own rule would pad each tap's gradient to the size of all, and add them up."""
+    """Stacks delayed copies of the gradient. JAX's rule would pad each tap's to the full size, and add them up."""
     padded, length = (
         pad_axis(d_output, 1, (taps - 1) * batch, (taps - 1) * batch),
         d_output.shape[1] + (taps - 1) * batch,

@@ -72,7 +72,7 @@ def correlate(library: Library, x: Sequences, weight: Kernel1D) -> Sequences:
 
 
 class _Method(NamedTuple):
-    """The kernel's first four arguments, and G."""
+    """The kernel's index tables and Toom-Cook matrices, in the order of its arguments, and then the matrix G."""
 
     reads: Int[np.ndarray, "tile tap point"]
     of_patch: Float[np.ndarray, "point point"]
@@ -125,7 +125,7 @@ _convolve.defvjp(lambda *given: (_convolve(*given), given[3:]), _backward)
 
 
 def _sample(library: Library) -> tuple[Any, Any]:
-    """Has a filter for each of the kernel's three methods."""
+    """Returns the self-check's results, with one filter for each of the kernel's three methods."""
     x, *weights = noise((5, 24, 3), (3, 3, 5), (3, 3, 3), (3, 3, 2))
 
     def by_kernel(x: Array, weights: list[Array]) -> Array:

@@ -21,7 +21,7 @@ def on_cpu(
     correlate: Callable[..., convolution.Sequences] = convolution.correlate,
     **mode: Unpack[Mode],
 ) -> Maps:
-    """Keeps the examples on the last axis throughout."""
+    """Returns `conv_blocks` by matrix products, with the examples on the last axis."""
     x, bias = convnets.temporal_then_spatial(x, layers.temporal, layers.spatial, mode["valid"], correlate_windows)
     x = convnets.norm_elu_pool(x, bias, layers.norms[0], pool, **mode)
     for conv, norm in zip(layers.convs, layers.norms[1:], strict=True):
@@ -37,7 +37,7 @@ def by_kernel(library: Library, x: EEG, layers: Layers, pool: int, **mode: Unpac
 
 
 def on_accelerator(x: EEG, layers: Layers, pool: int, **mode: Unpack[Mode]) -> Maps:
-    """Merges the first two convolutions. The rest is plain."""
+    """Returns `conv_blocks` with the first two convolutions merged."""
     x = accelerators.temporal_then_spatial(x, layers.temporal, layers.spatial)
     x = max_pool(nn.elu(layers.norms[0](x, **mode)), pool)
     for conv, norm in zip(layers.convs, layers.norms[1:], strict=True):

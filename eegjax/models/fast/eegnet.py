@@ -15,12 +15,12 @@ from eegjax.models.layers import Maps, Mode
 
 
 def window_sums(model: EEGNet, x: EEG) -> WindowSums:
-    """Returns what the first batch norm needs of each window. No weight changes it."""
+    """Returns each window's autocorrelation and sum, from which the first batch norm gets its moments."""
     return eegnet_blocks.window_sums(x, model.temporal_taps())
 
 
 def on_cpu(x: EEG, layers: Layers, pool: int, sums: WindowSums | None = None, **mode: Unpack[Mode]) -> Maps:
-    """Keeps the maps as phases between the two blocks."""
+    """Returns `conv_blocks` by matrix products, with the maps laid out as phases."""
     dropout = functools.partial(layers.dropout, train=mode["train"])
     pooled = eegnet_blocks.first_block(x, *layers[:4], pool, SECOND_POOL, sums=sums, **mode)
     pooled = pooled._replace(phases=dropout(pooled.phases, batch_last=len(x)))
@@ -30,7 +30,7 @@ def on_cpu(x: EEG, layers: Layers, pool: int, sums: WindowSums | None = None, **
 def by_kernel(
     library: Library, x: EEG, layers: Layers, pool: int, sums: WindowSums | None = None, **mode: Unpack[Mode]
 ) -> Maps:
-    """Keeps the features last between the two blocks."""
+    """Returns `conv_blocks` by the C++ kernel, with the features on the last axis."""
     dropout = functools.partial(layers.dropout, train=mode["train"])
     x = eegnet_kernel.first_block(library, x, *layers[:4], pool, sums=sums, **mode)
     x = eegnet_kernel.drop_as_phases(dropout, x, layers.spatial.features, SECOND_POOL)
@@ -38,7 +38,7 @@ def by_kernel(
 
 
 def on_accelerator(x: EEG, layers: Layers, pool: int, **mode: Unpack[Mode]) -> Maps:
-    """Filters by Fourier transforms, unless the window is too long for their matrices."""
+    """Returns `conv_blocks` by Fourier transforms, unless the window is too long for their matrices."""
     if x.shape[2] > accelerators.LONGEST_WINDOW:
         return on_cpu(x, layers, pool, **mode)
     dropout = functools.partial(layers.dropout, train=mode["train"])

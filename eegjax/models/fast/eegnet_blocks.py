@@ -99,7 +99,7 @@ def second_block(
 
 
 def window_sums(x: EEG, lags: int) -> WindowSums:
-    """Returns each window's autocorrelation at these lags and then its sum, both over all channels."""
+    """Returns each window's autocorrelation at the first `lags` lags and then its sum, both over all channels."""
     length = scipy.fft.next_fast_len(x.shape[2] + lags, real=True)
     spectrum = jnp.fft.rfft(x, length)
     power = (jnp.square(spectrum.real) + jnp.square(spectrum.imag)).sum(1)

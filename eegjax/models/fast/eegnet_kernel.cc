@@ -195,8 +195,8 @@ void autocorrelation(Call call) {
   for (int64_t lag = 0; lag <= lags; lag++) call.data(1)[lag] = lag < lags ? sums[lag] : sums.back();
 }
 
-// Arguments: x, what `autocorrelation` gives, and the padding. Result (tap, tap + 1): over all places of a filter, the
-// sum of what its tap k meets times what tap l meets, and in the last column times 1.
+// Arguments: x, what `autocorrelation` gives, and the padding. Result (tap, tap + 1): the Gram matrix of the samples
+// under a filter's taps k and l, summed over the filter's positions, with each tap's sum as a last column.
 //
 // Tap k meets the samples s from k - padding to before k - padding + outputs, so an entry is the autocorrelation at
 // l - k, less some x[s] x[s + l - k] at the two ends. Along a diagonal, one such product leaves and one enters.

@@ -80,7 +80,7 @@ def second_block(
 
 
 def drop_as_phases(dropout: Callable[[Array], Array], x: Series, features: int, block: int) -> Series:
-    """Drops the very values that the JAX form would, so that a run is the same to rounding without the kernel."""
+    """Applies dropout with the JAX form's mask, so that a run is the same, to rounding, without the kernel."""
     batch, samples, _ = x.shape
     factors = dropout(jnp.ones((batch, features, block, -(-samples // block)))).transpose(0, 3, 2, 1)
     return x * _padded(factors.reshape(batch, -1, features)[:, :samples])
@@ -97,7 +97,7 @@ def _tap_products(library: Library, taps: int, padding: int, signal: Array, sums
 
 
 def _plain_tap_products(taps: int, padding: int, signal: Array, _: object) -> Array:
-    """Returns the sums of what each tap meets: times what each other tap meets, and then alone."""
+    """Returns the Gram matrix of the samples under a filter's taps, with each tap's sum as a last column."""
     rows = pad_axis(signal, 1, padding, padding).swapaxes(0, 1).reshape(signal.shape[1] + 2 * padding, -1)
     places = np.add.outer(np.arange(taps), np.arange(len(rows) - taps + 1))
     return jnp.column_stack([(rows @ rows.T)[places[:, None], places[None]].sum(2), rows.sum(1)[places].sum(1)])

@@ -1,4 +1,4 @@
-"""Convolutions of `(batch, feature, row, time)` maps. Within a loop, XLA's own are far slower than products."""
+"""Convolutions of `(batch, feature, row, time)` maps. Within a loop, XLA's are far slower than matrix products."""
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def _places(x: Maps, conv: Conv, axis: int) -> np.ndarray:
 
 
 def _across_rows(x: Maps, conv: Conv) -> Maps:
-    """A filter that is one sample long is a banded matrix, from all features and rows to the output's.
+    """Applies a filter that is one sample long, as a banded matrix over features and rows.
 
     A few output rows at a time read only part of the input rows, which leaves out most of the band's zeros.
     """
@@ -54,7 +54,7 @@ def _across_rows(x: Maps, conv: Conv) -> Maps:
 
 
 def _of_one_feature(x: Maps, conv: Conv) -> Maps:
-    """With time first, a tap of all rows is one run of memory."""
+    """Convolves one input feature in time. Time goes first, so that each tap reads contiguous memory."""
     places, weight = _places(x, conv, 1).T, conv.weight[:, 0, 0]
 
     def one_example(example: Array) -> Array:
@@ -66,7 +66,7 @@ def _of_one_feature(x: Maps, conv: Conv) -> Maps:
 
 
 def _by_patches(x: Maps, conv: Conv) -> Maps:
-    """With features last, a patch is a few long runs of memory."""
+    """Convolves by gathering patches (im2col). Features go last, so that the gather copies contiguous memory."""
     rows, columns = (_places(x, conv, axis) for axis in (0, 1))
     places = rows[:, None, :, None] * (x.shape[3] + 2 * conv.padding[1]) + columns[None, :, None, :]
     matrix = materialize(conv.weight.transpose(0, 2, 3, 1).reshape(conv.features, -1))

@@ -1,4 +1,4 @@
-// What the CPU kernels share: a vector as wide as the processor's, a tile of a product, and the way in from XLA.
+// What the CPU kernels share: SIMD vectors, register tiles of matrix products, and the entry point for XLA.
 #include <cstdint>
 #include <vector>
 
@@ -45,7 +45,7 @@ INLINE void store(void* to, Value value) {
 
 INLINE void add_to(float* to, Floats vector) { store(to, load(to) + vector); }
 
-// Asks for floats that will be needed soon, where the processor would not foresee it.
+// Prefetches floats whose use the hardware would not predict.
 INLINE void prefetch(const float* from, int64_t count) {
   for (int64_t i = 0; i < count; i += 16) __builtin_prefetch(from + i);
 }

@@ -1,4 +1,4 @@
-"""What the kernels' callers share: moving the examples last, rules for gradients, and the means to check them."""
+"""Transposes, gradient rules and self-check inputs that all kernels share."""
 
 import functools
 from collections.abc import Callable
@@ -26,14 +26,14 @@ reverse_axes.defvjp(
 
 
 def examples_last(library: Library, x: EEG) -> Float[Array, "channel time batch"]:
-    """Returns the windows with zeros for further examples, up to whole vectors."""
-    # The trainer gathers them with channels last, so the first transposition only undoes its own.
+    """Moves the examples to the last axis, and pads it with zeros to whole SIMD vectors."""
+    # The trainer gathers them with channels last, so `swapaxes` cancels the trainer's transpose.
     return reverse_axes(library, pad_axis(x.swapaxes(1, 2), 0, 0, -len(x) % library.lanes))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def unless_input_gradient(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], x: Array, *others: Any) -> Any:
-    """Returns `by_kernel(x, *others)`, which has no gradient for `x`. Whoever asks for that gets the JAX form."""
+    """Returns `by_kernel(x, *others)`, or `in_jax(x, *others)` if `x` is differentiated, which the kernel cannot do."""
     return by_kernel(x, *others)
 
 
@@ -59,13 +59,13 @@ unless_input_gradient.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 def noise(*shapes: tuple[int, ...]) -> list[Array]:
-    """Returns an array of each shape, for a kernel's self-check."""
+    """Returns seeded Gaussian noise of each shape, for a kernel's self-check."""
     generator = np.random.default_rng(0)
     return [jnp.asarray(generator.standard_normal(shape, "f")) for shape in shapes]
 
 
 def with_gradients(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Returns the function's value, and its gradients along a direction that treats no two values alike."""
+    """Returns the function's value, and its vector-Jacobian product with a fixed cotangent of distinct values."""
     output, pull_back = jax.vjp(function, *arguments)
     return output, pull_back(
         jax.tree.map(lambda leaf: jnp.cos(jnp.arange(leaf.size, dtype="f")).reshape(leaf.shape), output)

@@ -11,7 +11,7 @@ PerFeature = Float[Array, " feature"]
 
 
 def position_weights(valid: Valid, batch: int, positions: int) -> Float[Array, " position*batch"]:
-    """Returns 1 wherever a real example lies."""
+    """Returns 1 at each position of a real example, and 0 for padding."""
     return jnp.tile(example_weights(valid, batch), positions)
 
 

@@ -26,7 +26,7 @@ def time_first(x: Float[Array, "batch channel time"]) -> Float[Array, "time batc
 
 
 def features_last(image: Float[Array, "feature row column"]) -> Float[Array, "row column feature"]:
-    """Transposes in two steps, of which the first moves whole rows and the second stays within the cache."""
+    """Moves the features last, in two transposes: the first copies whole rows, and the second stays in the cache."""
     return materialize(materialize(image.swapaxes(0, 1)).swapaxes(1, 2))
 
 

@@ -10,7 +10,7 @@ from eegjax.models.layers import BatchNorm, Conv, Maps, Mode, PoolMatrix
 
 
 def on_cpu(x: EEG, temporal: Conv, spatial: Conv, norm: BatchNorm, means: PoolMatrix, **mode: Unpack[Mode]) -> Maps:
-    """Keeps the examples on the last axis until the pool."""
+    """Returns `band_power` by matrix products, with the examples on the last axis."""
     y, bias = convnets.temporal_then_spatial(x, temporal, spatial, mode["valid"])
     return convnets.norm_activate_pool(y, bias, norm, jnp.square, means, **mode)
 
@@ -18,5 +18,5 @@ def on_cpu(x: EEG, temporal: Conv, spatial: Conv, norm: BatchNorm, means: PoolMa
 def on_accelerator(
     x: EEG, temporal: Conv, spatial: Conv, norm: BatchNorm, means: PoolMatrix, **mode: Unpack[Mode]
 ) -> Maps:
-    """Is plain after the merged convolution."""
+    """Returns `band_power` by one XLA convolution."""
     return jnp.square(norm(accelerators.temporal_then_spatial(x, temporal, spatial), **mode)) @ means

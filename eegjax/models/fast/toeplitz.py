@@ -59,7 +59,7 @@ def patches(phases: Phases, *, first: int, span: int, count: int, batch: int) ->
 
 
 def filter_phases(x: Phases, kernel: Float[Array, "feature tap"], *, padding: int, outputs: int, batch: int) -> Phases:
-    """Cross-correlates each feature with its own filter. The last block runs on beyond the `outputs` samples."""
+    """Cross-correlates each feature with its own filter. The last block may extend past `outputs` samples."""
     block = x.shape[1]
     # Padding comes in whole blocks, so the filter is delayed by the excess.
     kernel = pad_axis(kernel, 1, -padding % block, 0)

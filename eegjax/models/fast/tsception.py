@@ -17,7 +17,7 @@ def on_cpu(
     temporal_block: Callable[..., tsception_blocks.Output] = tsception_blocks.temporal_block,
     **mode: Unpack[Mode],
 ) -> Features:
-    """Keeps the examples on the last axis throughout."""
+    """Returns `conv_blocks` by matrix products, with the examples on the last axis."""
     examples, spatial = example_weights(mode["valid"], len(x)), (layers.scalp, layers.hemisphere)
     finish = functools.partial(tsception_blocks.activate_pool_norm, slope=SLOPE, train=mode["train"], examples=examples)
     y = tsception_blocks.temporal_then_spatial(
@@ -34,7 +34,7 @@ def by_kernel(library: Library, x: EEG, layers: Layers, **mode: Unpack[Mode]) ->
 
 
 def on_accelerator(x: EEG, layers: Layers, **mode: Unpack[Mode]) -> Features:
-    """Makes one product of the temporal filters and one of the spatial filters. The rest is plain."""
+    """Returns `conv_blocks` with one matrix product for the temporal filters and one for the spatial filters."""
     spatial = layers.scalp, layers.hemisphere
     x = accelerators.tsception_filters(
         x, layers.temporal, layers.temporal_norm, spatial, pool=TEMPORAL_POOL, slope=SLOPE, **mode

@@ -61,7 +61,7 @@ def temporal_block(
 
 
 def _spatial_sums(pooled: PooledChannels, weight: Float[Array, "2 out channel filter"]) -> Float[Array, "out 3 column"]:
-    """Returns the sums over all channels by the first weights, and over each half of the head by the second."""
+    """Applies the scalp filter, `weight[0]`, to all channels, and the hemisphere filter to each half of them."""
     half, features = len(pooled) // 2, weight.shape[1]
     parts = math.ceil(len(pooled) / half)
     spare = parts * half - len(pooled)

@@ -35,7 +35,7 @@ class _Setup(NamedTuple):
 def temporal_block(
     library: Library, x: EEG, filters: Sequence[Filters], examples: Array, pool: int, slope: float
 ) -> Output:
-    """As `tsception_blocks.temporal_block`, which also takes over for any pool but the kernel's."""
+    """As `tsception_blocks.temporal_block`, to which it falls back unless the pool is 8."""
     if pool != _POOL:
         return tsception_blocks.temporal_block(x, filters, examples, pool, slope)
     in_jax = functools.partial(_in_jax, library.lanes, slope)

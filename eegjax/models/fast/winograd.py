@@ -45,7 +45,7 @@ def correlate_3x3(x: Maps, weight: Float[Array, "out in 3 3"]) -> Maps:
 def _transformed(
     example: Float[Array, "feature row column"], matrix: np.ndarray, tile: int
 ) -> Float[Array, "point tile feature"]:
-    """Returns `matrix` times each tile, or times each tile with its margin if it has that many columns."""
+    """Returns `matrix` times each flattened tile. If `matrix` has more columns, the tiles include a margin."""
     size, (features, *sides) = math.isqrt(matrix.shape[1]), example.shape
     margin, image = (size - tile) // 2, features_last(example)
     image = materialize(jnp.pad(image, [*((margin, margin + -side % tile) for side in sides), (0, 0)]))
