@@ -15,7 +15,7 @@ import pytest
 
 from eegjax.data.cache import cache_root
 from eegjax.models import DeepConvNet, EEGNet, TSception
-from eegjax.models.fast import convolution_kernel, eegnet_kernel, kernels, tsception_kernel
+from eegjax.models.fast import convolution_kernel, eegnet_kernel, forms, kernels, tsception_kernel
 from eegjax.models.fast.kernel_rules import with_gradients
 from eegjax.models.layers import Conv
 from tests.models.test_fast import assert_same, random_variables
@@ -26,7 +26,7 @@ KERNELS = {module.KERNEL.name: module.KERNEL for module in (tsception_kernel, ee
 SOURCES = Path(kernels.__file__).parent
 
 
-def training_pass(model, variables, x, valid=None, **known):
+def training_pass(model, variables, x, valid=None):
     """Returns the logits, the new statistics and the weights' gradients. The input's would take the JAX form."""
 
     def loss_of(params):
@@ -37,7 +37,6 @@ def training_pass(model, variables, x, valid=None, **known):
             valid=valid,
             mutable=["batch_stats"],
             rngs={"dropout": jax.random.key(0)},
-            **known,
         )
         return jnp.sin(logits + jnp.arange(len(x))[:, None]).mean(1).mean(where=valid), (logits, statistics)
 
@@ -231,12 +230,21 @@ def test_a_model_by_itself_calls_no_kernel():
 
 
 @pytest.mark.parametrize("fast", [True, "kernel"])
-def test_sums_that_were_kept_give_what_the_windows_do(fast):
+def test_precomputed_sums_give_the_plain_result(fast):
     model, x, real = random_model(EEGNet, 1)
     variables, valid = random_variables(model, x), np.arange(len(x)) < real - 1
-    found = jax.jit(lambda: training_pass(model.clone(fast=fast), variables, x, valid, sums=model.window_sums(x)))()
-    expected = jax.jit(lambda: training_pass(model.clone(fast=False), variables, x, valid))()
+    model = model.clone(fast=fast)
+    sums = forms.window_constants(model)(x)
+
+    @jax.jit
+    def run(sums):
+        return training_pass(model, variables | {forms.WINDOW_CONSTANTS: {"values": sums}}, x, valid)
+
+    found, expected = run(sums), jax.jit(lambda: training_pass(model.clone(fast=False), variables, x, valid))()
     assert_same(*({**result, "logits": result["logits"][: real - 1]} for result in (found, expected)))
+    assert not np.allclose(run(2 * sums)["logits"], found["logits"], rtol=1e-7, atol=0), "The sums were not read."
+    with pytest.raises(ValueError, match="this batch needs"):
+        run(sums[:, :-1])
 
 
 def test_the_kernels_statistics_survive_an_offset_of_thousands():
