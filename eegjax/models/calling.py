@@ -34,11 +34,11 @@ def without_cancelled_biases(model: nn.Module, gradients: Variables) -> Variable
     """Returns the gradients with an exact zero for each of the model's `cancelled_biases`."""
     cancelled = {(layer, "bias") for layer in getattr(model, "cancelled_biases", ())}
 
-    def mended(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
-        ending = tuple(getattr(own, "key", None) for own in path[-2:])
+    def zeroed_if_cancelled(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
+        ending = tuple(getattr(entry, "key", None) for entry in path[-2:])
         return jnp.zeros_like(gradient) if ending in cancelled else gradient
 
-    return jax.tree.map_with_path(mended, gradients)
+    return jax.tree.map_with_path(zeroed_if_cancelled, gradients)
 
 
 def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Logits:
@@ -56,7 +56,7 @@ def forward(
     mask: Array | None = None,
     **known: Any,
 ) -> tuple[Logits, Variables]:
-    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms.
+    """Returns the training logits and the updated statistics. Padding is masked out of Flax's batch norms too.
 
     Args:
         known: Further arguments of the model.
@@ -92,7 +92,7 @@ def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Arra
 
 
 def can_adapt(network: type[nn.Module] | None) -> bool:
-    """Returns whether a model can take its statistics from each session. A user's own `adapt` may mean anything."""
+    """Returns whether a model can take its statistics from each session. Only an `EEGModel`'s `adapt` counts."""
     return network is not None and issubclass(network, EEGModel) and hasattr(network, "adapt")
 
 

@@ -55,7 +55,7 @@ def example_weights(valid: Valid, batch: int) -> Float[Array, " batch"]:
 
 
 def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
-    """Returns the number of real examples, and at least 1 so that it can divide."""
+    """Returns the number of real examples, and at least 1, so that it is safe to divide by."""
     return jnp.asarray(len(x) if valid is None else jnp.maximum(valid.sum(), 1), x.dtype)
 
 
@@ -74,7 +74,7 @@ def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled
     """Takes the largest of each run of `size` samples and drops the remainder."""
     runs = _runs(x, size)
     # The gradient of `max` looks for values that equal the result, and is NaN if XLA recomputes them with other
-    # rounding. A position is safe, and gives a tie to the first, as PyTorch does.
+    # rounding. Indexing by `argmax` is safe, and gives a tie to the first, as PyTorch does.
     places = jax.lax.broadcasted_iota(jnp.int32, runs.shape, runs.ndim - 1)
     return jnp.where(places == runs.argmax(-1, keepdims=True), runs, 0).sum(-1)
 

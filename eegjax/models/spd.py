@@ -43,8 +43,8 @@ def _derivative(function: Elementwise, primals: tuple[Array], tangents: tuple[Ar
 def _eigh(matrices: Matrices) -> tuple[Float[Array, "... row"], Matrices]:
     values, vectors = jax.lax.platform_dependent(
         matrices.reshape(-1, *matrices.shape[-2:]),
-        # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, so as many calls at
-        # once as there are cores wait for each other for ever.
+        # One at a time: jaxlib spreads a batch over XLA's threads and waits for it on one of them, which deadlocks
+        # when there are as many concurrent calls as cores.
         cpu=lambda stack: jax.lax.map(jnp.linalg.eigh, stack),
         default=jnp.linalg.eigh,
     )

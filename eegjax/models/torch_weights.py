@@ -116,7 +116,7 @@ def load_torch_weights(
                 f"another name, give it in `layers`. Still unused are: {', '.join(unused) or 'none'}."
             )
         array = np.asarray(unused.pop(key), dtype=np.float32)
-        # Axes of length 1 only tell how a convolution was written down.
+        # Axes of length 1 are ignored, since the same filter can be a 1-D or a 2-D convolution.
         if array.squeeze().shape != tuple(size for size in expected.shape if size != 1):
             raise UserError(
                 f"{key!r} has the shape {array.shape}, where this {name} needs {expected.shape}. Build the model with "

@@ -57,7 +57,7 @@ class TSMNet(EEGModel):
         x = spd.of_eigenvalues(lambda values: at_least(values, _SMALLEST_EIGENVALUE), x @ x.mT / x.shape[2])
         x = spd.LogBatchNorm(name="norm")(x, train=train, valid=valid)
 
-        # The diagonal, then the entries below it, each of which stands for two.
+        # The diagonal, then the entries below it, weighted for their mirror images above it.
         below = x[:, *np.tril_indices(size, -1)] * math.sqrt(2)
         return Dense(self.num_classes, name="classifier")(jnp.concatenate([x.diagonal(0, 1, 2), below], axis=1))
 

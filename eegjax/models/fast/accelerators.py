@@ -1,7 +1,7 @@
 """The costly layers for TPUs and GPUs: a few large products, with time along the last axis.
 
-Under `vmap`, a convolution becomes a grouped one, which uses a sliver of a TPU's matrix unit. The forms for CPUs avoid
-that, but work in pieces that fit a cache, and pin layouts that an accelerator would choose otherwise.
+Under `vmap`, a convolution becomes a grouped one, which leaves most of a TPU's matrix unit idle. The forms for CPUs
+avoid that, but work in pieces that fit a cache, and pin layouts that an accelerator would choose otherwise.
 """
 
 import functools
@@ -37,23 +37,23 @@ _POOLS_PER_PATCH, _OUTPUTS_PER_PATCH = 8, 128
 def filter_each(x: Rows, kernel: Float[Array, "feature tap"], padding: tuple[int, int]) -> Rows:
     """Cross-correlates each feature with its own filter, by way of the Fourier transform.
 
-    The transform's matrices are constants, so all features and all members of a cohort share two large products.
+    The transform's matrices are constants, so all features and all members of a wave share two large products.
     """
     samples, taps = x.shape[2], kernel.shape[1]
     outputs = samples + sum(padding) - taps + 1
     size = max(samples + max(padding), taps, outputs)  # What wraps around then falls on the zeros.
     frequencies = np.arange(size // 2 + 1)
 
-    def waves(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cos_and_sin(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * np.outer(places, frequencies) / size
         return np.cos(angles).astype(np.float32), np.sin(angles).astype(np.float32)
 
     # With X = a - ib and W = c - id, the product X conj(W) is (ac + bd) - i(bc - ad).
-    a, b = (x @ wave for wave in waves(np.arange(samples)))
-    c, d = ((kernel @ wave)[None] for wave in waves(np.arange(taps) - padding[0]))
+    a, b = (x @ basis for basis in cos_and_sin(np.arange(samples)))
+    c, d = ((kernel @ basis)[None] for basis in cos_and_sin(np.arange(taps) - padding[0]))
     # Each frequency but the first and the Nyquist frequency also stands for its mirror image.
     counts = (np.where(frequencies * 2 % size, 2, 1) / size).astype(np.float32)
-    cos, sin = ((wave * counts).T for wave in waves(np.arange(outputs)))
+    cos, sin = ((basis * counts).T for basis in cos_and_sin(np.arange(outputs)))
     return (a * c + b * d) @ cos + (b * c - a * d) @ sin
 
 
@@ -120,7 +120,7 @@ def _filtered_moments(x: EEG, kernel: Float[Array, "filter tap"], padding: int, 
     places = np.arange(samples) - np.arange(taps)[:, None] + padding
     reads, count = ((places >= 0) & (places < outputs)).astype(np.float32), examples * channels * outputs
     gram = pad_axis(jnp.einsum("bct,bcu->tu", x, x), 1, 0, taps)
-    # Rows that are read back one longer slip left by one each, and rows that are read back one shorter slip right.
+    # Reshaping to rows one longer shifts row i left by i, which turns diagonals into columns. One shorter undoes it.
     by_lag = jnp.matmul(reads, pad_axis(gram.ravel(), 0, 0, samples).reshape(samples, -1)[:, :taps])
     upper = pad_axis(by_lag, 1, 0, taps).ravel()[:-taps].reshape(taps, -1)[:, :taps]
     mean = kernel @ (reads @ x.sum((0, 1))) / count
@@ -148,7 +148,7 @@ def tsception_filters(
     counts, hop = [(samples - conv.size[1] + 1) // pool for conv in temporal], pool * _POOLS_PER_PATCH
     blocks, width = -(-max(counts) // _POOLS_PER_PATCH), hop + max(conv.size[1] for conv in temporal)
     patches = jnp.concatenate(_patches(zero_padding(x, valid).swapaxes(0, 1), blocks, hop, width), axis=1)
-    # No filter reaches a patch's last sample, so that is set to 1 and meets the bias.
+    # No filter reaches a patch's last sample, so it is set to 1 and multiplies the bias.
     is_bias = (np.arange(width) == width - 1)[None, None]
     each = [
         jnp.where(is_bias, conv.bias[:, None, None], toeplitz(conv.weight[:, 0, 0], hop, width)) for conv in temporal

@@ -2,7 +2,7 @@
 
 Maps are `(feature, time, batch)`. With the last two axes merged, a delay is a slice. Either the delayed copies of the
 input are stacked and then multiplied, or every tap is multiplied and the delayed results are added: whichever moves
-less.
+less data.
 """
 
 import functools

@@ -27,11 +27,11 @@ def correlate_by_blocks(x: EEG, weight: Float[Array, "out channel tap"]) -> Floa
     signal = pad_axis(time_first(x).reshape(samples, -1), 0, 0, blocks * hop - outputs)
     segments = jnp.concatenate([signal[block * hop : block * hop + size] for block in range(blocks)], axis=1)
     # With X = a - ib and W = c - id, the product X conj(W) is (ac + bd) - i(bc - ad).
-    a, b = ((wave @ segments).reshape(len(wave), -1, channels) for wave in (cos, sin))
+    a, b = ((basis @ segments).reshape(len(basis), -1, channels) for basis in (cos, sin))
     by_tap = weight.reshape(-1, taps).T
     from_a, from_b = (
-        product(np.stack(waves, 1)[..., :taps].reshape(-1, taps), by_tap).reshape(len(cos), -1, channels)
-        for waves in ((cos, -sin), (sin, cos))
+        product(np.stack(bases, 1)[..., :taps].reshape(-1, taps), by_tap).reshape(len(cos), -1, channels)
+        for bases in ((cos, -sin), (sin, cos))
     )
     spectra = from_a @ a.mT + from_b @ b.mT
 

@@ -53,7 +53,7 @@ class Library:
     lanes: int
 
     def call(self, handler: str, *arguments: Any, results: Sequence[Any]) -> Sequence[jax.Array]:
-        """Calls a handler. `results` describes each output by a `ShapeDtypeStruct`, or by its shape if it is float32."""
+        """Calls a handler. `results` holds each output's `ShapeDtypeStruct`, or only its shape if it is float32."""
         shapes = [jax.ShapeDtypeStruct(shape, np.float32) if isinstance(shape, tuple) else shape for shape in results]
         return jax.ffi.ffi_call(self.prefix + handler, shapes, vmap_method="sequential")(*arguments)
 

@@ -20,7 +20,7 @@ def on_cpu(
 ) -> Float[Array, "batch hidden"]:
     """Returns the mean of the outputs over the given steps. The weights are `(in, gate)`."""
     batch, channels, samples = x.shape
-    # A column of ones meets the bias, whose gradient then needs no sum of its own.
+    # A column of ones multiplies the bias, so that its gradient comes from the same product as the weights'.
     rows = jnp.pad(x.transpose(2, 0, 1).reshape(-1, channels), [(0, 0), (0, 1)], constant_values=1)
     drives = (materialize(rows) @ jnp.vstack([from_input, bias[None]])).reshape(samples, batch, -1)
     present = materialize(steps.T[:, :, None])
@@ -57,7 +57,7 @@ def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, No
     outputs_before = outputs_before.reshape(-1, len(weight))
     write, keep, candidate, read = map(materialize, _activate(drives + (outputs_before @ weight).reshape(drives.shape)))
     squashed, transposed = materialize(jnp.tanh(cells)), materialize(weight.T)
-    # What the gradient of the cell (three times) and of the output is multiplied by to give that of each gate.
+    # The derivatives of the cell with respect to the first three gates, and of the output with respect to the last.
     factors = [
         candidate * write * (1 - write),
         cells_before * keep * (1 - keep),

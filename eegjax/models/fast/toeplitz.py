@@ -22,7 +22,7 @@ Phases = Float[Array, "... phase block*batch"]
 
 def toeplitz(kernel: Float[Array, "... tap"], block: int, width: int) -> Float[Array, "... block width"]:
     """Returns the banded matrix of a filter. `width` is at least `block + tap - 1`."""
-    # Rows of width + 1, read back as rows of width, slip by one each. Unlike a gather, this has a cheap gradient.
+    # Reshaping rows of width + 1 to rows of width shifts row i by i. Unlike a gather, this has a cheap gradient.
     row = pad_axis(kernel, -1, 0, width + 1 - kernel.shape[-1])
     slipped = jnp.tile(row, block)[..., : block * width]
     return slipped.reshape(*kernel.shape[:-1], block, width)
@@ -54,7 +54,7 @@ def from_phases(phases: Float[Array, "row phase block*batch"], batch: int) -> Fl
 def patches(phases: Phases, *, first: int, span: int, count: int, batch: int) -> Float[Array, "... width count*batch"]:
     """Returns `count` patches of `span` blocks each. They begin at block `first`; beyond the signal are zeros."""
     padded = pad_axis(phases, -1, -first * batch, max((first + span - 1 + count) * batch - phases.shape[-1], 0))
-    padded = materialize(padded)  # Or it would be computed once for each shift.
+    padded = materialize(padded)  # Otherwise XLA recomputes it for each shift.
     return jnp.concatenate([padded[..., shift * batch : (shift + count) * batch] for shift in range(span)], axis=-2)
 
 

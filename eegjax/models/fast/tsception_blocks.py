@@ -47,7 +47,7 @@ def temporal_block(
 ) -> Output:
     """Returns the pooled activations of all scales, joined in time, and the sums of them and their squares.
 
-    The batch is one group here. The kernel cuts it into several, of which the last may hold spare examples.
+    The axis `group` has length 1 here. The kernel splits the batch into one group per SIMD vector, and pads the last.
 
     Args:
         examples: Each example's weight in the sums.

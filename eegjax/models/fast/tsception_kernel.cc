@@ -13,7 +13,7 @@
 namespace {
 
 constexpr int kPoints = 7, kPool = 8, kFilters = 5;
-constexpr int kFacts = kFilters + 2;  // Of a pool: the g of five filters, and their signs in each half.
+constexpr int kFacts = kFilters + 2;  // Values per pool: the g of five filters, and their signs in each half.
 
 typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
 
@@ -174,7 +174,7 @@ struct Lookup {
 void backward(Call call) {
   const Block b(call, 4);
   const int64_t taps = call.size(8, 1), length = (b.samples / kLanes + 3) * kLanes, count = b.fives * b.pools;
-  // The facts of a group, and then the same for each of its examples.
+  // Each pool's g and signs for a group, and their transpose, with a row for each example.
   const int64_t size = (count * kFacts + 15) / 16 * 16 + 16;
   std::vector<Floats> facts(size), d_biases(b.num_scales * b.fives * kFilters), tables(16 * length / kLanes);
   std::vector<float> example_facts(kLanes * size), signals(kLanes * (length + kPool));
@@ -211,7 +211,7 @@ void backward(Call call) {
 
       for (int lane = 0; lane < kLanes; lane++)
         for (int half = 0; half < 2; half++) {
-          // The next group's gradients arrive meanwhile, a part in each turn.
+          // Prefetches a part of the next group's gradients in each iteration.
           for (int64_t filter = 0; filter < b.filters && group + 1 < b.groups; filter++)
             for (int array : {4, 6})
               prefetch(call.data(array) + b.place(channel, b.filters, filter, group + 1) + (2 * lane + half) * b.pools / 2, b.pools / 2);
@@ -224,7 +224,7 @@ void backward(Call call) {
             }
         }
     }
-  // A tile may have run on into the spare taps.
+  // A tile may have written to the padding taps.
   for (int64_t filter = 0; filter < b.fives * kFilters; filter++)
     for (const Scale* scale = b.scales; scale < b.scales + b.num_scales; scale++)
       for (int64_t tap = 4 * (scale->first_piece + scale->pieces); tap % 32; tap++) d_weights[filter * taps + tap] = 0;

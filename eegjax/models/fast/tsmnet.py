@@ -1,4 +1,4 @@
-"""The forms of `TSMNet.filter_and_project`. Its steps are linear, and so one filter. Centring removes the biases."""
+"""The forms of `TSMNet.filter_and_project`. Its linear steps merge into one filter. Centring removes the biases."""
 
 import jax
 import jax.numpy as jnp

@@ -20,7 +20,7 @@ Kernel3x3 = Float[Array, "3 3 in out"]
 # Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
 # Tiles of 2 do not, and take 16 products for 36.
 _FORWARD_TILE, _BACKWARD_TILE = 2, 4
-_POINTS = (0, 1, -1, 2, -0.5, -2, 0.5)  # And infinity. Small points lose less to rounding.
+_POINTS = (0, 1, -1, 2, -0.5, -2, 0.5)  # The last point is infinity. Small ones round less.
 
 
 def toom_cook(tile: int, taps: int) -> list[np.ndarray]:
