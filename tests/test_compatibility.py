@@ -52,14 +52,16 @@ def describe(name, value):
 
 
 def surface():
-    (commands,) = (own.choices for own in build_parser()._actions if isinstance(own, argparse._SubParsersAction))
+    (commands,) = (
+        action.choices for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction)
+    )
     return {
         *describe("eegjax", eegjax),
         *(f"key {key}={value!r}" for key, value in flatten(eegjax.default_config()).items()),
         *(
             f"flag {name} {flag}"
-            for name, own in commands.items()
-            for action in own._actions
+            for name, parser in commands.items()
+            for action in parser._actions
             for flag in action.option_strings or [action.dest]
         ),
         *(
@@ -160,9 +162,15 @@ def test_a_new_pickle_names_only_public_classes():
 def test_no_two_modules_share_a_name():
     root = RELEASED.parents[1]
     paths = [path for package in ("eegjax", "datasets_tfds") for path in (root / package).rglob("*.py")]
-    names = [path.parent.name if path.stem == "__init__" else path.stem for path in paths]
-    # A model's name recurs in the modules that hold its fast forms or its method.
-    assert sorted(name for name in set(names) - set(NETWORKS) if names.count(name) > 1) == []
+    modules = {path.parent if path.stem == "__init__" else path.with_suffix("") for path in paths}
+    # A model's fast forms, and the experts' method, are named after the model's module.
+    models = root / "eegjax/models"
+    modules -= {
+        root / "eegjax/methods/experts",
+        *(models / "fast" / name for name in NETWORKS if models / name in modules),
+    }
+    names = [module.name for module in modules]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []
 
 
 def test_importing_changes_no_global_state():
