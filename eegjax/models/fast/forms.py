@@ -138,7 +138,7 @@ def replacement(block: Block, model: EEGModel, args: Sequence[Any], kwargs: Mapp
         return None
     if fast == ACCELERATOR:
         return forms.accelerator
-    precomputed = {"sums": _given_sums(model, forms.window_sums, args[0])} if forms.window_sums else {}
+    precomputed: dict[str, Any] = {"sums": _given_sums(model, forms.window_sums, args[0])} if forms.window_sums else {}
     if forms.kernel and (library := _library(model)) and _kernel_accepts(*args, **kwargs, **precomputed):
         return functools.partial(forms.kernel[1], library, **precomputed)
     return functools.partial(forms.cpu, **precomputed)
@@ -174,14 +174,14 @@ def _library(module: nn.Module) -> Library | None:
 
 def _given_sums(model: nn.Module, window_sums: Callable[..., Array], x: EEG) -> Array | None:
     """Returns the precomputed sums of these windows, if the caller passed any."""
-    sums = model.get_variable(WINDOW_CONSTANTS, "values")
+    sums: Array | None = model.get_variable(WINDOW_CONSTANTS, "values")
     if sums is not None and sums.shape != (shape := jax.eval_shape(functools.partial(window_sums, model), x).shape):
         raise ValueError(f"The {WINDOW_CONSTANTS} have the shape {sums.shape}, but this batch needs {shape}.")
     return sums
 
 
 def _kernel_accepts(
-    x: Array, *layers: Any, train: bool = False, valid: Valid = None, sums: Array | None = None
+    x: Array, /, *layers: Any, train: bool = False, valid: Valid = None, sums: Array | None = None
 ) -> bool:
     """Returns whether a block's arguments are safe to pass to C++, which checks neither types nor bounds.
 
