@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from eegjax.data.channels import hemisphere_order
 from eegjax.errors import UserError
-from eegjax.models.base import EEG, EEGModel, Logits, fast_for
+from eegjax.models.base import EEG, EEGModel, Logits
+from eegjax.models.fast import forms
 from eegjax.models.layers import Dropout
 
 Variables = dict[str, Any]
@@ -33,11 +34,11 @@ def without_cancelled_biases(model: nn.Module, gradients: Variables) -> Variable
     """Returns the gradients with an exact zero for each of the model's `cancelled_biases`."""
     cancelled = {(layer, "bias") for layer in getattr(model, "cancelled_biases", ())}
 
-    def mended(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
-        ending = tuple(getattr(own, "key", None) for own in path[-2:])
+    def zeroed_if_cancelled(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
+        ending = tuple(getattr(entry, "key", None) for entry in path[-2:])
         return jnp.zeros_like(gradient) if ending in cancelled else gradient
 
-    return jax.tree.map_with_path(mended, gradients)
+    return jax.tree.map_with_path(zeroed_if_cancelled, gradients)
 
 
 def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Logits:
@@ -55,7 +56,7 @@ def forward(
     mask: Array | None = None,
     **known: Any,
 ) -> tuple[Logits, Variables]:
-    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms.
+    """Returns the training logits and the updated statistics. Padding is masked out of Flax's batch norms too.
 
     Args:
         known: Further arguments of the model.
@@ -91,7 +92,7 @@ def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Arra
 
 
 def can_adapt(network: type[nn.Module] | None) -> bool:
-    """Returns whether a model can take its statistics from each session. A user's own `adapt` may mean anything."""
+    """Returns whether a model can take its statistics from each session. Only an `EEGModel`'s `adapt` counts."""
     return network is not None and issubclass(network, EEGModel) and hasattr(network, "adapt")
 
 
@@ -101,14 +102,13 @@ def adapts(model: nn.Module) -> bool:
 
 
 def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:
-    """Returns the model with the layers that `fast_for` chooses, unless the user has chosen them."""
-    is_open = isinstance(model, EEGModel) and model.fast is None
-    return model.clone(fast=fast_for(platform, model.kernel, batch)) if is_open else model
+    """Returns the model with the best form for a kind of device, unless the user has chosen one."""
+    return forms.for_device(model, platform, batch=batch)
 
 
 def runs_kernel(model: nn.Module) -> bool:
     """Returns whether the model, as it is, runs a C++ kernel."""
-    return isinstance(model, EEGModel) and model._library() is not None
+    return forms.runs_kernel(model)
 
 
 def has_epochs(network: type[nn.Module] | None) -> bool:

@@ -1,6 +1,6 @@
 """Plain layers with PyTorch's arithmetic, initialisation and weight layout.
 
-Flax's own differ in ways that change results (initial ranges, the running variance). Feature maps are
+Flax's layers differ in ways that change results (initial ranges, the running variance). Feature maps are
 `(batch, feature, channel, time)`. `Conv` and `BatchNorm` are told their sizes, so that a fast layer can read their
 weights without calling them.
 """
@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 Maps = Float[Array, "batch feature channel time"]
+Rows = Float[Array, "batch feature time"]
+PoolMatrix = Float[np.ndarray, "time pool"]
 Valid = Bool[Array, " batch"] | None
 
 
@@ -35,8 +37,15 @@ def per_feature(values: Float[Array, " feature"], like: Array) -> Array:
     return values.reshape(1, -1, *[1] * (like.ndim - 2))
 
 
+def pad_axis(x: Array, axis: int, before: int, after: int) -> Array:
+    """Adds zeros to the ends of one axis."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (before, after)
+    return jnp.pad(x, widths)
+
+
 def zero_padding(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, "batch ..."]:
-    """Sets the examples that only fill up a batch to zero."""
+    """Sets the padding examples of a batch to zero."""
     return x if valid is None else jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0)
 
 
@@ -46,7 +55,7 @@ def example_weights(valid: Valid, batch: int) -> Float[Array, " batch"]:
 
 
 def count_valid(x: Float[Array, "batch ..."], valid: Valid) -> Float[Array, ""]:
-    """Returns the number of real examples, and at least 1 so that it can divide."""
+    """Returns the number of real examples, and at least 1, so that it is safe to divide by."""
     return jnp.asarray(len(x) if valid is None else jnp.maximum(valid.sum(), 1), x.dtype)
 
 
@@ -55,7 +64,7 @@ def mean_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... poole
     return _runs(x, size).mean(-1)
 
 
-def overlapping_means(samples: int, pool: int, stride: int) -> Float[np.ndarray, "time pool"]:
+def overlapping_means(samples: int, pool: int, stride: int) -> PoolMatrix:
     """Returns the matrix of a mean pool, with a column for each pool."""
     offsets = np.subtract.outer(np.arange(samples), np.arange(0, samples - pool + 1, stride))
     return ((offsets >= 0) & (offsets < pool)).astype(np.float32) / pool
@@ -65,13 +74,13 @@ def max_pool(x: Float[Array, "... time"], size: int) -> Float[Array, "... pooled
     """Takes the largest of each run of `size` samples and drops the remainder."""
     runs = _runs(x, size)
     # The gradient of `max` looks for values that equal the result, and is NaN if XLA recomputes them with other
-    # rounding. A position is safe, and gives a tie to the first, as PyTorch does.
+    # rounding. Indexing by `argmax` is safe, and gives a tie to the first, as PyTorch does.
     places = jax.lax.broadcasted_iota(jnp.int32, runs.shape, runs.ndim - 1)
     return jnp.where(places == runs.argmax(-1, keepdims=True), runs, 0).sum(-1)
 
 
 def at_least(x: Array, floor: float) -> Array:
-    """Returns `jnp.maximum(x, floor)`, with a gradient that does not rest on an exact equality either."""
+    """Returns `jnp.maximum(x, floor)`. Unlike that function's, its gradient does not compare floats for equality."""
     return jnp.where(x < floor, floor, x)
 
 
@@ -181,7 +190,7 @@ class Dropout(nn.Module):
     rate: float
 
     def __call__(self, x: Array, *, train: bool, batch_last: int | None = None) -> Array:
-        """`batch_last` is the size of the batch, if that is not the first axis but the end of the last."""
+        """Applies dropout. If the examples are innermost in `x` rather than first, `batch_last` is their number."""
         if not train or self.rate == 0:
             return x
         batch = batch_last or len(x)
@@ -192,7 +201,7 @@ class Dropout(nn.Module):
         return x * factors.reshape(x.shape)
 
     def factors(self, batch: int, maps: int, rows: int, columns: int) -> Float[Array, "batch map row column"]:
-        """Returns what training multiplies large maps by. A word's bits go down a column, so nothing is transposed."""
+        """Returns the scaled dropout mask of large maps. A random word fills part of a column, to avoid a transpose."""
         shifts, words_per_column = self._shifts, -(-rows // len(self._shifts))
         words = self.random_words(batch, maps * words_per_column * columns).reshape(batch, -1, 1, columns)
         keep = self._keeps(jax.lax.optimization_barrier(words) >> shifts[None, None, :, None])

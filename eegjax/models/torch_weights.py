@@ -1,4 +1,4 @@
-"""Bringing weights along from PyTorch, without importing it."""
+"""Loading PyTorch weights, without importing PyTorch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -99,7 +99,7 @@ def load_torch_weights(
     Args:
         window_shape: The `(channel, time)` of the windows that the weights were trained on.
         layers: What the PyTorch model calls each of our layers. The default is the names in EEGain or, for the
-            Conformer and ATCNet, in braindecode. For other models it is our own.
+            Conformer and ATCNet, in braindecode. For other models it is our names.
     """
     name = type(model).__name__
     layers = _PUBLISHED_LAYERS.get(name, {}) if layers is None else layers
@@ -116,7 +116,7 @@ def load_torch_weights(
                 f"another name, give it in `layers`. Still unused are: {', '.join(unused) or 'none'}."
             )
         array = np.asarray(unused.pop(key), dtype=np.float32)
-        # Axes of length 1 only tell how a convolution was written down.
+        # Axes of length 1 are ignored, since the same filter can be a 1-D or a 2-D convolution.
         if array.squeeze().shape != tuple(size for size in expected.shape if size != 1):
             raise UserError(
                 f"{key!r} has the shape {array.shape}, where this {name} needs {expected.shape}. Build the model with "

@@ -1,7 +1,7 @@
-"""The costly layers as a TPU or GPU gets them: a few large products, with time along the last axis.
+"""The costly layers for TPUs and GPUs: a few large products, with time along the last axis.
 
-Under `vmap`, a convolution becomes a grouped one, which uses a sliver of a TPU's matrix unit. The forms for CPUs avoid
-that, but work in pieces that fit a cache, and pin layouts that an accelerator would choose otherwise.
+Under `vmap`, a convolution becomes a grouped one, which leaves most of a TPU's matrix unit idle. The forms for CPUs
+avoid that, but work in pieces that fit a cache, and pin layouts that an accelerator would choose otherwise.
 """
 
 import functools
@@ -13,16 +13,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
-from eegjax.models.fast.toeplitz import pad_axis, toeplitz
+from eegjax.models.fast.toeplitz import toeplitz
 from eegjax.models.layers import (
     BatchNorm,
     Conv,
     Maps,
     Moments,
+    Rows,
     Valid,
     at_least,
     count_valid,
     example_weights,
+    pad_axis,
     zero_padding,
 )
 
@@ -31,29 +33,27 @@ LONGEST_WINDOW = 2048
 
 _POOLS_PER_PATCH, _OUTPUTS_PER_PATCH = 8, 128
 
-Rows = Float[Array, "batch feature time"]
-
 
 def filter_each(x: Rows, kernel: Float[Array, "feature tap"], padding: tuple[int, int]) -> Rows:
     """Cross-correlates each feature with its own filter, by way of the Fourier transform.
 
-    The transform's matrices are constants, so all features and all members of a cohort share two large products.
+    The transform's matrices are constants, so all features and all members of a wave share two large products.
     """
     samples, taps = x.shape[2], kernel.shape[1]
     outputs = samples + sum(padding) - taps + 1
     size = max(samples + max(padding), taps, outputs)  # What wraps around then falls on the zeros.
     frequencies = np.arange(size // 2 + 1)
 
-    def waves(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cos_and_sin(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         angles = 2 * np.pi * np.outer(places, frequencies) / size
         return np.cos(angles).astype(np.float32), np.sin(angles).astype(np.float32)
 
     # With X = a - ib and W = c - id, the product X conj(W) is (ac + bd) - i(bc - ad).
-    a, b = (x @ wave for wave in waves(np.arange(samples)))
-    c, d = ((kernel @ wave)[None] for wave in waves(np.arange(taps) - padding[0]))
+    a, b = (x @ basis for basis in cos_and_sin(np.arange(samples)))
+    c, d = ((kernel @ basis)[None] for basis in cos_and_sin(np.arange(taps) - padding[0]))
     # Each frequency but the first and the Nyquist frequency also stands for its mirror image.
     counts = (np.where(frequencies * 2 % size, 2, 1) / size).astype(np.float32)
-    cos, sin = ((wave * counts).T for wave in waves(np.arange(outputs)))
+    cos, sin = ((basis * counts).T for basis in cos_and_sin(np.arange(outputs)))
     return (a * c + b * d) @ cos + (b * c - a * d) @ sin
 
 
@@ -63,7 +63,7 @@ def mean_pool(x: Rows, size: int) -> Rows:
 
 
 def convolve(x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)`. Filters of many features are fast as they are. Those of one become banded products."""
+    """Returns `conv(x)`, as a banded product if it has one input feature. With more, XLA's convolution is fast."""
     if not (conv.in_features == conv.size[0] == conv.strides[0] == 1 and not conv.padding[0] and conv.use_bias):
         return conv(x)
     stride, padding = conv.strides[1], conv.padding[1]
@@ -76,7 +76,7 @@ def convolve(x: Maps, conv: Conv) -> Maps:
 
 
 def _patches(x: Rows, count: int, hop: int, width: int) -> list[Rows]:
-    """Returns stretches that begin every `hop` samples, with zeros beyond the end."""
+    """Returns `count` slices of `width` samples that begin every `hop` samples, with zeros beyond the end."""
     x = pad_axis(x, 2, 0, max((count - 1) * hop + width - x.shape[2], 0))
     return [x[..., index * hop : index * hop + width] for index in range(count)]
 
@@ -88,14 +88,25 @@ def temporal_then_spatial(x: EEG, temporal: Conv, spatial: Conv) -> Maps:
     return y[:, :, None]
 
 
-def eegnet_filters(x: EEG, temporal: Conv, norm: BatchNorm, spatial: Conv, *, train: bool, valid: Valid) -> Rows:
-    """Returns `spatial(norm(temporal(x)))`. The channels are mixed first, as `eegnet_blocks.first_block` derives."""
+def eegnet_first_block(
+    x: EEG,
+    temporal: Conv,
+    norm: BatchNorm,
+    spatial: Conv,
+    spatial_norm: BatchNorm,
+    pool: int,
+    *,
+    train: bool,
+    valid: Valid,
+) -> Rows:
+    """Applies EEGNet's first block, with the channels mixed first, as `eegnet_blocks.first_block` derives."""
     kernel, mixing, padding = temporal.weight[:, 0, 0], spatial.weight[:, 0, :, 0], temporal.padding[1]
     x, depth = zero_padding(x, valid), len(mixing) // len(kernel)
     scale, shift = norm.affine(_filtered_moments(x, kernel, padding, count_valid(x, valid)) if train else None)
     mixed = jnp.einsum("fc,bct->bft", mixing, x)
     y = filter_each(mixed, jnp.repeat(kernel * scale[:, None], depth, axis=0), (padding, padding))
-    return y + (jnp.repeat(shift, depth) * mixing.sum(1))[None, :, None]
+    y += (jnp.repeat(shift, depth) * mixing.sum(1))[None, :, None]
+    return mean_pool(jax.nn.elu(spatial_norm(y, train=train, valid=valid)), pool)
 
 
 def _filtered_moments(x: EEG, kernel: Float[Array, "filter tap"], padding: int, examples: Array) -> Moments:
@@ -109,7 +120,7 @@ def _filtered_moments(x: EEG, kernel: Float[Array, "filter tap"], padding: int, 
     places = np.arange(samples) - np.arange(taps)[:, None] + padding
     reads, count = ((places >= 0) & (places < outputs)).astype(np.float32), examples * channels * outputs
     gram = pad_axis(jnp.einsum("bct,bcu->tu", x, x), 1, 0, taps)
-    # Rows that are read back one longer slip left by one each, and rows that are read back one shorter slip right.
+    # Reshaping to rows one longer shifts row i left by i, which turns diagonals into columns. One shorter undoes it.
     by_lag = jnp.matmul(reads, pad_axis(gram.ravel(), 0, 0, samples).reshape(samples, -1)[:, :taps])
     upper = pad_axis(by_lag, 1, 0, taps).ravel()[:-taps].reshape(taps, -1)[:, :taps]
     mean = kernel @ (reads @ x.sum((0, 1))) / count
@@ -128,7 +139,7 @@ def tsception_filters(
     train: bool,
     valid: Valid,
 ) -> Maps:
-    """Returns what `tsception_blocks.temporal_then_spatial` does.
+    """Applies TSception's temporal block, its batch norm, and the scalp and hemisphere convolutions.
 
     Time is cut into overlapping patches, and one product with banded matrices filters them at all scales. A "slot" is a
     scale and a pool within a patch. Slots beyond a scale's last output are computed too, and dropped at the end.
@@ -137,9 +148,11 @@ def tsception_filters(
     counts, hop = [(samples - conv.size[1] + 1) // pool for conv in temporal], pool * _POOLS_PER_PATCH
     blocks, width = -(-max(counts) // _POOLS_PER_PATCH), hop + max(conv.size[1] for conv in temporal)
     patches = jnp.concatenate(_patches(zero_padding(x, valid).swapaxes(0, 1), blocks, hop, width), axis=1)
-    # No filter reaches a patch's last sample, so that is set to 1 and meets the bias.
+    # No filter reaches a patch's last sample, so it is set to 1 and multiplies the bias.
     is_bias = (np.arange(width) == width - 1)[None, None]
-    each = [jnp.where(is_bias, own.bias[:, None, None], toeplitz(own.weight[:, 0, 0], hop, width)) for own in temporal]
+    each = [
+        jnp.where(is_bias, conv.bias[:, None, None], toeplitz(conv.weight[:, 0, 0], hop, width)) for conv in temporal
+    ]
     bands = jnp.concatenate(each, axis=1).reshape(len(each[0]), -1, pool, width).transpose(2, 1, 0, 3)
     pooled = _filter_activate_pool(jnp.where(is_bias, 1, patches), bands, slope)
 
@@ -149,7 +162,9 @@ def tsception_filters(
         kept = np.concatenate([places < count for count in counts]).repeat(batch, axis=1)
         weights = kept * jnp.tile(example_weights(valid, batch), blocks)[None]
         count = jnp.maximum(weights.sum(), 1) * channels
-        mean, square = ((own * weights[:, None, None]).sum((0, 2, 3)) / count for own in (pooled, jnp.square(pooled)))
+        mean, square = (
+            (power * weights[:, None, None]).sum((0, 2, 3)) / count for power in (pooled, jnp.square(pooled))
+        )
         moments = Moments(mean, at_least(square - mean**2, 0), count)
     scale, shift = norm.affine(moments)
 

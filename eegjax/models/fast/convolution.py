@@ -2,22 +2,19 @@
 
 Maps are `(feature, time, batch)`. With the last two axes merged, a delay is a slice. Either the delayed copies of the
 input are stacked and then multiplied, or every tap is multiplied and the delayed results are added: whichever moves
-less.
+less data.
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.fourier import correlate_by_blocks
-from eegjax.models.fast.norm import scale_and_shift
-from eegjax.models.fast.product import materialize, product, time_first
-from eegjax.models.fast.toeplitz import pad_axis
-from eegjax.models.layers import Conv
+from eegjax.models.fast.product import materialize, time_first
+from eegjax.models.layers import pad_axis
 
 Sequences = Float[Array, "feature time batch"]
 Kernel1D = Float[Array, "out in tap"]
@@ -39,21 +36,11 @@ def correlate_windows(x: EEG, weight: Kernel1D) -> Sequences:
 
 
 def correlate(x: Sequences, weight: Kernel1D) -> Sequences:
-    """Does the same for maps."""
+    """Cross-correlates maps without padding, and sums over input features."""
     (rows, _, batch), (features, _, taps) = x.shape, weight.shape
     return _stack_and_multiply(x.reshape(rows, -1), weight.swapaxes(1, 2).reshape(features, -1), taps, batch).reshape(
         features, -1, batch
     )
-
-
-def padded_relu_stack(x: EEG, convs: Sequence[Conv], steps: Bool[Array, "batch time"]) -> Float[Array, "batch feature"]:
-    """Returns the mean over the given steps of padded convolutions with ReLU. The other steps are kept at zero."""
-    y, present = x.transpose(1, 2, 0), materialize(steps.T[None].astype(x.dtype))
-    for conv in convs:
-        y = correlate(pad_axis(y, 1, conv.padding[1], conv.padding[1]), conv.weight[:, :, 0])[:, : present.shape[1]]
-        y = jax.nn.relu(scale_and_shift(y, jnp.ones(len(y)), conv.bias)) * present
-    sums = product(jnp.ones((len(y), 1, y.shape[1])), y)[:, 0]
-    return sums.T / jnp.maximum(steps.sum(1, keepdims=True), 1)
 
 
 def _stack_delayed(flat: Array, taps: int, batch: int) -> Array:
@@ -74,7 +61,7 @@ def _add_delayed(by_tap: Float[Array, "tap*out time*batch"], taps: int, batch: i
 
 
 def _add_delayed_backward(taps: int, batch: int, _: None, d_output: Array) -> tuple[Array]:
-    """JAX's own rule would pad each tap's gradient to the size of all, and add them up."""
+    """Stacks delayed copies of the gradient. JAX's rule would pad each tap's to the full size, and add them up."""
     padded, length = (
         pad_axis(d_output, 1, (taps - 1) * batch, (taps - 1) * batch),
         d_output.shape[1] + (taps - 1) * batch,

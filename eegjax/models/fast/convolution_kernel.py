@@ -11,9 +11,8 @@ from eegjax.models.base import EEG
 from eegjax.models.fast.convolution import Kernel1D, Sequences
 from eegjax.models.fast.kernel_rules import examples_last, noise, reverse_axes, with_gradients
 from eegjax.models.fast.kernels import Kernel, Library
-from eegjax.models.fast.toeplitz import pad_axis
 from eegjax.models.fast.winograd import toom_cook
-from eegjax.models.layers import Conv, Maps, per_feature
+from eegjax.models.layers import Conv, Maps, pad_axis, per_feature
 
 Flat = Float[Array, "feature row*time batch"]
 Weight = Float[Array, "out in row time"]
@@ -51,7 +50,9 @@ class _Axis(NamedTuple):
 
 
 def convolve(library: Library, x: Maps, conv: Conv) -> Maps:
-    """Returns `conv(x)`, for a convolution without groups."""
+    """Returns `conv(x)`."""
+    if conv.groups != 1:
+        return conv(x)
     rows, time = map(_Axis.of, x.shape[2:], conv.size, conv.strides, conv.dilation, conv.padding)
     flat = reverse_axes(library, pad_axis(x.reshape(len(x), -1, 1), 0, 0, -len(x) % library.lanes))
     y = _convolve(library, rows, time, flat.reshape(x.shape[1], -1, flat.shape[2]), conv.weight)
@@ -71,7 +72,7 @@ def correlate(library: Library, x: Sequences, weight: Kernel1D) -> Sequences:
 
 
 class _Method(NamedTuple):
-    """The kernel's first four arguments, and G."""
+    """The kernel's index tables and Toom-Cook matrices, in the order of its arguments, and then the matrix G."""
 
     reads: Int[np.ndarray, "tile tap point"]
     of_patch: Float[np.ndarray, "point point"]
@@ -91,7 +92,7 @@ class _Method(NamedTuple):
 def _method(rows: _Axis, time: _Axis) -> _Method:
     dense = time.stride == time.dilation == time.spread == 1 and time.taps in (3, 5)
     tile, taps = (_TILE, time.taps) if dense and rows.outputs * time.outputs >= _FEWEST_OUTPUTS_TO_TRANSFORM else (1, 1)
-    of_tile, of_filter, of_patch = (own.astype(np.float32) for own in toom_cook(tile, taps))
+    of_tile, of_filter, of_patch = (matrix.astype(np.float32) for matrix in toom_cook(tile, taps))
     tiles = -(-time.outputs // tile)
     patches = time._replace(outputs=tiles, taps=time.taps + tile - 1, stride=time.stride * tile)
     reads = _positions(rows, patches).reshape(rows.outputs * tiles, -1, len(of_patch))
@@ -124,14 +125,16 @@ _convolve.defvjp(lambda *given: (_convolve(*given), given[3:]), _backward)
 
 
 def _sample(library: Library) -> tuple[Any, Any]:
-    """Has a filter for each of the kernel's three methods."""
+    """Returns the self-check's results, with one filter for each of the kernel's three methods."""
     x, *weights = noise((5, 24, 3), (3, 3, 5), (3, 3, 3), (3, 3, 2))
 
     def by_kernel(x: Array, weights: list[Array]) -> Array:
         return functools.reduce(functools.partial(correlate, library), weights, examples_last(library, x.mT)[..., :5])
 
     def in_jax(x: Array, weights: list[Array]) -> Array:
-        return functools.reduce(lambda y, own: jax.lax.conv(y, own, (1,), "VALID"), weights, x.mT).transpose(1, 2, 0)
+        return functools.reduce(lambda y, weight: jax.lax.conv(y, weight, (1,), "VALID"), weights, x.mT).transpose(
+            1, 2, 0
+        )
 
     return with_gradients(by_kernel, x, weights), with_gradients(in_jax, x, weights)
 

@@ -14,15 +14,7 @@ from jaxtyping import Array, Float
 from eegjax.models.base import EEG
 from eegjax.models.fast.norm import norm_affine, scale_and_shift
 from eegjax.models.fast.product import materialize, product, time_first
-from eegjax.models.fast.toeplitz import (
-    Phases,
-    diagonal_sums,
-    filter_phases,
-    from_phases,
-    pad_axis,
-    patch_span,
-    toeplitz,
-)
+from eegjax.models.fast.toeplitz import Phases, diagonal_sums, filter_phases, from_phases, patch_span, toeplitz
 from eegjax.models.layers import (
     BatchNorm,
     Conv,
@@ -32,6 +24,7 @@ from eegjax.models.layers import (
     at_least,
     count_valid,
     example_weights,
+    pad_axis,
     zero_padding,
 )
 
@@ -106,7 +99,7 @@ def second_block(
 
 
 def window_sums(x: EEG, lags: int) -> WindowSums:
-    """Returns each window's autocorrelation at these lags and then its sum, both over all channels."""
+    """Returns each window's autocorrelation at the first `lags` lags and then its sum, both over all channels."""
     length = scipy.fft.next_fast_len(x.shape[2] + lags, real=True)
     spectrum = jnp.fft.rfft(x, length)
     power = (jnp.square(spectrum.real) + jnp.square(spectrum.imag)).sum(1)

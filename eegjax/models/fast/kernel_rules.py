@@ -1,4 +1,4 @@
-"""What the kernels' callers share: moving the examples last, rules for gradients, and the means to check them."""
+"""Transposes, gradient rules and self-check inputs that all kernels share."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eegjax.models.base import EEG
 from eegjax.models.fast.kernels import Library
-from eegjax.models.fast.toeplitz import pad_axis
+from eegjax.models.layers import pad_axis
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -26,14 +26,14 @@ reverse_axes.defvjp(
 
 
 def examples_last(library: Library, x: EEG) -> Float[Array, "channel time batch"]:
-    """Returns the windows with zeros for further examples, up to whole vectors."""
-    # The trainer gathers them with channels last, so the first transposition only undoes its own.
+    """Moves the examples to the last axis, and pads it with zeros to whole SIMD vectors."""
+    # The trainer gathers them with channels last, so `swapaxes` cancels the trainer's transpose.
     return reverse_axes(library, pad_axis(x.swapaxes(1, 2), 0, 0, -len(x) % library.lanes))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def unless_input_gradient(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], x: Array, *others: Any) -> Any:
-    """Returns `by_kernel(x, *others)`, which has no gradient for `x`. Whoever asks for that gets the JAX form."""
+    """Returns `by_kernel(x, *others)`, or `in_jax(x, *others)` if `x` is differentiated, which the kernel cannot do."""
     return by_kernel(x, *others)
 
 
@@ -41,12 +41,16 @@ def _forward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], *marked:
     x, *others = jax.custom_derivatives.custom_vjp_primal_tree_values(marked)
     if marked[0].perturbed:
         return jax.vjp(in_jax, x, *others)
-    return jax.vjp(lambda _, *own: by_kernel(x, *own), None, *others)
+    return jax.vjp(lambda _, *rest: by_kernel(x, *rest), None, *others)
 
 
 def _backward(by_kernel: Callable[..., Any], in_jax: Callable[..., Any], pull_back: Any, d_output: Any) -> Any:
-    def as_array(own: Any) -> Array:
-        return jnp.zeros(own.shape, own.dtype) if isinstance(own, jax.custom_derivatives.SymbolicZero) else own
+    def as_array(cotangent: Any) -> Array:
+        return (
+            jnp.zeros(cotangent.shape, cotangent.dtype)
+            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero)
+            else cotangent
+        )
 
     return pull_back(jax.tree.map(as_array, d_output))
 
@@ -55,14 +59,14 @@ unless_input_gradient.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 def noise(*shapes: tuple[int, ...]) -> list[Array]:
-    """Returns an array of each shape, for a kernel's self-check."""
+    """Returns seeded Gaussian noise of each shape, for a kernel's self-check."""
     generator = np.random.default_rng(0)
     return [jnp.asarray(generator.standard_normal(shape, "f")) for shape in shapes]
 
 
 def with_gradients(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Returns the function's value, and its gradients along a direction that treats no two values alike."""
+    """Returns the function's value, and its vector-Jacobian product with a fixed cotangent of distinct values."""
     output, pull_back = jax.vjp(function, *arguments)
     return output, pull_back(
-        jax.tree.map(lambda own: jnp.cos(jnp.arange(own.size, dtype="f")).reshape(own.shape), output)
+        jax.tree.map(lambda leaf: jnp.cos(jnp.arange(leaf.size, dtype="f")).reshape(leaf.shape), output)
     )

@@ -1,4 +1,4 @@
-"""An LSTM's loop over time.
+"""`LSTM.mean_output`, with a cheaper gradient of its loop over time.
 
 JAX's own gradient would add to the recurrent weights' gradient in every step, and store a dozen arrays for it. Here the
 loop only carries the state's gradient back, and the weights' is one product afterwards.
@@ -15,12 +15,12 @@ States = Float[Array, "time batch hidden"]
 LSTMResiduals = tuple[Array, Array, Array, Array, Array]
 
 
-def mean_output(
+def on_cpu(
     x: EEG, from_input: Array, from_state: Array, bias: Array, steps: Bool[Array, "batch time"]
 ) -> Float[Array, "batch hidden"]:
     """Returns the mean of the outputs over the given steps. The weights are `(in, gate)`."""
     batch, channels, samples = x.shape
-    # A column of ones meets the bias, whose gradient then needs no sum of its own.
+    # A column of ones multiplies the bias, so that its gradient comes from the same product as the weights'.
     rows = jnp.pad(x.transpose(2, 0, 1).reshape(-1, channels), [(0, 0), (0, 1)], constant_values=1)
     drives = (materialize(rows) @ jnp.vstack([from_input, bias[None]])).reshape(samples, batch, -1)
     present = materialize(steps.T[:, :, None])
@@ -53,24 +53,24 @@ def _forward(drives: Array, weight: Array, present: Array) -> tuple[States, LSTM
 
 def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, None]:
     drives, weight, present, outputs, cells = saved
-    outputs_before, cells_before = (jnp.pad(own[:-1], [(1, 0), (0, 0), (0, 0)]) for own in (outputs, cells))
+    outputs_before, cells_before = (jnp.pad(states[:-1], [(1, 0), (0, 0), (0, 0)]) for states in (outputs, cells))
     outputs_before = outputs_before.reshape(-1, len(weight))
     write, keep, candidate, read = map(materialize, _activate(drives + (outputs_before @ weight).reshape(drives.shape)))
     squashed, transposed = materialize(jnp.tanh(cells)), materialize(weight.T)
-    # What the gradient of the cell (three times) and of the output is multiplied by to give that of each gate.
+    # The derivatives of the cell with respect to the first three gates, and of the output with respect to the last.
     factors = [
         candidate * write * (1 - write),
         cells_before * keep * (1 - keep),
         write * (1 - candidate**2),
         squashed * read * (1 - read),
     ]
-    given = [present * own for own in factors], present * read * (1 - squashed**2), jnp.where(present, keep, 1)
+    given = [present * factor for factor in factors], present * read * (1 - squashed**2), jnp.where(present, keep, 1)
 
     def step(carried: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
-        factors, through_output, through_time, here, d_own = given
-        d_output = carried[0] + d_own
+        factors, through_output, through_time, here, d_from_loss = given
+        d_output = carried[0] + d_from_loss
         d_cell = carried[1] + d_output * through_output
-        d_gates = jnp.hstack([*(own * d_cell for own in factors[:3]), factors[3] * d_output])
+        d_gates = jnp.hstack([*(factor * d_cell for factor in factors[:3]), factors[3] * d_output])
         return (jnp.where(here, d_gates @ transposed, d_output), d_cell * through_time), d_gates
 
     zeros = jnp.zeros_like(d_outputs[0])

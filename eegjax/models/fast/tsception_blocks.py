@@ -22,8 +22,8 @@ from jaxtyping import Array, Float, UInt8
 from eegjax.models.base import EEG
 from eegjax.models.fast.norm import norm_affine, scale_and_shift
 from eegjax.models.fast.product import materialize, product
-from eegjax.models.fast.toeplitz import pad_axis, patch_span, patches, to_phases, toeplitz
-from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, zero_padding
+from eegjax.models.fast.toeplitz import patch_span, patches, to_phases, toeplitz
+from eegjax.models.layers import BatchNorm, Conv, Moments, Valid, at_least, example_weights, pad_axis, zero_padding
 
 ChannelPhases = Float[Array, "channel phase block batch"]
 Band = Float[Array, "phase filter width"]
@@ -47,21 +47,21 @@ def temporal_block(
 ) -> Output:
     """Returns the pooled activations of all scales, joined in time, and the sums of them and their squares.
 
-    The batch is one group here. The kernel cuts it into several, of which the last may hold spare examples.
+    The axis `group` has length 1 here. The kernel splits the batch into one group per SIMD vector, and pads the last.
 
     Args:
         examples: Each example's weight in the sums.
     """
     batch, channels, samples = x.shape
-    counts = tuple((samples - own.weight.shape[1] + 1) // pool for own in filters)
+    counts = tuple((samples - scale.weight.shape[1] + 1) // pool for scale in filters)
     phases = to_phases(x, pool).reshape(channels, pool, -1, batch)
     weights = materialize(jnp.tile(examples, sum(counts)))
-    pooled, sums = _temporal_block(phases, [_band(own, pool) for own in filters], weights, counts, slope)
+    pooled, sums = _temporal_block(phases, [_band(scale, pool) for scale in filters], weights, counts, slope)
     return pooled.reshape(*pooled.shape[:2], 1, -1, batch), sums
 
 
 def _spatial_sums(pooled: PooledChannels, weight: Float[Array, "2 out channel filter"]) -> Float[Array, "out 3 column"]:
-    """Returns the sums over all channels by the first weights, and over each half of the head by the second."""
+    """Applies the scalp filter, `weight[0]`, to all channels, and the hemisphere filter to each half of them."""
     half, features = len(pooled) // 2, weight.shape[1]
     parts = math.ceil(len(pooled) / half)
     spare = parts * half - len(pooled)
@@ -105,7 +105,7 @@ def temporal_then_spatial(
     both_halves = pad_axis(jnp.tile(hemisphere.weight[..., 0], 2), 2, 0, channels % 2)
     weight = jnp.stack([scalp.weight[..., 0], both_halves]).swapaxes(2, 3) * scale[None, None, None]
     y = _spatial_sums(pooled.reshape(*pooled.shape[:2], -1), weight).reshape(3 * scalp.features, -1)
-    biases = jnp.column_stack([own.bias + own.weight.sum((2, 3)) @ shift for own in (scalp, hemisphere, hemisphere)])
+    biases = jnp.column_stack([conv.bias + conv.weight.sum((2, 3)) @ shift for conv in (scalp, hemisphere, hemisphere)])
     return scale_and_shift(y, jnp.ones(len(y)), biases.ravel()).reshape(-1, 3, *pooled.shape[2:])
 
 
@@ -128,7 +128,7 @@ def across_rows(y: Grouped, conv: Conv) -> Grouped:
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def _leaky_means(y: Grouped, pool: int, slope: float) -> Grouped:
     runs = [y[:, :, :, place : y.shape[3] // pool * pool : pool] for place in range(pool)]
-    return materialize(functools.reduce(jnp.add, [jax.nn.leaky_relu(own, slope) for own in runs]) / pool)
+    return materialize(functools.reduce(jnp.add, [jax.nn.leaky_relu(run, slope) for run in runs]) / pool)
 
 
 def _leaky_means_backward(pool: int, slope: float, y: Grouped, d_means: Grouped) -> tuple[Grouped]:

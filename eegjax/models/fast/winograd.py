@@ -20,7 +20,7 @@ Kernel3x3 = Float[Array, "3 3 in out"]
 # Tiles of 4 round about three times as much as a direct sum, which would move values across the ReLUs that follow.
 # Tiles of 2 do not, and take 16 products for 36.
 _FORWARD_TILE, _BACKWARD_TILE = 2, 4
-_POINTS = (0, 1, -1, 2, -0.5, -2, 0.5)  # And infinity. Small points lose less to rounding.
+_POINTS = (0, 1, -1, 2, -0.5, -2, 0.5)  # The last point is infinity. Small ones round less.
 
 
 def toom_cook(tile: int, taps: int) -> list[np.ndarray]:
@@ -45,7 +45,7 @@ def correlate_3x3(x: Maps, weight: Float[Array, "out in 3 3"]) -> Maps:
 def _transformed(
     example: Float[Array, "feature row column"], matrix: np.ndarray, tile: int
 ) -> Float[Array, "point tile feature"]:
-    """Returns `matrix` times each tile, or times each tile with its margin if it has that many columns."""
+    """Returns `matrix` times each flattened tile. If `matrix` has more columns, the tiles include a margin."""
     size, (features, *sides) = math.isqrt(matrix.shape[1]), example.shape
     margin, image = (size - tile) // 2, features_last(example)
     image = materialize(jnp.pad(image, [*((margin, margin + -side % tile) for side in sides), (0, 0)]))
