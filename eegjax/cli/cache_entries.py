@@ -63,9 +63,9 @@ def _children(folder: Path, name: re.Pattern[str], is_kind: Callable[[Path], boo
 
 def _entry(path: Path, remove: Callable[[Path], None] = discard, *, by_reading: bool = True) -> Iterator[Entry]:
     with contextlib.suppress(FileNotFoundError):  # A running job renames its drafts.
-        files = {own: own.lstat() for own in (path.rglob("*") if path.is_dir() else [path]) if not own.is_dir()}
+        files = {file: file.lstat() for file in (path.rglob("*") if path.is_dir() else [path]) if not file.is_dir()}
         # Listing reads `dataset_info.json` itself, which is no use of the build.
-        read = [status.st_atime for own, status in files.items() if by_reading and own.name != "dataset_info.json"]
+        read = [status.st_atime for file, status in files.items() if by_reading and file.name != "dataset_info.json"]
         used = max([*read, *(status.st_mtime for status in files.values())], default=path.stat().st_mtime)
         yield Entry(path, sum(status.st_size for status in files.values()), used, functools.partial(remove, path))
 

@@ -101,7 +101,7 @@ def chooses_epoch(method: Method, config: ConfigDict) -> bool:
 
 
 def validation_fraction(method: Method, config: ConfigDict, *, needed: bool = False) -> float:
-    """Returns the share to set aside: none, unless an epoch or a candidate is to be chosen, or its score is `needed`."""
+    """Returns the share to set aside: none, unless an epoch or a candidate is chosen, or its score is `needed`."""
     for_epochs = _asks_for_validation(config) and any(model.validates for model in method.models())
     if not (for_epochs or needed or (isinstance(method, Search) and len(method.alternatives()) > 1)):
         return 0

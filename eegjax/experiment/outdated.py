@@ -32,10 +32,11 @@ def outdated_message(
         return None
     if isinstance(now, Plan) and stored.get("data") == describe_run(now)["data"]:
         return None
-    way_out = "--overwrite would train on them as they read now." if isinstance(now, Plan) else ""
+    way_out = "--overwrite would train on them as they read now."
+    way_out = way_out if isinstance(now, Plan) else f"This release refuses them: {now}"
     return (
-        f"the data of {run_file.parent} now read differently. An earlier release finished this run, and may have misread "
-        f"its files, so the stored results below may be wrong. {way_out or f'This release refuses them: {now}'}"
+        f"the data of {run_file.parent} now read differently. An earlier release finished this run, and may have "
+        f"misread its files, so the stored results below may be wrong. {way_out}"
     )
 
 

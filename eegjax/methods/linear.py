@@ -56,6 +56,7 @@ class Linear(ModuleMethod):
             x = read_windows(trials, windowing.cut(trials, rows), windowing.length)
             return linear.predict(learned, x).astype(np.float32) if len(x) else np.empty((0, classes), np.float32)
 
+        # One to a device, because `vmap` would batch eigendecompositions, which can deadlock.
         layout, waiting = Placement(1, devices=cpu_devices()).layout(len(members)), store.unfinished(members)
         with progress_bar(f"Solving {len(members)} x {self.name}", at_once=True) as progress:
             for number, wave in enumerate(waves := layout.split(waiting), start=1):

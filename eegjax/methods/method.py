@@ -163,7 +163,7 @@ class Method(abc.ABC):
         return Exposure(labelled=fold.labelled)
 
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
-        """Returns the method for these data, and notes on that. It refuses what it cannot do, before anything trains."""
+        """Returns the method for these data, and notes on that. It refuses what it cannot do, before training."""
         return self, []
 
     def cohorts(self, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:

@@ -58,7 +58,7 @@ class ModuleMethod(Method):
             raise UserError(
                 f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
             )
-        sizes = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
+        sizes: dict[str, Any] = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
         module = self.module or build_network(
             self.name, window_shape=self.shape_in(study), options=self.options, **sizes
         )

@@ -11,8 +11,7 @@ from jaxtyping import Array
 
 from eegjax.data.channels import hemisphere_order
 from eegjax.errors import UserError
-from eegjax.models.base import EEG, EEGModel, Logits
-from eegjax.models.fast import forms
+from eegjax.models.base import EEG, Logits
 from eegjax.models.layers import Dropout
 
 Variables = dict[str, Any]
@@ -30,37 +29,15 @@ def constrain(model: nn.Module, params: Variables) -> Variables:
     return model.constrain(params) if hasattr(model, "constrain") else params
 
 
-def without_cancelled_biases(model: nn.Module, gradients: Variables) -> Variables:
-    """Returns the gradients with an exact zero for each of the model's `cancelled_biases`."""
-    cancelled = {(layer, "bias") for layer in getattr(model, "cancelled_biases", ())}
-
-    def zeroed_if_cancelled(path: jax.tree_util.KeyPath, gradient: Array) -> Array:
-        ending = tuple(getattr(entry, "key", None) for entry in path[-2:])
-        return jnp.zeros_like(gradient) if ending in cancelled else gradient
-
-    return jax.tree.map_with_path(zeroed_if_cancelled, gradients)
-
-
 def infer(model: nn.Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Logits:
     """Returns the logits, with running statistics and without dropout."""
     return model.apply(variables, x, **_accepted(model, x, train=False, mask=mask))  # type: ignore[return-value]
 
 
 def forward(
-    model: nn.Module,
-    variables: Variables,
-    x: EEG,
-    valid: Array,
-    key: Array,
-    *,
-    mask: Array | None = None,
-    **known: Any,
+    model: nn.Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None
 ) -> tuple[Logits, Variables]:
-    """Returns the training logits and the updated statistics. Padding is masked out of Flax's batch norms too.
-
-    Args:
-        known: Further arguments of the model.
-    """
+    """Returns the training logits and the updated statistics. Padding reaches none of Flax's own batch norms."""
 
     def mask_batch_norm(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
         if isinstance(context.module, nn.BatchNorm) and context.method_name == "__call__" and "mask" not in kwargs:
@@ -71,7 +48,8 @@ def forward(
                 kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
         return method(*args, **kwargs)
 
-    arguments: dict[str, Any] = _accepted(model, x, train=True, valid=valid, mask=mask) | known
+    arguments = _accepted(model, x, train=True, valid=valid, mask=mask)
+    variables = {**variables, "params": _hold_cancelled_biases(model, variables["params"])}
     with nn.intercept_methods(mask_batch_norm):
         logits, updates = model.apply(variables, x, rngs={"dropout": key}, mutable=["batch_stats"], **arguments)
     return logits, dict(updates)
@@ -91,34 +69,9 @@ def batch_statistics(model: nn.Module, variables: Variables, x: EEG, valid: Arra
         return model.apply(variables, x, train=True, valid=valid, mutable=["batch_stats"])[1]["batch_stats"]
 
 
-def can_adapt(network: type[nn.Module] | None) -> bool:
-    """Returns whether a model can take its statistics from each session. Only an `EEGModel`'s `adapt` counts."""
-    return network is not None and issubclass(network, EEGModel) and hasattr(network, "adapt")
-
-
-def adapts(model: nn.Module) -> bool:
-    """Returns whether the model, as it is, takes its statistics from each session."""
-    return can_adapt(type(model)) and bool(model.adapt)
-
-
-def in_form_for(model: nn.Module, platform: str, *, batch: int = 0) -> nn.Module:
-    """Returns the model with the best form for a kind of device, unless the user has chosen one."""
-    return forms.for_device(model, platform, batch=batch)
-
-
-def runs_kernel(model: nn.Module) -> bool:
-    """Returns whether the model, as it is, runs a C++ kernel."""
-    return forms.runs_kernel(model)
-
-
-def has_epochs(network: type[nn.Module] | None) -> bool:
-    """Returns whether a model trains by epochs. None stands for a trivial model."""
-    return network is not None and getattr(network, "has_epochs", True)
-
-
-def channel_order(network: type[nn.Module] | None, ch_names: tuple[str, ...]) -> tuple[str, ...]:
+def channel_order(network: type[nn.Module], ch_names: tuple[str, ...]) -> tuple[str, ...]:
     """Returns the channels that a model reads, in its order."""
-    if network is None or not getattr(network, "by_hemisphere", False):
+    if not getattr(network, "by_hemisphere", False):
         return ch_names
     if not (order := hemisphere_order(ch_names)):
         raise UserError(
@@ -131,6 +84,17 @@ def channel_order(network: type[nn.Module] | None, ch_names: tuple[str, ...]) ->
 def takes_mask(network: type[nn.Module]) -> bool:
     """Returns whether a model can be told which of its input values are present."""
     return "mask" in inspect.signature(network.__call__).parameters
+
+
+def _hold_cancelled_biases(model: nn.Module, params: Variables) -> Variables:
+    """Gives each of the model's `cancelled_biases` a gradient of exactly 0, or Adam would magnify rounding errors."""
+    cancelled = {(layer, "bias") for layer in getattr(model, "cancelled_biases", ())}
+
+    def held(path: jax.tree_util.KeyPath, value: Array) -> Array:
+        ending = tuple(getattr(step, "key", None) for step in path[-2:])
+        return jax.lax.stop_gradient(value) if ending in cancelled else value
+
+    return jax.tree.map_with_path(held, params)
 
 
 def _accepted(model: nn.Module, x: EEG, *, mask: Array | None = None, **arguments: Any) -> dict[str, Any]:

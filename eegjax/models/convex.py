@@ -24,12 +24,10 @@ class ConvexModel(SpectralModel):
     """A linear classifier of `embed(x)`. With `train=True`, the batch must be the whole training set.
 
     Attributes:
-        batchable: Whether several may be solved under one `vmap`.
         is_stacked: Whether it averages regressions by their scores on inner folds. Classes are then always balanced.
     """
 
     has_epochs: ClassVar[bool] = False
-    batchable: ClassVar[bool] = True
     is_stacked: ClassVar[bool] = False
 
     @nn.nowrap
@@ -121,7 +119,6 @@ class Tangent(LogisticModel):
     shrinkage: float = 0.1
 
     paper: ClassVar[str] = "Barachant et al., IEEE Trans. Biomed. Eng., 2012"
-    batchable: ClassVar[bool] = False  # `vmap` would batch its eigendecompositions, which can deadlock.
 
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel band*channel"]:

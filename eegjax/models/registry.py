@@ -49,15 +49,15 @@ def register(name: str, network: type[nn.Module]) -> None:
     NETWORKS[name] = _checked_class(network)
 
 
-def find_network(name: str) -> type[nn.Module] | None:
-    """Returns the class of a registered name or of "package.module:Class", or None for a trivial model."""
+def find_network(name: str) -> type[nn.Module]:
+    """Returns the class of a registered name or of "package.module:Class"."""
     if name not in NETWORKS and ":" in name:
         try:
             return _checked_class(pkgutil.resolve_name(name))
         except (ImportError, AttributeError, ValueError) as error:
             raise UserError(f"Cannot use the model {name!r}: {error}. Its module must be on Python's path.") from error
-    require_choice("model", name, [*NETWORKS, *TRIVIAL_MODELS])
-    return NETWORKS.get(name)
+    require_choice("model", name, NETWORKS)
+    return NETWORKS[name]
 
 
 def is_shipped(network: type[nn.Module]) -> bool:
@@ -67,7 +67,7 @@ def is_shipped(network: type[nn.Module]) -> bool:
 
 def construct(name: str, *, num_classes: int, sfreq: float, options: Mapping[str, Any]) -> nn.Module:
     """Returns the named network, with `options` as further arguments of its constructor."""
-    network = _checked_class(find_network(name))
+    network = find_network(name)
     fields = [field.name for field in dataclasses.fields(network)]
     for option in options:
         require_choice(f"option of model {name!r}:", option, [field for field in fields if field not in _NOT_OPTIONS])

@@ -166,7 +166,7 @@ class Audit:
                 splits[session].append((test_counts, train_counts / train_counts.sum()))
         # A session that only one fold tests on is compared with the others that are scored together with it.
         scored_with = dict(zip(sessions, design.groups["person"] * design.within_people, strict=True))
-        comparable = collections.defaultdict(list)
+        comparable: dict[tuple[str, int], list] = collections.defaultdict(list)
         for session, cells in splits.items():
             comparable[("session", session) if len(cells) > 1 else ("score", scored_with[session])] += cells
         covariance = 0.0

@@ -321,8 +321,8 @@ def _as_session(recordings: Sequence[Trials], pipeline: Pipeline, window_seconds
     for recording, seconds in zip(recordings, kept, strict=True):
         if seconds <= 0:
             raise UserError(
-                f"{recording.table['trial'].item()} lasts {_seconds(recording):g} s, and the run's crop drops the first "
-                f"{pipeline.start_seconds:g} s of a calibration recording. Give a longer one, or leave it out."
+                f"{recording.table['trial'].item()} lasts {_seconds(recording):g} s, and the run's crop drops the "
+                f"first {pipeline.start_seconds:g} s of a calibration recording. Give a longer one, or leave it out."
             )
     if sum(kept) < window_seconds:
         raise UserError(

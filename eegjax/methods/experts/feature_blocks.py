@@ -66,5 +66,5 @@ class FeatureBlock:
         return self._readers[row]().reshape(self._counts[row], -1)[:, self._columns]
 
     def _mean_of_stratum(self, stratum: int) -> Float[np.ndarray, " feature"]:
-        rows = np.flatnonzero(self._strata == stratum)
+        rows = np.flatnonzero(self._strata == stratum).tolist()
         return sum(self._stored(row).sum(0, dtype=float) for row in rows) / self._counts[rows].sum()
