@@ -10,8 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from eegjax.training.cohort import lift
-from eegjax.training.devices import Layout
+from eegjax.methods.devices import Layout, lift
 
 
 def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
@@ -23,7 +22,7 @@ def count_traffic(function: Callable[..., Any], *arguments: Any) -> int:
     """Returns the bytes that those read and write: the traffic if all other operations were fused into them."""
 
     def moved(equation: JaxprEqn) -> int:
-        return sum(own.aval.size * own.aval.dtype.itemsize for own in (*equation.invars, *equation.outvars))
+        return sum(array.aval.size * array.aval.dtype.itemsize for array in (*equation.invars, *equation.outvars))
 
     return _add_up(moved, _used_program(function, arguments))
 
@@ -57,7 +56,7 @@ def _add_up(measure: Callable[[JaxprEqn], int], jaxpr: Jaxpr) -> int:
         if name in ("dot_general", "conv_general_dilated"):
             total += measure(equation)
         else:
-            inner = sum(_add_up(measure, own) for own in jaxprs_in_params(params))
+            inner = sum(_add_up(measure, called) for called in jaxprs_in_params(params))
             total += (params["length"] if name == "scan" else 1) * inner
     return total
 

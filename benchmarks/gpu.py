@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.arithmetic import count_flops, count_traffic
 from benchmarks.cohorts import lower_epoch, prepare_cohort, step_arguments
 from benchmarks.shapes import OWN_SHAPES
-from eegjax.training.devices import Placement
+from eegjax.methods.devices import Placement
 
 A100 = """
 platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 minor: 12 }
@@ -37,10 +37,10 @@ gpu_device_info {
 
 def counts(model: str, fast: bool | str) -> tuple[float, float]:
     """Returns the GFLOP and the MB of one member's step, which must lower for CUDA."""
-    learner, feed = prepare_cohort(model, OWN_SHAPES[model], 1, Placement(devices=jax.devices()[:1]), fast=fast)
-    arguments = step_arguments(learner, feed)
-    jax.export.export(jax.jit(learner.step), platforms=["cuda"])(*arguments)
-    return count_flops(learner.step, *arguments) / 1e9, count_traffic(learner.step, *arguments) / 1e6
+    network, feed = prepare_cohort(model, OWN_SHAPES[model], 1, Placement(devices=jax.devices()[:1]), fast=fast)
+    arguments = step_arguments(network, feed)
+    jax.export.export(jax.jit(network.step), platforms=["cuda"])(*arguments)
+    return count_flops(network.step, *arguments) / 1e9, count_traffic(network.step, *arguments) / 1e6
 
 
 def compiled_temporaries(model: str, fast: bool | str) -> str:
@@ -49,9 +49,9 @@ def compiled_temporaries(model: str, fast: bool | str) -> str:
         devices = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
     except NotImplementedError:
         return "no plugin"
-    learner, feed = prepare_cohort(model, OWN_SHAPES[model], 15, Placement(None, 32, devices=devices), fast=fast)
+    network, feed = prepare_cohort(model, OWN_SHAPES[model], 15, Placement(None, 32, devices=devices), fast=fast)
     try:
-        memory = lower_epoch(learner, feed).compile().memory_analysis()
+        memory = lower_epoch(network, feed).compile().memory_analysis()
     except jax.errors.JaxRuntimeError as error:
         return str(error).partition("\n")[0][:80]
     return _rounded(memory.temp_size_in_bytes / feed.layout.width / 1e6)

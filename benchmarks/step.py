@@ -30,13 +30,12 @@ from benchmarks.torch_step import TorchStepper
 from eegjax.cli.runtime import set_up_jax
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
-from eegjax.models.calling import runs_kernel
+from eegjax.methods.method import Member, Study
+from eegjax.methods.network.cohort import lift_network, wave_constants
+from eegjax.methods.network.training import Network
+from eegjax.models.fast.forms import runs_kernel
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
-from eegjax.training.cohort import group_constants, lift_learner
-from eegjax.training.devices import Placement
-from eegjax.training.member import Member
-from eegjax.training.network import NetworkLearner
 
 STEPS_PER_EPOCH = 8
 SECONDS_PER_TURN = 2.0
@@ -53,21 +52,21 @@ class OurStepper:
         )
         rows = np.arange(len(signals))
         members = [Member(Fold(str(index), rows[1:], rows[:0], rows[:1]), seed=0) for index in range(1024)]
-        network = build_network(
+        module = build_network(
             model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options=options
         )
-        learner = NetworkLearner(network, batch_size=batch, crops_per_trial=batch if crops else None)
-        self._learner, self._feed = learner.prepare(trials, Windowing(samples, samples), members, Placement())
+        network = Network(module, batch_size=batch, crops_per_trial=batch if crops else None)
+        self._network, self._feed = network.on_devices(Study.of(trials, Windowing(samples, samples)), members)
         self.layout = self._feed.layout
-        self.runs_kernel = runs_kernel(self._learner.network)
+        self.runs_kernel = runs_kernel(self._network.module)
         self.device = f"{len(self.layout.devices)} x {self.layout.devices[0].device_kind}"
         self._feed.load(members[: self.layout.size])
-        init, self._epoch, *_ = lift_learner(self._learner, self.layout)
-        self._constants = group_constants(self._learner, self._feed, members[: self.layout.size])
+        init, self._epoch, *_ = lift_network(self._network, self.layout)
+        self._constants = wave_constants(self._network, self._feed, members[: self.layout.size])
         self._state = init(self._constants)
 
     def flops_per_step(self) -> int:
-        return count_flops(self._learner.step, *step_arguments(self._learner, self._feed))
+        return count_flops(self._network.step, *step_arguments(self._network, self._feed))
 
     def milliseconds_per_step(self, steps: int) -> float:
         epochs = math.ceil(steps / self._steps)
@@ -126,13 +125,13 @@ def main() -> None:
         "gflops": sides[counted].flops_per_step() / medians[counted] / 1e6,
         "product_gflops": product_rate(ours.layout),
     }
-    devices = {side: own.device for side, own in sides.items()}
+    devices = {side: stepper.device for side, stepper in sides.items()}
 
     if arguments.json:
         result = {f"{side}_ms": median for side, median in medians.items()}
         result |= {"ratio": medians["tuned"] / medians["ours"]} if "tuned" in sides else {}
         result |= {"compile_seconds": compile_seconds, "devices": devices, **rates}
-        print(json.dumps(result | {"range_ms": {side: [min(own), max(own)] for side, own in times.items()}}))
+        print(json.dumps(result | {"range_ms": {side: [min(ms), max(ms)] for side, ms in times.items()}}))
         return
     print(f"{arguments.model} at {arguments.shape}: ms per model step, median (range) of {arguments.rounds} rounds")
     for side, values in times.items():

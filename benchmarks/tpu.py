@@ -59,15 +59,15 @@ def main() -> None:
 
     from benchmarks.cohorts import lower_epoch, prepare_cohort
     from benchmarks.hlo import step_costs
-    from eegjax.training.devices import Placement
-    from eegjax.training.memory import member_bytes, planned_bytes
+    from eegjax.methods.devices import Placement
+    from eegjax.methods.network.memory import member_bytes, planned_bytes
 
     devices = topologies.get_topology_desc("v5e:2x2", "tpu").devices[: arguments.chips]
     placement = Placement(arguments.width, 0.8 * 16, arguments.parallel, devices)
     options = {"fast": FORMS[arguments.form], "precision": arguments.precision}
-    learner, feed = prepare_cohort(arguments.model, arguments.shape, arguments.members, placement, **options)
+    network, feed = prepare_cohort(arguments.model, arguments.shape, arguments.members, placement, **options)
     layout, started = feed.layout, time.process_time()
-    compiled = lower_epoch(learner, feed).compile()
+    compiled = lower_epoch(network, feed).compile()
     seconds, memory, steps = (
         time.process_time() - started,
         compiled.memory_analysis(),
@@ -78,12 +78,12 @@ def main() -> None:
     costs = step_costs(compiled.as_text(), feed.chunk_steps or steps)
     whole = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     found = {
-        "estimated_ms": sum(own.ms for own in costs) / layout.width,
-        "bounded_ms": sum(own.ms for own in costs if own.bounded) / layout.width,
+        "estimated_ms": sum(cost.ms for cost in costs) / layout.width,
+        "bounded_ms": sum(cost.ms for cost in costs if cost.bounded) / layout.width,
         "compile_seconds": seconds,
         "temp_mb": memory.temp_size_in_bytes / layout.width / 1e6,
         "compiled_gb": (whole + memory.generated_code_size_in_bytes - memory.alias_size_in_bytes) / 1e9,
-        "planned_gb": planned_bytes(feed, member_bytes(feed, learner.network)) / 1e9,
+        "planned_gb": planned_bytes(feed, member_bytes(feed, network.module)) / 1e9,
         "width": layout.width,
         "splits": layout.splits,
         "streamed": layout.streamed,
