@@ -16,10 +16,10 @@ import pytest
 import eegjax
 from eegjax.cli import main
 from eegjax.cli.main import build_parser
-from eegjax.evaluation.baselines import guess_logits
+from eegjax.methods.store import Store, fit_members
+from eegjax.methods.trivial import Trivial
 from eegjax.models import registry
 from eegjax.simulation import simulate
-from eegjax.training.member import Fitted
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -44,8 +44,8 @@ def command_lines(page):
     return [shlex.split(f"{command} {line}", comments=True) for command, line in lines]
 
 
-def guess(learner, trials, windowing, members, **_):
-    return [Fitted(own.name, *guess_logits("random", trials, own.fold, windowing, own.key_data)) for own in members]
+def guess(method, study, members, store):
+    return fit_members(Trivial(name="random"), study, members, Store())
 
 
 def source_for(words, downloads):
@@ -92,7 +92,7 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
         for placeholder, value in places.items():
             words = [word.replace(placeholder, str(value)) for word in words]
         with (
-            mock.patch("eegjax.training.choice.fit", guess)
+            mock.patch("eegjax.experiment.run.fit_members", guess)
             if words[0] in ("train", "track")
             else contextlib.nullcontext()
         ):

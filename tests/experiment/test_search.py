@@ -6,7 +6,7 @@ import pytest
 
 import eegjax
 from eegjax.config import resolve
-from eegjax.experiment.plan import search_of
+from eegjax.experiment.candidates import method_of
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_a_model_is_not_tried_again_for_a_key_that_it_ignores():
     config = eegjax.default_config()
     config.model.update(name=["eegnet", "tangent"], search={"tangent": {"shrinkage": [0.1, 0.5]}})
     config.train.learning_rate = np.array([0.1, 0.01])
-    assert [candidate.label for candidate in search_of(resolve(config)).candidates] == [
+    assert [candidate.setting for candidate in method_of(resolve(config)).candidates] == [
         "name=eegnet, learning_rate=0.1",
         "name=eegnet, learning_rate=0.01",
         "name=tangent, shrinkage=0.1",

@@ -13,8 +13,8 @@ from eegjax.config import resolve
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import caveats
 from eegjax.experiment.plan import make_plan
+from eegjax.methods.network.training import Network
 from eegjax.report.methods_section import methods
-from eegjax.training import pretraining
 
 PEOPLE = ("ann", "bob", "cy")
 
@@ -151,8 +151,8 @@ def test_a_start_that_does_not_fit_is_refused(study, keys, message):
 
 
 def test_pretraining_is_one_model_of_the_others_for_each_person(study, tmp_path, monkeypatch):
-    config, cohorts, fit = study[0], [], pretraining.fit
-    monkeypatch.setattr(pretraining, "fit", lambda *own, **keys: cohorts.append(own[3]) or fit(*own, **keys))
+    config, cohorts, fit = study[0], [], Network.fit
+    monkeypatch.setattr(Network, "fit", lambda *arguments: cohorts.append(arguments[2]) or fit(*arguments))
     config = changed(config, protocol__name="loto", train__pretrain_epochs=2, model__freeze=["spatial"])
     results = eegjax.train_and_evaluate(config, tmp_path)
     assert [own.fold.train.tolist() for own in cohorts[0]] == [[*range(4, 12)], [0, 1, 2, 3, 8, 9, 10, 11], [*range(8)]]
@@ -173,7 +173,7 @@ def test_pretraining_leaves_out_the_held_out_stimulus_and_names_the_confound_oth
     table = pd.read_csv(config.data.source).assign(stimulus=[f"film {own}" for own in range(4)] * 3)
     table.assign(file=[loso.parent / own for own in table["file"]]).to_csv(tmp_path / "films.csv", index=False)
     config = changed(config, data__source=tmp_path / "films.csv", protocol__name="loto")
-    assert not plan_of(config).design.confound
-    assert plan_of(config, train__pretrain_epochs=1).design.confound == "stimulus"
-    folds = plan_of(config, train__pretrain_epochs=1, protocol__name="cross_stimulus").folds
-    assert (folds[0].test.tolist(), folds[0].others.tolist()) == ([0], [5, 6, 7, 9, 10, 11])
+    assert not plan_of(config).study.design.confound
+    assert plan_of(config, train__pretrain_epochs=1).study.design.confound == "stimulus"
+    plan = plan_of(config, train__pretrain_epochs=1, protocol__name="cross_stimulus")
+    assert (plan.folds[0].test.tolist(), plan.labelled[0].tolist()) == ([0], [1, 2, 3, 5, 6, 7, 9, 10, 11])

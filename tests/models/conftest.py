@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import optax
 import pytest
 
-from eegjax.training import cohort, devices
+from eegjax.methods import devices
+from eegjax.methods.network import cohort
 
 
 @pytest.fixture
@@ -11,9 +12,9 @@ def default_emitters(monkeypatch):
     """Makes the trainer generate the code that users get, and returns the options that do so."""
     option = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 1}
     monkeypatch.setattr(devices, "_CPU_OPTIONS", devices._CPU_OPTIONS | option)
-    cohort.lift_learner.cache_clear()
+    cohort.lift_network.cache_clear()
     yield option
-    cohort.lift_learner.cache_clear()
+    cohort.lift_network.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 
+from eegjax.methods.devices import compiler_options
 from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
 from eegjax.models.fast import accelerators
 from eegjax.models.fast.winograd import correlate_3x3
 from eegjax.models.layers import Conv, Dropout, max_pool
-from eegjax.training.devices import compiler_options
 
 
 def random_variables(model, x):

@@ -12,20 +12,20 @@ from eegjax.cli import main
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
+from eegjax.methods.catalog import make_method
+from eegjax.methods.devices import Placement, lift
+from eegjax.methods.method import Member
+from eegjax.methods.network.feed import Batches
+from eegjax.methods.network.gather import Signal
+from eegjax.methods.network.losses import CrossEntropy
+from eegjax.methods.network.sharing import Sharing
+from eegjax.methods.network.training import Constants, Network
+from eegjax.methods.selection import Criterion
 from eegjax.models import calling
 from eegjax.models.registry import NETWORKS, build_network, variable_shapes
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.splits import Fold
-from eegjax.training.candidates import learner_for
-from eegjax.training.cohort import fit, lift
-from eegjax.training.devices import Placement
-from eegjax.training.feed import Batches
-from eegjax.training.gather import Signal
-from eegjax.training.losses import CrossEntropy
-from eegjax.training.member import Member
-from eegjax.training.network import Constants, NetworkLearner
-from eegjax.training.selection import Criterion
-from eegjax.training.sharing import Sharing
+from tests.fitting import fit
 
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")
@@ -93,14 +93,14 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch, def
     windowing = Windowing(window_samples(name), 25)
     rows = np.arange(16)
     folds = [Fold("other", rows[2:12], rows[:2], rows[12:]), Fold("checked", rows[:10], rows[10:12], rows[12:])]
-    members = [Member(fold, 2025, 3e-2 if name == "syncnet" else 3e-3) for fold in folds]
-    learner = learner_for(build(name), epochs=10, batch_size=16, criterion=Criterion("loss"))
+    members = [Member(fold, 2025, {"learning_rate": 3e-2 if name == "syncnet" else 3e-3}) for fold in folds]
+    method = make_method(name, {}, module=build(name), epochs=10, batch_size=16, criterion=Criterion("loss"))
 
-    _, together = fit(learner, trials, windowing, members)
+    _, together = fit(method, trials, windowing, members)
     # The other device stays idle, where it would otherwise take half of each batch.
     layout = Placement().layout(2)
     monkeypatch.setattr(Placement, "layout", lambda *_: layout)
-    (alone,) = fit(learner, trials, windowing, members[1:])
+    (alone,) = fit(method, trials, windowing, members[1:])
     np.testing.assert_allclose(alone.test_logits, together.test_logits, atol=2e-4)
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
 
@@ -181,20 +181,20 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     def array(*shape, dtype="f"):
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    if calling.has_epochs(type(model)):
-        learner = NetworkLearner(model, window_shape=(4, samples), num_classes=2)
+    if model.has_epochs:
+        method = Network(model, window_shape=(4, samples), num_classes=2, has_gaps=False)
         constants = Constants(
             array(3, 2, dtype="uint32"), {"mean": array(3, 4), "std": array(3, 4)}, array(3), array(3)
         )
         batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in "iiii?"), array(3, dtype="i"))
-        state = jax.eval_shape(jax.vmap(learner.init), constants)
-        step = jax.vmap(learner.epoch, (None, 0, 0, 0, 0))
+        state = jax.eval_shape(jax.vmap(method.init), constants)
+        step = jax.vmap(method.epoch, (None, 0, 0, 0, 0))
         arguments = (Signal(array(9, 4, 128), samples), constants, state, batches, array(3, dtype="i"))
     else:
         step, arguments = lambda x: model.extract(x), (array(8, 4, samples),)
     exported = jax.export.export(jax.jit(step), platforms=("tpu", "cuda"))(*arguments)
     assert exported.platforms == ("tpu", "cuda")
-    assert ("HIGHEST" in exported.mlir_module()) == calling.has_epochs(type(model))
+    assert ("HIGHEST" in exported.mlir_module()) == model.has_epochs
 
 
 @pytest.mark.parametrize("name", ["eegnet", "tsception", "channelnet", "atcnet"])
@@ -206,11 +206,11 @@ def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     batches = Batches(starts, labels, labels, labels, valid, np.int32(3))
     scaling = {"mean": np.zeros(4, "f"), "std": np.ones(4, "f")}
     constants = Constants(np.array([1, 2], "uint32"), scaling, np.float32(0), np.float32(0))
-    learner = NetworkLearner(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
-    state = jax.jit(learner.init)(constants)
+    method = Network(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
+    state = jax.jit(method.init)(constants)
     for splits in (1, 2):
         layout = Placement().layout(1, batch_size=splits)
-        train = lift(dataclasses.replace(learner, sharing=Sharing(splits, splits)).epoch, layout, shared=1)
+        train = lift(dataclasses.replace(method, sharing=Sharing(splits, splits)).epoch, layout, shared=1)
         on_devices = Signal(layout.join(dict.fromkeys(layout.devices, signal)), window_samples(name))
         after = layout.fetch(train(on_devices, *layout.stack([(constants, state, batches, np.int32(1))])))
         found.append((after.variables, after.optimizer, after.loss_sum))

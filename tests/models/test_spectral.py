@@ -18,19 +18,18 @@ from sklearn.preprocessing import StandardScaler
 from eegjax.data.features import extract_features
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
+from eegjax.methods.linear import Linear
+from eegjax.methods.method import Member
 from eegjax.models import BandPower, Logistic, ShrinkageLDA, Tangent
 from eegjax.splits import Fold
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.linear import LinearLearner
-from eegjax.training.member import Member
+from tests.fitting import fit
 
 BANDS = [(1, 4), (4, 8), (8, 14), (14, 31), (31, 45)]
 
 
-def solve(model, x, labels, members, *, width=None, **settings):
+def solve(model, x, labels, members, **settings):
     trials = trials_from_arrays(x, labels, sfreq=128)
-    return fit(LinearLearner(model, **settings), trials, Windowing(128, 128), members, placement=Placement(width))
+    return fit(Linear(model, **settings), trials, Windowing(128, 128), members)
 
 
 def band_covariances(x):
@@ -58,15 +57,15 @@ def tangent_vectors(x, train, test):
 
 
 @pytest.mark.parametrize(("network", "reference"), [(BandPower, scaled_entropies), (Tangent, tangent_vectors)])
-@pytest.mark.parametrize(("classes", "width"), [(2, 1), (3, 2)])
-def test_convex_models_agree_with_their_references(network, reference, classes, width):
+@pytest.mark.parametrize("classes", [2, 3])
+def test_convex_models_agree_with_their_references(network, reference, classes):
     labels, rows = np.arange(60) % classes, np.arange(60)
     x = 20 * np.random.default_rng(0).standard_normal((60, 3, 128)) + 300
     x[:, 0] += 0.4 * labels[:, None] * x[:, 1]
     x[50:] *= 3  # Only ever tested on: statistics that saw these would be far from the reference's.
     folds = [Fold(str(end), rows[:end], rows[:0], rows[end:]) for end in (50, 37, 44)]
     model = network(classes, inverse_regularization=0.5)
-    outcomes = solve(model, x, labels, [Member(fold, 0) for fold in folds], width=width)
+    outcomes = solve(model, x, labels, [Member(fold, 0) for fold in folds])
     for fold, outcome in zip(folds, outcomes, strict=True):
         train, test = reference(x, fold.train, fold.test)
         # With two classes scikit-learn fits one weight vector, the difference of our two, so its C is twice ours.
@@ -134,7 +133,7 @@ def test_log_features_agree_with_scipy():
 
 def test_too_many_training_windows_are_thinned_with_a_note(monkeypatch):
     x, rows = np.random.default_rng(0).standard_normal((40, 1, 128)), np.arange(40)
-    monkeypatch.setattr("eegjax.training.linear.MAX_TRAINING_VALUES", 5 * 16)
+    monkeypatch.setattr("eegjax.methods.linear.MAX_TRAINING_VALUES", 5 * 16)
     members = [Member(Fold(str(step), rows[:32:step], rows[:0], rows[32:]), 0) for step in (1, 2)]
     thinned, half = solve(ShrinkageLDA(2, features="bandpower"), x, rows // 4 % 2, members)
     (note,) = [*thinned.notes, *half.notes]

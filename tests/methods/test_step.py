@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.special
 
+from eegjax.methods.network.feed import Batches
+from eegjax.methods.network.gather import Signal
+from eegjax.methods.network.losses import CrossEntropy
+from eegjax.methods.network.training import Constants, Network
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
-from eegjax.training.feed import Batches
-from eegjax.training.gather import Signal
-from eegjax.training.losses import CrossEntropy
-from eegjax.training.network import Constants, NetworkLearner
 
 
 class Linear(EEGModel):
@@ -32,8 +32,8 @@ def test_steps_equal_adam_by_hand(model):
     batches = Batches(
         generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), 0 * valid, 0 * valid, valid, 3
     )
-    learner = NetworkLearner(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
-    state = learner.init(constants)
+    method = Network(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
+    state = method.init(constants)
 
     weight, first, second = np.array(state.variables["params"]["layer"]["weight"], float), 0, 0
     scaled = (signal - scaling["mean"]) / scaling["std"]
@@ -46,13 +46,13 @@ def test_steps_equal_adam_by_hand(model):
         if isinstance(model, Constrained):
             weight *= np.minimum(1, 0.5 / np.linalg.norm(weight, axis=1, keepdims=True))
 
-    state = jax.jit(learner.epoch)(Signal(signal, 5), constants, state, batches, 1)
+    state = jax.jit(method.epoch)(Signal(signal, 5), constants, state, batches, 1)
     assert (state.step, state.windows_seen) == (3, 10)
     np.testing.assert_allclose(state.variables["params"]["layer"]["weight"], weight, atol=1e-5)
 
 
 def test_the_rate_falls_for_100_epochs_and_then_rises():
-    rate = NetworkLearner(Linear(3)).learning_rate
+    rate = Network(Linear(3)).rate
     with jax.enable_x64():
         rates = rate(Constants(None, {}, 1.0, 0.0), np.array([1, 51, 101, 151, 201]))
     np.testing.assert_allclose(rates, [1, 0.5, 0, 0.5, 1], atol=1e-12)

@@ -10,12 +10,12 @@ import pytest
 
 import eegjax
 from eegjax.data.windows import Windowing
+from eegjax.methods.devices import Placement
+from eegjax.methods.network.augmentation import Augmentation
+from eegjax.methods.network.training import Network
 from eegjax.models import EEGNet, TSception
 from eegjax.models.fast import eegnet_kernel, kernels, tsception_kernel
-from eegjax.training.augmentation import Augmentation
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.network import NetworkLearner
+from tests.fitting import fit, on_devices
 
 WINDOWING = Windowing(96, 48)
 
@@ -30,8 +30,8 @@ def afresh(monkeypatch, tmp_path):
 
 
 def train(trials, members, model, **settings):
-    learner = NetworkLearner(model, epochs=3, batch_size=16, **settings)
-    return fit(learner, trials, WINDOWING, members, placement=Placement(devices=jax.devices()[:1]))
+    method = Network(model, epochs=3, batch_size=16, **settings)
+    return fit(method, trials, WINDOWING, members, placement=Placement(devices=jax.devices()[:1]))
 
 
 @pytest.mark.parametrize("network", [EEGNet, TSception])
@@ -39,12 +39,12 @@ def test_training_is_the_same_with_the_switch_off_and_divergence_is_reported(
     network, ragged, members, compiler, monkeypatch
 ):
     ragged = dataclasses.replace(ragged, ch_names=("C3", "P3", "C4", "P4"))
-    cohort = [members[0], dataclasses.replace(members[1], learning_rate=1e30)]
+    cohort = [members[0], dataclasses.replace(members[1], hyperparameters={"learning_rate": 1e30})]
     sound, diverged = train(ragged, cohort, network(num_classes=2))
-    assert sound.kernel and diverged.diverged_epoch and not diverged.usable
+    assert sound.details["kernel"] and diverged.diverged_epoch and not diverged.usable
     monkeypatch.setenv("EEGJAX_KERNELS", "0")
     (without,) = train(ragged, cohort[:1], network(num_classes=2))
-    assert not without.kernel
+    assert not without.details["kernel"]
     np.testing.assert_allclose(sound.test_logits, without.test_logits, atol=2e-4)
     np.testing.assert_allclose(sound.history["train_loss"], without.history["train_loss"], atol=1e-4)
 
@@ -59,12 +59,12 @@ def test_training_is_the_same_with_the_switch_off_and_divergence_is_reported(
     ],
 )
 def test_eegnets_sums_are_kept_only_for_windows_that_come_again(settings, kept, ragged, members):
-    learner = NetworkLearner(EEGNet(num_classes=2, dropout_rate=0.0), **settings)
-    learner, feed = learner.prepare(ragged, WINDOWING, members, Placement())
-    assert learner.remembers(feed) == kept
+    method = Network(EEGNet(num_classes=2, dropout_rate=0.0), **settings)
+    method, feed = on_devices(method, ragged, WINDOWING, members)
+    assert method.precomputes(feed) == kept
     if kept:
         found, expected = (
-            train(ragged, members[:1], learner.network.clone(fast=fast), **settings)[0].learned["variables"]
+            train(ragged, members[:1], method.module.clone(fast=fast), **settings)[0].learned["variables"]
             for fast in (None, False)
         )
         for name, statistic in expected["batch_stats"]["temporal_norm"].items():

@@ -12,14 +12,14 @@ from eegjax.cli.overrides import config_from_flags
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
-from eegjax.experiment.plan import search_of
+from eegjax.experiment.candidates import method_of, validation_fraction
+from eegjax.methods.adapted import Adapted
+from eegjax.methods.catalog import make_method
+from eegjax.methods.method import Member
+from eegjax.methods.network.training import Network
 from eegjax.models import calling
 from eegjax.splits import Fold
-from eegjax.training import sessions
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.member import Member
-from eegjax.training.network import NetworkLearner
+from tests.fitting import fit, on_devices
 
 WINDOWING, ROWS = Windowing(128, 128), np.arange(24)
 FOLD = Fold("fold", ROWS[:16], ROWS[16:20], ROWS[20:])
@@ -37,7 +37,8 @@ def people(last_gain=1.0):
 
 def drawn(network, **settings):
     member = Member(FOLD, 0)
-    return NetworkLearner(network, **settings).prepare(people(), WINDOWING, [member], Placement())[1].draw(member, 1)
+    (method,) = make_method("", {}, module=network, **settings).models()
+    return on_devices(method, people(), WINDOWING, [member])[1].draw(member, 1)
 
 
 @pytest.mark.parametrize(("least", "times"), [(1, {1}), (3, {1}), (5, {2}), (7, {2, 3})])
@@ -61,8 +62,8 @@ def test_a_short_epoch_repeats_its_windows_evenly(least, times):
 )
 def test_own_data_validate_only_when_asked_and_end_their_schedule_with_the_run(flags, fraction, half_period):
     config = config_from_flags("folder_loso", [f"--config.{own}" for own in ["model.name=eegnet", *flags]])
-    assert search_of(config).validation_fraction(config.protocol.validation_fraction) == fraction
-    assert search_of(config).candidates[0].settings["cosine_half_period"] == half_period
+    assert validation_fraction(method_of(config), config) == fraction
+    assert method_of(config).models()[0].cosine_half_period == half_period
 
 
 def test_an_adapting_batch_holds_one_session_and_an_epoch_every_window():
@@ -82,7 +83,7 @@ def test_calibration_gives_the_moments_of_the_windows_in_any_order():
     filtered = patches @ params["temporal"]["weight"][:, 0, 0].T + params["temporal"]["bias"]
     y = np.einsum("bctf,ofc->obt", filtered, params["spatial"]["weight"][..., 0]).reshape(3, -1)
     found, shuffled = (
-        sessions.calibrated(NetworkLearner(network), learned, own.astype("f"))["variables"]["batch_stats"]["norm"]
+        Adapted(Network(network)).calibrated(learned, own.astype("f"))["variables"]["batch_stats"]["norm"]
         for own in (x, x[::-1])
     )
     np.testing.assert_allclose([found["mean"], found["var"]], [y.mean(1), y.var(1)], rtol=3e-3, atol=1e-3)
@@ -93,8 +94,8 @@ def test_calibration_gives_the_moments_of_the_windows_in_any_order():
     "network", [eegjax.models.TSMNet(2, subspace=4, adapt=True), eegjax.models.ShallowConvNet(2, filters=8, adapt=True)]
 )
 def test_an_adapted_network_ignores_a_new_persons_gain_and_learns_nothing_from_the_test(network):
-    learner, members = NetworkLearner(network, epochs=12, batch_size=20), [Member(FOLD, 0, 1e-2)]
-    (usual,), (louder,) = (fit(learner, people(gain), WINDOWING, members) for gain in (1, 5))
+    method, members = Adapted(Network(network, epochs=12, batch_size=20, learning_rate=1e-2)), [Member(FOLD, 0)]
+    (usual,), (louder,) = (fit(method, people(gain), WINDOWING, members) for gain in (1, 5))
     assert np.mean(usual.test_logits.argmax(1) == (ROWS[20:] % 2).repeat(5)) >= 0.85
     np.testing.assert_allclose(louder.test_logits, usual.test_logits, atol=0.05)
     jax.tree.map(np.testing.assert_array_equal, *((own.learned, own.validation_logits) for own in (usual, louder)))

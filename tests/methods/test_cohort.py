@@ -7,17 +7,17 @@ import sklearn.metrics
 
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
+from eegjax.methods.devices import Placement
+from eegjax.methods.network.training import Network
 from eegjax.models import DenseNetwork, EEGNet
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.network import NetworkLearner
+from tests.fitting import fit
 
 WINDOWING = Windowing(72, 48)
 
 
 def train(trials, members, *, model=None, width=1, devices=2, epochs=4):
-    learner = NetworkLearner(model or EEGNet(num_classes=2), epochs=epochs, batch_size=8)
-    return fit(learner, trials, WINDOWING, members, placement=Placement(width, devices=jax.devices()[:devices]))
+    method = Network(model or EEGNet(num_classes=2), epochs=epochs, batch_size=8)
+    return fit(method, trials, WINDOWING, members, placement=Placement(width, devices=jax.devices()[:devices]))
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_the_best_epoch_is_chosen_on_validation(ragged, members, together):
 
 
 def test_a_diverged_member_is_named_and_harms_no_other(ragged, members, together):
-    reckless = [members[0], dataclasses.replace(members[1], learning_rate=1e30)]
+    reckless = [members[0], dataclasses.replace(members[1], hyperparameters={"learning_rate": 1e30})]
     sound, diverged = train(ragged, reckless, width=2, devices=1)
     assert_same_result(sound, together[0])
     assert (diverged.diverged_epoch, diverged.usable) == (1, False)
@@ -82,7 +82,7 @@ def test_a_loss_is_passed_in_and_sees_each_windows_person_and_session(ragged, me
     def loss(logits, examples):
         return 0 * logits.sum(1) + 10 * examples.person + examples.session
 
-    learner = NetworkLearner(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
-    (fitted,) = fit(learner, trials, WINDOWING, members[:1])
+    method = Network(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
+    (fitted,) = fit(method, trials, WINDOWING, members[:1])
     windows = WINDOWING.counts(ragged)[:8]
     assert fitted.history["train_loss"] == pytest.approx([np.average([0, 0, 1, 1, 12, 12, 13, 13], weights=windows)])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from eegjax.data.trials import trials_from_arrays
+from eegjax.methods.method import Member
 from eegjax.splits import Fold
-from eegjax.training.member import Member
 
 
 @pytest.fixture(scope="session")
@@ -28,6 +28,10 @@ def members():
         ([0, 9, 3], [2, 5], [10, 4]),
     ]
     return [
-        Member(Fold(f"fold {index}", *(np.array(rows, int) for rows in own)), 0, 1e-3 * (index + 1), 0.01 * index)
-        for index, own in enumerate(sides)
+        Member(
+            Fold(f"fold {index}", *(np.array(rows, int) for rows in of_fold)),
+            0,
+            {"learning_rate": 1e-3 * (index + 1), "weight_decay": 0.01 * index},
+        )
+        for index, of_fold in enumerate(sides)
     ]

@@ -12,10 +12,10 @@ import pytest
 import scipy.linalg
 
 import eegjax
+from eegjax.methods.devices import Layout
 from eegjax.models.log_features import Logistic
 from eegjax.models.spd import of_eigenvalues
 from eegjax.models.spectral import extract
-from eegjax.training.devices import Layout
 
 ROOT = Path(__file__).parents[2]
 
@@ -87,7 +87,7 @@ def test_without_the_cpu_a_linear_candidate_is_refused_before_a_network_trains(
     config = write_recordings(tmp_path, "abcd")
     with config.ignore_type():
         config.model.name = ("eegnet", "lda")
-    monkeypatch.setattr("eegjax.training.choice.fit", lambda *_, **__: pytest.fail("Training has started."))
+    monkeypatch.setattr("eegjax.experiment.run.fit_members", lambda *_, **__: pytest.fail("Training has started."))
     with pytest.raises(eegjax.UserError, match="JAX_PLATFORMS"):
         eegjax.train_and_evaluate(config, tmp_path / "run")
 

@@ -13,14 +13,14 @@ from eegjax.data.pipeline import Pipeline
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
+from eegjax.methods.devices import Placement
+from eegjax.methods.method import Member
+from eegjax.methods.network.augmentation import Augmentation
+from eegjax.methods.network.losses import CrossEntropy
+from eegjax.methods.network.training import Network
 from eegjax.models import DenseNetwork
 from eegjax.splits import Fold
-from eegjax.training.augmentation import Augmentation
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.losses import CrossEntropy
-from eegjax.training.member import Member
-from eegjax.training.network import NetworkLearner
+from tests.fitting import fit
 
 X = np.random.default_rng(0).standard_normal((200, 5, 30), "f")
 
@@ -55,9 +55,9 @@ def test_mixup_mixes_windows_as_it_mixes_targets_and_never_padding():
 
 def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members):
     settings = {"epochs": 2, "batch_size": 8, "augmentation": Augmentation(3, 0.2, 0.1, 0.4), "balance_classes": True}
-    learner = NetworkLearner(DenseNetwork(2, hidden=(4,)), **settings)
+    method = Network(DenseNetwork(2, hidden=(4,)), **settings)
     whole, split = (
-        fit(learner, ragged, Windowing(40, 40), members[:1], placement=Placement(devices=jax.devices()[:count]))[0]
+        fit(method, ragged, Windowing(40, 40), members[:1], placement=Placement(devices=jax.devices()[:count]))[0]
         for count in (1, 2)
     )
     np.testing.assert_allclose(split.test_logits, whole.test_logits, atol=1e-5)
@@ -66,10 +66,15 @@ def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members)
 def test_the_balanced_loss_is_scikit_learns():
     labels, rows = np.arange(20) % 5 // 4, np.arange(20)
     trials = trials_from_arrays([*X[:20]] * 2, [*labels] * 2, sfreq=128)
-    learner = NetworkLearner(
+    method = Network(
         DenseNetwork(2, hidden=(), dropout_rate=0.0), batch_size=8, loss=CrossEntropy(0), balance_classes=True
     )
-    (fitted,) = fit(learner, trials, Windowing(30, 30), [Member(Fold("frozen", rows, rows[:0], rows + 20), 0, 0.0)])
+    (fitted,) = fit(
+        method,
+        trials,
+        Windowing(30, 30),
+        [Member(Fold("frozen", rows, rows[:0], rows + 20), 0, {"learning_rate": 0.0})],
+    )
     expected = log_loss(
         labels, jax.nn.softmax(fitted.test_logits), sample_weight=compute_sample_weight("balanced", labels)
     )
@@ -113,8 +118,9 @@ def test_each_session_is_standardised_or_whitened_on_its_own(align):
         assert np.trace(loud) > 5 * np.trace(quiet)
 
 
-def test_adapting_is_refused_in_identification(tmp_path):
-    config = eegjax.load_config("eegmat_identity")
-    config.data.align = True
+def test_adapting_is_refused_in_identification(write_recordings, tmp_path):
+    config = write_recordings(tmp_path, "abc", trials=5)
+    config.data.update(target="subject", align=True)
+    config.protocol.update(name="trial_kfold", balance=False)
     with pytest.raises(UserError, match="the very ids"):
         eegjax.train_and_evaluate(config, tmp_path)

@@ -15,13 +15,13 @@ from eegjax.cli import main
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
+from eegjax.methods.catalog import make_method
+from eegjax.methods.experts import overlaps
+from eegjax.methods.experts.ridge import ThroughFeatures, ThroughWindows
+from eegjax.methods.method import Member
 from eegjax.models import RidgeExperts
 from eegjax.splits import make_folds
-from eegjax.training import pools
-from eegjax.training.candidates import learner_for
-from eegjax.training.cohort import fit
-from eegjax.training.member import Member
-from eegjax.training.ridge import Task, ThroughFeatures, ThroughWindows
+from tests.fitting import fit
 
 WINDOWING = Windowing(128, 128)
 TIME = np.arange(512) / 128
@@ -34,13 +34,15 @@ def test_a_shared_solution_equals_a_ridge_regression_from_scratch(solver, width)
     x, targets = generator.normal(3, 1, (60, width)).astype("f"), generator.standard_normal((60, 3))
     groups, train = generator.integers(5, size=60), np.flatnonzero(np.arange(60) % 7 > 1)
     shared = solver(x, targets, None)
-    for penalty, found in zip((2, 50), shared.solve(Task(train, groups, np.array([2, 0])), [2, 50]), strict=True):
+    for penalty, (residuals, coefficients) in zip(
+        (2, 50), shared.solve(train, groups, np.array([2, 0]), [2, 50]), strict=True
+    ):
         given = x[train].astype(float), targets[train][:, [2, 0]]
         expected = Ridge(penalty).fit(*given).coef_.T
-        np.testing.assert_allclose(shared.weights(found.coefficients), expected, atol=1e-8)
-        np.testing.assert_allclose(shared.apply(x, found.coefficients), x @ expected, atol=1e-6)
+        np.testing.assert_allclose(shared.weights(coefficients), expected, atol=1e-8)
+        np.testing.assert_allclose(shared.apply(x, coefficients), x @ expected, atol=1e-6)
         inner = cross_val_predict(Ridge(penalty), *given, groups=groups[train], cv=LeaveOneGroupOut())
-        np.testing.assert_allclose(found.residuals, given[1] - inner, atol=1e-5)
+        np.testing.assert_allclose(residuals, given[1] - inner, atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", [ThroughWindows, ThroughFeatures])
@@ -52,11 +54,11 @@ def test_with_strata_each_has_its_own_intercept(solver, width):
         generator.standard_normal((60, 1)) + strata[:, None],
     )
     shared, train = solver(x, targets, strata), np.arange(5, 45)
-    (found,) = shared.solve(Task(train, None, np.array([0])), [float(width)])
+    ((_, coefficients),) = shared.solve(train, None, np.array([0]), [float(width)])
     centred = (
         own - own.groupby(strata[train]).transform("mean") for own in map(pd.DataFrame, (x[train], targets[train]))
     )
-    np.testing.assert_allclose(shared.weights(found.coefficients)[:, 0], Ridge(width).fit(*centred).coef_, atol=1e-3)
+    np.testing.assert_allclose(shared.weights(coefficients)[:, 0], Ridge(width).fit(*centred).coef_, atol=1e-3)
 
 
 def test_the_features_match_scipy():
@@ -90,7 +92,9 @@ def study(effect, *, people=5, trials=8, channels=3, offsets=0.0, sessions=1, se
 def fitted_on(trials, protocol="loso", *, folds=None, **options):
     folds = folds or make_folds(trials.table, protocol, validation_fraction=0, seed=0)
     members = [Member(fold, 0) for fold in folds]
-    return folds, fit(learner_for(RidgeExperts(len(trials.class_names), **options)), trials, WINDOWING, members)
+    return folds, fit(
+        make_method("experts", {}, module=RidgeExperts(len(trials.class_names), **options)), trials, WINDOWING, members
+    )
 
 
 def accuracy(trials, folds, fitted):
@@ -106,7 +110,7 @@ RHYTHM = np.array([[0.9], [0], [0]]) * np.sin(2 * np.pi * 10.3 * TIME)
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(("protocol", "adapt"), [("loso", False), ("loto", False), ("loso", True)])
 def test_a_fold_is_the_same_alone_and_knows_nothing_of_other_trials(protocol, adapt, large, monkeypatch):
-    monkeypatch.setattr(pools, "MOST_WINDOWS", 10 if large else 5500)
+    monkeypatch.setattr(overlaps, "MOST_WINDOWS", 10 if large else 5500)
     trials = study(RHYTHM)
     folds, together = fitted_on(trials, protocol, adapt=adapt)
     assert accuracy(trials, folds, together) > 0.8
@@ -149,16 +153,15 @@ def test_permuted_labels_give_what_they_would_alone():
 def test_the_weight_goes_to_the_kind_that_holds_the_effect(effect, kind):
     # Opposite waveforms have the same power, so no other kind can tell them apart.
     trials = study(effect, in_all=-effect / 2 if kind == "waveform" else 0)
-    shares = pd.DataFrame([own.shares for own in fitted_on(trials)[1]]).mean()
+    shares = pd.DataFrame([own.details["shares"] for own in fitted_on(trials)[1]]).mean()
     assert shares.sum() == pytest.approx(1) and shares.filter(like=kind).sum() > 0.6
 
 
 @pytest.mark.parametrize(("protocol", "level"), [("loso", "person"), ("cross_session", "session"), ("loto", "trial")])
 def test_inner_folds_are_of_the_outer_kind(protocol, level):
     trials = study(0, trials=12, sessions=3)
-    members = [Member(fold, 0) for fold in make_folds(trials.table, protocol, validation_fraction=0, seed=0)]
-    found = pools.find_pools(members, trials.table["label"].to_numpy(), np.full(60, 4), 2)
-    assert {alike.level for pool in found for alike in pool.sets} == {level}
+    folds, labels = make_folds(trials.table, protocol, validation_fraction=0, seed=0), trials.table["label"].to_numpy()
+    assert {overlaps.inner_level(fold, labels, np.full(60, 4)) for fold in folds} == {level}
 
 
 def test_adapting_removes_each_persons_offset():

@@ -5,7 +5,7 @@ import logging
 import pytest
 from orbax.checkpoint.type_handlers import NumpyHandler
 
-from eegjax.training.checkpoints import _orbax
+from eegjax.methods.store import _orbax
 
 
 def test_writes_that_fail_after_the_first_print_no_traceback(caplog, monkeypatch):

@@ -9,23 +9,24 @@ import pytest
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
+from eegjax.methods.devices import Placement
+from eegjax.methods.method import Member
+from eegjax.methods.network.feed import Feed
+from eegjax.methods.network.gather import Signal, in_blocks
+from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
+from eegjax.methods.network.training import Network
+from eegjax.methods.store import Store
 from eegjax.models import CNN1D, EEGNet
+from eegjax.models.fast import forms
 from eegjax.splits import Fold
-from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.cohort import fit
-from eegjax.training.devices import Placement
-from eegjax.training.feed import Feed
-from eegjax.training.gather import Signal, in_blocks
-from eegjax.training.member import Member
-from eegjax.training.memory import member_bytes, members_per_memory, signal_bytes
-from eegjax.training.network import NetworkLearner
+from tests.fitting import fit, on_devices
 
-LEARNER, WINDOWING = NetworkLearner(CNN1D(2, filters=(4,)), epochs=3, batch_size=8), Windowing(40, 20)
+NETWORK, WINDOWING = Network(CNN1D(2, filters=(4,)), epochs=3, batch_size=8), Windowing(40, 20)
 
 
 @pytest.fixture(scope="module")
 def expected(ragged, members):
-    return fit(LEARNER, ragged, WINDOWING, members, placement=Placement(devices=jax.devices()[:1]))
+    return fit(NETWORK, ragged, WINDOWING, members, placement=Placement(devices=jax.devices()[:1]))
 
 
 def assert_same(fitted, expected):
@@ -47,20 +48,21 @@ def assert_same(fitted, expected):
 def test_layouts_agree(changes, ragged, members, expected, monkeypatch):
     layout = dataclasses.replace(Placement().layout(len(members)), **changes)
     monkeypatch.setattr(Placement, "layout", lambda *_: layout)
-    assert LEARNER.prepare(ragged, WINDOWING, members, Placement())[1].layout == layout
-    assert_same(fit(LEARNER, ragged, WINDOWING, members), expected)
+    assert on_devices(NETWORK, ragged, WINDOWING, members)[1].layout == layout
+    assert_same(fit(NETWORK, ragged, WINDOWING, members), expected)
 
 
 @pytest.mark.parametrize(("windowing", "crops"), [(Windowing(128, 128), None), (Windowing(140, 128), 3)])
 def test_a_run_as_an_accelerator_would_get_it_agrees(windowing, crops, ragged, members, monkeypatch):
-    learner = NetworkLearner(EEGNet(2, dropout_rate=0.0), epochs=2, batch_size=8, crops_per_trial=crops)
-    on_cpu = fit(learner, ragged, windowing, members[:2])
+    method = Network(EEGNet(2, dropout_rate=0.0), epochs=2, batch_size=8, crops_per_trial=crops)
+    on_cpu = fit(method, ragged, windowing, members[:2])
     layout = dataclasses.replace(Placement(2, devices=jax.devices()[:1]).layout(2), blocked=True)
     monkeypatch.setattr(Placement, "layout", lambda *_: layout)
-    monkeypatch.setattr(NetworkLearner, "platform", lambda *_: "tpu")
-    prepared, feed = learner.prepare(ragged, windowing, members, Placement())
-    assert (prepared.network.fast, feed.signal_shape().aligned) == ("accelerator", crops is None)
-    assert_same(fit(learner, ragged, windowing, members[:2]), on_cpu)
+    for_device = forms.for_device
+    monkeypatch.setattr(forms, "for_device", lambda module, _, **batch: for_device(module, "tpu", **batch))
+    prepared, feed = on_devices(method, ragged, windowing, members)
+    assert (prepared.module.fast, feed.signal_shape().aligned) == ("accelerator", crops is None)
+    assert_same(fit(method, ragged, windowing, members[:2]), on_cpu)
 
 
 @pytest.mark.parametrize("length", [1, 60, 128, 129, 300])
@@ -73,7 +75,7 @@ def test_windows_from_blocks_are_the_slices(length):
 
 
 def test_plain_layers_one_step_at_a_time_agree(ragged, members, expected):
-    plain = dataclasses.replace(LEARNER, network=LEARNER.network.clone(fast=False))
+    plain = dataclasses.replace(NETWORK, module=NETWORK.module.clone(fast=False))
     assert_same(fit(plain, ragged, WINDOWING, members), expected)
 
 
@@ -86,9 +88,7 @@ def test_memory_that_runs_out_narrows_the_cohort(ragged, members, expected, monk
         return training(feed, epoch)
 
     monkeypatch.setattr(Feed, "training", run_out)
-    fitted = fit(
-        LEARNER, ragged, WINDOWING, members, placement=Placement(2), checkpoints=Checkpoints(tmp_path, every_seconds=0)
-    )
+    fitted = fit(NETWORK, ragged, WINDOWING, members, placement=Placement(2), store=Store(tmp_path, every_seconds=0))
     assert_same(fitted, expected)
     assert ["1 models per device" in note.message for own in fitted for note in own.notes] == [True]
 
@@ -96,27 +96,29 @@ def test_memory_that_runs_out_narrows_the_cohort(ragged, members, expected, monk
 # Orbax closes its event loop on the first failure, and the reads that are still under way complain about that.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_damaged_checkpoint_is_named(ragged, members, tmp_path):
-    fit(LEARNER, ragged, WINDOWING, members, checkpoints=Checkpoints(tmp_path))
+    fit(NETWORK, ragged, WINDOWING, members, store=Store(tmp_path))
     folder = next(tmp_path.iterdir())
     for path in folder.rglob("d/*"):
         path.write_bytes(path.read_bytes()[:20])
     with pytest.raises(UserError, match=f"{folder.name} is damaged"):
-        Checkpoints(tmp_path).finished(members)
+        fit(NETWORK, ragged, WINDOWING, members, store=Store(tmp_path))
 
 
 def test_the_width_follows_the_budget_and_then_the_signal_streams(ragged, members):
     def feed_within(budget):
-        return LEARNER.prepare(ragged, WINDOWING, members, Placement(4, budget / 1e9, devices=jax.devices()[:1]))[1]
+        return on_devices(
+            NETWORK, ragged, WINDOWING, members, placement=Placement(4, budget / 1e9, devices=jax.devices()[:1])
+        )[1]
 
     wide = feed_within(1e9)
-    needed = signal_bytes(wide) + member_bytes(wide, LEARNER.network) * members_per_memory(wide)
+    needed = signal_bytes(wide) + member_bytes(wide, NETWORK.module) * members_per_memory(wide)
     layouts = [feed_within(budget).layout for budget in (needed, needed - 1, 1)]
     assert [(layout.width, layout.streamed) for layout in layouts] == [(3, False), (1, False), (1, True)]
 
 
 def test_a_device_holds_only_its_members_trials(ragged):
     members = [Member(Fold(str(first), *np.arange(first, first + 3)[:, None]), 0) for first in (0, 6)]
-    signal, _ = next(LEARNER.prepare(ragged, WINDOWING, members, Placement())[1].load(members).training(1))
+    signal, _ = next(on_devices(NETWORK, ragged, WINDOWING, members)[1].load(members).training(1))
     for shard, first in zip(signal.samples.addressable_shards, (0, 6), strict=True):
         own = np.hstack([ragged.readers[row]() for row in range(first, first + 3)]).T
         np.testing.assert_array_equal(shard.data, np.pad(own, [(0, len(shard.data) - len(own)), (0, 0)]))
@@ -125,7 +127,7 @@ def test_a_device_holds_only_its_members_trials(ragged):
 def test_a_device_has_room_for_its_members_trials_and_little_more():
     trials = trials_from_arrays([np.zeros((1, 40_000 * (1 + row))) for row in range(6)], [0, 1] * 3, sfreq=128)
     members = [Member(Fold(str(first), *np.arange(first, first + 3)[:, None]), 0) for first in (0, 3)]
-    assert 600_000 <= LEARNER.prepare(trials, WINDOWING, members, Placement())[1].capacity <= 600_000 * 17 / 16
+    assert 600_000 <= on_devices(NETWORK, trials, WINDOWING, members)[1].capacity <= 600_000 * 17 / 16
 
 
 @pytest.mark.parametrize(
@@ -138,7 +140,7 @@ def test_idle_devices_split_the_batch(members, devices, expected):
 
 
 def test_random_crops_stay_within_their_trial_and_change_each_epoch(ragged, members):
-    _, feed = dataclasses.replace(LEARNER, crops_per_trial=200).prepare(ragged, WINDOWING, members, Placement())
+    _, feed = on_devices(NETWORK, ragged, WINDOWING, members, crops_per_trial=200)
     first, second = (feed.draw(members[1], epoch) for epoch in (1, 2))
     assert np.bincount(first.rows).tolist() == [0, 0, 200, 200]
     room = ragged.table["num_samples"].to_numpy()[first.rows] - 40
