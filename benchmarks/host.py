@@ -3,6 +3,7 @@
 python benchmarks/host.py
 """
 
+import contextlib
 import dataclasses
 import sys
 import tempfile
@@ -16,44 +17,43 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.cohorts import describe_cohort
-from eegjax.training import cohort
-from eegjax.training.checkpoints import Checkpoints
-from eegjax.training.devices import WIDEST, Placement
+from eegjax.methods.devices import WIDEST, Placement
+from eegjax.methods.network import cohort
+from eegjax.methods.store import Store
 
 MEMBERS, EPOCHS = 45, 20
 WIDTH = -(-MEMBERS // -(-MEMBERS // WIDEST))
 
 
-def seconds_per_epoch(checkpoints: Checkpoints | None) -> tuple[float, float]:
-    """Returns the median seconds of an epoch of all members, and those before each group's first, in all."""
-    learner, trials, windowing, members = describe_cohort("eegnet", "seed", MEMBERS, epochs=EPOCHS)
+def seconds_per_epoch(store: Store) -> tuple[float, float]:
+    """Returns the median seconds of an epoch of all members, and those before each wave's first, in all."""
+    network, study, members = describe_cohort("eegnet", "seed", MEMBERS, epochs=EPOCHS)
     layout = dataclasses.replace(Placement(devices=jax.devices()[:1]).layout(MEMBERS), width=WIDTH, blocked=True)
-    lift_learner, times = cohort.lift_learner, [time.perf_counter()]
+    lift_network, times = cohort.lift_network, [time.perf_counter()]
 
-    def stubbed(learner, layout):
+    def stubbed(network, layout):
         def predict(signal, learned, batches):
-            return logits.setdefault(shape := (*batches.starts.shape, learner.num_classes), jax.numpy.zeros(shape))
+            return logits.setdefault(shape := (*batches.starts.shape, network.num_classes), jax.numpy.zeros(shape))
 
         logits = {}
-        return lift_learner(learner, layout)[0], lambda *given: given[2], predict, lambda *given: given[1:4]
+        init, *_, precompute = lift_network(network, layout)
+        return init, lambda *given: given[2], predict, lambda *given: given[1:4], precompute
 
-    with mock.patch.object(cohort, "lift_learner", stubbed), mock.patch.object(Placement, "layout", lambda *_: layout):
-        cohort.fit(
-            learner,
-            trials,
-            windowing,
-            members,
-            checkpoints=checkpoints,
-            progress=lambda *_: times.append(time.perf_counter()),
-        )
+    stopwatch = contextlib.nullcontext(lambda *_: times.append(time.perf_counter()))  # Called after each epoch.
+    with (
+        mock.patch.object(cohort, "lift_network", stubbed),
+        mock.patch.object(cohort, "progress_bar", lambda *_, **__: stopwatch),
+        mock.patch.object(Placement, "layout", lambda *_: layout),
+    ):
+        store.fit(network, study, members)
     durations = np.diff(times).reshape(-1, EPOCHS)
     return float(np.median(durations, axis=1).sum()), float(durations[:, 0].sum())
 
 
 def main() -> None:
-    plain, setup = seconds_per_epoch(None)
+    plain, setup = seconds_per_epoch(Store())
     with tempfile.TemporaryDirectory() as folder:
-        saving = seconds_per_epoch(Checkpoints(Path(folder), every_seconds=0))[0] - plain
+        saving = seconds_per_epoch(Store(Path(folder), every_seconds=0))[0] - plain
     per_save = saving / -(-MEMBERS // WIDTH)
     print(
         f"Shuffling, batching and transfers: {1000 * plain:.0f} ms per epoch of {MEMBERS} members, {WIDTH} at a time."

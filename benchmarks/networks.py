@@ -28,19 +28,22 @@ from eegjax.cli.overrides import apply_overrides
 from eegjax.cli.runtime import set_up_jax
 from eegjax.config import resolve
 from eegjax.experiment.plan import make_plan
-from eegjax.training.choice import fit_and_choose
+from eegjax.methods.store import Store, fit_members
 
 PEER = "braindecode"
 # With --thin, only every so many folds of these tasks are trained. Their training sets stay whole.
 THINNING = {3: 5, 4: 4, 5: 3, 6: 2}
 
 
-def own_score(config: ConfigDict, every: int) -> float:
+def our_score(config: ConfigDict, every: int) -> float:
     plan = make_plan(config)
-    choices, _ = fit_and_choose(plan.search, plan.trials, plan.windowing, plan.folds[::every])
-    rows = plan.windowing.cut(plan.trials, np.concatenate([own.fold.test for own in choices])).rows
-    answers = np.concatenate([own.logits("test") for own in choices]).argmax(1)
-    return balanced_accuracy_score(plan.trials.table["label"][rows], answers)
+    study, members = plan.study, plan.members[: len(plan.folds) : every]
+    results, _ = fit_members(plan.method, study, members, Store())
+    if diverged := [fitted.name for fitted in results if not fitted.trained]:
+        raise ValueError(f"The model of {diverged[0]} diverged, so there is no pooled score.")
+    rows = study.windowing.cut(study.trials, np.concatenate([member.fold.test for member in members])).rows
+    answers = np.concatenate([fitted.test_logits for fitted in results]).argmax(1)
+    return balanced_accuracy_score(study.trials.table["label"][rows], answers)
 
 
 def peer_answers(x: np.ndarray, y: np.ndarray, train: np.ndarray, test: np.ndarray, epochs: int) -> np.ndarray:
@@ -103,7 +106,7 @@ def main() -> None:
             apply_overrides(config, flags)
             started = time.perf_counter()
             with contextlib.redirect_stderr(io.StringIO()):
-                score = (peer_score if name == PEER else own_score)(resolve(config), every)
+                score = (peer_score if name == PEER else our_score)(resolve(config), every)
             rows.setdefault(task.title, {})[name] = score, (seconds := time.perf_counter() - started)
             print(f"{number} {task.title}, {name}: {score:.3f} in {seconds:.0f} s", flush=True)
     print_table(rows)

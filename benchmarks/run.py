@@ -22,15 +22,15 @@ from benchmarks.torch_step import TUNED_ENVIRONMENT
 FIRST_STEP = """
 import os, sys, jax
 from eegjax.cli import main
-from eegjax.training import cohort
-lift_learner = cohort.lift_learner
-def stopping(learner, layout):
-    init, epoch, *others = lift_learner(learner, layout)
+from eegjax.methods.network import cohort
+lift_network = cohort.lift_network
+def stopping(network, layout):
+    init, epoch, *others = lift_network(network, layout)
     def first_step(signal, constants, state, batches, number):
         jax.block_until_ready(epoch(signal, constants, state, batches._replace(used=number), number))
         os._exit(0)
     return init, first_step, *others
-cohort.lift_learner = stopping
+cohort.lift_network = stopping
 main(sys.argv[1:])
 """
 

@@ -37,10 +37,10 @@ from eegjax.cli.runtime import set_up_jax
 from eegjax.config import resolve
 from eegjax.data.windows import read_windows
 from eegjax.experiment.plan import make_plan
+from eegjax.methods.experts import stacking
+from eegjax.methods.store import Store
 from eegjax.models.experts import Kinds
 from eegjax.models.spectral import BANDS
-from eegjax.training import stacking
-from eegjax.training.choice import fit_and_choose
 
 
 class Task(NamedTuple):
@@ -82,17 +82,18 @@ class Windowed(NamedTuple):
     @classmethod
     def of(cls, config: ConfigDict) -> "Windowed":
         plan = make_plan(resolve(config))
-        windows = plan.windowing.cut(plan.trials, np.arange(len(plan.trials)))
+        trials, windowing = plan.study.trials, plan.study.windowing
+        windows = windowing.cut(trials, np.arange(len(trials)))
         rows = windows.rows
-        folds = [tuple(np.flatnonzero(np.isin(rows, side)) for side in (own.train, own.test)) for own in plan.folds]
-        x, labels = read_windows(plan.trials, windows, plan.windowing.length), plan.trials.table["label"].to_numpy()
-        return cls(x.astype(float), labels[rows], plan.design.groups["session"][rows], rows, folds, plan.trials.sfreq)
+        folds = [tuple(np.flatnonzero(np.isin(rows, side)) for side in (fold.train, fold.test)) for fold in plan.folds]
+        x, labels = read_windows(trials, windows, windowing.length), trials.table["label"].to_numpy()
+        return cls(x.astype(float), labels[rows], plan.study.design.groups["session"][rows], rows, folds, trials.sfreq)
 
 
 def log_power(x: np.ndarray, sfreq: float, bands: list[tuple[float, float]]) -> np.ndarray:
     frequencies, power = scipy.signal.periodogram(x, sfreq, window="hann")
     inside = [(frequencies >= low) & (frequencies < high) for low, high in bands]
-    return np.log(np.stack([power[..., own].mean(-1) for own in inside if own.any()], axis=-1) + 1e-12)
+    return np.log(np.stack([power[..., band].mean(-1) for band in inside if band.any()], axis=-1) + 1e-12)
 
 
 def usual_pipelines() -> dict[str, tuple[Callable[[np.ndarray, float], np.ndarray], BaseEstimator]]:
@@ -127,7 +128,7 @@ def usual_score(data: Windowed, features: Callable[..., np.ndarray], classifier:
     return balanced_accuracy_score(np.concatenate([data.y[test] for _, test in data.folds]), np.concatenate(found))
 
 
-def own_score(config: ConfigDict) -> float:
+def our_score(config: ConfigDict) -> float:
     with tempfile.TemporaryDirectory() as workdir, mock.patch("eegjax.experiment.run.report_run"):
         predictions = eegjax.train_and_evaluate(config, workdir).predictions
     return balanced_accuracy_score(predictions["label"], predictions["prediction"])
@@ -143,45 +144,46 @@ def timed(score: Callable[..., float], *arguments: object) -> tuple[float, float
 
 def comparison(task: Task, folder: Path, models: list[str]) -> dict[str, tuple[float, float]]:
     data = Windowed.of(task.config_for(folder))  # This also fills the cache of preprocessed trials for all.
-    row = {name: timed(own_score, task.config_for(folder, name=name)) for name in models}
+    row = {name: timed(our_score, task.config_for(folder, name=name)) for name in models}
     if task.protocol == "loso" and "experts" in models:
-        row["With `model.adapt`"] = timed(own_score, task.config_for(folder, adapt=True))
-    return row | {name: timed(usual_score, data, *own) for name, own in usual_pipelines().items()}
+        row["With `model.adapt`"] = timed(our_score, task.config_for(folder, adapt=True))
+    return row | {name: timed(usual_score, data, *pipeline) for name, pipeline in usual_pipelines().items()}
 
 
 def parts(task: Task, folder: Path) -> dict[str, tuple[float, float]]:
     """Scores each kind alone, and all without it. The regressions are solved once, and only weighed anew."""
-    plan, stacks, finish = make_plan(resolve(task.config_for(folder))), [], stacking._Stack.finish
-    with mock.patch.object(stacking._Stack, "finish", lambda stack: stacks.append(stack) or finish(stack)):
-        fit_and_choose(plan.search, plan.trials, plan.windowing, plan.folds)
-    rows = plan.windowing.cut(plan.trials, np.concatenate([own.fold.test for own in stacks])).rows
-    experts, row = [stack.experts for stack in stacks], {}
+    plan, sets, finish = make_plan(resolve(task.config_for(folder))), [], stacking._TrainingSet.finish
+    with mock.patch.object(stacking._TrainingSet, "finish", lambda training: sets.append(training) or finish(training)):
+        Store().fit(plan.method, plan.study, plan.members[: len(plan.folds)])
+    trials, windowing = plan.study.trials, plan.study.windowing
+    rows = windowing.cut(trials, np.concatenate([training.fold.test for training in sets])).rows
+    experts, row = [training.experts for training in sets], {}
     for kind, name in enumerate(Kinds._fields):
         for alone in (True, False):
-            for stack, own in zip(stacks, experts, strict=True):
-                stack.experts = [expert for expert in own if (expert.block.kind == kind) == alone]
-            found = np.concatenate([next(stack.finish()).test_logits for stack in stacks]).argmax(1)
-            score = balanced_accuracy_score(plan.trials.table["label"][rows], found)
+            for training, solved in zip(sets, experts, strict=True):
+                training.experts = [expert for expert in solved if (expert.kind == kind) == alone]
+            found = np.concatenate([next(training.finish()).test_logits for training in sets]).argmax(1)
+            score = balanced_accuracy_score(trials.table["label"][rows], found)
             row[f"{'Only' if alone else 'Without'} {name.replace('_', ' ')}"] = score, np.nan
     return row
 
 
 def references(
-    data: Windowed, own: np.ndarray, generator: np.random.Generator
+    data: Windowed, session: np.ndarray, generator: np.random.Generator
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yields ways to calibrate to one session's windows: a name, the reference, and the windows to test on."""
-    yield "Whole session", own, own
-    classes = np.unique(data.y[own])
+    yield "Whole session", session, session
+    classes = np.unique(data.y[session])
     for common in classes:
         # Each other class is thinned, so that the common one has 80% of the windows.
-        kept = (data.y[own] == common).sum() // 4 // (len(classes) - 1)
-        rare = [generator.permutation(own[data.y[own] == other])[:kept] for other in classes if other != common]
-        yield "Classes 80 to 20", *[np.concatenate([own[data.y[own] == common], *rare])] * 2
+        kept = (data.y[session] == common).sum() // 4 // (len(classes) - 1)
+        rare = [generator.permutation(session[data.y[session] == other])[:kept] for other in classes if other != common]
+        yield "Classes 80 to 20", *[np.concatenate([session[data.y[session] == common], *rare])] * 2
     for count in (6, 15):  # The first windows of each class, as if recorded for the purpose.
-        first = np.concatenate([own[data.y[own] == label][: count // len(classes)] for label in classes])
-        yield f"Calibration of about {2 * count} s", first, np.setdiff1d(own, first)
-    first = own[data.y[own] == classes[0]][:15]
-    yield "Calibration of one class", first, np.setdiff1d(own, first)
+        first = np.concatenate([session[data.y[session] == label][: count // len(classes)] for label in classes])
+        yield f"Calibration of about {2 * count} s", first, np.setdiff1d(session, first)
+    first = session[data.y[session] == classes[0]][:15]
+    yield "Calibration of one class", first, np.setdiff1d(session, first)
 
 
 def adaptation(task: Task, folder: Path) -> dict[str, tuple[float, float]]:
@@ -196,10 +198,10 @@ def adaptation(task: Task, folder: Path) -> dict[str, tuple[float, float]]:
             for session in np.unique(data.sessions[test]):
                 for name, reference, tested in references(data, test[data.sessions[test] == session], generator):
                     answers = model.calibrate(data.x[reference]).predict_proba(data.x[tested]).argmax(1)
+                    labels = data.y[tested]
                     # Each case counts alone, or leaning to the common class would hide in the pooled score.
-                    found.setdefault(name, []).append(
-                        np.mean([np.mean(answers[data.y[tested] == own] == own) for own in np.unique(data.y[tested])])
-                    )
+                    recalls = [np.mean(answers[labels == label] == label) for label in np.unique(labels)]
+                    found.setdefault(name, []).append(np.mean(recalls))
     return {name: (np.mean(scores), np.nan) for name, scores in found.items()}
 
 
@@ -212,8 +214,8 @@ def print_table(rows: dict[str, dict[str, tuple[float, float]]]) -> None:
     print("| Task |", " | ".join(scores.columns), "|\n" + "|---" * (len(scores.columns) + 1) + "|")
     for task in scores.index:
         cells = (
-            "" if np.isnan(score) else f"{score:.3f}" + ("" if np.isnan(own) else f" ({own:.0f} s)")
-            for score, own in zip(scores.loc[task], seconds.loc[task], strict=True)
+            "" if np.isnan(score) else f"{score:.3f}" + ("" if np.isnan(duration) else f" ({duration:.0f} s)")
+            for score, duration in zip(scores.loc[task], seconds.loc[task], strict=True)
         )
         print(f"| {task} |", " | ".join(cells), "|")
 

@@ -49,7 +49,7 @@ def fit_and_predict(
         if not tuned:
             return DataLoader(data, settings.batch_size, shuffle=shuffle)
         return (
-            data[own] for own in (torch.randperm if shuffle else torch.arange)(len(data)).split(settings.batch_size)
+            data[rows] for rows in (torch.randperm if shuffle else torch.arange)(len(data)).split(settings.batch_size)
         )
 
     @torch.no_grad()
@@ -77,7 +77,7 @@ def main() -> None:
     config = config_from_flags(sys.argv[2], sys.argv[3:])
     torch.manual_seed(config.seed)
     plan = make_plan(config)
-    trials, windowing = pick_channels(plan.trials, plan.description["ch_names"]), plan.windowing
+    trials, windowing = pick_channels(plan.study.trials, plan.description["ch_names"]), plan.study.windowing
     windows, signals = windowing.cut(trials, np.arange(len(trials))), [read() for read in trials.readers]
     x = torch.tensor(
         np.stack(
@@ -118,7 +118,8 @@ def main() -> None:
     else:
         run(plan.folds, "default")
     scores = [
-        metrics.balanced_accuracy_score(y[subjects == own], predictions[subjects == own]) for own in set(subjects)
+        metrics.balanced_accuracy_score(y[subjects == person], predictions[subjects == person])
+        for person in set(subjects)
     ]
     print(json.dumps({"seconds": time.perf_counter() - started, "score": np.mean(scores)}))
 
