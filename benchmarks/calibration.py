@@ -122,7 +122,7 @@ def draw_features(
     groups = {level: design.groups[level] for level in ("person", "session", "stimulus", "trial")}
     if PROTOCOLS[study.protocol].holds_out in ("person", None):
         groups["own direction"] = groups["person"] * len(study.shares) + labels
-    x = sum(SD[key] * generator.standard_normal((own.max() + 1, FEATURES))[own] for key, own in groups.items())
+    x = sum(SD[key] * generator.standard_normal((group.max() + 1, FEATURES))[group] for key, group in groups.items())
     steps = generator.standard_normal((study.people * study.sessions, study.trials, FEATURES))
     x += SD["drift"] * (steps.cumsum(1) / np.sqrt(study.trials)).reshape(-1, FEATURES)
     x += effect / np.sqrt(2) * np.eye(FEATURES)[labels]
@@ -153,9 +153,9 @@ def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[dict[
 def summarize(found: list[dict[str, Any]], truth: float) -> dict[str, float]:
     """Returns the share of claims, the share of intervals that cover the truth, and the mean score."""
     return {
-        "claims": np.mean([own["above_chance"] for own in found]),
-        "coverage": np.mean([own["interval"][0] <= truth <= own["interval"][1] for own in found]),
-        "score": np.mean([own["balanced_accuracy"] for own in found]),
+        "claims": np.mean([statistics["above_chance"] for statistics in found]),
+        "coverage": np.mean([statistics["interval"][0] <= truth <= statistics["interval"][1] for statistics in found]),
+        "score": np.mean([statistics["balanced_accuracy"] for statistics in found]),
     }
 
 
@@ -174,7 +174,7 @@ def simulated_table(repeats: int) -> bool:
     for study, (found, nulls) in zip(studies, joblib.Parallel(-1, return_as="generator")(jobs), strict=True):
         chance = 1 / len(study.shares)
         null = summarize(nulls, chance)
-        real = summarize(found, np.mean([own["balanced_accuracy"] for own in found]))
+        real = summarize(found, np.mean([statistics["balanced_accuracy"] for statistics in found]))
         sound &= null["claims"] <= 0.065
         sound &= study in CONFOUNDED or (null["coverage"] >= 0.9 and abs(null["score"] - chance) <= 0.02)
         print(

@@ -35,14 +35,14 @@ def with_scikit_learn(source: str) -> None:
     def band(low: float, high: float) -> np.ndarray:
         return spectrum[..., slice(*np.searchsorted(np.fft.rfftfreq(samples, 1 / data.sfreq), (low, high)))]
 
-    def log_covariance(own: np.ndarray) -> np.ndarray:
-        values, vectors = np.linalg.eigh((own @ own.conj().mT).real)
+    def log_covariance(bins: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh((bins @ bins.conj().mT).real)
         logs = np.log(0.9 * values + 0.1 * values.mean(1, keepdims=True))
         return ((vectors * logs[:, None]) @ vectors.mT)[:, *np.triu_indices(channels)]
 
     power = np.log(np.hstack([np.square(np.abs(band(low, low + 2))).mean(2) for low in range(1, 45, 2)]))
     power -= power.mean(1, keepdims=True)
-    covariances, priors = np.hstack([log_covariance(band(*own)) for own in BANDS]), np.ones(len(data.class_names))
+    covariances, priors = np.hstack([log_covariance(band(*edges)) for edges in BANDS]), np.ones(len(data.class_names))
     parts = [
         (power, lambda: LinearDiscriminantAnalysis("lsqr", 0.5, priors / priors.sum())),
         (covariances, lambda: LinearDiscriminantAnalysis("lsqr", 0.9, priors / priors.sum())),

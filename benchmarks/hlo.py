@@ -45,22 +45,24 @@ def step_costs(text: str, steps: int) -> list[Cost]:
             computations[name].append(Instruction(*match.groups()))
 
     def walk(name: str, times: float) -> Iterator[Cost]:
-        shapes = {own.name: own.shape for own in computations[name]}
-        for own in computations[name]:
-            called = re.findall(r"(?:body|condition|to_apply|true_computation|false_computation)=%([\w.\-]+)", own.rest)
-            if own.opcode == "while":
-                condition = computations[re.search(r"condition=%([\w.\-]+)", own.rest)[1]]
-                trips = _trips(own, condition)
+        shapes = {instruction.name: instruction.shape for instruction in computations[name]}
+        for instruction in computations[name]:
+            called = re.findall(
+                r"(?:body|condition|to_apply|true_computation|false_computation)=%([\w.\-]+)", instruction.rest
+            )
+            if instruction.opcode == "while":
+                condition = computations[re.search(r"condition=%([\w.\-]+)", instruction.rest)[1]]
+                trips = _trips(instruction, condition)
                 if trips is None and name != "ENTRY":
-                    raise ValueError(f"Cannot tell the trips of the inner loop {own.name}.")
+                    raise ValueError(f"Cannot tell the trips of the inner loop {instruction.name}.")
                 for part in called:
                     yield from walk(part, times * (steps if trips is None else trips))
-            elif own.opcode in ("call", "conditional"):
+            elif instruction.opcode in ("call", "conditional"):
                 for part in called + re.findall(
-                    r"%([\w.\-]+)", "".join(re.findall(r"branch_computations=\{.*?\}", own.rest))
+                    r"%([\w.\-]+)", "".join(re.findall(r"branch_computations=\{.*?\}", instruction.rest))
                 ):
                     yield from walk(part, times)
-            elif (cost := _cost(own, shapes)) is not None:
+            elif (cost := _cost(instruction, shapes)) is not None:
                 yield cost._replace(ms=cost.ms * times)
 
     return sorted(walk("ENTRY", 1 / steps), reverse=True)
@@ -82,34 +84,38 @@ def _trips(loop: Instruction, condition: list[Instruction]) -> int | None:
     if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', loop.rest):
         return int(known[1])
     limits = [
-        int(own.rest.partition(")")[0])
-        for own in condition
-        if own.opcode == "constant" and own.shape.startswith("s32[]")
+        int(instruction.rest.partition(")")[0])
+        for instruction in condition
+        if instruction.opcode == "constant" and instruction.shape.startswith("s32[]")
     ]
     return max(limits) if limits and condition[-1].opcode == "compare" and max(limits) > 1 else None
 
 
-def _cost(own: Instruction, shapes: dict[str, str]) -> Cost | None:
-    source = re.search(r'op_name="([^"]*)"', own.rest)
-    description = f"{own.opcode} {re.sub(r'{.*?}', '', own.shape)[:70]} {source[1][-70:] if source else ''}"
-    if cycles := re.search(r'"estimated_cycles":"(\d+)"', own.rest):
+def _cost(instruction: Instruction, shapes: dict[str, str]) -> Cost | None:
+    source = re.search(r'op_name="([^"]*)"', instruction.rest)
+    description = (
+        f"{instruction.opcode} {re.sub(r'{.*?}', '', instruction.shape)[:70]} {source[1][-70:] if source else ''}"
+    )
+    if cycles := re.search(r'"estimated_cycles":"(\d+)"', instruction.rest):
         return Cost(int(cycles[1]) / CYCLES_PER_MS, False, description)
     if (
-        own.opcode in _NO_WORK
-        or own.opcode.endswith("-done")
-        or any(f'"{call}"' in own.rest for call in _NO_WORK_CALLS)
+        instruction.opcode in _NO_WORK
+        or instruction.opcode.endswith("-done")
+        or any(f'"{call}"' in instruction.rest for call in _NO_WORK_CALLS)
     ):
         return None
-    operands = [padded_bytes(shapes.get(name, "")) for name in re.findall(r"%([\w.\-]+)", own.rest.partition(")")[0])]
-    if own.opcode == "slice-start":  # Its shape lists its operand first.
-        moved = padded_bytes(own.shape) - sum(operands)
-    elif own.opcode == "copy-start":  # Between the main memory and the one on the chip.
+    operands = [
+        padded_bytes(shapes.get(name, "")) for name in re.findall(r"%([\w.\-]+)", instruction.rest.partition(")")[0])
+    ]
+    if instruction.opcode == "slice-start":  # Its shape lists its operand first.
+        moved = padded_bytes(instruction.shape) - sum(operands)
+    elif instruction.opcode == "copy-start":  # Between the main memory and the one on the chip.
         moved = sum(operands)
-    elif own.opcode in _PARTIAL_READS or description.endswith("/gather"):
-        moved = 2 * padded_bytes(own.shape)
-    elif own.opcode == "dynamic-update-slice":
+    elif instruction.opcode in _PARTIAL_READS or description.endswith("/gather"):
+        moved = 2 * padded_bytes(instruction.shape)
+    elif instruction.opcode == "dynamic-update-slice":
         moved = 2 * operands[1]
     else:
-        moved = sum(operands) + padded_bytes(own.shape)
-    flops = sum(map(int, re.findall(r'"flops":"?(\d+)', own.rest)))
+        moved = sum(operands) + padded_bytes(instruction.shape)
+    flops = sum(map(int, re.findall(r'"flops":"?(\d+)', instruction.rest)))
     return Cost(max(moved / BYTES_PER_MS, flops / FLOPS_PER_MS), True, description)

@@ -27,7 +27,7 @@ def measure(title: str, *arguments: str, cache: Path) -> float:
     with psutil.Popen(command, env={**os.environ, "TFDS_DATA_DIR": str(cache)}, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             try:
-                peak = max(peak, sum(own.memory_info().rss for own in (process, *process.children(True))) / 1e6)
+                peak = max(peak, sum(running.memory_info().rss for running in (process, *process.children(True))) / 1e6)
             except psutil.Error:
                 continue
             time.sleep(0.05)
