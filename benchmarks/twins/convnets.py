@@ -27,7 +27,7 @@ class _ConvNet(Twin):
         spatial = self.spatial.weight[..., 0]
         weight = torch.einsum("ofc,fk->ock", spatial, self.temporal.weight[:, 0, 0])
         # The electrodes become the input features, which is the shape that oneDNN is written for.
-        x, weight = (own.unsqueeze(2).contiguous(memory_format=self.memory_format) for own in (eeg, weight))
+        x, weight = (tensor.unsqueeze(2).contiguous(memory_format=self.memory_format) for tensor in (eeg, weight))
         return self.norm(F.conv2d(x, weight, spatial.sum(2) @ self.temporal.bias))
 
 

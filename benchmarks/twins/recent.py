@@ -24,18 +24,18 @@ class _OfEigenvalues(torch.autograd.Function):
     @staticmethod
     def backward(context, d_output: Tensor) -> tuple[Tensor, None, None]:
         values, vectors, results, slopes = context.saved_tensors
-        run, rise = (own.unsqueeze(-1) - own.unsqueeze(-2) for own in (values, results))
+        run, rise = (vector.unsqueeze(-1) - vector.unsqueeze(-2) for vector in (values, results))
         secants = torch.where(run.abs() < 1e-6, slopes.unsqueeze(-1), rise / run)
         return vectors @ (vectors.mT @ (d_output + d_output.mT) @ vectors * secants / 2) @ vectors.mT, None, None
 
 
 def _power(x: Tensor, exponent: float) -> Tensor:
-    return _OfEigenvalues.apply(x, lambda own: own**exponent, lambda own: exponent * own ** (exponent - 1))
+    return _OfEigenvalues.apply(x, lambda values: values**exponent, lambda values: exponent * values ** (exponent - 1))
 
 
 def _logarithm_at(point: Tensor, x: Tensor) -> Tensor:
     whitener = _power(point, -0.5)
-    return _OfEigenvalues.apply(whitener @ x @ whitener, lambda own: own.clamp(min=1e-8).log(), torch.reciprocal)
+    return _OfEigenvalues.apply(whitener @ x @ whitener, lambda values: values.clamp(min=1e-8).log(), torch.reciprocal)
 
 
 def _walk_from(point: Tensor, way: Tensor) -> Tensor:
@@ -65,7 +65,9 @@ class _LogBatchNorm(nn.Module):
 
 def _merged(twin: Twin, eeg: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """Filters with the electrodes as input features, which is the shape that oneDNN is written for."""
-    return F.conv2d(*(own.unsqueeze(2).contiguous(memory_format=twin.memory_format) for own in (eeg, weight)), bias)
+    return F.conv2d(
+        *(tensor.unsqueeze(2).contiguous(memory_format=twin.memory_format) for tensor in (eeg, weight)), bias
+    )
 
 
 class TSMNet(Twin):
@@ -91,7 +93,9 @@ class TSMNet(Twin):
             x = self.basis.T @ self.spatial(self.temporal(eeg.unsqueeze(1)))[:, :, 0]
         x = x - x.mean(2, keepdim=True)
         x = self.norm(
-            _OfEigenvalues.apply(x @ x.mT / x.shape[2], lambda own: own.clamp(min=1e-4), lambda own: own > 1e-4)
+            _OfEigenvalues.apply(
+                x @ x.mT / x.shape[2], lambda values: values.clamp(min=1e-4), lambda values: values > 1e-4
+            )
         )
         below = x[:, *torch.tril_indices(*x.shape[1:], -1)] * math.sqrt(2)
         return self.classifier(torch.cat([x.diagonal(0, 1, 2), below], 1))
@@ -135,7 +139,7 @@ class _Attention(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         normed = self.norm(x)
         query, key, value = (
-            own(normed).unflatten(2, (self.heads, -1)).transpose(1, 2) for own in (self.query, self.key, self.value)
+            layer(normed).unflatten(2, (self.heads, -1)).transpose(1, 2) for layer in (self.query, self.key, self.value)
         )
         if self.drop_weights.from_bytes:
             attended = self.drop_weights((query * query.shape[3] ** -0.5 @ key.mT).softmax(3)) @ value
