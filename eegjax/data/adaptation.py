@@ -27,9 +27,8 @@ def session_numbers(table: pd.DataFrame) -> np.ndarray:
     return table.groupby(_SESSION, sort=False).ngroup().to_numpy()
 
 
-def whole_sessions(table: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
-    """Returns every row that shares a session with one of these."""
-    sessions = session_numbers(table)
+def whole_sessions(sessions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Returns every row that shares a session with one of these, given each row's session."""
     return np.flatnonzero(np.isin(sessions, sessions[rows]))
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
 from eegjax.data.adaptation import align_sessions, scale_sessions, whole_sessions
@@ -45,12 +44,12 @@ class Pipeline:
         chosen = {"data.align": self.align, "data.scaling='subject'": self.scaling == "subject"}
         return [setting for setting, is_on in chosen.items() if is_on]
 
-    def reads(self, table: pd.DataFrame, rows: Int[np.ndarray, " row"]) -> Exposure:
-        """Returns what the steps read to prepare these rows, besides each row's own signal."""
+    def reads(self, sessions: Int[np.ndarray, " trial"], rows: Int[np.ndarray, " row"]) -> Exposure:
+        """Returns what the steps read to prepare these rows, besides their own signals, given each row's session."""
         if not self.session_settings:
             return Exposure()
         causes = {"unlabelled": " and ".join(self.session_settings)}
-        return Exposure(unlabelled=whole_sessions(table, rows), changes_training=True, causes=causes)
+        return Exposure(unlabelled=whole_sessions(sessions, rows), changes_training=True, causes=causes)
 
     def apply(self, trials: Trials) -> Trials:
         """Returns the trials after every step."""

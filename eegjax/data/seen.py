@@ -89,7 +89,9 @@ class Seen:
         return {"digests": sorted(self.digests), "complete": self.complete}
 
     def __or__(self, other: Self) -> Self:
-        return type(self)(self.digests | other.digests, self.complete and other.complete)
+        # Every fold joins its record with empty ones, which need not copy it.
+        digests = self.digests | other.digests if self.digests and other.digests else self.digests or other.digests
+        return type(self)(digests, self.complete and other.complete)
 
     @property
     def knows_stimuli(self) -> bool:

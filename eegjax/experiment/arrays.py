@@ -95,7 +95,9 @@ class WindowedData:
             allow_confounded=allow_confounded or keys["allow_confounded"],
         )
         if (pipeline := Pipeline.of(config["data"])).session_settings:
-            exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(table, fold.rows) for fold in folds]
+            exposures = [
+                Exposure(labelled=fold.labelled) | pipeline.reads(design.groups["session"], fold.rows) for fold in folds
+            ]
             findings = Audit(table, design_under(design, protocol, folds, table)).judge(folds, exposures)
             if findings.marks()["confounded"]:
                 warnings.warn(f"With these folds, {confound_text(findings.design.confound)}", stacklevel=2)

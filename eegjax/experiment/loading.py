@@ -63,8 +63,11 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
     """Returns the preprocessed trials that hold a window, and how they are cut."""
     data, pipeline, table, rows = config.data, Pipeline.of(config.data), trials.table, np.arange(len(trials))
     if pipeline.session_settings:  # Some steps are wrong under every protocol, which need not wait for the folds.
-        audit = Audit(table, Design.of(table, identification=data.target == "subject"))
-        audit.judge([Fold("all", rows, rows[:0], rows[:0])], [pipeline.reads(table, rows)])
+        design, everything = (
+            Design.of(table, identification=data.target == "subject"),
+            Fold("all", rows, rows[:0], rows[:0]),
+        )
+        Audit(table, design).judge([everything], [pipeline.reads(design.groups["session"], rows)])
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()

@@ -94,7 +94,7 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
 
     study = Study(trials, windowing, design, str(config.data.source))
     method, notes = method.prepare(study, all_folds)
-    exposures = [method.reads(study, fold) | pipeline.reads(table, fold.rows) for fold in all_folds]
+    exposures = [method.reads(study, fold) | pipeline.reads(design.groups["session"], fold.rows) for fold in all_folds]
     findings = study.audit.judge(all_folds, exposures)
 
     validated = any(len(fold.validation) for fold in folds)

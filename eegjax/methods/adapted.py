@@ -31,7 +31,7 @@ class Adapted(Wrapper):
     """Wraps a `Network` with batch norms, or `Experts`."""
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
-        sessions = whole_sessions(study.trials.table, fold.rows)
+        sessions = whole_sessions(study.design.groups["session"], fold.rows)
         adapting = Exposure(unlabelled=sessions, removes_means=True, causes={"unlabelled": "model.adapt"})
         return self.method.reads(study, fold) | adapting
 

@@ -61,6 +61,7 @@ class Audit:
         self._table, self._design, self._source = table, design, source
         self._level, self._stimuli = design.held_out or "trial", stimulus_numbers(table)
         self._known = functools.cache(self._known_to)
+        self._may_know = functools.cache(lambda seen: seen.may_hold(self._digests))
 
     @property
     def held_out(self) -> Groups:
@@ -130,7 +131,7 @@ class Audit:
         groups = self._stimuli if level == "stimulus" else self._design.groups[level]
         return np.isin(groups, groups[seen.holds(self._digests, level)])
 
-    @property
+    @functools.cached_property
     def _stimuli_tell_labels(self) -> bool:
         """Whether a stimulus has the same class for everyone."""
         return self._design.by_stimulus and np.array_equal(self._design.groups["stimulus"], self._stimuli)
@@ -142,7 +143,7 @@ class Audit:
         if seen == Seen() or not len(fold.test):
             return False
         stimuli_matter = self._level == "stimulus" or self._stimuli_tell_labels
-        return (stimuli_matter and not seen.knows_stimuli) or bool(seen.may_hold(self._digests.iloc[fold.test]).any())
+        return (stimuli_matter and not seen.knows_stimuli) or bool(self._may_know(seen)[fold.test].any())
 
     def _gives_classes_away(self, pairs: Sequence[tuple[Fold, Exposure]]) -> bool:
         """Returns whether normalising training and test trials together would lift the score.

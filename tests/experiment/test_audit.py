@@ -12,29 +12,30 @@ import eegjax
 from eegjax.config import assign, resolve
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import caveats
+from eegjax.experiment.loading import open_labelled
 from eegjax.experiment.plan import make_plan
 from eegjax.methods.store import Store
 from eegjax.splits.audit import Audit, Findings, LeakError
 from eegjax.trained.storage import read_archive, write_archive
 
-CHANNELS, SAMPLES = ["C3", "C4", "P3", "P4"], 256
-NETWORK = {"model.name": "shallowconvnet", "model.options": {"filters": 4}, "train.epochs": 2, "train.batch_size": 16}
+CHANNELS, SAMPLES = 8, 256
+NETWORK = {"model.name": "shallowconvnet", "model.options": {"filters": 8}, "train.epochs": 2, "train.batch_size": 16}
 NETWORK |= {"train.min_epoch_steps": 4, "train.learning_rate": 0.03, "train.balance_classes": True}
 SCALINGS = [{}, {"data.scaling": "subject"}, {"data.align": True}]
 MOST_NETWORK_FOLDS = 16
 
 
 def write_study(folder, rows, responses=None):
-    """Each row has a subject, session, stimulus and label. The signal is noise, at a level that a clip may change."""
+    """Each row has a subject, session, stimulus and label. The signal is noise, at the trial's or the clip's levels."""
     folder.mkdir()
     generator, table = (
         np.random.default_rng(len(rows)),
         pd.DataFrame(rows, columns=["subject", "session", "stimulus", "label"]),
     )
-    table = table.assign(file=[f"{row}.csv" for row in table.index], sfreq=128)
+    table = table.assign(file=[f"{row}.npy" for row in table.index], sfreq=128)
     for file, stimulus in zip(table["file"], table["stimulus"], strict=True):
-        signal = generator.normal(0, 20, (SAMPLES, len(CHANNELS))) * (responses or {}).get(stimulus, 1)
-        pd.DataFrame(signal, columns=CHANNELS).to_csv(folder / file, index=False)
+        levels = responses[stimulus] if responses else np.exp(generator.normal(0, 0.3, CHANNELS))
+        np.save(folder / file, generator.normal(0, 20, (CHANNELS, SAMPLES)) * levels[:, None])
     table.to_csv(folder / "trials.csv", index=False)
     return folder / "trials.csv"
 
@@ -52,13 +53,13 @@ def studies(tmp_path_factory):
     """The manifests by name, and as `start` a network of other people who saw the clips of the study `clips`."""
     folder, generator = tmp_path_factory.mktemp("studies"), np.random.default_rng(0)
     # Each clip changes the channels' levels in a way of its own. Its class is made up.
-    responses = {f"clip {number}": np.exp(generator.normal(0, 0.5, 4)) for number in range(24)}
+    responses = {f"clip {number}": np.exp(generator.normal(0, 0.5, CHANNELS)) for number in range(24)}
     classes = dict(zip(responses, generator.permutation(np.arange(24) % 2), strict=True))
 
     def viewings(people):
         return [(person, 1, clip, classes[clip]) for person in people for clip in responses]
 
-    sessions = itertools.product(range(20), range(3))
+    sessions = itertools.product(range(24), range(3))
     noise = [
         (f"n{person}", session, "", label)
         for person, session in sessions
@@ -71,7 +72,7 @@ def studies(tmp_path_factory):
         "clips": write_study(folder / "clips", viewings("ab"), responses),
     }
     others = write_study(folder / "others", viewings("xyz"), responses)
-    eegjax.fit_final(config_of(others, "loso", **NETWORK | {"train.epochs": 40}), folder / "start")
+    eegjax.fit_final(config_of(others, "loso", **NETWORK | {"train.epochs": 60}), folder / "start")
     return found | {"start": folder / "start/model.npz"}
 
 
@@ -101,8 +102,9 @@ def with_other_test_labels(study, fold):
         ("diagnosis", "loso"),
     ],
 )
-def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_at_chance(study, protocol, studies):
-    generator, passed = np.random.default_rng(0), 0
+def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_at_chance(study, protocol, studies, monkeypatch):
+    generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
+    monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)  # Reading them again would take longest.
     for balance, scaling, adapt, pretrain, start in itertools.product((False, True), SCALINGS, *[(False, True)] * 3):
         keys = scaling | {"protocol.balance": balance, "model.adapt": adapt} | (NETWORK if pretrain or start else {})
         keys |= {"train.pretrain_epochs": 2 * pretrain, "model.start": start_for(studies, scaling) if start else ""}
