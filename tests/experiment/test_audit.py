@@ -11,7 +11,6 @@ import pytest
 import eegjax
 from eegjax.config import assign, resolve
 from eegjax.errors import UserError
-from eegjax.evaluation.verdict import caveats
 from eegjax.experiment.loading import open_labelled
 from eegjax.experiment.plan import make_plan
 from eegjax.methods.store import Store
@@ -102,9 +101,13 @@ def with_other_test_labels(study, fold):
         ("diagnosis", "loso"),
     ],
 )
-def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_at_chance(study, protocol, studies, monkeypatch):
+def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_at_chance(
+    study, protocol, studies, monkeypatch
+):
     generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
-    monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)  # Reading them again would take longest.
+    monkeypatch.setattr(
+        "eegjax.experiment.plan.open_labelled", lambda _: trials
+    )  # Reading them again would take longest.
     for balance, scaling, adapt, pretrain, start in itertools.product((False, True), SCALINGS, *[(False, True)] * 3):
         keys = scaling | {"protocol.balance": balance, "model.adapt": adapt} | (NETWORK if pretrain or start else {})
         keys |= {"train.pretrain_epochs": 2 * pretrain, "model.start": start_for(studies, scaling) if start else ""}
@@ -116,7 +119,7 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
         # A transductive run may claim an effect, so that mark excuses nothing.
         if plan.study.design.confound or plan.description["unverified"]:
             continue
-        members = plan.members[: MOST_NETWORK_FOLDS if pretrain or start else None]
+        members = plan.members[:: -(-len(plan.folds) // MOST_NETWORK_FOLDS) if pretrain or start else 1]
         results, accuracy, units = score_of(plan, members)
         assert abs(accuracy - 0.5) < 3 * 0.5 / np.sqrt(units), keys
         index = generator.integers(len(members))
@@ -154,7 +157,7 @@ def test_normalising_a_session_with_its_held_out_trial_lifts_noise_and_is_marked
     config = config_of(studies["noise"], "loto", **scaling | {"protocol.balance": False})
     results = eegjax.train_and_evaluate(config, tmp_path)
     assert np.mean(results.predictions["prediction"] == results.predictions["label"]) > 0.55
-    assert results.predictions["confounded"].all() and "no evidence" in " ".join(caveats(results.summary))
+    assert results.predictions["confounded"].all() and "no evidence of an effect" in " ".join(str(results).split())
     assert not make_plan(config_of(studies["noise"], "loto", **scaling)).description["confounded"]
     with pytest.warns(UserWarning, match="normalised together"):
         eegjax.load_data(config).splits("loto")
