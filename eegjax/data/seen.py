@@ -75,7 +75,7 @@ class Seen:
         if stored is None:
             return cls(complete=False)
         digests = frozenset(stored["digests"])
-        has_stimuli = any(text.startswith(_STIMULUS) for text in digests)  # Release 0.2.0 recorded none.
+        has_stimuli = any(text.startswith(_STIMULUS) for text in digests)  # Earlier releases recorded none.
         return cls(digests if has_stimuli else digests | {_UNKNOWN_STIMULUS}, stored["complete"])
 
     @classmethod

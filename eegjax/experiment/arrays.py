@@ -64,10 +64,8 @@ class WindowedData:
     def to_epochs(self) -> mne.EpochsArray:
         """Returns the windows in volts, with the metadata. An event's code is its class's index plus 1."""
         events = np.stack([np.arange(len(self.y)) * self.X.shape[2], np.zeros_like(self.y), self.y + 1], axis=1)
-        codes = {
-            self.class_names[label] if label != UNLABELLED else "hidden": label + 1
-            for label in np.unique(self.y).tolist()
-        }
+        names = dict(enumerate(self.class_names)) | {UNLABELLED: "hidden"}
+        codes = {names[label]: label + 1 for label in np.unique(self.y).tolist()}
         info = mne.create_info(list(self.ch_names), self.sfreq, "eeg")
         return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
@@ -95,16 +93,16 @@ class WindowedData:
             allow_confounded=allow_confounded or keys["allow_confounded"],
         )
         if (pipeline := Pipeline.of(config["data"])).session_settings:
-            exposures = [
-                Exposure(labelled=fold.labelled) | pipeline.reads(design.groups["session"], fold.rows) for fold in folds
-            ]
+            sessions = design.groups["session"]
+            exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(sessions, fold.rows) for fold in folds]
             findings = Audit(table, design_under(design, protocol, folds, table)).judge(folds, exposures)
             if findings.marks()["confounded"]:
                 warnings.warn(f"With these folds, {confound_text(findings.design.confound)}", stacklevel=2)
-        sides = [(fold.labelled, fold.test) for fold in folds]
-        return [
-            (np.flatnonzero(np.isin(trial_of, train)), np.flatnonzero(np.isin(trial_of, test))) for train, test in sides
-        ]
+
+        def windows_of(rows: Indices) -> Indices:
+            return np.flatnonzero(np.isin(trial_of, rows))
+
+        return [(windows_of(fold.labelled), windows_of(fold.test)) for fold in folds]
 
 
 def load_data(config: ConfigDict) -> WindowedData:
@@ -115,9 +113,8 @@ def load_data(config: ConfigDict) -> WindowedData:
     trials, windowing = preprocess_and_cut(config, open_labelled(config))
     show_notes(trials.notes)
     windows = windowing.cut(trials, np.arange(len(trials)))
-    metadata = (
-        trials.table[[*ID_COLUMNS, "stimulus", "split", "subset", "label"]].iloc[windows.rows].reset_index(drop=True)
-    )
+    columns = [*ID_COLUMNS, "stimulus", "split", "subset", "label"]
+    metadata = trials.table[columns].iloc[windows.rows].reset_index(drop=True)
     metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(trials, windows))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
     data = WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq)
@@ -148,11 +145,9 @@ def train_cohort(
 
 
 def fit_arrays(
-    config: ConfigDict, given: Iterable[str], windows: GivenWindows, y: Any, training_sets: Sequence[Any], groups: Any
+    config: ConfigDict, given: Iterable[str], windows: GivenWindows, y: Any, sets: Sequence[Any], groups: Any
 ) -> list[TrainedModel]:
     """As `train_cohort`, for a resolved config and the keys that the user has given."""
     fraction = validation_fraction(method := method_of(config, of_arrays=True), config)
-    notes = unused_notes(method, given, validated=fraction > 0 or not config.protocol.validation_fraction)
-    return fit_windows(
-        method, windows, y, training_sets, groups=groups, fraction=fraction, seed=config.seed, notes=notes
-    )
+    notes = unused_notes(method, config, given, validated=fraction > 0)
+    return fit_windows(method, windows, y, sets, groups=groups, fraction=fraction, seed=config.seed, notes=notes)

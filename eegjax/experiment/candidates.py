@@ -108,15 +108,16 @@ def validation_fraction(method: Method, config: ConfigDict, *, needed: bool = Fa
     return _VALIDATION_FRACTION if (wanted := config.protocol.validation_fraction) is None else wanted
 
 
-def unused_notes(method: Method, given: Iterable[str], *, validated: bool) -> list[Note]:
+def unused_notes(method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool) -> list[Note]:
     """Returns a note that names those of the given config keys that no part of the method can use."""
     fields = {field.name for layer in method.layers() for field in dataclasses.fields(layer)}
     models, modules = method.models(), [module_class(model.name) for model in method.models()]
+    validated = validated or not config.protocol.validation_fraction or any(model.validates for model in models)
     usable = {
         "model.dropout_rate": any(hasattr(module, "dropout_rate") for module in modules),
         "model.seeds": any(model.has_epochs for model in models),
         "model.combine": "combine" in fields,
-        "protocol.validation_fraction": validated or any(model.validates for model in models),
+        "protocol.validation_fraction": validated,
     }
     reads_signal = any(model.name not in TRIVIAL_MODELS for model in models)
     usable |= dict.fromkeys(("model.options", "model.search", "model.adapt"), reads_signal)
@@ -127,17 +128,15 @@ def unused_notes(method: Method, given: Iterable[str], *, validated: bool) -> li
             return ("augmentation" if section == "augment" else _FIELDS.get(name, name)) in fields
         return usable.get(key, True)
 
-    names, unused = " and ".join(dict.fromkeys(model.name for model in models)), [k for k in given if not is_usable(k)]
-    return [Note("warning", f"These settings change nothing, as {names} cannot use them: {', '.join(unused)}.")][
-        : len(unused)
-    ]
+    names = " and ".join(dict.fromkeys(model.name for model in models))
+    unused = ", ".join(key for key in given if not is_usable(key))
+    return [Note("warning", f"These settings change nothing, as {names} cannot use them: {unused}.")] if unused else []
 
 
 def _asks_for_validation(config: ConfigDict) -> bool:
-    return (config.protocol.validation_fraction, config.train.select_by, config.train.select_per) != (
-        None,
-        None,
-        "window",
+    train = config.train
+    return (
+        config.protocol.validation_fraction is not None or train.select_by is not None or train.select_per != "window"
     )
 
 

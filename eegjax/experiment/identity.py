@@ -37,6 +37,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
     """Returns the contents of `run.json`."""
     trials = plan.study.trials
     per_subject = trials.table[[*ID_COLUMNS, "label", "split", "source_key"]].groupby(["dataset", "subject"])
+    subjects = {"{}/subject {}".format(*name): digest(rows.to_numpy().tolist()) for name, rows in per_subject}
     user_modules = {
         f"{model.name}{model.options or ''}": (model.module, model.shape_in(plan.study))
         for model in plan.method.models()
@@ -52,11 +53,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "audit_version": AUDIT_VERSION,
             "config": plan.description["config"],
             "defaults": defaults_record(plan.description["config"]),
-            "data": {"classes": digest(trials.class_names)}
-            | {
-                f"{dataset}/subject {subject}": digest(rows.to_numpy().tolist())
-                for (dataset, subject), rows in per_subject
-            },
+            "data": {"classes": digest(trials.class_names)} | subjects,
             "code": dict(item for module in user_modules.values() for item in source_digests(*module).items()),
             "computation": {name: probe(*module) for name, module in user_modules.items()},
             # A final model shares its folder with the cross-validation, and either may come first.
@@ -75,15 +72,10 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
     try:
         there, here = (essential_keys(record["config"]) for record in (stored, run))
         data, probes, folds = _differing(stored["data"], run["data"]), stored.get("computation"), stored.get("folds")
+        computed = run["computation"]
         # The first release stored neither of the last two, and the source of a network's own class only.
-        code = [
-            name for name in _differing(stored["code"], run["code"]) if probes is not None or name in stored["code"]
-        ]
-        edited = [
-            name
-            for name, values in (probes or {}).items()
-            if not probes_agree(values, run["computation"].get(name, []))
-        ]
+        code = [key for key in _differing(stored["code"], run["code"]) if probes is not None or key in stored["code"]]
+        edited = [key for key, then in (probes or {}).items() if not probes_agree(then, computed.get(key, []))]
         changed = [kind for kind, now in run["folds"].items() if (folds or {}).get(kind, now) != now]
     except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
         return "a run.json that this program cannot read."

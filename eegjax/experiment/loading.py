@@ -51,23 +51,16 @@ def open_trials(config: ConfigDict) -> Trials:
 
 def open_labelled(config: ConfigDict) -> Trials:
     """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
-    return assign_labels(
-        open_trials(config),
-        target=_target_in_table(config),
-        threshold=threshold_of(config),
-        keep_hidden_test=is_official_split(config),
-    )
+    trials, target, threshold = open_trials(config), _target_in_table(config), threshold_of(config)
+    return assign_labels(trials, target=target, threshold=threshold, keep_hidden_test=is_official_split(config))
 
 
 def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Windowing]:
     """Returns the preprocessed trials that hold a window, and how they are cut."""
     data, pipeline, table, rows = config.data, Pipeline.of(config.data), trials.table, np.arange(len(trials))
     if pipeline.session_settings:  # Some steps are wrong under every protocol, which need not wait for the folds.
-        design, everything = (
-            Design.of(table, identification=data.target == "subject"),
-            Fold("all", rows, rows[:0], rows[:0]),
-        )
-        Audit(table, design).judge([everything], [pipeline.reads(design.groups["session"], rows)])
+        design, none = Design.of(table, identification=data.target == "subject"), rows[:0]
+        Audit(table, design).judge([Fold("all", rows, none, none)], [pipeline.reads(design.groups["session"], rows)])
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,29 +17,18 @@ from eegjax.evaluation.levels import by_level, score_levels
 from eegjax.evaluation.predictions import fold_table, window_predictions
 from eegjax.evaluation.statistics import Evidence, assess
 from eegjax.evaluation.verdict import row_marks
+from eegjax.experiment.loading import is_official_split
 from eegjax.experiment.plan import Plan
 from eegjax.methods.method import Fitted
 from eegjax.report.results import environment
 from eegjax.splits import Fold
 
 
-def write_outputs(
-    plan: Plan,
-    results: Sequence[Fitted],
-    notes: Sequence[Note],
-    folder: Path,
-    *,
-    task: dict[str, str] | None,
-    started: float,
-) -> None:
-    """Scores the results of `plan.members`, and writes the tables and last `results.json`.
-
-    Args:
-        task: The `dataset` and `target` for which to write a challenge's files, if the run tests on the official set.
-    """
+def write_outputs(plan: Plan, results: Sequence[Fitted], notes: Sequence[Note], folder: Path, started: float) -> None:
+    """Scores the results of `plan.members`, and writes the tables, a challenge's files, and last `results.json`."""
     trials, windowing, design = plan.study.trials, plan.study.windowing, plan.study.design
     by_name, labels = {fitted.name: fitted for fitted in results}, trials.table["label"].to_numpy()
-    vote, marks = plan.description["config"]["protocol"]["vote"], row_marks(plan.description)
+    vote, marks = plan.config.protocol.vote, row_marks(plan.description)
 
     def predictions_of(folds: Sequence[Fold], side: str) -> pd.DataFrame:
         each = (by_name[fold.name] for fold in folds)
@@ -50,7 +39,7 @@ def write_outputs(
     files.write_predictions(predictions.assign(**marks), folder / "predictions.csv")
     files.write_table(fold_table(trials, plan.folds, plan.labelled), folder / "folds.csv")
     files.write_table(design.to_stored()[1].assign(**content_columns(trials.table)), folder / "design.csv")
-    if histories := _histories(results):
+    if histories := list(_histories(results)):
         files.write_table(pd.concat(histories).assign(**marks), folder / "history.csv")
 
     levels = by_level(predictions, trials, vote=vote)
@@ -65,35 +54,25 @@ def write_outputs(
     elif len(validation := predictions_of(plan.folds, "validation")):
         files.write_predictions(validation, folder / "validation.csv")
         design = design.under(None, [(fold.train, fold.validation) for fold in plan.folds], labels)
-        scores["validation"] = score_levels(
-            by_level(validation, trials, vote=vote), design, trials, plan.folds, windowing
-        )
+        validated = by_level(validation, trials, vote=vote)
+        scores["validation"] = score_levels(validated, design, trials, plan.folds, windowing)
+    task = {"dataset": plan.config.data.dataset, "target": plan.config.data.target, "class_names": trials.class_names}
     summary = {
         "format_version": files.FORMAT_VERSION,
         **plan.description,
         **environment(),
         "notes": [dataclasses.asdict(note) for note in (*trials.notes, *notes)],
         **scores,
-        "submissions": write_submissions(levels["trial"], folder, **task, class_names=trials.class_names)
-        if task
-        else [],
+        "submissions": write_submissions(levels["trial"], folder, **task) if is_official_split(plan.config) else [],
         "folds": [{"fold": number, **fitted.record()} for number, fitted in enumerate(results, start=1)],
         "seconds": round(time.perf_counter() - started, 1),
     }
     files.write_json(summary, folder / "results.json")
 
 
-def _histories(results: Sequence[Fitted]) -> list[pd.DataFrame]:
-    return [
-        pd.DataFrame(
-            {
-                "fold": number,
-                "candidate": index,
-                "epoch": range(1, len(model.history["train_loss"]) + 1),
-                **model.history,
-            }
-        )
-        for number, fitted in enumerate(results, start=1)
-        for index, (_, model) in fitted.models.items()
-        if model.history
-    ]
+def _histories(results: Sequence[Fitted]) -> Iterator[pd.DataFrame]:
+    for number, fitted in enumerate(results, start=1):
+        for index, (_, model) in fitted.models.items():
+            if model.history:
+                epochs = range(1, len(model.history["train_loss"]) + 1)
+                yield pd.DataFrame({"fold": number, "candidate": index, "epoch": epochs, **model.history})

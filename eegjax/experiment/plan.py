@@ -38,7 +38,7 @@ PERMUTED = "permutation"
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A study, its folds, and the method that is to be fitted to each.
+    """A config's study, its folds, and the method that is to be fitted to each.
 
     Attributes:
         permutations: The folds of each repeat on permuted labels.
@@ -46,6 +46,7 @@ class Plan:
         description: The entries of `results.json` that say what is trained on what, with the config.
     """
 
+    config: ConfigDict
     study: Study
     folds: Sequence[Fold]
     permutations: Sequence[Sequence[Fold]]
@@ -56,16 +57,17 @@ class Plan:
     @property
     def members(self) -> list[Member]:
         """One for each fold, with those of permuted labels last."""
-        seed = self.description["config"]["seed"]
-        return [Member(fold, seed) for folds in (self.folds, *self.permutations) for fold in folds]
+        return [Member(fold, self.config.seed) for folds in (self.folds, *self.permutations) for fold in folds]
 
 
-def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bool = True) -> Plan:
+def make_plan(
+    config: ConfigDict, *, final: bool = False, given: Sequence[str] | None = None, first_release: bool = False
+) -> Plan:
     """Returns the plan of a resolved config. The `final` one has a single fold, of all labelled trials.
 
     Args:
-        forgive_exceptions: Whether folds treat a label as the person's although a few trials differ. Those of the
-            first release did not.
+        given: The keys that the user has given, if not all that differ from today's defaults are.
+        first_release: Whether to make its folds, for which a label was not the person's if even one trial differed.
     """
     method, trials, identification = method_of(config), open_labelled(config), config.data.target == "subject"
     # Preprocessing gives new keys, which change with the libraries' versions. A run's identity must not.
@@ -78,10 +80,9 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
             held_out = PROTOCOLS[config.protocol.name].holds_out
             by_people = held_out in ("person", None) and not identification
             settings = {"by_people": by_people, "fraction": validation_fraction(method, config), "seed": config.seed}
-            return design, [
-                training_fold(table, np.arange(len(table)), "final", held_out=held_out or "trial", **settings)
-            ]
-        strict = design.is_trait and design.exceptions and not forgive_exceptions
+            fold = training_fold(table, np.arange(len(table)), "final", held_out=held_out or "trial", **settings)
+            return design, [fold]
+        strict = design.is_trait and design.exceptions and first_release
         folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, method)
         return design_under(design, config.protocol.name, folds, table), folds
 
@@ -98,7 +99,7 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
     findings = study.audit.judge(all_folds, exposures)
 
     validated = any(len(fold.validation) for fold in folds)
-    notes += unused_notes(method, given_keys(config), validated=validated or not config.protocol.validation_fraction)
+    notes += unused_notes(method, config, given_keys(config) if given is None else given, validated=validated)
     notes += fold_notes(table, folds, has_epochs=chooses_epoch(method, config))
     notes += [] if final else design_notes(table, findings.design)
     study = dataclasses.replace(study, trials=trials.with_notes(*notes), design=findings.design)
@@ -116,7 +117,7 @@ def make_plan(config: ConfigDict, *, final: bool = False, forgive_exceptions: bo
         seen = dataclasses.replace(seen, complete=seen.complete and not findings.unverified)
         description["start"] = {"digest": start, "seen": seen.to_stored()}
     labelled = [exposure.labelled for exposure in exposures[: len(folds)]]
-    return Plan(study, folds, permutations, method, labelled, description)
+    return Plan(config, study, folds, permutations, method, labelled, description)
 
 
 def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method) -> list[Fold]:

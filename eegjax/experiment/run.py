@@ -16,7 +16,7 @@ from eegjax.data.seen import content_columns, trial_digests
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
-from eegjax.experiment.loading import downloads_of, is_official_split, refuse_ignored
+from eegjax.experiment.loading import downloads_of, refuse_ignored
 from eegjax.experiment.outputs import write_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
 from eegjax.experiment.workdir import claim_workdir, plan_in, plan_unless_outdated, require_no_conflict
@@ -46,7 +46,7 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
     started, config = time.perf_counter(), resolve(config)
     if (plan := plan_unless_outdated(config, workdir, overwrite=overwrite)) is None:
         return on_leader(lambda: load_results(workdir))
-    return _run(config, plan, workdir, overwrite=overwrite, started=started)
+    return _run(plan, workdir, overwrite=overwrite, started=started)
 
 
 def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> TrainedModel:
@@ -54,12 +54,12 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
 
     Where an epoch or a candidate has to be chosen, validation trials are held out as the protocol would.
     """
-    plan = plan_in(config := resolve(config), workdir, overwrite=overwrite, final=True)
+    plan = plan_in(resolve(config), workdir, overwrite=overwrite, final=True)
     require_weights(plan.description)
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
-        (fitted,), _, store = _train(plan, folder, config.cohort.checkpoint_seconds)
+        (fitted,), _, store = _train(plan, folder)
         table = plan.study.trials.table.assign(**content_columns(plan.study.trials.table))
-        seen = seen_in_run(plan.description, trial_digests(table, config.data.source), ["train"] * len(table))
+        seen = seen_in_run(plan.description, trial_digests(table, plan.study.source), ["train"] * len(table))
         model = model_of_folds(plan.description | {"seen": seen.to_stored()}, [fitted.record()], store.learned)
         on_leader(lambda: model.save(folder / FINAL_MODEL))
     return model
@@ -85,47 +85,40 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
         row_config, folder = copy.deepcopy(config), workdir / f"{dataset}_{target}"
         row_config.data.update(dataset=dataset, target=target, source=sources[dataset], sources=())
         row_config.protocol.name = TRACK_PROTOCOLS[track]
-        runs[dataset, target] = (
-            row_config,
-            (plan := plan_in(row_config, folder, overwrite=overwrite, in_track=True)),
-            folder,
-        )
+        runs[dataset, target] = plan_in(row_config, folder, overwrite=overwrite, in_track=True), folder
         if not overwrite:
-            require_no_conflict(folder, plan)
-    for row, arguments in runs.items():
+            require_no_conflict(*runs[dataset, target])
+    for row, (plan, folder) in runs.items():
         show(" ".join(row))
-        summaries[row] = _run(*arguments, overwrite=overwrite, started=time.perf_counter()).summary
+        summaries[row] = _run(plan, folder, overwrite=overwrite, started=time.perf_counter()).summary
     return summaries
 
 
-def _run(config: ConfigDict, plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
-    task = {"dataset": config.data.dataset, "target": config.data.target} if is_official_split(config) else None
+def _run(plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
         store = None
         if on_leader((folder / "results.json").exists):
             show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
             show(*caveats(plan.description))
         else:
-            fitted, notes, store = _train(plan, folder, config.cohort.checkpoint_seconds)
-            on_leader(lambda: write_outputs(plan, fitted, notes, folder, task=task, started=started))
+            fitted, notes, store = _train(plan, folder)
+            on_leader(lambda: write_outputs(plan, fitted, notes, folder, started))
         results = on_leader(lambda: load_results(folder))
         if marks := [mark for mark in ROW_MARKS if plan.description[mark] and not results.summary.get(mark)]:
-            show(
-                f"Warning: this release marks such a run as {' and '.join(marks)}, which its stored results do not say."
-            )
+            show(f"Warning: this release marks such a run as {' and '.join(marks)}, unlike its stored results.")
         if store or not on_leader((folder / "report.html").exists):
             report_run(results, plan.study, plan.folds, store or Store(folder / CHECKPOINTS))
         return results
 
 
-def _train(plan: Plan, folder: Path, every_seconds: float) -> tuple[list[Fitted], tuple[Note, ...], Store]:
+def _train(plan: Plan, folder: Path) -> tuple[list[Fitted], tuple[Note, ...], Store]:
     show(*caveats(plan.description))
     show_notes(plan.study.trials.notes)
     prefix = "".join(f"{mark}/" for mark in ROW_MARKS if plan.description[mark])
     events = EventFiles(folder / "tensorboard", prefix=prefix)
     store = Store(
         folder / CHECKPOINTS,
-        every_seconds=every_seconds,
+        every_seconds=plan.config.cohort.checkpoint_seconds,
         on_history=lambda member, history: None if member.startswith(PERMUTED) else events.extend(member, history),
     )
     if any(store.epochs_done(member) for _, cohort in plan.method.cohorts(plan.members) for member in cohort):

@@ -11,16 +11,17 @@ from ml_collections import ConfigDict
 
 from eegjax.challenges.submissions import SUBMISSION_FILES
 from eegjax.config import resolve
-from eegjax.config.defaults import is_of_first_release, with_stored_defaults
+from eegjax.config.defaults import given_keys, is_of_first_release, with_stored_defaults
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
-from eegjax.experiment.identity import describe_run, essential_keys, find_conflict
+from eegjax.experiment.identity import describe_run, essential_keys, find_conflict, is_of_older_reader
 from eegjax.experiment.loading import refuse_ignored
-from eegjax.experiment.outdated import outdated_message
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.files import FORMAT_VERSION, as_json, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
+from eegjax.readers.opening import listed_files
+from eegjax.splits.audit import AUDIT_VERSION, LeakError
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
 _RUN_FILE = "run.json"
@@ -78,35 +79,57 @@ def plan_in(
     for key, value in essential_keys(begun.to_dict()).items():
         if value != now.get(key):
             show(f"An earlier release began {workdir}, so {key} stays {value!r}. --overwrite would start anew.")
-    if stored and is_of_first_release(stored):  # It refused less, and had a stricter idea of a person's label.
+    if first_release := bool(stored) and is_of_first_release(stored):  # It refused less.
         begun.protocol.allow_confounded = True
-        return make_plan(begun, final=final, forgive_exceptions=False)
-    if not (in_track and config.data.target == "label"):
+    elif not (in_track and config.data.target == "label"):
         refuse_ignored(begun)
-    return make_plan(begun, final=final)
+    return make_plan(begun, final=final, given=given_keys(config), first_release=first_release)
 
 
 def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:
     """As `plan_in`, but warns and returns None for a finished run that this release reads otherwise or refuses."""
-    plan, refusal, folder = None, None, Path(workdir).expanduser()
     try:
-        plan = plan_in(config, workdir, overwrite=overwrite)
-    except UserError as error:
-        refusal = error
-
-    def warning() -> str | None:
-        if overwrite or not (stored := _stored_run(folder)) or not (folder / "results.json").exists():
-            return None
-        if essential_keys(stored["config"]) != essential_keys(with_stored_defaults(config, stored).to_dict()):
-            return None
-        return outdated_message(config, stored, folder / _RUN_FILE, plan or refusal)
-
-    if message := on_leader(warning):
-        show(f"Warning: {message}")
+        plan: Plan | UserError = plan_in(config, workdir, overwrite=overwrite)
+    except UserError as refusal:
+        plan = refusal
+    if not overwrite and (warning := on_leader(lambda: _why_outdated(Path(workdir).expanduser(), config, plan))):
+        show(f"Warning: {warning}")
         return None
-    if refusal:
-        raise refusal
+    if isinstance(plan, UserError):
+        raise plan
     return plan
+
+
+def _why_outdated(folder: Path, config: ConfigDict, now: Plan | UserError) -> str | None:
+    """`now` is the config's plan, or why it is refused."""
+    if not (stored := _stored_run(folder)) or not (folder / "results.json").exists():
+        return None
+    is_same = essential_keys(stored["config"]) == essential_keys(with_stored_defaults(config, stored).to_dict())
+    if not is_same or stored["config"]["data"]["source"] != str(config.data.source):
+        return None
+    if isinstance(now, LeakError) and stored.get("audit_version", 0) < AUDIT_VERSION:
+        return (
+            f"an earlier release finished {folder}, and the stored results below may be wrong, because this "
+            f"release finds a leak in it: {now}"
+        )
+    if not (is_of_older_reader(stored) and _is_newer_than_its_files(folder / _RUN_FILE, config.data)):
+        return None
+    if isinstance(now, Plan) and stored.get("data") == describe_run(now)["data"]:
+        return None
+    way_out = "--overwrite would train on them as they read now."
+    way_out = way_out if isinstance(now, Plan) else f"This release refuses them: {now}"
+    return (
+        f"the data of {folder} now read differently. An earlier release finished this run, and may have "
+        f"misread its files, so the stored results below may be wrong. {way_out}"
+    )
+
+
+def _is_newer_than_its_files(run_file: Path, data: ConfigDict) -> bool:
+    with contextlib.suppress(UserError, OSError):
+        files = map(Path.stat, listed_files(data.source, pattern=data.pattern, encoding=data.encoding or None))
+        # The time of the last change also tells a file that was moved into place.
+        return all(max(file.st_mtime_ns, file.st_ctime_ns) <= run_file.stat().st_mtime_ns for file in files)
+    return False
 
 
 def _stored_run(folder: Path) -> dict[str, Any]:
@@ -141,7 +164,7 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
                 for name in _OUTPUTS:
                     discard(folder / name)
             else:
-                require_no_conflict(folder, plan, run)
+                require_no_conflict(plan, folder, run)
         except filelock.Timeout:
             raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
         except OSError as error:
@@ -158,16 +181,12 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
         yield folder
 
 
-def require_no_conflict(folder: Path, plan: Plan, run: dict[str, Any] | None = None) -> None:
+def require_no_conflict(plan: Plan, folder: Path, run: dict[str, Any] | None = None) -> None:
     """Raises a `UserError` that shows the difference, if the folder holds another run."""
+    if (folder / _RUN_FILE).exists():
+        stored = read_json(folder / _RUN_FILE, newest=FORMAT_VERSION)
+        if conflict := find_conflict(stored, run or describe_run(plan), plan, folder):
+            raise UserError(f"{folder} holds {conflict}\nChoose another --workdir, or replace it with --overwrite.")
     # Names such as `figures` are common, and what we did not write is not ours to delete.
-    if not (folder / _RUN_FILE).exists() and (foreign := [name for name in _OUTPUTS if (folder / name).exists()]):
-        raise UserError(
-            f"{folder} holds {', '.join(foreign)} of an unknown run. Move them, or choose another --workdir."
-        )
-    if not (folder / _RUN_FILE).exists():
-        return
-    if conflict := find_conflict(
-        read_json(folder / _RUN_FILE, newest=FORMAT_VERSION), run or describe_run(plan), plan, folder
-    ):
-        raise UserError(f"{folder} holds {conflict}\nChoose another --workdir, or replace it with --overwrite.")
+    elif foreign := ", ".join(name for name in _OUTPUTS if (folder / name).exists()):
+        raise UserError(f"{folder} holds {foreign} of an unknown run. Move them, or choose another --workdir.")

@@ -5,6 +5,7 @@ batch norms need no change; to classify, their running statistics are replaced b
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -53,10 +54,8 @@ class Adapted(Wrapper):
         # Windows are dealt to the batches by their power, so the result does not depend on their order.
         order, count = np.argsort(x.var(2).sum(1), kind="stable"), -(-len(x) // BATCH)
         measure, network = compiled(_batch_statistics, jax.default_backend()), method.on_this_device()
-        batches = [order[first::count] for first in range(count)]
-        measured = [
-            measure(network, learned, x[np.resize(rows, BATCH)], np.arange(BATCH) < len(rows)) for rows in batches
-        ]
+        batches = (order[first::count] for first in range(count))
+        measured = [measure(network, learned, x[np.resize(rows, BATCH)], len(rows)) for rows in batches]
         statistics = jax.tree.map(lambda *values: np.mean(values, axis=0), *measured)
         return learned | {"variables": learned["variables"] | {"batch_stats": statistics}}
 
@@ -73,7 +72,8 @@ def can_adapt(module: Any) -> bool:
     return issubclass(module if isinstance(module, type) else type(module), EEGModel) and hasattr(module, "adapt")
 
 
-def _batch_statistics(network: Network, learned: Learned, x: EEG, valid: Array) -> calling.Variables:
+def _batch_statistics(network: Network, learned: Learned, x: EEG, count: Array) -> calling.Variables:
+    valid = count > np.arange(BATCH)
     with jax.default_matmul_precision(network.precision):
         return calling.batch_statistics(network.module, learned["variables"], network.scale(learned, x), valid)
 
@@ -93,12 +93,10 @@ def _classify_by_session(network: Network, learned: Learned, feed: Feed, member:
     """Returns the logits of the `validation` or `test` windows. Test trials are read only for the second."""
     trials, windowing, windows = feed.trials, feed.windowing, feed.windows(member, side)
     readable = np.arange(len(trials)) if side == "test" else np.sort(member.fold.labelled)
+    read = functools.partial(read_windows, trials, length=windowing.length)
     logits = np.zeros((len(windows), network.num_classes), np.float32)
     for session in np.unique(of_window := feed.sessions[windows.rows]):
-        reference = windowing.cut(trials, readable[feed.sessions[readable] == session])
-        x, reference_x = (
-            read_windows(trials, chosen, windowing.length)
-            for chosen in (windows.select(of_window == session), reference)
-        )
-        logits[of_window == session] = Adapted(network).predict(learned, x, reference_x)
+        whole = windowing.cut(trials, readable[feed.sessions[readable] == session])
+        x, reference = read(windows.select(of_window == session)), read(whole)
+        logits[of_window == session] = Adapted(network).predict(learned, x, reference)
     return logits

@@ -29,10 +29,10 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
     module = settings.get("module") or module_class(name)
     if module is None:
         kind = METHODS[name]
+    elif getattr(module, "has_epochs", True):
+        kind = Network
     else:
-        kind = (
-            Network if getattr(module, "has_epochs", True) else Experts if getattr(module, "is_stacked", 0) else Linear
-        )
+        kind = Experts if getattr(module, "is_stacked", False) else Linear
     fields = {field.name for field in dataclasses.fields(kind)}
     method = kind(name=name, options=options, **{key: value for key, value in settings.items() if key in fields})
     return Adapted(method) if can_adapt(module) and options.get("adapt", module.adapt) else method

@@ -117,9 +117,8 @@ class Fitted:
             | {"diverged_epoch": model.diverged_epoch or None, "kernel": False, **model.details}
             for index, (weight, model) in self.models.items()
         ]
-        return {"name": self.name, "scored": self.usable, "models": models} | (
-            {} if self.parts is None else self.details
-        )
+        details = {} if self.parts is None else self.details
+        return {"name": self.name, "scored": self.usable, "models": models, **details}
 
     def all_notes(self) -> list[Note]:
         """Returns its notes, with one that names it if it diverged or did not converge."""
@@ -154,9 +153,9 @@ class Method(abc.ABC):
     def fit(self, study: Study, members: Sequence[Member], store: "Store") -> Iterator[Fitted]:
         """Yields the members in any order, but may skip those that the store holds. Call it through `store.fit`."""
 
-    @abc.abstractmethod
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         """Returns the logits of windows. A method that adapts does so to `reference`, windows of their session."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `predict`, unless it leaves `Fitted.learned` empty.")
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
         """Returns all that `fit` reads for a fold, besides each test window to classify it. The audit checks that."""

@@ -58,10 +58,8 @@ class ModuleMethod(Method):
             raise UserError(
                 f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
             )
-        sizes: dict[str, Any] = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
-        module = self.module or build_network(
-            self.name, window_shape=self.shape_in(study), options=self.options, **sizes
-        )
+        sizes: dict[str, Any] = {"num_classes": len(study.trials.class_names), "window_shape": self.shape_in(study)}
+        module = self.module or build_network(self.name, sfreq=study.trials.sfreq, options=self.options, **sizes)
         return dataclasses.replace(self, module=module), []
 
     def shape_in(self, study: Study) -> tuple[int, int]:

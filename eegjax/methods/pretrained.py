@@ -52,8 +52,8 @@ def _other_people(study: Study, fold: Fold) -> Fold:
     """Returns a fold that trains on everyone who is in no part of this one, but not on a stimulus that it holds out."""
     if not len(fold.test):
         raise UserError(
-            "A final model learns from everybody at once, so train.pretrain_epochs does not apply. Set it to 0, and "
-            "give another work directory."
+            "A final model learns from everybody at once, so train.pretrain_epochs does not apply. Set it to 0. "
+            "If the model has a work directory, give it another."
         )
     people, held_out = study.design.groups["person"], study.audit.held_out
     taken = np.isin(people, people[fold.rows]) | np.isin(held_out, held_out[fold.test])

@@ -11,7 +11,7 @@ import scipy.special
 from eegjax.data.exposure import Exposure
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.methods.method import Fitted, Learned, Logits, Member, Method, Study
+from eegjax.methods.method import Fitted, Logits, Member, Method, Study
 from eegjax.methods.selection import Criterion
 from eegjax.methods.store import Store
 from eegjax.splits import Fold
@@ -112,9 +112,6 @@ class Search(Method):
                 ]
                 details = {"chosen": entries[best]["settings"], "candidates": entries}
             yield dataclasses.replace(averages[best], details=details, notes=notes)
-
-    def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
-        raise NotImplementedError("A search keeps no weights. A saved model holds its parts, and predicts with those.")
 
     @property
     def _methods(self) -> list[Method]:

@@ -80,7 +80,7 @@ class Store:
         """
         names = [member.name for member in members if self.epochs_done(member) == _FINISHED]
         results = {
-            name: Fitted(name, **fields) for name, fields in zip(names, self._load(names, _fields_of), strict=True)
+            name: Fitted(name, **saved) for name, saved in zip(names, self._load(names, _fields_of), strict=True)
         }
         for fitted in method.fit(study, members, self) if len(results) < len(members) else ():
             results[fitted.name] = dataclasses.replace(fitted, learned={}) if self._saves else fitted

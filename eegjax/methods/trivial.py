@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from eegjax.evaluation.baselines import guess_probabilities
-from eegjax.methods.method import Fitted, Learned, Logits, Member, Method, Study
+from eegjax.methods.method import Fitted, Member, Method, Study
 from eegjax.methods.store import Store
 
 _NEVER = np.float32(-30)  # A finite logit, so that logits can be averaged.
@@ -26,6 +26,3 @@ class Trivial(Method):
             generator, sides = np.random.default_rng(member.key_data), (member.fold.validation, member.fold.test)
             validation, test = (generator.multinomial(1, shares, counts[rows].sum()) for rows in sides)
             yield Fitted(member.name, np.where(validation, 0, _NEVER), np.where(test, 0, _NEVER))
-
-    def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
-        raise NotImplementedError("A trivial model is never saved.")

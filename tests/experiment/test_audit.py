@@ -27,10 +27,8 @@ MOST_NETWORK_FOLDS = 16
 def write_study(folder, rows, responses=None):
     """Each row has a subject, session, stimulus and label. The signal is noise, at the trial's or the clip's levels."""
     folder.mkdir()
-    generator, table = (
-        np.random.default_rng(len(rows)),
-        pd.DataFrame(rows, columns=["subject", "session", "stimulus", "label"]),
-    )
+    generator = np.random.default_rng(len(rows))
+    table = pd.DataFrame(rows, columns=["subject", "session", "stimulus", "label"])
     table = table.assign(file=[f"{row}.npy" for row in table.index], sfreq=128)
     for file, stimulus in zip(table["file"], table["stimulus"], strict=True):
         levels = responses[stimulus] if responses else np.exp(generator.normal(0, 0.3, CHANNELS))
@@ -105,9 +103,8 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
     study, protocol, studies, monkeypatch
 ):
     generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
-    monkeypatch.setattr(
-        "eegjax.experiment.plan.open_labelled", lambda _: trials
-    )  # Reading them again would take longest.
+    # Reading them again would take longest.
+    monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)
     for balance, scaling, adapt, pretrain, start in itertools.product((False, True), SCALINGS, *[(False, True)] * 3):
         keys = scaling | {"protocol.balance": balance, "model.adapt": adapt} | (NETWORK if pretrain or start else {})
         keys |= {"train.pretrain_epochs": 2 * pretrain, "model.start": start_for(studies, scaling) if start else ""}

@@ -40,7 +40,7 @@ def test_a_shipped_config_has_no_given_key(name):
 )
 def test_settings_that_a_method_cannot_use_are_named(name, flags, unused):
     config = resolve(config_from_flags(name, [f"--config.{flag}" for flag in flags]))
-    notes = unused_notes(method_of(config), defaults.given_keys(config), validated=False)
+    notes = unused_notes(method_of(config), config, defaults.given_keys(config), validated=False)
     assert [note.message.partition(": ")[2] for note in notes] == ([f"{unused}."] if unused else [])
 
 
@@ -63,16 +63,18 @@ def test_a_run_keeps_its_settings_when_any_default_changes(write_recordings, tmp
     workdir = default_workdir("folder_loso", resolve(config))
     finished = eegjax.train_and_evaluate(config, workdir).predictions
 
-    # A later release ships two other defaults. The command still gives one of these keys.
-    later = {name: base | {"data.h_freq": 30.0, "data.sfreq": 200.0} for name, base in defaults._shipped_now().items()}
+    # A later release ships three other defaults. The command still gives one of these keys.
+    changes = {"data.h_freq": 30.0, "data.sfreq": 200.0, "train.weight_decay": 0.5}
+    later = {name: base | changes for name, base in defaults._shipped_now().items()}
     monkeypatch.setattr(defaults, "_shipped_now", lambda: later)
-    config.data.h_freq = 30.0
+    config.data.h_freq, config.train.weight_decay = 30.0, 0.5
     assert default_workdir("folder_loso", resolve(config)) == workdir
     for _ in range(2):  # Resuming must not turn the old default into a given value.
         (workdir / "results.json").unlink()
         results = eegjax.train_and_evaluate(config, workdir)
         pd.testing.assert_frame_equal(results.predictions, finished)
         assert results.summary["config"]["data"]["h_freq"] == 45
+        assert not any("cannot use" in note["message"] for note in results.summary["notes"])
         assert "data.h_freq stays 45.0" in " ".join(capsys.readouterr().err.split())
 
     for key, value in {"h_freq": 20.0, "sfreq": 200.0}.items():  # Given now, and given then.

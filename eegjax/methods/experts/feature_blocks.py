@@ -20,13 +20,8 @@ class FeatureBlock:
     """
 
     def __init__(self, trials: Trials, counts: np.ndarray, rows: Rows, columns: slice, strata: Groups | None) -> None:
-        self._readers, self._counts, self._rows, self._columns, self._strata = (
-            trials.readers,
-            counts,
-            rows,
-            columns,
-            strata,
-        )
+        self._readers, self._counts, self._strata = trials.readers, counts, strata
+        self._rows, self._columns = rows, columns
         self._offset = functools.cache(self._mean_of_stratum)
         self.x = np.empty((counts[rows].sum(), columns.stop - columns.start), np.float32)
         self._loaded = dict(zip(rows.tolist(), np.split(self.x, np.cumsum(counts[rows])[:-1]), strict=True))
@@ -54,9 +49,8 @@ class FeatureBlock:
         strata = np.zeros(len(self._counts), int) if self._strata is None else self._strata
         means = {stratum: self.mean(train[strata[train] == stratum]).astype("f") for stratum in np.unique(strata[rows])}
         read = (self._loaded[row] if row in self._loaded else self._read(row) for row in rows.tolist())
-        return np.concatenate(
-            [self.x[:0], *(x - means[stratum] for x, stratum in zip(read, strata[rows], strict=True))]
-        )
+        centred = (x - means[stratum] for x, stratum in zip(read, strata[rows], strict=True))
+        return np.concatenate([self.x[:0], *centred])
 
     def _read(self, row: int) -> Vectors:
         x = self._stored(row)

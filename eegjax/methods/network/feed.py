@@ -79,10 +79,8 @@ class Feed:
         steps = {member.name: self.count_steps(member, "train") for member in self.members}
         self.members = [member for _, run in same_rows for member in sorted(run, key=lambda member: steps[member.name])]
         self.steps = {"train": max(steps.values())}
-        self.steps |= {
-            side: max(1, *(self.count_steps(member, side) for member in self.members))
-            for side in ("validation", "test")
-        }
+        for side in ("validation", "test"):
+            self.steps[side] = max(1, *(self.count_steps(member, side) for member in self.members))
         self.chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
         if self.chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
             held_out = _bucket(max(self.steps["validation"], self.steps["test"]), _LEAST_STEPS)

@@ -36,9 +36,8 @@ class Signal:
             take = functools.partial(jax.lax.dynamic_slice_in_dim, self.samples, slice_size=length)
             return jax.vmap(take)(starts).swapaxes(1, 2)
         count = -(-(length if self.aligned else length + BLOCK - 1) // BLOCK)
-        x = jnp.concatenate(
-            [self.samples.at[starts // BLOCK + block].get(mode="clip") for block in range(count)], axis=2
-        )
+        blocks = [self.samples.at[starts // BLOCK + block].get(mode="clip") for block in range(count)]
+        x = jnp.concatenate(blocks, axis=2)
         # Each window then moves left by its own offset, one binary digit at a time.
         for digit in () if self.aligned else 2 ** np.arange(BLOCK.bit_length() - 1)[::-1]:
             kept = length + digit - 1

@@ -1,8 +1,6 @@
 """Estimating a cohort's time from a few of its own steps."""
 
-import time
-from collections.abc import Callable
-from typing import Any
+import timeit
 
 import jax
 import numpy as np
@@ -22,19 +20,14 @@ def estimate_seconds(network: Network, feed: Feed) -> float:
     state, (signal, batches) = init(constants), next(feed.training(1))
     steps = min(_MEASURED_STEPS, batches.starts.shape[1], feed.count_steps(waves[0][0], "train"))
     batches, first = batches._replace(used=layout.stack([np.int32(steps)])), layout.stack([np.int32(1)])
+    learned = {"variables": state.variables, **constants.scaling}
     runs = {
-        "train": lambda: epoch(signal, constants, state, batches, first),
-        "validation": lambda: predict(signal, {"variables": state.variables, **constants.scaling}, batches),
+        "train": lambda: jax.block_until_ready(epoch(signal, constants, state, batches, first)),
+        "validation": lambda: jax.block_until_ready(predict(signal, learned, batches)),
     }
     total = 0.0
     for side, run in runs.items():
-        cold, warm = _seconds(run), min(_seconds(run), _seconds(run))
+        cold, *warm = timeit.repeat(run, repeat=3, number=1)
         needed = network.epochs * sum(max(feed.count_steps(member, side) for member in wave) for wave in waves)
-        total += cold + needed * warm / steps
+        total += cold + needed * min(warm) / steps
     return total
-
-
-def _seconds(run: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - started

@@ -37,6 +37,7 @@ from eegjax.splits import Fold
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
 
 History = dict[str, Any]
+Chunks = list[Array]  # Logits, as `Feed.run` gives them.
 
 _CURVES = ("train_loss", "validation_loss", "validation_score")
 _FLAT = 1e-5  # In standard deviations of the trial. Below this, a crop holds only rounding.
@@ -132,9 +133,8 @@ class Network(ModuleMethod):
             require_choice(f"layer of model {self.name!r}:", layer, layers)
         augmentation = dataclasses.replace(self.augmentation, sfreq=study.trials.sfreq)
         # Features have no time to shift, and their rows are no channels.
-        if network.extractors and augmentation != (
-            usable := Augmentation(mixup=augmentation.mixup, sfreq=augmentation.sfreq)
-        ):
+        usable = Augmentation(mixup=augmentation.mixup, sfreq=augmentation.sfreq)
+        if network.extractors and augmentation != usable:
             message = f"Model {self.name!r} learns from features, so of the keys under augment only mixup applies."
             augmentation, notes = usable, [*notes, Note("warning", message)]
         return dataclasses.replace(network, augmentation=augmentation), notes
@@ -302,14 +302,8 @@ class Network(ModuleMethod):
             return calling.infer(self.module, learned["variables"], x, mask=mask)
 
     def validate(
-        self,
-        constants: Any,
-        state: State,
-        history: History,
-        best_logits: list[Array],
-        logits: list[Array],
-        number: Array,
-    ) -> tuple[State, History, list[Array]]:
+        self, constants: Any, state: State, history: History, best_logits: Chunks, logits: Chunks, number: Array
+    ) -> tuple[State, History, Chunks]:
         """Returns the state, the history and the best epoch's validation logits, after an epoch with these logits.
 
         A lower loss breaks a tie of the scores. Without validation windows, the latest epoch counts as the best.
@@ -320,9 +314,8 @@ class Network(ModuleMethod):
         finite = jnp.isfinite(state.loss_sum) & (unvalidated | jnp.isfinite(loss))
         finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.variables)]).all()
         better = finite & (unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss))
-        best, logits = optax.tree.where(
-            better, (Best(state.variables, score, loss, number), logits), (best, best_logits)
-        )
+        latest = Best(state.variables, score, loss, number), logits
+        best, logits = optax.tree.where(better, latest, (best, best_logits))
         values = jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score
         history = {name: history[name].at[number - 1].set(value) for name, value in zip(_CURVES, values, strict=True)}
         return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), history, logits
