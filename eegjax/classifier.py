@@ -107,9 +107,8 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         values |= {"train.cosine_half_period": self.epochs, "train.min_epoch_steps": MIN_EPOCH_STEPS}
         config, defaults = config_with(values | {"train.select_by": "balanced_accuracy"}), EEGClassifier()
         given = [key for name, key in _KEYS.items() if config[key] != getattr(defaults, name)]
-        return fit_arrays(
-            config, given, as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq), y, training_sets, groups
-        )
+        windows = as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq)
+        return fit_arrays(config, given, windows, y, training_sets, groups)
 
 
 def cross_validate(

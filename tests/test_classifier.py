@@ -57,7 +57,7 @@ def received(monkeypatch):
         calls.append(None if groups is None else groups.tolist())
         return [mock.Mock(predict_proba=lambda windows: np.ones((len(windows), 2)))]
 
-    monkeypatch.setattr("eegjax.classifier.fit_windows", fit_windows)
+    monkeypatch.setattr("eegjax.experiment.arrays.fit_windows", fit_windows)
     return calls
 
 

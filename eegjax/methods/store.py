@@ -71,29 +71,27 @@ class Store:
 
     def unfinished(self, members: Sequence[Member]) -> list[Member]:
         """Returns those that are still to be fitted."""
-        return [member for member in members if self.epochs_done(member) != _FINISHED]
+        return [member for member in members if not self._has_finished(member.name)]
 
     def fit(self, method: Method, study: Study, members: Sequence[Member]) -> list[Fitted]:
         """Returns the members in their order, each read back or else fitted and saved.
 
         What they learned stays in the checkpoints, if there are any, as hundreds of models would fill the memory.
         """
-        names = [member.name for member in members if self.epochs_done(member) == _FINISHED]
-        results = {
-            name: Fitted(name, **saved) for name, saved in zip(names, self._load(names, _fields_of), strict=True)
-        }
+        names = [member.name for member in members if self._has_finished(member.name)]
+        stored = zip(names, self._load(names, _fields_of), strict=True)
+        results = {name: Fitted(name, **fields) for name, fields in stored}
         for fitted in method.fit(study, members, self) if len(results) < len(members) else ():
             results[fitted.name] = dataclasses.replace(fitted, learned={}) if self._saves else fitted
-            if fitted.learned:  # A member that learns nothing is quicker to fit again than to save.
-                self._unsaved[fitted.name] = fitted
-                if self.is_due():
-                    self.flush()
-        self.flush()
+            self.keep([fitted])
+        self.keep([], now=True)
         return [results[member.name] for member in members]
 
-    def flush(self) -> None:
-        """Saves the finished members now, instead of when the next checkpoint is due."""
-        if self._saves and self._unsaved:
+    def keep(self, finished: Sequence[Fitted], *, now: bool = False) -> None:
+        """Takes finished members, and saves all that it holds in one checkpoint: `now`, or when one is due."""
+        # A member that learns nothing is quicker to fit again than to save.
+        self._unsaved |= {new.name: new for new in finished if new.learned and not self._has_finished(new.name)}
+        if self._saves and self._unsaved and (now or self.is_due()):
             self._save(list(self._unsaved), list(map(_as_tree, self._unsaved.values())), _FINISHED)
             self._unsaved = {}
 
@@ -101,7 +99,7 @@ class Store:
         """Returns what these finished members have learned."""
         if not self._saves:
             return [self._unsaved[name].learned for name in names]
-        if lost := [name for name in names if name not in self._places or self._places[name].epochs_done != _FINISHED]:
+        if lost := [name for name in names if not self._has_finished(name)]:
             raise UserError(f"{self._folder} has no finished model of {lost[0]}. Train again with --overwrite.")
         return self._load(names, lambda tree: tree.get("fitted", {}))
 
@@ -124,6 +122,9 @@ class Store:
             for slot in range(len(members))
         ]
         self._save([member.name for member in members], trees, epochs_done)
+
+    def _has_finished(self, name: str) -> bool:
+        return name in self._places and self._places[name].epochs_done == _FINISHED
 
     def _save(self, names: list[str], trees: list[dict[str, Any]], epochs_done: int) -> None:
         name = f"{'finished' if epochs_done == _FINISHED else f'epoch-{epochs_done}'}-{digest(names)}"

@@ -156,7 +156,7 @@ def test_a_first_release_run_of_amigos_keeps_its_long_clips(amigos, tmp_path, mo
     assert main([*command, "--config.data.variant="]) == 0
     (workdir,) = tmp_path.glob("runs/*")
     stored = json.loads((workdir / "run.json").read_text())
-    del stored["folds"], stored["computation"], stored["config"]["protocol"]["balance"]
+    del stored["folds"], stored["computation"], stored["defaults"], stored["config"]["protocol"]["balance"]
     (workdir / "run.json").write_text(json.dumps(stored))
     (workdir / "results.json").unlink()
     assert main(command) == 0

@@ -176,4 +176,5 @@ def test_pretraining_leaves_out_the_held_out_stimulus_and_names_the_confound_oth
     assert not plan_of(config).study.design.confound
     assert plan_of(config, train__pretrain_epochs=1).study.design.confound == "stimulus"
     plan = plan_of(config, train__pretrain_epochs=1, protocol__name="cross_stimulus")
-    assert (plan.folds[0].test.tolist(), plan.labelled[0].tolist()) == ([0], [1, 2, 3, 5, 6, 7, 9, 10, 11])
+    others = np.setdiff1d(plan.labelled[0], plan.folds[0].labelled)
+    assert (plan.folds[0].test.tolist(), others.tolist()) == ([0], [5, 6, 7, 9, 10, 11])

@@ -229,12 +229,14 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
     assert main([*command, *(f"--config.{own}" for own in then)]) == 0
     workdir = tmp_path / "runs/folder_loto-6aa8c1a8"  # As that release named it.
     stored = json.loads((workdir / "run.json").read_text())
-    del stored["folds"], stored["computation"], stored["config"]["protocol"]["balance"]
+    del stored["folds"], stored["computation"], stored["defaults"], stored["config"]["protocol"]["balance"]
+    del stored["config"]["train"]["min_epoch_steps"]  # That release had no such key.
     (workdir / "run.json").write_text(json.dumps(stored))
     (workdir / "results.json").unlink()
     assert main(command) == 0
     said = capsys.readouterr().err
-    assert all(own.replace("=", " stays ") in said.replace("'", "") for own in then)
+    for setting in then:
+        assert setting.replace("=", " stays ") in said.replace("'", "")
     assert eegjax.load_results(workdir).summary["statistics"]["balanced_accuracy"] == 0
     shutil.rmtree(workdir)
     assert main(command) == 0

@@ -55,8 +55,8 @@ def train_wave(
     return list(map(_as_fitted, members, *sides, layout.unstack(results, len(members))))
 
 
-def fit_in_waves(network: "Network", feed: Feed, store: Store) -> Iterator[Fitted]:
-    """Yields the feed's unfinished members. If memory runs out, it goes on with fewer at once."""
+def fit_in_waves(network: "Network", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
+    """Yields the feed's unfinished members, wave by wave. If memory runs out, it goes on with fewer at once."""
     waiting, total = {member.name for member in store.unfinished(feed.members)}, len(feed.members)
     notes: list[Note] = []
     with progress_bar(f"Training {total} x {network.name}", at_once=True) as progress:
@@ -74,10 +74,8 @@ def fit_in_waves(network: "Network", feed: Feed, store: Store) -> Iterator[Fitte
                 feed, note = narrower_after(error, feed)
                 notes.append(note)
                 continue
-            yield from (dataclasses.replace(first, notes=notes), *others)
+            yield [dataclasses.replace(first, notes=notes), *others]
             waiting, notes = waiting - {member.name for member in wave}, []
-            if network.epochs > 1:  # A single epoch can take less time than saving it.
-                store.flush()
 
 
 def wave_constants(network: "Network", feed: Feed, members: Sequence[Member]) -> "Constants":

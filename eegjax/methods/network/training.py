@@ -141,8 +141,10 @@ class Network(ModuleMethod):
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         network, feed = self.on_devices(study, members)
-        for fitted in fit_in_waves(network, feed, store):
-            yield dataclasses.replace(fitted, details={"kernel": forms.runs_kernel(network.module)})
+        for wave in fit_in_waves(network, feed, store):
+            wave = [dataclasses.replace(new, details={"kernel": forms.runs_kernel(network.module)}) for new in wave]
+            store.keep(wave, now=self.epochs > 1)  # A single epoch can take less time than saving it.
+            yield from wave
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         network, x = self.with_inputs(x)
