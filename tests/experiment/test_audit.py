@@ -17,11 +17,13 @@ from eegjax.methods.store import Store
 from eegjax.splits.audit import Audit, Findings, LeakError
 from eegjax.trained.storage import read_archive, write_archive
 
-CHANNELS, SAMPLES = 8, 256
+CHANNELS, SAMPLES = 16, 256  # With fewer channels, a small network cannot learn 24 clips by heart.
 NETWORK = {"model.name": "shallowconvnet", "model.options": {"filters": 8}, "train.epochs": 2, "train.batch_size": 16}
 NETWORK |= {"train.min_epoch_steps": 4, "train.learning_rate": 0.03, "train.balance_classes": True}
+NETWORK |= {"model.dropout_rate": 0.0}
 SCALINGS = [{}, {"data.scaling": "subject"}, {"data.align": True}]
-MOST_NETWORK_FOLDS = 16
+# So gentle that a fold keeps what its earlier weights know, and a leak in them shows in the score.
+FINE_TUNING = NETWORK | {"train.epochs": 1, "train.learning_rate": 0.003}
 
 
 def write_study(folder, rows, responses=None):
@@ -50,7 +52,7 @@ def studies(tmp_path_factory):
     """The manifests by name, and as `start` a network of other people who saw the clips of the study `clips`."""
     folder, generator = tmp_path_factory.mktemp("studies"), np.random.default_rng(0)
     # Each clip changes the channels' levels in a way of its own. Its class is made up.
-    responses = {f"clip {number}": np.exp(generator.normal(0, 0.5, CHANNELS)) for number in range(24)}
+    responses = {f"clip {number}": np.exp(generator.normal(0, 1, CHANNELS)) for number in range(24)}
     classes = dict(zip(responses, generator.permutation(np.arange(24) % 2), strict=True))
 
     def viewings(people):
@@ -62,7 +64,7 @@ def studies(tmp_path_factory):
         for person, session in sessions
         for label in generator.permutation([0, 0, 1, 1])
     ]
-    diagnosis = [(f"d{person}", 1, "", person % 2) for person in range(16) for _ in range(2)]
+    diagnosis = [(f"d{person}", 1, "", person % 2) for person in range(24) for _ in range(2)]
     found = {
         "noise": write_study(folder / "noise", noise),
         "diagnosis": write_study(folder / "diagnosis", diagnosis),
@@ -105,9 +107,13 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
     generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
     # Reading them again would take longest.
     monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)
+    # The large study would take minutes, so its networks pretrain less and run on a sample of the folds.
+    pretraining, network_folds = (2, 16) if study == "noise" else (8, None)
     for balance, scaling, adapt, pretrain, start in itertools.product((False, True), SCALINGS, *[(False, True)] * 3):
-        keys = scaling | {"protocol.balance": balance, "model.adapt": adapt} | (NETWORK if pretrain or start else {})
-        keys |= {"train.pretrain_epochs": 2 * pretrain, "model.start": start_for(studies, scaling) if start else ""}
+        keys = scaling | {"protocol.balance": balance, "model.adapt": adapt}
+        keys |= FINE_TUNING if pretrain or start else {}
+        keys["train.pretrain_epochs"] = pretraining if pretrain else 0
+        keys["model.start"] = start_for(studies, scaling) if start else ""
         try:
             plan = make_plan(config_of(studies[study], protocol, **keys))
         except UserError as error:
@@ -116,9 +122,10 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
         # A transductive run may claim an effect, so that mark excuses nothing.
         if plan.study.design.confound or plan.description["unverified"]:
             continue
-        members = plan.members[:: -(-len(plan.folds) // MOST_NETWORK_FOLDS) if pretrain or start else 1]
+        chosen = generator.permutation(len(plan.folds))[: network_folds if pretrain or start else None]
+        members = [plan.members[index] for index in sorted(chosen)]
         results, accuracy, units = score_of(plan, members)
-        assert abs(accuracy - 0.5) < 3 * 0.5 / np.sqrt(units), keys
+        assert abs(accuracy - 0.5) < 3 * 0.5 / np.sqrt(units) < 0.4, keys
         index = generator.integers(len(members))
         changed = with_other_test_labels(plan.study, members[index].fold)
         (again,) = Store().fit(plan.method, changed, members[index : index + 1])
