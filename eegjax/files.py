@@ -85,7 +85,7 @@ def write_predictions(predictions: pd.DataFrame, path: Path) -> None:
     write_table(predictions.assign(label=labels.mask(labels == UNLABELLED)), path)
 
 
-def read_own_table(path: Path) -> pd.DataFrame:
+def read_stored_table(path: Path) -> pd.DataFrame:
     """Returns a table that `write_table` wrote, with ids as text."""
     try:
         table = pd.read_csv(

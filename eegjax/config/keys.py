@@ -116,7 +116,7 @@ def own_data_config() -> ConfigDict:
     """Returns the defaults for a user's own recordings, as chosen on the tasks of benchmarks/suite.py."""
     config = default_config()
     config.model.name = "experts"
-    # The rest applies if a network is named instead. A few people or trials choose an epoch badly, so none is chosen.
+    # The rest is for networks. They keep the last epoch: a small validation set is noisy, and costs training data.
     config.protocol.validation_fraction = config.train.select_by = None
     config.train.update(epochs=30, batch_size=32, learning_rate=3e-3, min_epoch_steps=MIN_EPOCH_STEPS)
     config.train.cosine_half_period = config.train.get_oneway_ref("epochs")

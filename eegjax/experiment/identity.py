@@ -12,7 +12,7 @@ from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import first_few
 from eegjax.evaluation.predictions import fold_table
 from eegjax.experiment.plan import Plan
-from eegjax.files import FORMAT_VERSION, as_json, read_own_table
+from eegjax.files import FORMAT_VERSION, as_json, read_stored_table
 from eegjax.methods.module_method import ModuleMethod
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
 from eegjax.models.registry import is_shipped
@@ -101,7 +101,7 @@ def _tested_otherwise(plan: Plan, folder: Path) -> bool:
     """Without a digest of its folds, a finished run still has their table."""
     if not (folder / "folds.csv").exists():
         return False
-    tables = (read_own_table(folder / "folds.csv"), fold_table(plan.study.trials, plan.folds, plan.labelled))
+    tables = (read_stored_table(folder / "folds.csv"), fold_table(plan.study.trials, plan.folds, plan.labelled))
     there, here = (table.query("side == 'test'")[["fold", *ID_COLUMNS]].to_numpy().tolist() for table in tables)
     return there != here
 

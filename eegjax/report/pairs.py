@@ -8,7 +8,7 @@ from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
 from eegjax.evaluation.comparison import compare_pairs
 from eegjax.evaluation.statistics import Evidence
-from eegjax.files import read_own_table
+from eegjax.files import read_stored_table
 from eegjax.report.results import Results
 from eegjax.splits import PROTOCOLS, Design
 
@@ -36,9 +36,9 @@ def compare(runs: Sequence[Results]) -> pd.DataFrame:
 def _design(runs: Sequence[Results]) -> Design:
     for run in runs:
         if "design" in run.summary:
-            return Design.from_stored(run.summary["design"], read_own_table(run.workdir / "design.csv"))
+            return Design.from_stored(run.summary["design"], read_stored_table(run.workdir / "design.csv"))
     # The first release stored no design, so it is rebuilt from the folds and the test trials' labels.
-    config, sides = runs[0].summary["config"], read_own_table(runs[0].workdir / "folds.csv")
+    config, sides = runs[0].summary["config"], read_stored_table(runs[0].workdir / "folds.csv")
     labels = runs[0].predictions[[*ID_COLUMNS, "label"]].drop_duplicates()
     table = sides[ID_COLUMNS].drop_duplicates().merge(labels, how="left").fillna(UNLABELLED).astype({"label": int})
     design = Design.of(table, identification=config["data"]["target"] == "subject")
@@ -66,7 +66,7 @@ def _require_comparable(first: Results, second: Results) -> None:
 
 def _sides(run: Results) -> set[str]:
     # Which of its other trials a run validates on is part of its method.
-    table = read_own_table(run.workdir / "folds.csv").replace({"side": {"validation": "train"}})
+    table = read_stored_table(run.workdir / "folds.csv").replace({"side": {"validation": "train"}})
     table = table[table["side"] != "pretraining"]
     return {
         "{}/subject {}/session {}/trial {} as {} of fold {}".format(*row)

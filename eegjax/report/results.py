@@ -14,7 +14,7 @@ from eegjax import __version__
 from eegjax.errors import UserError
 from eegjax.evaluation.scores import SCORES
 from eegjax.evaluation.verdict import caveats, verdict
-from eegjax.files import read_own_table, read_summary
+from eegjax.files import read_stored_table, read_summary
 from eegjax.report.summary import summary_text
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorflow-datasets")
@@ -74,7 +74,7 @@ class Results:
 def load_results(workdir: str | Path) -> Results:
     """Returns the results of the finished run in a work directory."""
     folder = Path(workdir).expanduser()
-    return Results(read_summary(folder), read_own_table(folder / "predictions.csv"), folder)
+    return Results(read_summary(folder), read_stored_table(folder / "predictions.csv"), folder)
 
 
 def environment() -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 from eegjax.data.seen import Seen, trial_digests
 from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import UserError
-from eegjax.files import read_own_table, read_summary
+from eegjax.files import read_stored_table, read_summary
 from eegjax.methods.method import Learned
 from eegjax.methods.store import Store
 from eegjax.trained.description import require_weights
@@ -69,9 +69,11 @@ def seen_in_run(summary: dict[str, Any], digests: pd.DataFrame, sides: Sequence[
 def _seen_by_folds(path: Path, summary: dict[str, Any], folds: Sequence[dict[str, Any]]) -> list[Seen]:
     if not (path / "folds.csv").exists():
         return [Seen(complete=False)] * len(folds)
-    sides = read_own_table(path / "folds.csv")
+    sides = read_stored_table(path / "folds.csv")
     # The first release has no design.csv.
-    table = read_own_table(path / "design.csv") if (path / "design.csv").exists() else sides.drop_duplicates(ID_COLUMNS)
+    table = (
+        read_stored_table(path / "design.csv") if (path / "design.csv").exists() else sides.drop_duplicates(ID_COLUMNS)
+    )
     digests, places = trial_digests(table, summary["config"]["data"]["source"]), sides.groupby("fold").indices
     rows = pd.MultiIndex.from_frame(table[ID_COLUMNS]).get_indexer(pd.MultiIndex.from_frame(sides[ID_COLUMNS]))
     of_folds = (places[fold["fold"]] for fold in folds)

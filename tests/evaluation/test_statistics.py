@@ -14,7 +14,10 @@ from eegjax.splits import Design, design_under, make_folds
 
 def subject_scores(results):
     return np.array(
-        [balanced_accuracy_score(own["label"], own["prediction"]) for _, own in results.predictions.groupby("subject")]
+        [
+            balanced_accuracy_score(rows["label"], rows["prediction"])
+            for _, rows in results.predictions.groupby("subject")
+        ]
     )
 
 
@@ -38,8 +41,8 @@ def test_verdicts_are_calibrated_and_agree_with_their_intervals(study):
     assert found["claims"] <= 0.065
     assert found["coverage"] >= 0.9
     assert found["score"] == pytest.approx(chance, abs=0.03)
-    for own in (*nulls, *simulate(study, 50, effect=EFFECT / 2)):
-        assert own["above_chance"] == (own["p_value"] <= 0.05) == (own["interval"][0] > own["chance"])
+    for result in (*nulls, *simulate(study, 50, effect=EFFECT / 2)):
+        assert result["above_chance"] == (result["p_value"] <= 0.05) == (result["interval"][0] > result["chance"])
 
 
 @pytest.mark.parametrize("study", CONFOUNDED, ids=str)

@@ -60,7 +60,9 @@ def test_scores_equal_scikit_learn_on_the_predictions(workdir, summary, level):
         logits = np.log(table.iloc[:, 8:]).groupby([table["subject"], table["trial"], table["label"]]).mean()
         table = logits.index.to_frame(index=False).assign(prediction=logits.to_numpy().argmax(1))
     scores = summary["scores"][level]
-    f1 = [metrics.f1_score(own["label"], own["prediction"], average="weighted") for _, own in table.groupby("subject")]
+    f1 = [
+        metrics.f1_score(rows["label"], rows["prediction"], average="weighted") for _, rows in table.groupby("subject")
+    ]
     assert [subject["weighted_f1"] for subject in scores["per_subject"]] == pytest.approx(f1)
     assert scores["mean"]["weighted_f1"] == pytest.approx(np.mean(f1))
     assert scores["sd"]["weighted_f1"] == pytest.approx(np.std(f1, ddof=1), abs=1e-6)

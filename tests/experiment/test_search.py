@@ -39,7 +39,7 @@ def test_test_labels_change_no_choice_and_no_prediction(recordings, results):
     folder, manifest = recordings
     altered = search(folder, manifest.assign(label=manifest["label"] ^ (manifest["subject"] == "a")), "altered")
     assert altered.summary["folds"][0] == results.summary["folds"][0]
-    there, here = (own.predictions.query("subject == 'a'") for own in (altered, results))
+    there, here = (run.predictions.query("subject == 'a'") for run in (altered, results))
     assert (there["label"] != here["label"]).all()
     pd.testing.assert_frame_equal(there.drop(columns="label"), here.drop(columns="label"), check_exact=True)
     assert altered.summary["folds"][1:] != results.summary["folds"][1:]  # There, those labels are not test labels.
@@ -47,12 +47,13 @@ def test_test_labels_change_no_choice_and_no_prediction(recordings, results):
 
 def test_a_fold_gets_the_predictions_of_its_best_candidate_trained_alone(recordings, results):
     alone = search(*recordings, "alone", learning_rate=results.summary["folds"][0]["chosen"]["train.learning_rate"])
-    pd.testing.assert_frame_equal(*(own.predictions.query("fold == 1") for own in (alone, results)), atol=1e-4)
+    pd.testing.assert_frame_equal(*(run.predictions.query("fold == 1") for run in (alone, results)), atol=1e-4)
     for fold in results.summary["folds"]:
         diverged, *sound = fold["candidates"]
         assert diverged["validation_score"] is None
         assert (
-            fold["chosen"] == max(sound, key=lambda own: (own["validation_score"], -own["validation_loss"]))["settings"]
+            fold["chosen"]
+            == max(sound, key=lambda entry: (entry["validation_score"], -entry["validation_loss"]))["settings"]
         )
 
 

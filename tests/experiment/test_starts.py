@@ -54,7 +54,7 @@ def test_each_fold_starts_from_the_model_that_never_met_its_person(study, tmp_pa
     assert "had not learned from the test trials" in methods(summary)[0]
     for person in range(3):
         before, after = (
-            own["variables"]["params"] for own in (learned(loso, person + 1), learned(tmp_path, 4 * person + 2))
+            weights["variables"]["params"] for weights in (learned(loso, person + 1), learned(tmp_path, 4 * person + 2))
         )
         moved = {name for name in before if not np.array_equal(before[name]["weight"], after[name]["weight"])}
         assert moved == {"norm", "classifier"}
@@ -89,7 +89,7 @@ def test_a_start_that_has_seen_test_trials_is_refused_however_they_are_named(stu
 def test_a_start_that_knows_a_held_out_person_from_other_trials_is_refused(study, tmp_path):
     config, loso = study
     table = pd.read_csv(config.data.source)
-    table.assign(file=[loso.parent / own for own in table["file"]])[2:4].to_csv(tmp_path / "half.csv", index=False)
+    table.assign(file=[loso.parent / file for file in table["file"]])[2:4].to_csv(tmp_path / "half.csv", index=False)
     eegjax.fit_final(changed(config, data__source=tmp_path / "half.csv"), tmp_path / "final")
     with pytest.raises(UserError, match="learned from the person of subject ann, session 1, trial 1"):
         plan_of(config, model__start=tmp_path / "final")
@@ -100,8 +100,8 @@ def test_pytorch_weights_are_started_from_and_marked(study, tmp_path):
     variables = learned(loso, 1)["variables"]
     names = {"temporal": "firstLayer.0", "spatial": "firstLayer.1", "norm": "firstLayer.2", "classifier": "lastLayer"}
     state = {
-        f"{names[layer]}.{'running_' * (kind == 'batch_stats')}{leaf}": own
-        for (kind, layer, leaf), own in flatten_dict(variables).items()
+        f"{names[layer]}.{'running_' * (kind == 'batch_stats')}{leaf}": array
+        for (kind, layer, leaf), array in flatten_dict(variables).items()
     }
     np.savez(tmp_path / "torch.npz", **state)
     config = changed(config, model__start=tmp_path / "torch.npz", train__learning_rate=0.0)
@@ -124,8 +124,8 @@ def test_other_classes_get_a_new_classifier(study, write_recordings, tmp_path):
     config = changed(config, data__source=other.data.source, model__start=loso, train__learning_rate=0.0)
     summary = eegjax.train_and_evaluate(config, tmp_path / "run").summary
     assert not summary["unverified"]
-    assert any("classifier starts from random" in own["message"] for own in summary["notes"])
-    before, after = (learned(own, 1)["variables"]["params"] for own in (loso, tmp_path / "run"))
+    assert any("classifier starts from random" in note["message"] for note in summary["notes"])
+    before, after = (learned(folder, 1)["variables"]["params"] for folder in (loso, tmp_path / "run"))
     np.testing.assert_allclose(after["spatial"]["weight"], before["spatial"]["weight"], rtol=1e-6)
     assert len(after["classifier"]["weight"]) == 3
 
@@ -155,7 +155,11 @@ def test_pretraining_is_one_model_of_the_others_for_each_person(study, tmp_path,
     monkeypatch.setattr(Network, "fit", lambda *arguments: cohorts.append(arguments[2]) or fit(*arguments))
     config = changed(config, protocol__name="loto", train__pretrain_epochs=2, model__freeze=["spatial"])
     results = eegjax.train_and_evaluate(config, tmp_path)
-    assert [own.fold.train.tolist() for own in cohorts[0]] == [[*range(4, 12)], [0, 1, 2, 3, 8, 9, 10, 11], [*range(8)]]
+    assert [member.fold.train.tolist() for member in cohorts[0]] == [
+        [*range(4, 12)],
+        [0, 1, 2, 3, 8, 9, 10, 11],
+        [*range(8)],
+    ]
     weights = [learned(tmp_path, fold)["variables"]["params"]["spatial"]["weight"] for fold in (1, 4, 5)]
     assert np.array_equal(weights[0], weights[1])
     assert not np.array_equal(weights[0], weights[2])
@@ -170,8 +174,8 @@ def test_pretraining_is_one_model_of_the_others_for_each_person(study, tmp_path,
 
 def test_pretraining_leaves_out_the_held_out_stimulus_and_names_the_confound_otherwise(study, tmp_path):
     config, loso = study
-    table = pd.read_csv(config.data.source).assign(stimulus=[f"film {own}" for own in range(4)] * 3)
-    table.assign(file=[loso.parent / own for own in table["file"]]).to_csv(tmp_path / "films.csv", index=False)
+    table = pd.read_csv(config.data.source).assign(stimulus=[f"film {number}" for number in range(4)] * 3)
+    table.assign(file=[loso.parent / file for file in table["file"]]).to_csv(tmp_path / "films.csv", index=False)
     config = changed(config, data__source=tmp_path / "films.csv", protocol__name="loto")
     assert not plan_of(config).study.design.confound
     assert plan_of(config, train__pretrain_epochs=1).study.design.confound == "stimulus"

@@ -64,7 +64,12 @@ def test_a_made_up_diagnosis_with_people_on_both_sides_is_refused_or_marked(
     model = eegjax.load_model(results.workdir)
     assert model.predict_file(manifest["file"].iloc[0])["confounded"].all()
     files = [*results.workdir.glob("tables/*"), *results.workdir.glob("figures/*"), results.workdir / "report.html"]
-    texts = [repr(results), repr(model), eegjax.compare([results] * 2)["first"][0], *(own.read_text() for own in files)]
+    texts = [
+        repr(results),
+        repr(model),
+        eegjax.compare([results] * 2)["first"][0],
+        *(file.read_text() for file in files),
+    ]
     assert ["CONFOUNDED" in text for text in texts] == [True] * 18
 
 
@@ -117,7 +122,7 @@ def test_people_with_one_class_do_not_lift_the_mean(tmp_path):
     manifest = noise(tmp_path, [[0, 1] * 3] * 5 + [[0] * 6, [1] * 6, [0] * 6])
     results = run(tmp_path, manifest, "folder_loto", model__name="lda")
     tested = results.predictions.query("subject < '5'").groupby("subject")
-    expected = np.mean([balanced_accuracy_score(own["label"], own["prediction"]) for _, own in tested])
+    expected = np.mean([balanced_accuracy_score(rows["label"], rows["prediction"]) for _, rows in tested])
     assert results.per_subject["accuracy"].tolist()[5:] == [1, 1, 1]
     mean, found = results.scores.loc["window", "model", "mean"], results.summary["statistics"]
     assert [mean["balanced_accuracy"], mean["accuracy"], found["balanced_accuracy"]] == pytest.approx([expected] * 3)
@@ -140,12 +145,12 @@ def test_compare_agrees_with_its_interval_on_few_people(people, tmp_path, capsys
         tmp_path, [[0, 1] * 5] * 8, effect=40, split=np.where(np.arange(80) < 10 * people, "test", "train")
     )
     runs = [
-        run(tmp_path, manifest, workdir=own, protocol__name="fixed", model__name=own) for own in ("lda", "majority")
+        run(tmp_path, manifest, workdir=name, protocol__name="fixed", model__name=name) for name in ("lda", "majority")
     ]
     (row,) = eegjax.compare(runs).to_dict("records")
     assert (row["difference"], row["unit"], row["units"]) == (pytest.approx(0.5), "subject", people)
     assert (row["p_value"] <= 0.05) == (row["low"] > 0) == (people == 5)
-    assert main(["compare", *(str(own.workdir) for own in runs)]) == 0
+    assert main(["compare", *(str(results.workdir) for results in runs)]) == 0
     assert ("too few" in capsys.readouterr().out) == ("too few" in words(runs[0])) == (people == 4)
 
 
@@ -226,7 +231,7 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
     command = ["train", "--config=folder_loto", "--config.data.source=trials.csv", "--config.model.name=majority"]
     then = ["protocol.balance=False", "protocol.validation_fraction=0.2", "train.select_by=balanced_accuracy"]
     then += ["train.learning_rate=0.001", "train.cosine_half_period=100", "train.min_epoch_steps=1"]
-    assert main([*command, *(f"--config.{own}" for own in then)]) == 0
+    assert main([*command, *(f"--config.{flag}" for flag in then)]) == 0
     workdir = tmp_path / "runs/folder_loto-6aa8c1a8"  # As that release named it.
     stored = json.loads((workdir / "run.json").read_text())
     del stored["folds"], stored["computation"], stored["defaults"], stored["config"]["protocol"]["balance"]

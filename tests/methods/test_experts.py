@@ -56,7 +56,8 @@ def test_with_strata_each_has_its_own_intercept(solver, width):
     shared, train = solver(x, targets, strata), np.arange(5, 45)
     ((_, coefficients),) = shared.solve(train, None, np.array([0]), [float(width)])
     centred = (
-        own - own.groupby(strata[train]).transform("mean") for own in map(pd.DataFrame, (x[train], targets[train]))
+        table - table.groupby(strata[train]).transform("mean")
+        for table in map(pd.DataFrame, (x[train], targets[train]))
     )
     np.testing.assert_allclose(shared.weights(coefficients)[:, 0], Ridge(width).fit(*centred).coef_, atol=1e-3)
 
@@ -75,7 +76,7 @@ def test_the_features_match_scipy():
     np.testing.assert_allclose(
         kinds.rhythm_covariance[0], (logarithm * np.where(np.eye(3), 1, 2**0.5))[np.triu_indices(3)], atol=1e-4
     )
-    assert [own.shape[1] for own in kinds] == [66, 30, 6, 176, 96]
+    assert [kind.shape[1] for kind in kinds] == [66, 30, 6, 176, 96]
 
 
 def study(effect, *, people=5, trials=8, channels=3, offsets=0.0, sessions=1, seed=0, in_all=0.0):
@@ -100,7 +101,7 @@ def fitted_on(trials, protocol="loso", *, folds=None, **options):
 def accuracy(trials, folds, fitted):
     rows = WINDOWING.cut(trials, np.concatenate([fold.test for fold in folds])).rows
     return np.mean(
-        np.concatenate([own.test_logits for own in fitted]).argmax(1) == trials.table["label"].to_numpy()[rows]
+        np.concatenate([result.test_logits for result in fitted]).argmax(1) == trials.table["label"].to_numpy()[rows]
     )
 
 
@@ -116,7 +117,9 @@ def test_a_fold_is_the_same_alone_and_knows_nothing_of_other_trials(protocol, ad
     assert accuracy(trials, folds, together) > 0.8
     # In the other folds these trials are trained on, so they are in the shared factorisation.
     tested = np.isin(np.arange(len(trials)), folds[1].test)
-    signals = [100 * own()[::-1] if is_tested else own() for own, is_tested in zip(trials.readers, tested, strict=True)]
+    signals = [
+        100 * read()[::-1] if is_tested else read() for read, is_tested in zip(trials.readers, tested, strict=True)
+    ]
     changed = trials_from_arrays(signals, trials.table["label"].to_numpy() ^ tested, sfreq=128)
     changed = dataclasses.replace(changed, table=changed.table.assign(subject=trials.table["subject"]))
     (alone,), after = (
@@ -124,8 +127,8 @@ def test_a_fold_is_the_same_alone_and_knows_nothing_of_other_trials(protocol, ad
         fitted_on(changed, folds=folds, adapt=adapt)[1],
     )
     np.testing.assert_allclose(alone.test_logits, together[1].test_logits, atol=1e-4)
-    for own in (alone, after[1]):
-        weights = (other.learned["variables"]["params"]["classifier"]["weight"] for other in (own, together[1]))
+    for result in (alone, after[1]):
+        weights = (other.learned["variables"]["params"]["classifier"]["weight"] for other in (result, together[1]))
         np.testing.assert_allclose(*weights, atol=1e-5)
 
 
@@ -133,8 +136,8 @@ def test_permuted_labels_give_what_they_would_alone():
     trials, generator = study(RHYTHM), np.random.default_rng(0)
     folds, labellings = fitted_on(trials)[0], [generator.permutation(np.arange(40) % 2) for _ in range(3)]
     permuted = [
-        dataclasses.replace(fold, name=f"{number}/{fold.name}", labels=own)
-        for number, own in enumerate(labellings)
+        dataclasses.replace(fold, name=f"{number}/{fold.name}", labels=labels)
+        for number, labels in enumerate(labellings)
         for fold in folds
     ]
     together = fitted_on(trials, folds=[*folds, *permuted])[1]
@@ -153,7 +156,7 @@ def test_permuted_labels_give_what_they_would_alone():
 def test_the_weight_goes_to_the_kind_that_holds_the_effect(effect, kind):
     # Opposite waveforms have the same power, so no other kind can tell them apart.
     trials = study(effect, in_all=-effect / 2 if kind == "waveform" else 0)
-    shares = pd.DataFrame([own.details["shares"] for own in fitted_on(trials)[1]]).mean()
+    shares = pd.DataFrame([fitted.details["shares"] for fitted in fitted_on(trials)[1]]).mean()
     assert shares.sum() == pytest.approx(1) and shares.filter(like=kind).sum() > 0.6
 
 

@@ -90,7 +90,7 @@ def test_memory_that_runs_out_narrows_the_cohort(ragged, members, expected, monk
     monkeypatch.setattr(Feed, "training", run_out)
     fitted = fit(NETWORK, ragged, WINDOWING, members, placement=Placement(2), store=Store(tmp_path, every_seconds=0))
     assert_same(fitted, expected)
-    assert ["1 models per device" in note.message for own in fitted for note in own.notes] == [True]
+    assert ["1 models per device" in note.message for result in fitted for note in result.notes] == [True]
 
 
 # Orbax closes its event loop on the first failure, and the reads that are still under way complain about that.
@@ -120,8 +120,8 @@ def test_a_device_holds_only_its_members_trials(ragged):
     members = [Member(Fold(str(first), *np.arange(first, first + 3)[:, None]), 0) for first in (0, 6)]
     signal, _ = next(on_devices(NETWORK, ragged, WINDOWING, members)[1].load(members).training(1))
     for shard, first in zip(signal.samples.addressable_shards, (0, 6), strict=True):
-        own = np.hstack([ragged.readers[row]() for row in range(first, first + 3)]).T
-        np.testing.assert_array_equal(shard.data, np.pad(own, [(0, len(shard.data) - len(own)), (0, 0)]))
+        expected = np.hstack([ragged.readers[row]() for row in range(first, first + 3)]).T
+        np.testing.assert_array_equal(shard.data, np.pad(expected, [(0, len(shard.data) - len(expected)), (0, 0)]))
 
 
 def test_a_device_has_room_for_its_members_trials_and_little_more():

@@ -101,7 +101,7 @@ def test_without_the_cpu_a_network_still_gets_its_features(without_cpu):
 
 def test_only_a_cpu_decomposes_one_matrix_at_a_time():
     factors = np.random.default_rng(0).standard_normal((3, 4, 20), "f")
-    matrices, logarithm = factors @ factors.mT, jax.jit(lambda own: of_eigenvalues(jnp.log, own))
+    matrices, logarithm = factors @ factors.mT, jax.jit(lambda matrix: of_eigenvalues(jnp.log, matrix))
     for platform, loops in {"cpu": True, "cuda": False, "tpu": False}.items():
         exported = jax.export.export(logarithm, platforms=[platform])(matrices)
         assert ("stablehlo.while" in exported.mlir_module()) == loops

@@ -61,7 +61,7 @@ def test_a_short_epoch_repeats_its_windows_evenly(least, times):
     ],
 )
 def test_own_data_validate_only_when_asked_and_end_their_schedule_with_the_run(flags, fraction, half_period):
-    config = config_from_flags("folder_loso", [f"--config.{own}" for own in ["model.name=eegnet", *flags]])
+    config = config_from_flags("folder_loso", [f"--config.{flag}" for flag in ["model.name=eegnet", *flags]])
     assert validation_fraction(method_of(config), config) == fraction
     assert method_of(config).models()[0].cosine_half_period == half_period
 
@@ -83,8 +83,8 @@ def test_calibration_gives_the_moments_of_the_windows_in_any_order():
     filtered = patches @ params["temporal"]["weight"][:, 0, 0].T + params["temporal"]["bias"]
     y = np.einsum("bctf,ofc->obt", filtered, params["spatial"]["weight"][..., 0]).reshape(3, -1)
     found, shuffled = (
-        Adapted(Network(network)).calibrated(learned, own.astype("f"))["variables"]["batch_stats"]["norm"]
-        for own in (x, x[::-1])
+        Adapted(Network(network)).calibrated(learned, windows.astype("f"))["variables"]["batch_stats"]["norm"]
+        for windows in (x, x[::-1])
     )
     np.testing.assert_allclose([found["mean"], found["var"]], [y.mean(1), y.var(1)], rtol=3e-3, atol=1e-3)
     jax.tree.map(np.testing.assert_array_equal, found, shuffled)
@@ -98,7 +98,9 @@ def test_an_adapted_network_ignores_a_new_persons_gain_and_learns_nothing_from_t
     (usual,), (louder,) = (fit(method, people(gain), WINDOWING, members) for gain in (1, 5))
     assert np.mean(usual.test_logits.argmax(1) == (ROWS[20:] % 2).repeat(5)) >= 0.85
     np.testing.assert_allclose(louder.test_logits, usual.test_logits, atol=0.05)
-    jax.tree.map(np.testing.assert_array_equal, *((own.learned, own.validation_logits) for own in (usual, louder)))
+    jax.tree.map(
+        np.testing.assert_array_equal, *((fitted.learned, fitted.validation_logits) for fitted in (usual, louder))
+    )
 
 
 def test_a_saved_adapting_network_needs_calibration_and_then_repeats_the_run(write_recordings, tmp_path):
@@ -108,7 +110,7 @@ def test_a_saved_adapting_network_needs_calibration_and_then_repeats_the_run(wri
     results = eegjax.train_and_evaluate(config, tmp_path / "run")
     assert results.predictions["transductive"].all()
     eegjax.load_model(tmp_path / "run", fold=1).save(tmp_path / "model.npz")
-    model, files = eegjax.load_model(tmp_path / "model.npz"), [tmp_path / f"{own}.csv" for own in (2, 0, 3, 1)]
+    model, files = eegjax.load_model(tmp_path / "model.npz"), [tmp_path / f"{trial}.csv" for trial in (2, 0, 3, 1)]
     with pytest.raises(UserError, match="--calibration"):
         model.predict_file(files[1], sfreq=128)
     found = model.predict_file(files[1], sfreq=128, calibration=files)["probability_1"]

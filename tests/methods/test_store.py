@@ -9,11 +9,13 @@ from eegjax.methods.store import _orbax
 
 
 def test_writes_that_fail_after_the_first_print_no_traceback(caplog, monkeypatch):
-    async def own_work():
+    async def other_work():
         raise ValueError("not a write")
 
     async def abandon_both():
-        await asyncio.wait([asyncio.create_task(own) for own in (NumpyHandler().serialize(None, None), own_work())])
+        await asyncio.wait(
+            [asyncio.create_task(write) for write in (NumpyHandler().serialize(None, None), other_work())]
+        )
 
     monkeypatch.setattr(logging.getLogger("asyncio"), "filters", [])
     with pytest.raises(OSError, match="full"), _orbax():

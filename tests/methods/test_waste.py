@@ -38,7 +38,9 @@ def test_ragged_folds_compile_each_function_once(ragged, members, caplog):
 )
 @pytest.mark.parametrize("width", [1, 4])
 def test_padding_wastes_under_a_tenth(seconds, classes, window, batch, width):
-    trials = trials_from_arrays([np.zeros((1, own)) for own in seconds], np.arange(len(seconds)) % classes, sfreq=1)
+    trials = trials_from_arrays(
+        [np.zeros((1, length)) for length in seconds], np.arange(len(seconds)) % classes, sfreq=1
+    )
     table = pd.concat([trials.table.assign(subject=str(subject)) for subject in range(8)], ignore_index=True)
     trials, members = (
         dataclasses.replace(trials, table=table),

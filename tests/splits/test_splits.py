@@ -34,8 +34,8 @@ def test_loto_tests_each_trial_once_and_validates_on_each_class():
     assert [fold.test.tolist() for fold in folds] == [[row] for row in range(60)]
     assert folds[36].name == "seed/subject 2/session 1/trial 7"
     for fold in folds:
-        own = np.flatnonzero(table["subject"] == table["subject"][fold.test[0]])
-        assert sorted([*fold.train, *fold.validation, *fold.test]) == own.tolist()
+        of_subject = np.flatnonzero(table["subject"] == table["subject"][fold.test[0]])
+        assert sorted([*fold.train, *fold.validation, *fold.test]) == of_subject.tolist()
         assert np.bincount(table["label"][fold.validation]).tolist() == [2, 2, 2]
     assert fold_notes(table, folds) == []
 

@@ -36,7 +36,7 @@ def probabilities(table):
 
 def test_a_reloaded_fold_predicts_what_the_run_did(run):
     _, results, data = run
-    assert [own["weight"] for own in results.summary["folds"][1]["models"]] == [0.25, 0.25, 0.5]
+    assert [entry["weight"] for entry in results.summary["folds"][1]["models"]] == [0.25, 0.25, 0.5]
     assert results.history.query("fold == 1 and epoch == 1")["train_loss"].nunique() == 2
     model, (_, test) = eegjax.load_model(results.workdir, fold=2), data.splits("loso")[1]
     expected = probabilities(results.predictions.query("fold == 2"))
@@ -208,7 +208,7 @@ def test_fine_tuning_starts_from_the_weights_and_learns_a_new_person(run):
     model, opposite = eegjax.load_model(results.workdir, fold=1), np.array(data.class_names)[1 - data.y]
     before = model.predict_proba(data.X)
     frozen = model.fine_tune(data.X[:32], opposite[:32], epochs=1, learning_rate=0)
-    np.testing.assert_allclose(*(own._predictors[0].logits(data.X, {}) for own in (frozen, model)), atol=1e-6)
+    np.testing.assert_allclose(*(version._predictors[0].logits(data.X, {}) for version in (frozen, model)), atol=1e-6)
     tuned = model.fine_tune(data.X[:32], opposite[:32], epochs=60, learning_rate=1e-2)
     assert (tuned.predict(data.X[32:]) == opposite[32:]).mean() > 0.8
     np.testing.assert_array_equal(model.predict_proba(data.X), before)
