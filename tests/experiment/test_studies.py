@@ -260,6 +260,8 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
 def test_the_manuals_scores(name, model, score, shared, tmp_path, request):
     config = eegjax.load_config(name)
     config.data.source, config.model.name = shared / "data/eegmat", model
-    found = eegjax.train_and_evaluate(config, tmp_path).summary["statistics"]
+    summary = eegjax.train_and_evaluate(config, tmp_path).summary
+    assert not [note for note in summary["notes"] if "before it converged" in note["message"]]
+    found = summary["statistics"]
     assert (found["balanced_accuracy"], found["above_chance"]) == (pytest.approx(float(score), abs=0.002), True)
     assert score in (request.config.rootpath / "docs/default.md").read_text()

@@ -3,13 +3,14 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
-from eegjax.methods.devices import Placement
+from eegjax.methods.devices import Placement, lift
 from eegjax.methods.method import Member
 from eegjax.methods.network.feed import Feed
 from eegjax.methods.network.gather import Signal, in_blocks
@@ -146,3 +147,20 @@ def test_random_crops_stay_within_their_trial_and_change_each_epoch(ragged, memb
     room = ragged.table["num_samples"].to_numpy()[first.rows] - 40
     assert 0 <= (first.starts / room).min() < 0.05 < 0.95 < (first.starts / room).max() <= 1
     assert sorted(first.starts) != sorted(second.starts)
+
+
+def test_products_stay_right_while_every_device_runs_a_long_loop():
+    """If XLA splits the cosines over threads, and no core is spare, its products go wrong after about 50 steps."""
+    generator, steps = np.random.default_rng(0), 120
+    x, y, angles = (generator.standard_normal(shape, "f") for shape in ((1200, 3000), (1200, 18), (300, 300)))
+
+    def mean_product(x, y, angles):
+        def step(_, carry):
+            angles = jax.lax.fori_loop(0, 20, lambda _, angles: jnp.cos(angles), carry[0])
+            return angles, carry[1] + (y * jnp.sign(angles[0, 0])).T @ x / steps
+
+        return jax.lax.fori_loop(0, steps, step, (angles, jnp.zeros((18, 3000))))[1]
+
+    layout = Placement().layout(2)
+    found = layout.fetch(lift(mean_product, layout)(*layout.stack([(x, y, angles)])))
+    np.testing.assert_allclose(found, [y.T @ x] * 2, atol=0.01)
