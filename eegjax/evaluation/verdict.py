@@ -52,10 +52,11 @@ _CONFOUNDS = {
         "Start from a model of other stimuli",
     ),
     MIXED_SESSIONS: (
-        "what is missing from a session's training trials",
+        "the mix of classes in each session",
         "test and training trials were normalised together, so the classes that remain in training give the held-out "
         "ones away",
-        "Set protocol.balance=True, hold whole sessions out, or adapt with model.adapt instead",
+        "Hold whole sessions out, or adapt with model.adapt instead. If a person's sessions all have the same mix, "
+        "protocol.balance=True is enough",
     ),
 }
 

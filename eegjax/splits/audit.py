@@ -7,7 +7,7 @@ holds out, and marks one whose score is real but means less than it seems to.
 import collections
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ AUDIT_VERSION = 1  # Raise this whenever the audit refuses something new, so tha
 
 # The confounds that only the audit can find.
 MIXED_SESSIONS, SEEN_STIMULI = "mixed sessions", "seen stimuli"
+
+_ROUNDING = 1e-9
 
 
 class LeakError(UserError):
@@ -148,9 +150,10 @@ class Audit:
     def _gives_classes_away(self, pairs: Sequence[tuple[Fold, Exposure]]) -> bool:
         """Returns whether normalising training and test trials together would lift the score.
 
-        The normalised trials of a session add up to a constant. So a test trial is unlike its session's training
-        trials, and a model leans to the class that is rarest among them. That earns a score wherever a class is rarer
-        in training because it is being tested.
+        It can do so in two ways. The normalised trials of a session add up to a constant, so a test trial is unlike
+        its session's training trials, and a model leans to their rarest class. That earns a score if a class is rarer
+        in training because it is being tested. And the shared statistics make a session recognisable, so a model leans
+        to its commonest class. That earns a score if the sessions that are scored together favour different classes.
         """
         labels, design = self._table["label"].to_numpy(), self._design
         sessions, classes = design.groups["session"], labels.max() + 1
@@ -165,13 +168,20 @@ class Audit:
                     for rows in (tested, exposure.labelled)
                 )
                 splits[session].append((test_counts, train_counts / train_counts.sum()))
-        # A session that only one fold tests on is compared with the others that are scored together with it.
         scored_with = dict(zip(sessions, design.groups["person"] * design.within_people, strict=True))
-        comparable: dict[tuple[str, int], list] = collections.defaultdict(list)
+        by_session: dict[tuple[str, int], list] = collections.defaultdict(list)
+        by_score: dict[int, list] = collections.defaultdict(list)
         for session, cells in splits.items():
-            comparable[("session", session) if len(cells) > 1 else ("score", scored_with[session])] += cells
-        covariance = 0.0
-        for cells in comparable.values():
-            counts, shares = np.array(cells).swapaxes(0, 1)
-            covariance += (counts * (shares - np.average(shares, axis=0, weights=counts.sum(1)))).sum()
-        return covariance < -1e-9
+            by_score[scored_with[session]] += cells
+            # A session that only one fold tests on is compared with the others that are scored together with it.
+            by_session[("session", session) if len(cells) > 1 else ("score", scored_with[session])] += cells
+        return _covariance(by_session.values()) < -_ROUNDING or _covariance(by_score.values()) > _ROUNDING
+
+
+def _covariance(groups: Iterable[Sequence[tuple[np.ndarray, np.ndarray]]]) -> float:
+    """Returns how each class's test count varies with its share of training, summed over groups of such pairs."""
+    total = 0.0
+    for pairs in groups:
+        counts, shares = np.array(pairs).swapaxes(0, 1)
+        total += (counts * (shares - np.average(shares, axis=0, weights=counts.sum(1)))).sum()
+    return total

@@ -167,6 +167,22 @@ def test_normalising_a_session_with_its_held_out_trial_lifts_noise_and_is_marked
         eegjax.load_data(config).splits("loto")
 
 
+@pytest.mark.parametrize("leaning", [True, False])
+def test_aligning_real_sessions_whose_classes_lean_lifts_made_up_labels_and_is_marked(leaning, shared, tmp_path):
+    """Each recording of rest is cut into three sessions, which only their alignment tells apart."""
+    generator, rows = np.random.default_rng(0), []
+    for person, session in itertools.product((0, 1, 2, 3, 5, 6, 7, 8), range(3)):
+        file, ones = shared / f"data/eegmat/Subject{person:02}_1.edf", (1, 5, 3)[session] if leaning else 3
+        labels = generator.permutation(np.arange(6) < ones).astype(int)
+        rows += [(file, person, session, label, 54 * session + 9 * trial, 6) for trial, label in enumerate(labels)]
+    table = pd.DataFrame(rows, columns=["file", "subject", "session", "label", "onset", "duration"])
+    table.to_csv(tmp_path / "trials.csv", index=False)
+    config = config_of(tmp_path / "trials.csv", "loto", **{"data.align": True, "data.h_freq": 45.0})
+    summary = eegjax.train_and_evaluate(config, tmp_path / "run").summary
+    assert (summary["statistics"]["balanced_accuracy"] > 0.6) == summary["confounded"] == leaning
+    assert not summary["statistics"]["above_chance"]
+
+
 def test_a_start_that_saw_the_held_out_clips_lifts_made_up_classes_and_is_refused(studies, unaudited):
     keys = NETWORK | {"model.start": studies["start"], "train.learning_rate": 1e-4}
     plan = unaudited(config := config_of(studies["clips"], "cross_stimulus", **keys))
