@@ -21,8 +21,9 @@ from eegjax.data.windows import read_windows
 from eegjax.evaluation.verdict import confound_text
 from eegjax.experiment.candidates import method_of, unused_notes, validation_fraction
 from eegjax.experiment.loading import open_labelled, preprocess_and_cut, refuse_ignored
+from eegjax.experiment.plan import folds_of
 from eegjax.readers.in_memory import GivenWindows, as_windows
-from eegjax.splits import Design, design_under, make_folds
+from eegjax.splits import Design, design_under
 from eegjax.splits.audit import Audit
 from eegjax.trained import TrainedModel
 from eegjax.trained.from_windows import fit_windows
@@ -81,17 +82,10 @@ class WindowedData:
         config, trials = self._origin or (default_config().to_dict() | {"seed": 0}, table)
         table, keys = table.merge(trials.filter([*ID_COLUMNS, "recording", "onset"]), "left"), config["protocol"]
         design = Design.of(table, identification=identification or config["data"]["target"] == "subject")
-        folds = make_folds(
-            table,
-            protocol,
-            validation_fraction=0,
-            seed=config["seed"],
-            test_subjects=keys["test_subjects"] if protocol == keys["name"] else (),
-            num_folds=keys["num_folds"] if num_folds is _FIVE else num_folds,
-            design=design,
-            balance=keys["balance"],
-            allow_confounded=allow_confounded or keys["allow_confounded"],
-        )
+        keys = keys | {"allow_confounded": allow_confounded or keys["allow_confounded"]}
+        keys |= {} if protocol == keys["name"] else {"name": protocol, "test_subjects": ()}
+        keys |= {} if num_folds is _FIVE else {"num_folds": num_folds}
+        folds = folds_of(keys, table, design, seed=config["seed"], validation_fraction=0)
         if (pipeline := Pipeline.of(config["data"])).session_settings:
             sessions = design.groups["session"]
             exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(sessions, fold.rows) for fold in folds]

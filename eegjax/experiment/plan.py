@@ -19,18 +19,9 @@ from eegjax.experiment.candidates import chooses_epoch, method_of, unused_notes,
 from eegjax.experiment.loading import applied_threshold, open_labelled, preprocess_and_cut
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.started import starts_digest
-from eegjax.splits import (
-    PROTOCOLS,
-    Design,
-    Fold,
-    design_notes,
-    design_under,
-    fold_notes,
-    make_folds,
-    permute_labels,
-    training_fold,
-)
-from eegjax.splits.design import Rows
+from eegjax.splits import PROTOCOLS, design_notes, permute_labels
+from eegjax.splits.design import Design, Rows
+from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, training_fold
 from eegjax.trained.description import describe_models
 
 PERMUTED = "permutation"
@@ -120,13 +111,16 @@ def make_plan(
     return Plan(config, study, folds, permutations, method, labelled, description)
 
 
+def folds_of(protocol: ConfigDict | dict[str, Any], table: pd.DataFrame, design: Design, **options: Any) -> list[Fold]:
+    """Returns the folds that a config's `protocol` describes, for a run and for `WindowedData.splits` alike."""
+    keys = {key: protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
+    return make_folds(table, protocol["name"], design=design, **keys, **options)
+
+
 def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method) -> list[Fold]:
     # Where the test labels are hidden, the validation scores are all that there is to show.
     fraction = validation_fraction(method, config, needed=bool((table["label"] == UNLABELLED).any()))
-    keys = {key: config.protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
-    return make_folds(
-        table, config.protocol.name, validation_fraction=fraction, design=design, seed=config.seed, **keys
-    )
+    return folds_of(config.protocol, table, design, seed=config.seed, validation_fraction=fraction)
 
 
 def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method, number: int) -> list[Fold]:

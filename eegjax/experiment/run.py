@@ -121,8 +121,6 @@ def _train(plan: Plan, folder: Path) -> tuple[list[Fitted], tuple[Note, ...], St
         every_seconds=plan.config.cohort.checkpoint_seconds,
         on_history=lambda member, history: None if member.startswith(PERMUTED) else events.extend(member, history),
     )
-    if any(store.epochs_done(member) for _, cohort in plan.method.cohorts(plan.members) for member in cohort):
-        show("Going on from the checkpoints.")
     fitted, notes = fit_members(plan.method, plan.study, plan.members, store)
     show_notes(notes)
     return fitted, notes, store

@@ -34,7 +34,7 @@ class Adapted(Wrapper):
     def reads(self, study: Study, fold: Fold) -> Exposure:
         sessions = whole_sessions(study.design.groups["session"], fold.rows)
         adapting = Exposure(unlabelled=sessions, removes_means=True, causes={"unlabelled": "model.adapt"})
-        return self.method.reads(study, fold) | adapting
+        return super().reads(study, fold) | adapting
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         return self._by_session.fit(study, members, store)

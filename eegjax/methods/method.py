@@ -165,10 +165,6 @@ class Method(abc.ABC):
         """Returns the method for these data, and notes on that. It refuses what it cannot do, before training."""
         return self, []
 
-    def cohorts(self, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:
-        """Yields the calls of `fit` in which these members are trained: a method, and its cohort."""
-        yield self, members
-
     def layers(self) -> list["Method"]:
         """Returns itself and the methods that it wraps, from the outside in and candidate by candidate."""
         return [self]
@@ -194,6 +190,9 @@ class Wrapper(Method):
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         return self.method.predict(learned, x, reference)
+
+    def reads(self, study: Study, fold: Fold) -> Exposure:
+        return self.method.reads(study, fold)
 
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
         method, notes = self.method.prepare(study, folds)

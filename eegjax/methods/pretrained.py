@@ -28,7 +28,7 @@ class Pretrained(Wrapper):
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
         pretraining = self.first.reads(study, _other_people(study, fold))
-        return self.method.reads(study, fold) | pretraining | Exposure(causes={"labelled": "train.pretrain_epochs"})
+        return super().reads(study, fold) | pretraining | Exposure(causes={"labelled": "train.pretrain_epochs"})
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         ids = study.trials.table[ID_COLUMNS].to_numpy()

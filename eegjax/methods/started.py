@@ -47,7 +47,7 @@ class Started(Wrapper):
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
         seen = self.offers()[self.chosen[fold.name]][0]
-        return self.method.reads(study, fold) | Exposure(seen=seen, causes={"seen": "model.start"})
+        return super().reads(study, fold) | Exposure(seen=seen, causes={"seen": "model.start"})
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         started = [dataclasses.replace(member, start=self.weights[self.chosen[member.fold.name]]) for member in members]

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from datasets_tfds.notes import add_up
+from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_known_format
@@ -60,6 +61,7 @@ class Store:
         self._on_history, self._every_seconds, self._last_save = on_history, every_seconds, time.monotonic()
         self._places: dict[str, _Place] = on_leader(self._read_index) if self._saves else {}
         self._unsaved: dict[str, Fitted] = {}
+        self._begun_earlier = set(self._places)
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -78,6 +80,9 @@ class Store:
 
         What they learned stays in the checkpoints, if there are any, as hundreds of models would fill the memory.
         """
+        if any(member.name in self._begun_earlier for member in members):
+            self._begun_earlier.clear()  # So that it is said once.
+            show("Going on from the checkpoints.")
         names = [member.name for member in members if self._has_finished(member.name)]
         stored = zip(names, self._load(names, _fields_of), strict=True)
         results = {name: Fitted(name, **fields) for name, fields in stored}

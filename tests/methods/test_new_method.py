@@ -11,7 +11,7 @@ from eegjax.data.exposure import Exposure
 from eegjax.data.windows import read_windows
 from eegjax.errors import UserError
 from eegjax.methods.catalog import METHODS
-from eegjax.methods.method import Fitted, Method
+from eegjax.methods.method import Fitted, Method, Wrapper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,3 +67,14 @@ def test_what_it_declares_is_audited(config, tmp_path, monkeypatch):
     monkeypatch.setattr(Centroids, "reads", lambda _, study, fold: Exposure(labelled=fold.rows))
     with pytest.raises(UserError, match="would learn from the person"):
         eegjax.train_and_evaluate(config, tmp_path / "other")
+
+
+def test_a_wrapper_declares_what_the_method_inside_it_reads(config, tmp_path, monkeypatch):
+    class Unchanged(Wrapper):
+        def fit(self, study, members, store):
+            return self.method.fit(study, members, store)
+
+    monkeypatch.setattr(Centroids, "reads", lambda _, study, fold: Exposure(labelled=fold.rows))
+    monkeypatch.setattr("eegjax.experiment.plan.method_of", lambda _: Unchanged(Centroids(name="centroids")))
+    with pytest.raises(UserError, match="would learn from the person"):
+        eegjax.train_and_evaluate(config, tmp_path / "run")
