@@ -8,9 +8,9 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from eegjax.training.checkpoints import Checkpoints
 
 import eegjax
+from eegjax.training.checkpoints import Checkpoints
 
 generator, save_epoch = np.random.default_rng(0), Checkpoints.save_epoch
 
