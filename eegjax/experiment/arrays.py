@@ -82,10 +82,13 @@ class WindowedData:
         config, trials = self._origin or (default_config().to_dict() | {"seed": 0}, table)
         table, keys = table.merge(trials.filter([*ID_COLUMNS, "recording", "onset"]), "left"), config["protocol"]
         design = Design.of(table, identification=identification or config["data"]["target"] == "subject")
-        keys = keys | {"allow_confounded": allow_confounded or keys["allow_confounded"]}
-        keys |= {} if protocol == keys["name"] else {"name": protocol, "test_subjects": ()}
-        keys |= {} if num_folds is _FIVE else {"num_folds": num_folds}
-        folds = folds_of(keys, table, design, seed=config["seed"], validation_fraction=0)
+        overrides = {
+            "name": protocol,
+            "test_subjects": keys["test_subjects"] if protocol == keys["name"] else (),
+            "num_folds": keys["num_folds"] if num_folds is _FIVE else num_folds,
+            "allow_confounded": allow_confounded or keys["allow_confounded"],
+        }
+        folds = folds_of(keys | overrides, table, design, seed=config["seed"], validation_fraction=0)
         if (pipeline := Pipeline.of(config["data"])).session_settings:
             sessions = design.groups["session"]
             exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(sessions, fold.rows) for fold in folds]

@@ -165,6 +165,10 @@ class Method(abc.ABC):
         """Returns the method for these data, and notes on that. It refuses what it cannot do, before training."""
         return self, []
 
+    def cohorts(self, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:
+        """Yields the calls of `fit` in which these members are trained: a method, and its cohort."""
+        yield self, members
+
     def layers(self) -> list["Method"]:
         """Returns itself and the methods that it wraps, from the outside in and candidate by candidate."""
         return [self]

@@ -1,7 +1,6 @@
 """A search: every candidate is fitted to every fold, which answers with the best on validation data, or an average."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -66,7 +65,6 @@ class Search(Method):
         return list(by_setting.values())
 
     def cohorts(self, members: Sequence[Member]) -> Iterator[tuple[Method, list[Member]]]:
-        """Yields each distinct method, with the members that it fits for those of the search."""
         for method in self._methods:
             sharing = [candidate for candidate in self.candidates if candidate.method is method]
             # A fold's candidates are neighbours, so that they share a device's copy of the signal.
@@ -87,8 +85,10 @@ class Search(Method):
         return dataclasses.replace(self, candidates=candidates), list(notes)
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
-        exposures = (method.reads(study, fold) for method in self._methods)
-        return functools.reduce(Exposure.__or__, exposures, super().reads(study, fold))
+        exposure = super().reads(study, fold)
+        for method in self._methods:
+            exposure |= method.reads(study, fold)
+        return exposure
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         results = (fitted for method, cohort in self.cohorts(members) for fitted in store.fit(method, study, cohort))

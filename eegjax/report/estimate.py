@@ -15,7 +15,6 @@ from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
 from eegjax.methods.network.timing import estimate_seconds
 from eegjax.methods.network.training import Network
-from eegjax.methods.search import Search
 from eegjax.splits import Fold
 
 _FOLDS_SHOWN = 10
@@ -24,8 +23,7 @@ _FOLDS_SHOWN = 10
 def estimate_view(method: Method, study: Study, members: Sequence[Member], *, caveats: Sequence[str]) -> Group:
     """Returns the folds, and each cohort's layout, memory and time. It fills the caches, but no work directory."""
     trials, windowing = study.trials, study.windowing
-    cohorts = method.cohorts(members) if isinstance(method, Search) else [(method, members)]
-    described = [_describe(fitting.models()[0], study, cohort) for fitting, cohort in cohorts]
+    described = [_describe(fitting.models()[0], study, cohort) for fitting, cohort in method.cohorts(members)]
     total = sum(seconds for _, seconds in described)
     folds = [member.fold for member in members if member.fold.labels is None]
     return Group(
