@@ -13,7 +13,7 @@ from eegjax.methods.devices import Placement
 from eegjax.methods.method import Member, Study
 from eegjax.methods.network.cohort import lift_network
 from eegjax.methods.network.feed import Batches, Feed
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models.registry import build_network
 from eegjax.splits import make_folds
 
@@ -47,26 +47,26 @@ def describe_cohort(model, shape, count, *, fast=None, **settings):
     window_shape = (corpus.channels, corpus.samples)
     module = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=window_shape, options={"fast": fast})
     cropped = shape == "eremus"
-    network = Network(
+    network = NetworkMethod(
         module, batch_size=corpus.batch, crops_per_trial=1 if cropped else None, rescale_crops=cropped, **settings
     )
     return network, Study.of(trials, Windowing(corpus.samples, corpus.samples)), members
 
 
-def prepare_cohort(model: str, shape: str, count: int, placement: Placement, **options) -> tuple[Network, Feed]:
+def prepare_cohort(model: str, shape: str, count: int, placement: Placement, **options) -> tuple[NetworkMethod, Feed]:
     """Returns the network and the feed that `fit` would use."""
     network, study, members = describe_cohort(model, shape, count, placement=placement, **options)
     return network.on_devices(study, members)
 
 
-def step_arguments(network: Network, feed: Feed) -> tuple:
+def step_arguments(network: NetworkMethod, feed: Feed) -> tuple:
     """Returns arguments, or their shapes, for one member's `network.step`."""
     constants, zeros = network.constants(feed.members[0], feed), np.zeros(feed.batch_size, np.int32)
     batch = Batches(*[zeros] * 4, zeros == 0, np.int32(1))
     return feed.signal_shape(), constants, jax.eval_shape(network.init, constants), batch, np.float32(1e-3)
 
 
-def lower_epoch(network: Network, feed: Feed) -> jax.stages.Lowered:
+def lower_epoch(network: NetworkMethod, feed: Feed) -> jax.stages.Lowered:
     """Returns the trainer's epoch, lowered for the feed's devices. They need not be real."""
     layout, shape = feed.layout, (feed.chunk_steps or feed.steps["train"], feed.batch_size)
     constants, numbers = network.constants(feed.members[0], feed), np.zeros(shape, np.int32)

@@ -32,7 +32,7 @@ from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.methods.method import Member, Study
 from eegjax.methods.network.cohort import lift_network, wave_constants
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models.fast.forms import runs_kernel
 from eegjax.models.registry import build_network
 from eegjax.splits import Fold
@@ -55,7 +55,7 @@ class OurStepper:
         module = build_network(
             model, num_classes=NUM_CLASSES, sfreq=128, window_shape=(channels, samples), options=options
         )
-        network = Network(module, batch_size=batch, crops_per_trial=batch if crops else None)
+        network = NetworkMethod(module, batch_size=batch, crops_per_trial=batch if crops else None)
         self._network, self._feed = network.on_devices(Study.of(trials, Windowing(samples, samples)), members)
         self.layout = self._feed.layout
         self.runs_kernel = runs_kernel(self._network.module)

@@ -1,6 +1,7 @@
 """Classification scores as pure functions that work under `jit` and `vmap`, and equal scikit-learn's.
 
 Entries where `where` is false do not count, whatever they hold. A score of no entries at all is NaN.
+Classes are numbered from 0. A score refuses any other label or prediction, and under `jit` or `vmap` is NaN for it.
 """
 
 import functools
@@ -8,10 +9,12 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from eegjax.errors import require_choice
+from eegjax.compiling import is_traced, jit
+from eegjax.errors import UserError, require_choice
 
 __all__ = [
     "accuracy",
@@ -37,7 +40,10 @@ CONFUSION_SCORES = ("accuracy", "balanced_accuracy", "precision", "recall", "f1"
 def confusion_matrix(
     labels: ArrayLike, predictions: ArrayLike, *, num_classes: int, where: ArrayLike | None = None
 ) -> Int[Array, "classes classes"]:
-    """Returns how often each class (row) was predicted as each class (column). Other values are not counted."""
+    """Returns how often each class (row) was predicted as each class (column).
+
+    As in scikit-learn, an entry with any other value is not counted, so the sum may be less than the entries.
+    """
     labels, predictions = jnp.asarray(labels), jnp.asarray(predictions)
     if labels.shape != predictions.shape:
         raise ValueError(f"Labels of shape {labels.shape} need predictions of that shape, not {predictions.shape}.")
@@ -142,7 +148,8 @@ def roc_auc(labels: ArrayLike, probabilities: ArrayLike, *, where: ArrayLike | N
         )
     if not labels.size:
         return jnp.asarray(jnp.nan)
-    return _roc_auc(labels, probabilities, _mask(labels, where))
+    where, num_classes = _mask(labels, where), probabilities.shape[1] if probabilities.ndim == 2 else 2
+    return _if_classes(_roc_auc(labels, probabilities, where), where, num_classes, labels=labels)
 
 
 def _mask(labels: Array, where: ArrayLike | None) -> Bool[Array, "..."]:
@@ -150,10 +157,29 @@ def _mask(labels: Array, where: ArrayLike | None) -> Bool[Array, "..."]:
 
 
 def _is_class(values: Array, num_classes: int) -> Bool[Array, "..."]:
-    return (values >= 0) & (values < num_classes)
+    return (values >= 0) & (values < num_classes) & (values == values.astype(int))
 
 
-@functools.partial(jax.jit, static_argnames="num_classes")
+def _if_classes(score: Score, where: Array, num_classes: int, **columns: ArrayLike) -> Score:
+    """Returns the score if all values that count are classes. Leaving the others out would flatter it."""
+    for name, values in columns.items():
+        strays = _strays(values := jnp.asarray(values), where, num_classes=num_classes)
+        if is_traced(strays):
+            score = jnp.where(strays.any(), jnp.nan, score)
+        elif np.any(np.asarray(strays)):
+            raise UserError(
+                f"The {name} hold {np.asarray(values)[np.asarray(strays)][0]}, but {num_classes} classes are numbered "
+                f"0 to {num_classes - 1}. Renumber them, or leave such entries out with where=."
+            )
+    return score
+
+
+@functools.partial(jit, static_argnames="num_classes")
+def _strays(values: Array, where: Array, *, num_classes: int) -> Bool[Array, "..."]:
+    return where & ~_is_class(values, num_classes)
+
+
+@functools.partial(jit, static_argnames="num_classes")
 def _count(labels: Array, predictions: Array, where: Array, *, num_classes: int) -> Int[Array, "classes classes"]:
     where &= _is_class(labels, num_classes) & _is_class(predictions, num_classes)
     rows, columns = (jnp.where(where, values, 0).astype(int) for values in (labels, predictions))
@@ -172,7 +198,8 @@ def _score(
     if average == "binary" and num_classes != 2:
         raise ValueError(f"average='binary' needs 2 classes, not {num_classes}. Use 'macro' or 'weighted'.")
     matrix = confusion_matrix(labels, predictions, num_classes=num_classes, where=where)
-    return _scores(matrix.astype(float), average=average)[name]
+    score, where = _scores(matrix.astype(float), average=average)[name], _mask(jnp.asarray(labels), where)
+    return _if_classes(score, where, num_classes, labels=labels, predictions=predictions)
 
 
 class _Outcomes(NamedTuple):
@@ -192,7 +219,7 @@ def _outcomes(matrix: Float[Array, "classes classes"]) -> _Outcomes:
     return _Outcomes(tp=jnp.diagonal(matrix), fp=errors.sum(axis=0), fn=errors.sum(axis=1), tn=tn)
 
 
-@functools.partial(jax.jit, static_argnames="average")
+@functools.partial(jit, static_argnames="average")
 def _scores(matrix: Float[Array, "classes classes"], *, average: Average) -> dict[str, Score]:
     tp, fp, fn, tn = _outcomes(matrix)
     actual, predicted = tp + fn, tp + fp
@@ -220,7 +247,7 @@ def _divide(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
-@jax.jit
+@jit
 def _roc_auc(labels: Array, probabilities: Array, where: Array) -> Score:
     if probabilities.ndim == 1 or probabilities.shape[1] == 2:
         scores = probabilities if probabilities.ndim == 1 else probabilities[:, 1]

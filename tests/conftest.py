@@ -14,10 +14,10 @@ import eegjax
 from eegjax.experiment import run
 from eegjax.simulation import simulate
 
-# The tests spend their time compiling, which these shorten. The `default_emitters` fixture undoes the first two.
-QUICK_COMPILING = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-)
+# The tests spend their time compiling, which these shorten. The `default_emitters` fixture undoes the first and last.
+QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# XLA aborts on a flag that it no longer knows, so this one cannot be probed for.
+QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"
 gc.set_threshold(50_000, 20)  # As the command line does; tracing is much faster.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -131,3 +131,25 @@ def test_misuse_is_explained():
         metrics.accuracy([0, 1], [0], num_classes=2)
     with pytest.raises(ValueError, match="square"):
         metrics.from_confusion(np.ones((3, 2, 2)))
+
+
+@pytest.mark.parametrize("name", [name for name in metrics.__all__ if "confusion" not in name and name != "roc_auc"])
+@pytest.mark.parametrize(
+    ("labels", "predictions"),
+    [([1, 2, 2, 1], [1, 1, 1, 1]), ([0, 1, 1, 0], [0, -1, 1, 0]), ([0, 1, 1, 0], [0, 0.9, 1, 0])],
+)
+def test_a_value_that_is_no_class_is_refused_or_gives_nan(name, labels, predictions):
+    def score(labels, predictions, where=None):
+        return getattr(metrics, name)(labels, predictions, num_classes=2, where=where)
+
+    with pytest.raises(ValueError, match="numbered 0 to 1"):
+        score(labels, predictions)
+    assert np.isnan(jax.jit(score)(np.array(labels), np.array(predictions)))
+    assert np.isnan(jax.jit(lambda: score(labels, predictions))())
+    assert np.isfinite(score([*labels, 0, 1], [*predictions, 0, 1], where=np.arange(6) > 3))
+
+
+def test_the_roc_auc_refuses_a_label_that_is_no_class():
+    with pytest.raises(ValueError, match="labels hold 2"):
+        metrics.roc_auc([0, 1, 2], [0.1, 0.9, 0.0])
+    assert np.isnan(jax.jit(metrics.roc_auc)(np.array([0, 1, 3]), np.eye(3)))

@@ -16,7 +16,7 @@ from eegjax.progress import Progress
 
 Extractor = Callable[[Float[np.ndarray, "batch channel time"]], Float[np.ndarray, "batch channel feature"]]
 
-_VERSION = 2  # Raise this whenever this module would store other values for the same extractor.
+_VERSION = 3  # Raise this whenever this module would store other values for the same extractor.
 _LARGEST_BATCH = 32
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from eegjax import metrics
+from eegjax.compiling import jit
 from eegjax.evaluation.predictions import probabilities_of
 from eegjax.splits import Design
 
@@ -15,7 +16,7 @@ Scores = dict[str, Any]
 
 SCORES = (*metrics.CONFUSION_SCORES, "roc_auc")
 
-_from_confusions = jax.jit(jax.vmap(metrics.from_confusion))
+_from_confusions = jit(jax.vmap(metrics.from_confusion))
 
 
 def model_scores(predictions: pd.DataFrame, design: Design) -> Scores:

@@ -20,7 +20,7 @@ from eegjax.methods.experts.stacking import Experts
 from eegjax.methods.method import Fitted, Learned, Logits, Member, Method, Study, Wrapper
 from eegjax.methods.module_method import BATCH, compiled
 from eegjax.methods.network.feed import Feed
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import Store
 from eegjax.models import calling
 from eegjax.models.base import EEG, EEGModel
@@ -29,7 +29,7 @@ from eegjax.splits import Fold
 
 @dataclasses.dataclass(frozen=True)
 class Adapted(Wrapper):
-    """Wraps a `Network` with batch norms, or `Experts`."""
+    """Wraps a `NetworkMethod` with batch norms, or `Experts`."""
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
         sessions = whole_sessions(study.design.groups["session"], fold.rows)
@@ -50,7 +50,7 @@ class Adapted(Wrapper):
         method, x = self.method.with_inputs(reference)
         if isinstance(method, Experts):
             return learned | {"variables": method.module.calibrated(learned["variables"], x)}
-        assert isinstance(method, Network)
+        assert isinstance(method, NetworkMethod)
         # Windows are dealt to the batches by their power, so the result does not depend on their order.
         order, count = np.argsort(x.var(2).sum(1), kind="stable"), -(-len(x) // BATCH)
         measure, network = compiled(_batch_statistics, jax.default_backend()), method.on_this_device()
@@ -63,7 +63,7 @@ class Adapted(Wrapper):
     def _by_session(self) -> Method:
         if isinstance(self.method, Experts):
             return dataclasses.replace(self.method, strata=session_numbers)
-        assert isinstance(self.method, Network)
+        assert isinstance(self.method, NetworkMethod)
         return dataclasses.replace(self.method, arrange=_batches_within_sessions, classify=_classify_by_session)
 
 
@@ -72,7 +72,7 @@ def can_adapt(module: Any) -> bool:
     return issubclass(module if isinstance(module, type) else type(module), EEGModel) and hasattr(module, "adapt")
 
 
-def _batch_statistics(network: Network, learned: Learned, x: EEG, count: Array) -> calling.Variables:
+def _batch_statistics(network: NetworkMethod, learned: Learned, x: EEG, count: Array) -> calling.Variables:
     valid = count > np.arange(BATCH)
     with jax.default_matmul_precision(network.precision):
         return calling.batch_statistics(network.module, learned["variables"], network.scale(learned, x), valid)
@@ -89,7 +89,7 @@ def _batches_within_sessions(
     return windows.select(generator.permutation(batches).ravel())
 
 
-def _classify_by_session(network: Network, learned: Learned, feed: Feed, member: Member, side: str) -> Logits:
+def _classify_by_session(network: NetworkMethod, learned: Learned, feed: Feed, member: Member, side: str) -> Logits:
     """Returns the logits of the `validation` or `test` windows. Test trials are read only for the second."""
     trials, windowing, windows = feed.trials, feed.windowing, feed.windows(member, side)
     readable = np.arange(len(trials)) if side == "test" else np.sort(member.fold.labelled)

@@ -9,7 +9,7 @@ from eegjax.methods.adapted import Adapted, can_adapt
 from eegjax.methods.experts.stacking import Experts
 from eegjax.methods.linear import Linear
 from eegjax.methods.method import Method
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.trivial import Trivial
 from eegjax.models.registry import NETWORKS, RECIPE, find_network
 
@@ -30,7 +30,7 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
     if module is None:
         kind = METHODS[name]
     elif getattr(module, "has_epochs", True):
-        kind = Network
+        kind = NetworkMethod
     else:
         kind = Experts if getattr(module, "is_stacked", False) else Linear
     fields = {field.name for field in dataclasses.fields(kind)}

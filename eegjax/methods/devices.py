@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
+from eegjax.compiling import model_options
 from eegjax.hosts import on_leader
 
 T = TypeVar("T")
@@ -23,27 +24,6 @@ PARALLEL = ("shard_map", "pmap")
 WIDEST = 16  # The TPU compiler's estimate for each member is lowest about here; see docs/accelerators.md.
 _DEVICE_SHARE, _HOST_SHARE = 0.8, 0.5
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_CPU_OPTIONS = {
-    # YNNPACK's products are the faster ones, but it spreads each reduction over cores that other devices occupy.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 1,  # Higher levels compile for longer and run no faster.
-}
-# These compile three times as fast, to slower code.
-_QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-# The compiler unrolls each operation over as much as fits in this on-chip memory. With its default of 16 MB, EEGNet
-# compiles for three minutes.
-_TPU_OPTIONS = {"xla_tpu_scoped_vmem_limit_kib": 12288}
-
-
-def compiler_options(platform: str, *, devices: int = 1, light: bool = False) -> dict[str, Any] | None:
-    """Returns what `jax.jit` should tell XLA. A `light` function does so little that compiling is its main cost."""
-    if platform != "cpu":
-        return _TPU_OPTIONS if platform == "tpu" else None
-    # With the first pass XLA drops the fast layers' barriers, and then computes some arrays once for each reader.
-    # The second splits operations into tasks for other threads. While every thread runs a device, the tasks pile up
-    # until their queue is full, and from then on XLA's matrix products give wrong values, without any error.
-    disabled = "cse_barrier_expander" + ",cpu-parallel-task-assigner" * (devices > 1)
-    return _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if light else {}) | {"xla_disable_hlo_passes": disabled}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,7 +147,7 @@ def lift(function: Callable[..., Any], layout: Layout, *, shared: int = 0, light
 
     Args:
         shared: The number of leading arguments that the members on a device share.
-        light: As in `compiler_options`.
+        light: As in `model_options`.
     """
 
     def on_device(*arguments: Any) -> Any:
@@ -186,7 +166,8 @@ def lift(function: Callable[..., Any], layout: Layout, *, shared: int = 0, light
     mesh, spec = layout.sharding.mesh, layout.sharding.spec
     through_shard_map = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     on_devices = through_pmap if layout.parallel == "pmap" else through_shard_map
-    options = compiler_options(layout.devices[0].platform, devices=len(layout.devices), light=light)
+    device = next(iter(layout.sharding.addressable_devices), layout.devices[0])
+    options = model_options(device, devices=len(layout.devices), light=light)
     return jax.jit(on_devices, out_shardings=layout.sharding, compiler_options=options)
 
 

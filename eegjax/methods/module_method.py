@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from eegjax.compiling import model_options
 from eegjax.data.channels import pick_channels
 from eegjax.data.features import batch_shape, extract_features, join_features
 from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
-from eegjax.methods.devices import compiler_options
 from eegjax.methods.method import Learned, Method, Study
 from eegjax.models.base import EEG
 from eegjax.models.calling import channel_order, takes_mask
@@ -107,4 +107,4 @@ class ModuleMethod(Method):
 @functools.cache
 def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
     """Returns a function whose first argument is a `ModuleMethod`, compiled for one device."""
-    return jax.jit(function, static_argnums=0, compiler_options=compiler_options(platform))
+    return jax.jit(function, static_argnums=0, compiler_options=model_options(jax.local_devices(backend=platform)[0]))

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 import scipy.special
 
+from eegjax.compiling import jit
 from eegjax.data.exposure import Exposure
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
@@ -92,7 +92,7 @@ class Search(Method):
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         results = (fitted for method, cohort in self.cohorts(members) for fitted in store.fit(method, study, cohort))
-        by_name, score = {fitted.name: fitted for fitted in results}, jax.jit(self.criterion.score)
+        by_name, score = {fitted.name: fitted for fitted in results}, jit(self.criterion.score)
         counts, alternatives = study.windowing.counts(study.trials), self.alternatives()
         size = max(counts[member.fold.validation].sum() for member in members)
         for member in members:

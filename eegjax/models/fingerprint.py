@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eegjax import __version__
+from eegjax.compiling import jit
 from eegjax.data.cache import digest
 from eegjax.models import calling
 from eegjax.models.registry import variable_shapes
@@ -68,7 +69,7 @@ def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
 
     scales = np.array([0.3, 1, 3, 10], np.float32)[:, None, None]
     with jax.default_matmul_precision("float32"):
-        found = jax.jit(compute)(scales * generator.standard_normal((_BATCH, *window_shape), np.float32))
+        found = jit(compute)(scales * generator.standard_normal((_BATCH, *window_shape), np.float32))
     features = [_probe_features(network, window_shape)] if isinstance(network, SpectralModel) else []
     return [*np.nan_to_num(found).tolist(), *features]
 

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from eegjax.compiling import safe_options
 from eegjax.data.cache import digest
 
 _Result = TypeVar("_Result")
@@ -51,7 +52,7 @@ def trace(function: Callable[[Array], Array], shape: tuple[int, ...], device: ja
         with jax.default_matmul_precision("float32"):
             return function(x)
 
-    sharding = None if device is None else jax.sharding.SingleDeviceSharding(device)
+    sharding = None if device is None else jax.sharding.make_single_device_sharding(device)
     lowered = jax.jit(program, keep_unused=True).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding))
     text = lowered.as_text()
     calls_out = any(not name.startswith(_LIBRARY_CALLS) for name in re.findall(r'custom_call @"?([^\s(]+)', text))
@@ -82,4 +83,4 @@ def cache_per_instance(function: Callable[..., _Result]) -> Callable[..., _Resul
 
 @functools.lru_cache(maxsize=64)
 def _compile(program: Program) -> jax.stages.Compiled:
-    return program.lowered.compile()
+    return program.lowered.compile(safe_options(program.device))

@@ -14,7 +14,7 @@ from eegjax.data.windows import Windowing
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
 from eegjax.methods.network.timing import estimate_seconds
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.splits import Fold
 
 _FOLDS_SHOWN = 10
@@ -48,7 +48,7 @@ def _fold_table(trials: Trials, windowing: Windowing, folds: Sequence[Fold]) -> 
 
 def _describe(method: Method, study: Study, members: Sequence[Member]) -> tuple[str, float]:
     title = f"{len(members)} x {method.name}"
-    if not isinstance(method, Network):
+    if not isinstance(method, NetworkMethod):
         return f"{title}: it has no epochs, and its time is not estimated.", 0
     network, feed = method.on_devices(study, members)
     layout, seconds = feed.layout, estimate_seconds(network, feed)

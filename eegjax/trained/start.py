@@ -13,7 +13,7 @@ from eegjax.data.seen import Seen
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
 from eegjax.methods.method import Learned, Study
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.started import Offer
 from eegjax.models.calling import Variables
 from eegjax.models.registry import variable_shapes
@@ -40,7 +40,7 @@ def offers_in(start: str, data: dict[str, Any]) -> list[Offer]:
         state = functools.cache(lambda: read_state_dict(path))
         return [(Seen(complete=False), lambda network, study: _Needs(path, network, study).from_torch(state()))]
 
-    def weights(load: Callable[[], TrainedModel], network: Network, study: Study) -> tuple[Learned, list[Note]]:
+    def weights(load: Callable[[], TrainedModel], network: NetworkMethod, study: Study) -> tuple[Learned, list[Note]]:
         return _Needs(path, network, study).from_ours(load(), data)
 
     return [(seen, functools.partial(weights, functools.cache(load))) for seen, load in saved_models(path)]
@@ -51,7 +51,7 @@ class _Needs:
     """What a network needs of its start."""
 
     path: Path
-    network: Network
+    network: NetworkMethod
     study: Study
 
     @property

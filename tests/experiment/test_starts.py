@@ -13,7 +13,7 @@ from eegjax.config import resolve
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import caveats
 from eegjax.experiment.plan import make_plan
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.report.methods_section import methods
 
 PEOPLE = ("ann", "bob", "cy")
@@ -151,8 +151,8 @@ def test_a_start_that_does_not_fit_is_refused(study, keys, message):
 
 
 def test_pretraining_is_one_model_of_the_others_for_each_person(study, tmp_path, monkeypatch):
-    config, cohorts, fit = study[0], [], Network.fit
-    monkeypatch.setattr(Network, "fit", lambda *arguments: cohorts.append(arguments[2]) or fit(*arguments))
+    config, cohorts, fit = study[0], [], NetworkMethod.fit
+    monkeypatch.setattr(NetworkMethod, "fit", lambda *arguments: cohorts.append(arguments[2]) or fit(*arguments))
     config = changed(config, protocol__name="loto", train__pretrain_epochs=2, model__freeze=["spatial"])
     results = eegjax.train_and_evaluate(config, tmp_path)
     assert [member.fold.train.tolist() for member in cohorts[0]] == [

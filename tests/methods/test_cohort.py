@@ -8,7 +8,7 @@ import sklearn.metrics
 from eegjax.data.trials import trials_from_arrays
 from eegjax.data.windows import Windowing
 from eegjax.methods.devices import Placement
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import DenseNetwork, EEGNet
 from tests.fitting import fit
 
@@ -16,7 +16,7 @@ WINDOWING = Windowing(72, 48)
 
 
 def train(trials, members, *, model=None, width=1, devices=2, epochs=4):
-    method = Network(model or EEGNet(num_classes=2), epochs=epochs, batch_size=8)
+    method = NetworkMethod(model or EEGNet(num_classes=2), epochs=epochs, batch_size=8)
     return fit(method, trials, WINDOWING, members, placement=Placement(width, devices=jax.devices()[:devices]))
 
 
@@ -82,7 +82,7 @@ def test_a_loss_is_passed_in_and_sees_each_windows_person_and_session(ragged, me
     def loss(logits, examples):
         return 0 * logits.sum(1) + 10 * examples.person + examples.session
 
-    method = Network(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
+    method = NetworkMethod(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
     (fitted,) = fit(method, trials, WINDOWING, members[:1])
     windows = WINDOWING.counts(ragged)[:8]
     assert fitted.history["train_loss"] == pytest.approx([np.average([0, 0, 1, 1, 12, 12, 13, 13], weights=windows)])

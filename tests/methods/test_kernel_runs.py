@@ -12,7 +12,7 @@ import eegjax
 from eegjax.data.windows import Windowing
 from eegjax.methods.devices import Placement
 from eegjax.methods.network.augmentation import Augmentation
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import EEGNet, TSception
 from eegjax.models.fast import eegnet_kernel, kernels, tsception_kernel
 from tests.fitting import fit, on_devices
@@ -30,7 +30,7 @@ def afresh(monkeypatch, tmp_path):
 
 
 def train(trials, members, model, **settings):
-    method = Network(model, epochs=3, batch_size=16, **settings)
+    method = NetworkMethod(model, epochs=3, batch_size=16, **settings)
     return fit(method, trials, WINDOWING, members, placement=Placement(devices=jax.devices()[:1]))
 
 
@@ -59,7 +59,7 @@ def test_training_is_the_same_with_the_switch_off_and_divergence_is_reported(
     ],
 )
 def test_eegnets_sums_are_kept_only_for_windows_that_come_again(settings, kept, ragged, members):
-    method = Network(EEGNet(num_classes=2, dropout_rate=0.0), **settings)
+    method = NetworkMethod(EEGNet(num_classes=2, dropout_rate=0.0), **settings)
     method, feed = on_devices(method, ragged, WINDOWING, members)
     assert method.precomputes(feed) == kept
     if kept:

@@ -15,14 +15,14 @@ from eegjax.methods.method import Member
 from eegjax.methods.network.feed import Feed
 from eegjax.methods.network.gather import Signal, in_blocks
 from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import Store
 from eegjax.models import CNN1D, EEGNet
 from eegjax.models.fast import forms
 from eegjax.splits import Fold
 from tests.fitting import fit, on_devices
 
-NETWORK, WINDOWING = Network(CNN1D(2, filters=(4,)), epochs=3, batch_size=8), Windowing(40, 20)
+NETWORK, WINDOWING = NetworkMethod(CNN1D(2, filters=(4,)), epochs=3, batch_size=8), Windowing(40, 20)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_layouts_agree(changes, ragged, members, expected, monkeypatch):
 
 @pytest.mark.parametrize(("windowing", "crops"), [(Windowing(128, 128), None), (Windowing(140, 128), 3)])
 def test_a_run_as_an_accelerator_would_get_it_agrees(windowing, crops, ragged, members, monkeypatch):
-    method = Network(EEGNet(2, dropout_rate=0.0), epochs=2, batch_size=8, crops_per_trial=crops)
+    method = NetworkMethod(EEGNet(2, dropout_rate=0.0), epochs=2, batch_size=8, crops_per_trial=crops)
     on_cpu = fit(method, ragged, windowing, members[:2])
     layout = dataclasses.replace(Placement(2, devices=jax.devices()[:1]).layout(2), blocked=True)
     monkeypatch.setattr(Placement, "layout", lambda *_: layout)

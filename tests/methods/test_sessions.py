@@ -16,7 +16,7 @@ from eegjax.experiment.candidates import method_of, validation_fraction
 from eegjax.methods.adapted import Adapted
 from eegjax.methods.catalog import make_method
 from eegjax.methods.method import Member
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import calling
 from eegjax.splits import Fold
 from tests.fitting import fit, on_devices
@@ -83,7 +83,7 @@ def test_calibration_gives_the_moments_of_the_windows_in_any_order():
     filtered = patches @ params["temporal"]["weight"][:, 0, 0].T + params["temporal"]["bias"]
     y = np.einsum("bctf,ofc->obt", filtered, params["spatial"]["weight"][..., 0]).reshape(3, -1)
     found, shuffled = (
-        Adapted(Network(network)).calibrated(learned, windows.astype("f"))["variables"]["batch_stats"]["norm"]
+        Adapted(NetworkMethod(network)).calibrated(learned, windows.astype("f"))["variables"]["batch_stats"]["norm"]
         for windows in (x, x[::-1])
     )
     np.testing.assert_allclose([found["mean"], found["var"]], [y.mean(1), y.var(1)], rtol=3e-3, atol=1e-3)
@@ -94,7 +94,7 @@ def test_calibration_gives_the_moments_of_the_windows_in_any_order():
     "network", [eegjax.models.TSMNet(2, subspace=4, adapt=True), eegjax.models.ShallowConvNet(2, filters=8, adapt=True)]
 )
 def test_an_adapted_network_ignores_a_new_persons_gain_and_learns_nothing_from_the_test(network):
-    method, members = Adapted(Network(network, epochs=12, batch_size=20, learning_rate=1e-2)), [Member(FOLD, 0)]
+    method, members = Adapted(NetworkMethod(network, epochs=12, batch_size=20, learning_rate=1e-2)), [Member(FOLD, 0)]
     (usual,), (louder,) = (fit(method, people(gain), WINDOWING, members) for gain in (1, 5))
     assert np.mean(usual.test_logits.argmax(1) == (ROWS[20:] % 2).repeat(5)) >= 0.85
     np.testing.assert_allclose(louder.test_logits, usual.test_logits, atol=0.05)

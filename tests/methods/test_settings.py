@@ -17,7 +17,7 @@ from eegjax.methods.devices import Placement
 from eegjax.methods.method import Member
 from eegjax.methods.network.augmentation import Augmentation
 from eegjax.methods.network.losses import CrossEntropy
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import DenseNetwork
 from eegjax.splits import Fold
 from tests.fitting import fit
@@ -55,7 +55,7 @@ def test_mixup_mixes_windows_as_it_mixes_targets_and_never_padding():
 
 def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members):
     settings = {"epochs": 2, "batch_size": 8, "augmentation": Augmentation(3, 0.2, 0.1, 0.4), "balance_classes": True}
-    method = Network(DenseNetwork(2, hidden=(4,)), **settings)
+    method = NetworkMethod(DenseNetwork(2, hidden=(4,)), **settings)
     whole, split = (
         fit(method, ragged, Windowing(40, 40), members[:1], placement=Placement(devices=jax.devices()[:count]))[0]
         for count in (1, 2)
@@ -66,7 +66,7 @@ def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members)
 def test_the_balanced_loss_is_scikit_learns():
     labels, rows = np.arange(20) % 5 // 4, np.arange(20)
     trials = trials_from_arrays([*X[:20]] * 2, [*labels] * 2, sfreq=128)
-    method = Network(
+    method = NetworkMethod(
         DenseNetwork(2, hidden=(), dropout_rate=0.0), batch_size=8, loss=CrossEntropy(0), balance_classes=True
     )
     (fitted,) = fit(

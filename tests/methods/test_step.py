@@ -7,7 +7,7 @@ import scipy.special
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
 from eegjax.methods.network.losses import CrossEntropy
-from eegjax.methods.network.training import Constants, Network
+from eegjax.methods.network.training import Constants, NetworkMethod
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
 
@@ -32,7 +32,7 @@ def test_steps_equal_adam_by_hand(model):
     batches = Batches(
         generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), 0 * valid, 0 * valid, valid, 3
     )
-    method = Network(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
+    method = NetworkMethod(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
     state = method.init(constants)
 
     weight, first, second = np.array(state.variables["params"]["layer"]["weight"], float), 0, 0
@@ -52,7 +52,7 @@ def test_steps_equal_adam_by_hand(model):
 
 
 def test_the_rate_falls_for_100_epochs_and_then_rises():
-    rate = Network(Linear(3)).rate
+    rate = NetworkMethod(Linear(3)).rate
     with jax.enable_x64():
         rates = rate(Constants(None, {}, 1.0, 0.0), np.array([1, 51, 101, 151, 201]))
     np.testing.assert_allclose(rates, [1, 0.5, 0, 0.5, 1], atol=1e-12)

@@ -14,7 +14,7 @@ from eegjax.data.windows import Windowing
 from eegjax.methods.devices import Placement
 from eegjax.methods.method import Member
 from eegjax.methods.network.feed import Feed
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import DenseNetwork
 from eegjax.models.spectral import extract
 from eegjax.splits import make_folds
@@ -26,7 +26,7 @@ DREAMER_SECONDS = np.array([199, 131, 348, 166, 136, 190, 192, 393, 145, 65, 96,
 
 
 def test_ragged_folds_compile_each_function_once(ragged, members, caplog):
-    method = Network(DenseNetwork(2, hidden=(3,)), epochs=2, batch_size=8)
+    method = NetworkMethod(DenseNetwork(2, hidden=(3,)), epochs=2, batch_size=8)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         fit(method, ragged, Windowing(40, 20), members)
     # To initialise, to train, to predict, and to end an epoch.
@@ -46,7 +46,7 @@ def test_padding_wastes_under_a_tenth(seconds, classes, window, batch, width):
         dataclasses.replace(trials, table=table),
         [Member(fold, 0) for fold in make_folds(table, "loto", seed=0)],
     )
-    method = Network(DenseNetwork(classes), batch_size=batch)
+    method = NetworkMethod(DenseNetwork(classes), batch_size=batch)
     _, feed = on_devices(method, trials, Windowing(window, window), members, placement=Placement(width))
     layout = feed.layout
     windows = [[len(feed.draw(member, 1)) for member in wave] for wave in layout.split(feed.members)]

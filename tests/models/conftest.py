@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import optax
 import pytest
 
-from eegjax.methods import devices
+from eegjax import compiling
 from eegjax.methods.network import cohort
 
 
@@ -11,7 +11,8 @@ from eegjax.methods.network import cohort
 def default_emitters(monkeypatch):
     """Makes the trainer generate the code that users get, and returns the options that do so."""
     option = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 1}
-    monkeypatch.setattr(devices, "_CPU_OPTIONS", devices._CPU_OPTIONS | option)
+    option = compiling.accepted(option, jax.devices()[0])
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", compiling._CPU_OPTIONS | option)
     cohort.lift_network.cache_clear()
     yield option
     cohort.lift_network.cache_clear()

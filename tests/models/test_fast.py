@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from eegjax.methods.devices import compiler_options
+from eegjax.compiling import model_options
 from eegjax.models import CNN1D, LSTM, DeepConvNet, EEGNet, ShallowConvNet, TSception
 from eegjax.models.fast import accelerators
 from eegjax.models.fast.winograd import correlate_3x3
@@ -110,7 +110,7 @@ def test_gradients_do_not_depend_on_how_the_compiler_rounds(train_pass):
     x, labels = np.random.default_rng(0).standard_normal((7, 3, 251), "f"), np.arange(7) % 3
     model = DeepConvNet(num_classes=3, sfreq=100, dropout_rate=0.0, fast=False)
     arguments = random_variables(model, x), x[:5], labels[:5]
-    unoptimised = train_pass.lower(model, *arguments).compile(compiler_options("cpu", light=True))
+    unoptimised = train_pass.lower(model, *arguments).compile(model_options(jax.devices()[0], light=True))
     assert_same(unoptimised(*arguments), train_pass(model, *arguments))
 
 

@@ -19,7 +19,7 @@ from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
 from eegjax.methods.network.losses import CrossEntropy
 from eegjax.methods.network.sharing import Sharing
-from eegjax.methods.network.training import Constants, Network
+from eegjax.methods.network.training import Constants, NetworkMethod
 from eegjax.methods.selection import Criterion
 from eegjax.models import calling
 from eegjax.models.registry import NETWORKS, build_network, variable_shapes
@@ -182,7 +182,7 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
         return jax.ShapeDtypeStruct(shape, dtype)
 
     if model.has_epochs:
-        method = Network(model, window_shape=(4, samples), num_classes=2, has_gaps=False)
+        method = NetworkMethod(model, window_shape=(4, samples), num_classes=2, has_gaps=False)
         constants = Constants(
             array(3, 2, dtype="uint32"), {"mean": array(3, 4), "std": array(3, 4)}, array(3), array(3)
         )
@@ -206,7 +206,7 @@ def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     batches = Batches(starts, labels, labels, labels, valid, np.int32(3))
     scaling = {"mean": np.zeros(4, "f"), "std": np.ones(4, "f")}
     constants = Constants(np.array([1, 2], "uint32"), scaling, np.float32(0), np.float32(0))
-    method = Network(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
+    method = NetworkMethod(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
     state = jax.jit(method.init)(constants)
     for splits in (1, 2):
         layout = Placement().layout(1, batch_size=splits)

@@ -18,11 +18,11 @@ from eegjax.methods.store import Store
 from eegjax.progress import progress_bar
 
 if TYPE_CHECKING:
-    from eegjax.methods.network.training import Constants, Network
+    from eegjax.methods.network.training import Constants, NetworkMethod
 
 
 def train_wave(
-    network: "Network", feed: Feed, members: Sequence[Member], store: Store, on_epoch: Callable[[int], None]
+    network: "NetworkMethod", feed: Feed, members: Sequence[Member], store: Store, on_epoch: Callable[[int], None]
 ) -> list[Fitted]:
     """Trains as many members as the devices hold at once. Every array here has a leading axis of members."""
     layout = feed.load(members).layout
@@ -55,7 +55,7 @@ def train_wave(
     return list(map(_as_fitted, members, *sides, layout.unstack(results, len(members))))
 
 
-def fit_in_waves(network: "Network", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
+def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
     """Yields the feed's unfinished members, wave by wave. If memory runs out, it goes on with fewer at once."""
     waiting, total = {member.name for member in store.unfinished(feed.members)}, len(feed.members)
     notes: list[Note] = []
@@ -78,7 +78,7 @@ def fit_in_waves(network: "Network", feed: Feed, store: Store) -> Iterator[list[
             waiting, notes = waiting - {member.name for member in wave}, []
 
 
-def wave_constants(network: "Network", feed: Feed, members: Sequence[Member]) -> "Constants":
+def wave_constants(network: "NetworkMethod", feed: Feed, members: Sequence[Member]) -> "Constants":
     """Returns the constants of the wave that is loaded."""
     constants = feed.layout.stack([network.constants(member, feed) for member in members])
     if not network.precomputes(feed):
@@ -88,7 +88,7 @@ def wave_constants(network: "Network", feed: Feed, members: Sequence[Member]) ->
 
 
 @functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.
-def lift_network(network: "Network", layout: Layout) -> tuple[Callable[..., Any], ...]:
+def lift_network(network: "NetworkMethod", layout: Layout) -> tuple[Callable[..., Any], ...]:
     """Returns its `init`, `epoch`, `logits_of_batches`, `validate` and `precompute` for all members of a wave."""
     return (
         lift(network.init, layout, light=True),

@@ -7,12 +7,12 @@ import numpy as np
 
 from eegjax.methods.network.cohort import lift_network, wave_constants
 from eegjax.methods.network.feed import Feed
-from eegjax.methods.network.training import Network
+from eegjax.methods.network.training import NetworkMethod
 
 _MEASURED_STEPS = 8
 
 
-def estimate_seconds(network: Network, feed: Feed) -> float:
+def estimate_seconds(network: NetworkMethod, feed: Feed) -> float:
     """Returns the time to compile, train and validate. A wave takes as long as its member with the most steps."""
     layout, waves = feed.layout, feed.layout.split(feed.members)
     init, epoch, predict, *_ = lift_network(network, layout)

@@ -82,7 +82,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Network(ModuleMethod):
+class NetworkMethod(ModuleMethod):
     """The defaults are EEGain's. `on_devices` sets the attributes from `window_shape` on.
 
     Attributes:
@@ -113,7 +113,7 @@ class Network(ModuleMethod):
     rescale_crops: bool = False
     augmentation: Augmentation = dataclasses.field(default_factory=Augmentation)
     arrange: Callable[[Windows, np.ndarray, int, np.random.Generator], Windows] | None = None
-    classify: Callable[["Network", Learned, Feed, Member, str], Logits] | None = None
+    classify: Callable[["NetworkMethod", Learned, Feed, Member, str], Logits] | None = None
     window_shape: tuple[int, int] = (0, 0)
     num_classes: int = 0
     has_gaps: bool = True
@@ -148,7 +148,7 @@ class Network(ModuleMethod):
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         network, x = self.with_inputs(x)
-        logits = compiled(Network.logits, jax.default_backend())
+        logits = compiled(NetworkMethod.logits, jax.default_backend())
         return in_batches(functools.partial(logits, network.on_this_device(), learned), x, BATCH)
 
     def on_this_device(self) -> Self:

@@ -23,6 +23,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from eegjax.compiling import model_options
 from eegjax.console import show
 from eegjax.data.cache import atomic_path, cache_root, digest
 from eegjax.hosts import cpu_devices
@@ -106,8 +107,8 @@ class Kernel:
         return library
 
     def _agrees(self, library: Library) -> bool:
-        quickly = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-        with jax.default_device(cpu_devices()[0]):
+        with jax.default_device(device := cpu_devices()[0]):
+            quickly = model_options(device, light=True)
             found, expected = jax.device_get(jax.jit(lambda: self.sample(library), compiler_options=quickly)())
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
         return all(np.abs(got - wanted).max() <= _TOLERANCE * np.abs(wanted).max() for got, wanted in pairs)
