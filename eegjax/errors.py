@@ -1,7 +1,11 @@
 """`UserError`, for mistakes that a user can correct, and helpers for its messages."""
 
+import contextlib
 import difflib
-from collections.abc import Collection, Sequence
+import textwrap
+from collections.abc import Collection, Iterator, Sequence
+
+_LONGEST_CAUSE = 300
 
 
 class UserError(ValueError):
@@ -23,6 +27,18 @@ def require_choice(what: str, value: object, choices: Collection[str]) -> None:
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise UserError(f"Unknown {what} {value!r}.{hint} Choose one of: {', '.join(choices)}.")
+
+
+@contextlib.contextmanager
+def explaining(failure: str, way_out: str = "") -> Iterator[None]:
+    """Turns whatever the user's own code raises into a `UserError` with the start of its message."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        cause = textwrap.shorten(str(error).strip().partition("\n\n")[0], _LONGEST_CAUSE, placeholder=" ...")
+        raise UserError(f"{failure}. {type(error).__name__}: {cause} {way_out}".strip()) from error
 
 
 def first_few(names: Sequence[str], count: int, *, separator: str = ", ") -> str:

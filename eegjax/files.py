@@ -79,10 +79,10 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     write_text(table_text(table), path)
 
 
-def write_predictions(predictions: pd.DataFrame, path: Path) -> None:
-    """Writes a table of windows, with an empty cell for a hidden label."""
-    labels = predictions["label"].astype("Int64")
-    write_table(predictions.assign(label=labels.mask(labels == UNLABELLED)), path)
+def with_hidden_labels_empty(predictions: pd.DataFrame) -> pd.DataFrame:
+    """Returns a table of windows as it is stored."""
+    labels = predictions["label"]
+    return predictions.assign(label=labels.mask(labels == UNLABELLED)) if (labels == UNLABELLED).any() else predictions
 
 
 def read_stored_table(path: Path) -> pd.DataFrame:
@@ -107,6 +107,8 @@ def as_json(value: Any) -> Any:
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
+    if isinstance(value, str):
+        return str(value)  # Without the method that a model's name may carry.
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -16,6 +16,7 @@ from eegjax.cli import (
     report_command,
     score_command,
     simulate_command,
+    sweep_command,
     track_command,
     train_command,
 )
@@ -27,6 +28,7 @@ from eegjax.errors import UserError
 # Each module imports what is slow inside its `run`, so that `--help` answers at once.
 _COMMANDS = {
     "train": train_command,
+    "sweep": sweep_command,
     "compare": compare_command,
     "report": report_command,
     "fit": fit_command,
@@ -66,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        resumable = arguments.command in ("train", "track", "fit")
+        resumable = arguments.command in ("train", "sweep", "track", "fit")
         print(f"Interrupted.{' The same command goes on from the last checkpoint.' * resumable}", file=sys.stderr)
         return 130
     return 0

@@ -7,7 +7,7 @@ from configparser import ConfigParser
 
 from ml_collections import ConfigDict
 
-from eegjax.config import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, load_config, require_key, resolve
+from eegjax.config import OPEN_ENDED, SEARCHABLE, default_config, flatten, load_config, override, require_key, resolve
 from eegjax.errors import UserError
 
 _PREFIX = "--config."
@@ -24,18 +24,17 @@ def config_from_flags(name: str, flags: Sequence[str]) -> ConfigDict:
 
 def apply_overrides(config: ConfigDict, flags: Sequence[str]) -> None:
     """Sets each flag's key in the config."""
-    defaults = flatten(default_config())
     for key, text in _pairs(flags):
-        if key.startswith(_OPTIONS):
-            value = _literal(text)
-        else:
-            require_key(key)
-            value = _parse(key, text, defaults[key])
-        with config.unlocked(), config.ignore_type():
-            try:
-                assign(config, key, value)
-            except (KeyError, TypeError):
-                raise UserError(f"There is no key {key!r}: what leads to it is a value, not a section.") from None
+        override(config, key, parse_value(key, text))
+
+
+def parse_value(key: str, text: str) -> object:
+    """Returns the value that a flag's text gives a key."""
+    if key.startswith(_OPTIONS):
+        return _literal(text)
+    require_key(key)
+    value = _parse(key, text, flatten(default_config())[key])
+    return value[0] if key in SEARCHABLE and isinstance(value, tuple) and len(value) == 1 else value
 
 
 def _pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:

@@ -67,5 +67,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
         if foreign and leading:
             eegain.write_logs(
-                arguments, command=command, summary=summary_text(results.summary), workdir=results.workdir
+                arguments,
+                command=command,
+                summary=summary_text(results.summary),
+                workdir=Path(workdir).expanduser().absolute(),
             )

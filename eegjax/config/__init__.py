@@ -1,6 +1,6 @@
 """Configs. This package imports nothing heavy, so mistakes show at once."""
 
-from eegjax.config.checks import as_tuple, config_with, resolve
+from eegjax.config.checks import as_tuple, config_with, override, resolve, with_values
 from eegjax.config.keys import (
     MIN_EPOCH_STEPS,
     OPEN_ENDED,
@@ -23,8 +23,10 @@ __all__ = [
     "default_config",
     "flatten",
     "load_config",
+    "override",
     "own_data_config",
     "require_key",
     "resolve",
     "shipped_configs",
+    "with_values",
 ]

@@ -1,8 +1,9 @@
 """Checking a config's values, and making them plain enough to store."""
 
+import copy
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, flatten, require_key
+from eegjax.config.own_methods import as_names, is_estimator
 from eegjax.errors import UserError
 
 _AT_LEAST = {
@@ -24,6 +26,9 @@ _AT_LEAST = {
     "train.crops_per_trial": 1,
     "train.min_epoch_steps": 1,
     "train.pretrain_epochs": 0,
+    "train.warmup_epochs": 0,
+    "train.patience": 1,
+    "train.clip_norm": 1e-12,
     "model.seeds": 1,
     "protocol.permutations": 0,
     **dict.fromkeys(("augment.shift_seconds", "augment.channel_dropout", "augment.noise", "augment.mixup"), 0),
@@ -68,6 +73,26 @@ def config_with(values: dict[str, Any]) -> ConfigDict:
     return resolved
 
 
+def override(config: ConfigDict, key: str, value: Any) -> None:
+    """Sets a dotted key, which may be one of a model's options. `resolve` checks the value."""
+    if not key.startswith(tuple(f"{section}." for section in OPEN_ENDED)):
+        require_key(key)
+    with config.unlocked(), config.ignore_type():
+        try:
+            assign(config, key, value)
+        except (KeyError, TypeError):
+            raise UserError(f"There is no key {key!r}: what leads to it is a value, not a section.") from None
+
+
+def with_values(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    """Returns a resolved copy of a config with these values. A key that refers to one of them follows it."""
+    resolve(config)
+    changed = copy.deepcopy(config)
+    for key, value in values.items():
+        override(changed, key, value)
+    return resolve(changed)
+
+
 def as_tuple(value: Any) -> tuple:
     """Returns the items of a list, or a single value alone, with Python's numbers and text for NumPy's and paths."""
     items = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else value
@@ -90,26 +115,15 @@ def _as_plain(key: str, value: Any) -> Any:
 
 def _search_values(key: str, value: Any) -> Any:
     """Returns one value as it is, and several as a tuple."""
-    kind, items = SEARCHABLE[key], as_tuple(value)
+    kind, items = SEARCHABLE[key], (value,) if is_estimator(value) else as_tuple(value)  # An ensemble is iterable.
     if kind is str:
-        items = tuple(item if isinstance(item, str) else _register_class(item) for item in items)
+        items = as_names(items)
     accepted = {str: str, int: numbers.Integral, float: numbers.Real}[kind]
     if not items or any(isinstance(item, bool) or not isinstance(item, accepted) for item in items):
         one = {str: "a name", int: "a whole number", float: "a number"}[kind]
         raise UserError(f"{key} cannot be {value!r}. Give {one}, or a list to choose from.")
-    items = tuple(dict.fromkeys(map(kind, items)))
+    items = tuple(dict.fromkeys(items if kind is str else map(kind, items)))
     return items if len(items) > 1 else items[0]
-
-
-def _register_class(network: Any) -> str:
-    """Returns a name for a model that the config gives as a class, because a stored config can hold only text."""
-    from eegjax.models import registry  # Here, because only this case needs JAX.
-
-    if name := next((name for name, known in registry.NETWORKS.items() if known is network), None):
-        return name
-    name = getattr(network, "__qualname__", "")
-    registry.register(name, network)
-    return name
 
 
 def _check_range(key: str, value: Any) -> None:

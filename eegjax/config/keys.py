@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+from typing import Any
 
 from ml_collections import ConfigDict, FieldReference
 from ml_collections.config_dict import placeholder
@@ -21,9 +22,32 @@ OPEN_ENDED = ("model.options", "model.search")
 MIN_EPOCH_STEPS = 16  # For a user's own data.
 
 
+class UnknownKeyError(UserError, KeyError, AttributeError):
+    """A mistyped key. It is also what `ml_collections` raises, for the programs that catch those."""
+
+    __str__ = UserError.__str__
+
+
+class _Section(ConfigDict):
+    """Names the key that was probably meant, where `ml_collections` would print every value and its address."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._require(name)
+        super().__setattr__(name, value)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        self._require(key)
+        super().__setitem__(key, value)
+
+    def _require(self, key: str) -> None:
+        if self.is_locked and key not in self:
+            sections = (known.rpartition(".") for known in _keys())
+            raise unknown_key(next((f"{section}{dot}{key}" for section, dot, name in sections if name in self), key))
+
+
 def default_config() -> ConfigDict:
     """Returns the locked defaults, which are the EEGain challenge's. docs/configuration.md explains each key."""
-    config = ConfigDict(
+    config = _locked(
         {
             "seed": 2025,
             "data": {
@@ -88,6 +112,10 @@ def default_config() -> ConfigDict:
                 "batch_size": _any(64),
                 "learning_rate": _any(1e-3),
                 "weight_decay": _any(0.0),
+                "optimizer": "adam",
+                "warmup_epochs": 0.0,
+                "clip_norm": placeholder(float),
+                "patience": placeholder(int),
                 "label_smoothing": 0.01,
                 "cosine_half_period": 100,
                 "min_epoch_steps": 1,
@@ -106,7 +134,7 @@ def default_config() -> ConfigDict:
                 "checkpoint_seconds": 60.0,
             },
         }
-    ).lock()
+    )
     config.model.options.unlock()
     config.model.search.unlock()
     return config
@@ -145,7 +173,7 @@ def unknown_key(key: str) -> UserError:
     nearest = [spellings[close] for close in difflib.get_close_matches(key.lower(), spellings, n=1, cutoff=0.75)]
     section = [known for known in _keys() if known.partition(".")[0] == (nearest or [key])[0].partition(".")[0]]
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return UserError(f"Unknown config key {key!r}.{hint} Choose from: {', '.join(section or _keys())}.")
+    return UnknownKeyError(f"Unknown config key {key!r}.{hint} Choose from: {', '.join(section or _keys())}.")
 
 
 def assign(config: ConfigDict, key: str, value: object) -> None:
@@ -161,6 +189,10 @@ def assign(config: ConfigDict, key: str, value: object) -> None:
 @functools.cache
 def _keys() -> tuple[str, ...]:
     return tuple(flatten(default_config()))
+
+
+def _locked(values: dict[str, Any]) -> ConfigDict:
+    return _Section({name: _Section(part) if isinstance(part, dict) else part for name, part in values.items()}).lock()
 
 
 def _any(default: object) -> FieldReference:

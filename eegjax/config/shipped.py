@@ -1,13 +1,11 @@
 """Config files: the shipped ones, and the user's own."""
 
-import re
 import runpy
 import traceback
 from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from eegjax.config.keys import unknown_key
 from eegjax.errors import UserError, require_choice
 
 
@@ -25,9 +23,8 @@ def load_config(name_or_path: str | Path) -> ConfigDict:
     except Exception as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else path
-        # ml_collections would list the section's values, with their addresses in memory.
-        if unknown := re.search(r'Key "(.+?)" does not exist', str(error)):
-            raise UserError(f"The config {where}: {unknown_key(unknown[1])}") from error
+        if isinstance(error, UserError):
+            raise UserError(f"The config {where}: {error}") from error
         raise UserError(f"The config {where} fails with {type(error).__name__}: {error}") from error
     if not isinstance(config, ConfigDict):
         raise UserError(f"{path} must define get_config(), which changes and returns eegjax.default_config().")

@@ -14,6 +14,7 @@ from datasets_tfds.corpus import UNLABELLED as UNLABELLED
 from datasets_tfds.notes import Note as Note
 
 ID_COLUMNS = ["dataset", "subject", "session", "trial"]
+ARRAYS = "arrays"  # The dataset of signals that were given in memory.
 
 SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
 
@@ -96,7 +97,7 @@ def trials_from_arrays(
     arrays = [np.asarray(signal, dtype=np.float32) for signal in signals]
     lengths = [array.shape[1] for array in arrays]
     table = pd.DataFrame(
-        {"dataset": "arrays", "subject": "1", "session": "1", "trial": [str(row + 1) for row in range(len(arrays))]}
+        {"dataset": ARRAYS, "subject": "1", "session": "1", "trial": [str(row + 1) for row in range(len(arrays))]}
     ).assign(stimulus="", label=labels, valence=np.nan, arousal=np.nan, dominance=np.nan, split="", subset="")
     keys = [hashlib.sha256(array.tobytes()).hexdigest()[:16] for array in arrays]
     return Trials(

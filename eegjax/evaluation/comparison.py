@@ -1,6 +1,5 @@
 """Paired comparisons of scores on the same trials."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -10,18 +9,19 @@ import pandas as pd
 from eegjax.evaluation.statistics import Evidence, unit_name
 
 
-def compare_pairs(names: Sequence[str], evidence: Sequence[Evidence]) -> pd.DataFrame:
-    """Returns a row for each pair: the difference, its 95% interval and paired t-test, and Holm's correction."""
+def compare_pairs(names: Sequence[str], evidence: Sequence[Evidence], pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
+    """Returns a row for each pair of indices: the difference, its 95% interval and t-test, and Holm's correction."""
     design, rows = evidence[0].design, []
     count = evidence[0].count(design.unit)
-    for (first, one), (second, other) in itertools.combinations(zip(names, evidence, strict=True), 2):
+    for first, second in pairs:
+        one, other = evidence[first], evidence[second]
         difference, deviations = one.score - other.score, one.deviations - other.deviations
         uncertainty = one.uncertainty(deviations)
         sd = count * math.sqrt(np.square(np.bincount(design.groups[design.unit], deviations)).sum() / max(count - 1, 1))
         rows.append(
             {
-                "first": first,
-                "second": second,
+                "first": names[first],
+                "second": names[second],
                 "first_score": one.score,
                 "second_score": other.score,
                 "difference": difference,

@@ -10,9 +10,8 @@ from eegjax.splits.audit import MIXED_SESSIONS, SEEN_STIMULI
 
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
-UNVERIFIED = (
-    "UNVERIFIED: nothing shows that the weights in model.start have not learned from the test trials or stimuli."
-)
+UNVERIFIED = "UNVERIFIED: nothing shows that the starting weights have not learned from the test trials or stimuli."
+EXTERNAL = "The predictions were made elsewhere: the folds were checked, but the training could not be."
 
 # They also get a column in tables of windows and of epochs.
 ROW_MARKS = ("transductive", "confounded", "unverified")
@@ -65,6 +64,7 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     """Returns what every output of this run has to say."""
     marks = {"simulated": SIMULATED, "transductive": TRANSDUCTIVE, "unverified": UNVERIFIED}
     texts = [text for key, text in marks.items() if summary.get(key)]
+    texts += [EXTERNAL] * any(candidate.get("external", False) for candidate in summary.get("candidates", ()))
     if (confound := _confound(summary)) is not None:
         texts.append(f"CONFOUNDED: the classes cannot be told from {_CONFOUNDS[confound][0]} under this protocol.")
     return texts
@@ -93,12 +93,11 @@ def scored_part(summary: dict[str, Any]) -> dict[str, Any] | None:
     return summary if summary["scores"] else summary.get("validation")
 
 
-def model_name(config: dict[str, Any]) -> str:
+def model_name(summary: dict[str, Any]) -> str:
     """Returns the words that stand for a run's model."""
-    names = config["model"]["name"]
-    return (
-        names if isinstance(names, str) else (" + " if config["model"]["combine"] == "average" else " / ").join(names)
-    )
+    model = summary["config"]["model"]
+    names = summary.get("name", model["name"])
+    return names if isinstance(names, str) else (" + " if model["combine"] == "average" else " / ").join(names)
 
 
 def beats_chance(summary: dict[str, Any]) -> bool:

@@ -10,23 +10,25 @@ import jax
 from ml_collections import ConfigDict
 
 from eegjax.config import as_tuple
+from eegjax.config.own_methods import CRITERIA, Network
 from eegjax.data.pipeline import SCALINGS
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
 from eegjax.experiment.loading import holds_features
 from eegjax.methods.adapted import can_adapt
-from eegjax.methods.catalog import METHODS, make_method, module_class
+from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method
 from eegjax.methods.devices import PARALLEL, Placement
 from eegjax.methods.method import Method
 from eegjax.methods.network.augmentation import Augmentation
-from eegjax.methods.network.losses import CrossEntropy
-from eegjax.methods.network.training import PRECISIONS
+from eegjax.methods.network.optimizers import OPTIMIZERS
+from eegjax.methods.network.training import PRECISIONS, NetworkMethod
 from eegjax.methods.pretrained import Pretrained
 from eegjax.methods.search import COMBINE, Candidate, Search
-from eegjax.methods.selection import CRITERIA, LEVELS, VOTES, Criterion
+from eegjax.methods.selection import LEVELS, VOTES, Criterion
 from eegjax.methods.started import Started
-from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, recipe_parts
+from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, constructor_arguments, recipe_parts
 from eegjax.splits import PROTOCOLS
+from eegjax.splits.protocols import CUSTOM
 from eegjax.trained.start import offers_in
 
 _CHOICES = {
@@ -37,10 +39,11 @@ _CHOICES = {
     "train.select_by": CRITERIA,
     "train.select_per": LEVELS,
     "train.precision": PRECISIONS,
+    "train.optimizer": OPTIMIZERS,
     "cohort.parallel": PARALLEL,
 }
 # The field of a method that a key fills, where that is not the key's own name.
-_FIELDS = {"label_smoothing": "loss", "select_by": "criterion", "select_per": "criterion", "pretrain_epochs": "first"}
+_FIELDS = {"select_by": "criterion", "select_per": "criterion", "pretrain_epochs": "first"}
 _FIELDS |= dict.fromkeys(("width", "memory_gb", "parallel"), "placement")
 _SEARCHABLE = ("batch_size", "learning_rate", "weight_decay")
 _VALIDATION_FRACTION = 0.2
@@ -52,14 +55,13 @@ _Variant = tuple[str, dict[str, Any], dict[str, Any], dict[str, Any], str]
 def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
     """Returns what each fold fits, after the checks that need no data. For arrays, `config.data` does not apply."""
     for key, choices in _CHOICES.items():
-        if config[key] is not None:
+        if config[key] is not None and (key, config[key]) != ("protocol.name", CUSTOM):
             require_choice(f"value of {key}", config[key], choices)
     if config.cohort.parallel == "pmap" and jax.process_count() > 1:
         raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
     model, train, cohort = config.model, config.train, config.cohort
     criterion = Criterion(train.select_by or "balanced_accuracy", train.select_per, config.protocol.vote)
     settings = train.to_dict() | {
-        "loss": CrossEntropy(train.label_smoothing),
         "criterion": criterion,
         "frozen": model.freeze,
         "rescale_crops": config.data.scaling == "trial" and not of_arrays,
@@ -69,6 +71,8 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
     offers = functools.cache(functools.partial(offers_in, model.start, {} if of_arrays else config.data.to_dict()))
 
     def wrapped(name: str, options: dict[str, Any], settings: dict[str, Any]) -> Method:
+        if isinstance(own := own_method(name), Network):
+            settings = network_settings(own, settings)
         method = make_method(name, options, **settings)
         if (model.start or train.pretrain_epochs) and not method.models()[0].has_epochs:
             key = "model.start" if model.start else "train.pretrain_epochs"
@@ -78,6 +82,7 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
         if epochs := train.pretrain_epochs:
             # Random weights are not worth keeping, so layers are frozen here only if they were loaded.
             first = {"epochs": epochs, "cosine_half_period": epochs, "frozen": model.freeze if model.start else ()}
+            first |= {"patience": None, "metrics": {}, "criterion": criterion}  # It has no validation trials.
             method = Pretrained(method, make_method(name, options, **settings | first))
         return Started(method, offers) if model.start else method
 
@@ -97,24 +102,32 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
 
 def chooses_epoch(method: Method, config: ConfigDict) -> bool:
     """Returns whether the config asks for an epoch to be chosen, and the method has any."""
-    return _asks_for_validation(config) and any(model.has_epochs for model in method.models())
+    return _asks_for_validation(method, config) and any(model.has_epochs for model in method.models())
 
 
 def validation_fraction(method: Method, config: ConfigDict, *, needed: bool = False) -> float:
     """Returns the share to set aside: none, unless an epoch or a candidate is chosen, or its score is `needed`."""
-    for_epochs = _asks_for_validation(config) and any(model.validates for model in method.models())
+    for_epochs = _asks_for_validation(method, config) and any(model.validates for model in method.models())
     if not (for_epochs or needed or (isinstance(method, Search) and len(method.alternatives()) > 1)):
         return 0
     return _VALIDATION_FRACTION if (wanted := config.protocol.validation_fraction) is None else wanted
 
 
 def unused_notes(method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool) -> list[Note]:
-    """Returns a note that names those of the given config keys that no part of the method can use."""
+    """Returns a note that names the `unused_keys`."""
+    names = " and ".join(dict.fromkeys(model.name for model in method.models()))
+    unused = ", ".join(unused_keys(method, config, given, validated=validated))
+    return [Note("warning", f"These settings change nothing, as {names} cannot use them: {unused}.")] if unused else []
+
+
+def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool = True) -> list[str]:
+    """Returns those of the given config keys that no part of the method can use."""
     fields = {field.name for layer in method.layers() for field in dataclasses.fields(layer)}
-    models, modules = method.models(), [module_class(model.name) for model in method.models()]
+    models, modules = method.models(), [module_class(name) for name in as_tuple(config.model.name)]
+    networks = [model for model in models if isinstance(model, NetworkMethod)]
     validated = validated or not config.protocol.validation_fraction or any(model.validates for model in models)
     usable = {
-        "model.dropout_rate": any(hasattr(module, "dropout_rate") for module in modules),
+        "model.dropout_rate": any(map(_has_dropout_rate, modules)),
         "model.seeds": any(model.has_epochs for model in models),
         "model.combine": "combine" in fields,
         "protocol.validation_fraction": validated,
@@ -124,20 +137,26 @@ def unused_notes(method: Method, config: ConfigDict, given: Iterable[str], *, va
 
     def is_usable(key: str) -> bool:
         section, _, name = key.partition(".")
+        if section == "train" and networks and all(name in network.own_settings for network in networks):
+            return False
         if section in ("train", "augment", "cohort") and name != "checkpoint_seconds":
             return ("augmentation" if section == "augment" else _FIELDS.get(name, name)) in fields
         return usable.get(key, True)
 
-    names = " and ".join(dict.fromkeys(model.name for model in models))
-    unused = ", ".join(key for key in given if not is_usable(key))
-    return [Note("warning", f"These settings change nothing, as {names} cannot use them: {unused}.")] if unused else []
+    return [key for key in given if not is_usable(key)]
 
 
-def _asks_for_validation(config: ConfigDict) -> bool:
-    train = config.train
+def _asks_for_validation(method: Method, config: ConfigDict) -> bool:
+    networks, train = (model for model in method.models() if isinstance(model, NetworkMethod)), config.train
+    if any(network.patience or network.metrics or "select_by" in network.own_settings for network in networks):
+        return True
     return (
         config.protocol.validation_fraction is not None or train.select_by is not None or train.select_per != "window"
     )
+
+
+def _has_dropout_rate(module: Any) -> bool:
+    return module is not None and "dropout_rate" in constructor_arguments(module)
 
 
 def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
@@ -145,7 +164,10 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
     model, listed = config.model, {key: as_tuple(config.train[key]) for key in _SEARCHABLE}
     for name in as_tuple(model.name):
         module, named = module_class(name), {} if isinstance(model.name, str) else {"model.name": name}
-        fixed, lists = (_for_model(model[section].to_dict(), section, name) for section in ("options", "search"))
+        fixed, lists = (
+            _for_model(model[section].to_dict(), section, name, as_tuple(model.name))
+            for section in ("options", "search")
+        )
         if model.adapt and name not in TRIVIAL_MODELS:
             if not can_adapt(module):
                 able = ", ".join(other for other, kind in NETWORKS.items() if can_adapt(kind))
@@ -161,10 +183,19 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
             continue
         grid = {f"model.search.{option}": _choices(option, values, fixed) for option, values in lists.items()}
         # Like the settings of training, it applies to the models that have such a thing, so that one config suits all.
-        if model.dropout_rate is not None and hasattr(module, "dropout_rate") and "dropout_rate" not in fixed | lists:
+        if model.dropout_rate is not None and _has_dropout_rate(module) and "dropout_rate" not in fixed | lists:
             grid["model.dropout_rate"] = as_tuple(model.dropout_rate)
         has_epochs = make_method(name, {}).models()[0].has_epochs
-        grid |= {f"train.{key}": values if has_epochs else values[:1] for key, values in listed.items()}
+        own = own_method(name)
+        replaced = (
+            network_settings(own, {**config.train, "criterion": Criterion()})["own_settings"]
+            if isinstance(own, Network)
+            else ()
+        )
+        grid |= {
+            f"train.{key}": values if has_epochs and key not in replaced else values[:1]
+            for key, values in listed.items()
+        }
         for combination in itertools.product(*grid.values()):
             chosen = dict(zip(grid, combination, strict=True))
             options = {key.rpartition(".")[2]: value for key, value in chosen.items() if key.startswith("model.")}
@@ -180,9 +211,9 @@ def _choices(option: str, values: Any, fixed: Mapping[str, Any]) -> tuple[Any, .
     return tuple(dict.fromkeys(values))
 
 
-def _for_model(entries: Mapping[str, Any], section: str, name: str) -> dict[str, Any]:
+def _for_model(entries: Mapping[str, Any], section: str, name: str, listed: Iterable[str]) -> dict[str, Any]:
     """Returns the entries for every model, and those under this model's name."""
-    names = (*NETWORKS, *METHODS, RECIPE)
+    names = (*NETWORKS, *METHODS, RECIPE, *listed)
     common = {key: value for key, value in entries.items() if key not in names or not isinstance(value, dict)}
     specific = entries[name] if name in entries and name not in common else {}
     if twice := sorted(common.keys() & specific.keys()):

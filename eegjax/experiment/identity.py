@@ -1,5 +1,6 @@
 """What tells one run from another: its settings, data, folds and models. `run.json` holds it."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from eegjax.evaluation.predictions import fold_table
 from eegjax.experiment.plan import Plan
 from eegjax.files import FORMAT_VERSION, as_json, read_stored_table
 from eegjax.methods.module_method import ModuleMethod
+from eegjax.models.calling import class_of
 from eegjax.models.fingerprint import probe, probes_agree, source_digests
 from eegjax.models.registry import is_shipped
 from eegjax.readers.opening import READER_VERSION
@@ -41,7 +43,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
     user_modules = {
         f"{model.name}{model.options or ''}": (model.module, model.shape_in(plan.study))
         for model in plan.method.models()
-        if isinstance(model, ModuleMethod) and not is_shipped(type(model.module))
+        if isinstance(model, ModuleMethod) and not is_shipped(class_of(model.module))
     }
     sides = [(fold.name, fold.train, fold.validation, fold.test) for fold in plan.folds]
     purpose = "tested" if len(plan.folds[0].test) else "final"
@@ -56,6 +58,9 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "data": {"classes": digest(trials.class_names)} | subjects,
             "code": dict(item for module in user_modules.values() for item in source_digests(*module).items()),
             "computation": {name: probe(*module) for name, module in user_modules.items()},
+            "methods": [
+                {"name": model.name} | found for model in plan.method.models() if (found := model.fingerprint())
+            ],
             # A final model shares its folder with the cross-validation, and either may come first.
             "folds": {purpose: digest(sides, dict(plan.study.design.groups))} | start,
         }
@@ -76,6 +81,8 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
         # The first release stored neither of the last two, and the source of a network's own class only.
         code = [key for key in _differing(stored["code"], run["code"]) if probes is not None or key in stored["code"]]
         edited = [key for key, then in (probes or {}).items() if not probes_agree(then, computed.get(key, []))]
+        pairs: Any = itertools.zip_longest(stored.get("methods", []), run["methods"], fillvalue={})
+        methods = [(now or then)["name"] for then, now in pairs if not _is_same_method(then, now)]
         changed = [kind for kind, now in run["folds"].items() if (folds or {}).get(kind, now) != now]
     except (ValueError, KeyError, TypeError, AttributeError, AssertionError):
         return "a run.json that this program cannot read."
@@ -92,9 +99,17 @@ def find_conflict(stored: dict[str, Any], run: dict[str, Any], plan: Plan, folde
         return "a run that started from other weights. What model.start holds has changed since."
     if code or edited:
         return f"a run from before the code of {', '.join(code or edited)} changed."
+    if methods:
+        return f"a run from before the loss, optimiser, settings, code or predictions of {methods[0]} changed."
     if changed or ("tested" in run["folds"].keys() - (folds or {}) and _tested_otherwise(plan, folder)):
         return "a run with different folds or another design. Has the trials' stimulus or recording changed?"
     return None
+
+
+def _is_same_method(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Traced programs show every edit that matters, but only within one environment. Otherwise the code is compared."""
+    traced = None not in (then.get("programs"), now.get("programs")) and then["environment"] == now["environment"]
+    return set(_differing(then, now)) <= {"environment", "code" if traced else "programs"}
 
 
 def _tested_otherwise(plan: Plan, folder: Path) -> bool:

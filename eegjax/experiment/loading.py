@@ -12,7 +12,7 @@ from eegjax.data.channels import pick_channels
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
-from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.data.trials import ARRAYS, UNLABELLED, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import progress_bar
@@ -33,6 +33,8 @@ _FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "even
 def open_trials(config: ConfigDict) -> Trials:
     """Returns the chosen subjects' trials and channels, before any target is assigned."""
     data = config.data
+    if data.dataset == ARRAYS:
+        raise UserError("This run's data were arrays, which its config does not hold. Call evaluate with them again.")
     require_choice("dataset", data.dataset, DATASETS)
     require_choice("value of data.features", data.features, FEATURES)
     if data.sources and data.dataset != "joint":
@@ -53,6 +55,11 @@ def open_labelled(config: ConfigDict) -> Trials:
     """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
     trials, target, threshold = open_trials(config), _target_in_table(config), threshold_of(config)
     return assign_labels(trials, target=target, threshold=threshold, keep_hidden_test=is_official_split(config))
+
+
+def with_source_keys(trials: Trials) -> Trials:
+    """Preprocessing gives new keys, which change with the libraries' versions. A run's identity keeps these."""
+    return dataclasses.replace(trials, table=trials.table.assign(source_key=trials.table["key"]))
 
 
 def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Windowing]:
@@ -111,7 +118,8 @@ def threshold_of(config: ConfigDict) -> float | None:
     data = config.data
     if data.dataset == "joint":
         return THRESHOLD
-    return default_threshold(data.dataset) if data.threshold is None and data.dataset != "folder" else data.threshold
+    is_corpus = data.dataset in datasets_tfds.BUILDERS
+    return default_threshold(data.dataset) if data.threshold is None and is_corpus else data.threshold
 
 
 def applied_threshold(config: ConfigDict) -> float | None:

@@ -1,4 +1,4 @@
-"""The files of a finished run, up to `results.json`. This is the only place that reads test labels."""
+"""A finished run's results, and their files up to `results.json`. This is the only place that reads test labels."""
 
 import dataclasses
 import time
@@ -20,12 +20,14 @@ from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.loading import is_official_split
 from eegjax.experiment.plan import Plan
 from eegjax.methods.method import Fitted
-from eegjax.report.results import environment
+from eegjax.report.results import Results, environment
 from eegjax.splits import Fold
 
 
-def write_outputs(plan: Plan, results: Sequence[Fitted], notes: Sequence[Note], folder: Path, started: float) -> None:
-    """Scores the results of `plan.members`, and writes the tables, a challenge's files, and last `results.json`."""
+def make_outputs(
+    plan: Plan, results: Sequence[Fitted], notes: Sequence[Note], folder: Path | None, started: float
+) -> Results:
+    """Scores the results of `plan.members`. A folder gets the tables, a challenge's files, and last `results.json`."""
     trials, windowing, design = plan.study.trials, plan.study.windowing, plan.study.design
     by_name, labels = {fitted.name: fitted for fitted in results}, trials.table["label"].to_numpy()
     vote, marks = plan.config.protocol.vote, row_marks(plan.description)
@@ -36,38 +38,47 @@ def write_outputs(plan: Plan, results: Sequence[Fitted], notes: Sequence[Note], 
         return window_predictions(trials, folds, side, logits, windowing)
 
     predictions, results = predictions_of(plan.folds, "test"), results[: len(plan.folds)]
-    files.write_predictions(predictions.assign(**marks), folder / "predictions.csv")
-    files.write_table(fold_table(trials, plan.folds, plan.labelled), folder / "folds.csv")
-    files.write_table(design.to_stored()[1].assign(**content_columns(trials.table)), folder / "design.csv")
+    tables = {
+        "predictions": files.with_hidden_labels_empty(predictions.assign(**marks)),
+        "folds": fold_table(trials, plan.folds, plan.labelled),
+        "design": design.to_stored()[1].assign(**content_columns(trials.table)),
+    }
     if histories := list(_histories(results)):
-        files.write_table(pd.concat(histories).assign(**marks), folder / "history.csv")
+        tables["history"] = pd.concat(histories, ignore_index=True).assign(**marks)
 
     levels = by_level(predictions, trials, vote=vote)
     scores: dict[str, Any] = {"scores": None, "baselines": None, "statistics": None}
     if not (labels == UNLABELLED).any():
         # A repeat in which everything diverged has no score.
         scored = (folds for folds in plan.permutations if any(by_name[fold.name].trained for fold in folds))
-        tables = (predictions, *(predictions_of(folds, "test") for folds in scored))
-        real, *null = (Evidence.of_predictions(table, design, len(trials.class_names)) for table in tables)
+        repeats = (predictions, *(predictions_of(folds, "test") for folds in scored))
+        real, *null = (Evidence.of_predictions(table, design, len(trials.class_names)) for table in repeats)
         scores = score_levels(levels, design, trials, plan.folds, windowing)
         scores["statistics"] = assess(real, [evidence.score for evidence in null])
     elif len(validation := predictions_of(plan.folds, "validation")):
-        files.write_predictions(validation, folder / "validation.csv")
+        tables["validation"] = files.with_hidden_labels_empty(validation)
         design = design.under(None, [(fold.train, fold.validation) for fold in plan.folds], labels)
         validated = by_level(validation, trials, vote=vote)
         scores["validation"] = score_levels(validated, design, trials, plan.folds, windowing)
     task = {"dataset": plan.config.data.dataset, "target": plan.config.data.target, "class_names": trials.class_names}
+    if folder:
+        for name, table in tables.items():
+            files.write_table(table, folder / f"{name}.csv")
     summary = {
         "format_version": files.FORMAT_VERSION,
         **plan.description,
         **environment(),
         "notes": [dataclasses.asdict(note) for note in (*trials.notes, *notes)],
         **scores,
-        "submissions": write_submissions(levels["trial"], folder, **task) if is_official_split(plan.config) else [],
+        "submissions": write_submissions(levels["trial"], folder, **task)
+        if folder and is_official_split(plan.config)
+        else [],
         "folds": [{"fold": number, **fitted.record()} for number, fitted in enumerate(results, start=1)],
         "seconds": round(time.perf_counter() - started, 1),
     }
-    files.write_json(summary, folder / "results.json")
+    if folder:
+        files.write_json(summary, folder / "results.json")
+    return Results(files.as_json(summary), tables["predictions"], None, tables)
 
 
 def _histories(results: Sequence[Fitted]) -> Iterator[pd.DataFrame]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,28 @@ from eegjax.data.pipeline import Pipeline
 from eegjax.data.seen import Seen
 from eegjax.data.targets import require_classes
 from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.experiment.candidates import chooses_epoch, method_of, unused_notes, validation_fraction
-from eegjax.experiment.loading import applied_threshold, open_labelled, preprocess_and_cut
+from eegjax.experiment.loading import applied_threshold, open_labelled, preprocess_and_cut, with_source_keys
+from eegjax.files import as_json
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.started import starts_digest
-from eegjax.splits import PROTOCOLS, design_notes, permute_labels
+from eegjax.splits import design_notes, permute_labels
 from eegjax.splits.design import Design, Rows
 from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, training_fold
+from eegjax.splits.protocols import Protocol, find_protocol
 from eegjax.trained.description import describe_models
 
 PERMUTED = "permutation"
+
+
+class Inputs(NamedTuple):
+    """Trials that are loaded already, and their protocol, in place of those that the config names."""
+
+    trials: Trials
+    windowing: Windowing
+    protocol: str | Protocol
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +63,12 @@ class Plan:
 
 
 def make_plan(
-    config: ConfigDict, *, final: bool = False, given: Sequence[str] | None = None, first_release: bool = False
+    config: ConfigDict,
+    *,
+    final: bool = False,
+    given: Sequence[str] | None = None,
+    first_release: bool = False,
+    inputs: Inputs | None = None,
 ) -> Plan:
     """Returns the plan of a resolved config. The `final` one has a single fold, of all labelled trials.
 
@@ -60,28 +76,32 @@ def make_plan(
         given: The keys that the user has given, if not all that differ from today's defaults are.
         first_release: Whether to make its folds, for which a label was not the person's if even one trial differed.
     """
-    method, trials, identification = method_of(config), open_labelled(config), config.data.target == "subject"
-    # Preprocessing gives new keys, which change with the libraries' versions. A run's identity must not.
-    trials = dataclasses.replace(trials, table=trials.table.assign(source_key=trials.table["key"]))
+    method, identification = method_of(config), config.data.target == "subject"
+    protocol = inputs.protocol if inputs else config.protocol.name
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_classes(trials)
         design = Design.of(table := trials.table, identification=identification)
         if final:
-            held_out = PROTOCOLS[config.protocol.name].holds_out
+            held_out = find_protocol(protocol).holds_out
             by_people = held_out in ("person", None) and not identification
             settings = {"by_people": by_people, "fraction": validation_fraction(method, config), "seed": config.seed}
             fold = training_fold(table, np.arange(len(table)), "final", held_out=held_out or "trial", **settings)
             return design, [fold]
         strict = design.is_trait and design.exceptions and first_release
-        folds = _folds(config, table, dataclasses.replace(design, label_level="trial") if strict else design, method)
-        return design_under(design, config.protocol.name, folds, table), folds
+        folds = _folds(
+            config, protocol, table, dataclasses.replace(design, label_level="trial") if strict else design, method
+        )
+        return design_under(design, protocol, folds, table), folds
 
-    divide(trials)  # An unsuitable protocol is refused before the slow steps.
-    trials, windowing = preprocess_and_cut(config, trials)
+    if inputs:
+        trials, windowing = inputs.trials, inputs.windowing
+    else:
+        divide(trials := with_source_keys(open_labelled(config)))  # A wrong protocol is refused before the slow steps.
+        trials, windowing = preprocess_and_cut(config, trials)
     (design, folds), table, pipeline = divide(trials), trials.table, Pipeline.of(config.data)
     repeats = [] if final else range(1, config.protocol.permutations + 1)
-    permutations = [_permuted_folds(config, table, design, method, number) for number in repeats]
+    permutations = [_permuted_folds(config, protocol, table, design, method, number) for number in repeats]
     all_folds = [fold for repeat in (folds, *permutations) for fold in repeat]
 
     study = Study(trials, windowing, design, str(config.data.source))
@@ -95,7 +115,7 @@ def make_plan(
     notes += [] if final else design_notes(table, findings.design)
     study = dataclasses.replace(study, trials=trials.with_notes(*notes), design=findings.design)
     description = {
-        "config": config.to_dict(),
+        "config": as_json(config.to_dict()),
         "simulated": trials.simulated,
         **findings.marks(),
         "design": findings.design.to_stored()[0],
@@ -111,24 +131,30 @@ def make_plan(
     return Plan(config, study, folds, permutations, method, labelled, description)
 
 
-def folds_of(protocol: ConfigDict | dict[str, Any], table: pd.DataFrame, design: Design, **options: Any) -> list[Fold]:
-    """Returns the folds that a config's `protocol` describes, for a run and for `WindowedData.splits` alike."""
-    keys = {key: protocol[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
-    return make_folds(table, protocol["name"], design=design, **keys, **options)
+def folds_of(
+    section: ConfigDict | dict[str, Any], protocol: str | Protocol, table: pd.DataFrame, design: Design, **options: Any
+) -> list[Fold]:
+    """Returns a protocol's folds with a config's keys under `protocol`, for a run and for `WindowedData.splits`."""
+    keys = {key: section[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
+    return make_folds(table, protocol, design=design, **keys, **options)
 
 
-def _folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method) -> list[Fold]:
+def _folds(
+    config: ConfigDict, protocol: str | Protocol, table: pd.DataFrame, design: Design, method: Method
+) -> list[Fold]:
     # Where the test labels are hidden, the validation scores are all that there is to show.
     fraction = validation_fraction(method, config, needed=bool((table["label"] == UNLABELLED).any()))
-    return folds_of(config.protocol, table, design, seed=config.seed, validation_fraction=fraction)
+    return folds_of(config.protocol, protocol, table, design, seed=config.seed, validation_fraction=fraction)
 
 
-def _permuted_folds(config: ConfigDict, table: pd.DataFrame, design: Design, method: Method, number: int) -> list[Fold]:
+def _permuted_folds(
+    config: ConfigDict, protocol: str | Protocol, table: pd.DataFrame, design: Design, method: Method, number: int
+) -> list[Fold]:
     """The folds are drawn anew, because validation sets and strata depend on the labels."""
     if (table["label"] == UNLABELLED).any():
         raise UserError("The test labels are hidden, so there is no score to test. Set protocol.permutations to 0.")
     labels = permute_labels(table, design, np.random.default_rng([config.seed, number]))
     # The labels are part of the name, so that a checkpoint is never taken for that of other labels.
     name = f"{PERMUTED} {number}-{digest(labels)[:8]}"
-    folds = _folds(config, table.assign(label=labels), design, method)
+    folds = _folds(config, protocol, table.assign(label=labels), design, method)
     return [dataclasses.replace(fold, name=f"{name}/{fold.name}", labels=labels) for fold in folds]

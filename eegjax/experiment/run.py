@@ -17,12 +17,12 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
 from eegjax.experiment.loading import downloads_of, refuse_ignored
-from eegjax.experiment.outputs import write_outputs
+from eegjax.experiment.outputs import make_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
 from eegjax.experiment.workdir import claim_workdir, plan_in, plan_unless_outdated, require_no_conflict
 from eegjax.hosts import on_leader
 from eegjax.methods.method import Fitted
-from eegjax.methods.store import Store, fit_members
+from eegjax.methods.store import Store, fit_members, training_notes
 from eegjax.report.estimate import estimate_view
 from eegjax.report.relevance import report_run
 from eegjax.report.results import Results, load_results
@@ -46,7 +46,7 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
     started, config = time.perf_counter(), resolve(config)
     if (plan := plan_unless_outdated(config, workdir, overwrite=overwrite)) is None:
         return on_leader(lambda: load_results(workdir))
-    return _run(plan, workdir, overwrite=overwrite, started=started)
+    return run_plan(plan, workdir, overwrite=overwrite, started=started)
 
 
 def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = False) -> TrainedModel:
@@ -90,37 +90,62 @@ def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool)
             require_no_conflict(*runs[dataset, target])
     for row, (plan, folder) in runs.items():
         show(" ".join(row))
-        summaries[row] = _run(plan, folder, overwrite=overwrite, started=time.perf_counter()).summary
+        summaries[row] = run_plan(plan, folder, overwrite=overwrite, started=time.perf_counter()).summary
     return summaries
 
 
-def _run(plan: Plan, workdir: str | Path, *, overwrite: bool, started: float) -> Results:
+def run_plan(
+    plan: Plan,
+    workdir: str | Path | None,
+    *,
+    overwrite: bool,
+    started: float,
+    trained: list[Fitted] | None = None,
+    report: bool = True,
+) -> Results:
+    """Trains and scores a plan: in its work directory, or without one in memory.
+
+    Args:
+        trained: Its members, if they were trained with those of other plans.
+    """
+    if workdir is None:
+        return make_outputs(plan, *_train(plan, None, trained)[:2], None, started)
     with claim_workdir(workdir, plan, overwrite=overwrite) as folder:
         store = None
         if on_leader((folder / "results.json").exists):
             show(f"{workdir} holds this run, finished, so nothing is trained. --overwrite would train it again.")
             show(*caveats(plan.description))
         else:
-            fitted, notes, store = _train(plan, folder)
-            on_leader(lambda: write_outputs(plan, fitted, notes, folder, started))
+            fitted, notes, store = _train(plan, folder, trained)
+            on_leader(lambda: make_outputs(plan, fitted, notes, folder, started).workdir)
         results = on_leader(lambda: load_results(folder))
         if marks := [mark for mark in ROW_MARKS if plan.description[mark] and not results.summary.get(mark)]:
             show(f"Warning: this release marks such a run as {' and '.join(marks)}, unlike its stored results.")
-        if store or not on_leader((folder / "report.html").exists):
+        if report and (store or not on_leader((folder / "report.html").exists)):
             report_run(results, plan.study, plan.folds, store or Store(folder / CHECKPOINTS))
         return results
 
 
-def _train(plan: Plan, folder: Path) -> tuple[list[Fitted], tuple[Note, ...], Store]:
+def _train(
+    plan: Plan, folder: Path | None, trained: list[Fitted] | None = None
+) -> tuple[list[Fitted], tuple[Note, ...], Store]:
     show(*caveats(plan.description))
     show_notes(plan.study.trials.notes)
+    store = _store_in(folder, plan) if folder else Store(wants_models=False)
+    if trained:
+        store.keep(trained, now=True)
+        fitted, notes = trained, training_notes(trained, plan.members)
+    else:
+        fitted, notes = fit_members(plan.method, plan.study, plan.members, store)
+    show_notes(notes)
+    return fitted, notes, store
+
+
+def _store_in(folder: Path, plan: Plan) -> Store:
     prefix = "".join(f"{mark}/" for mark in ROW_MARKS if plan.description[mark])
     events = EventFiles(folder / "tensorboard", prefix=prefix)
-    store = Store(
+    return Store(
         folder / CHECKPOINTS,
         every_seconds=plan.config.cohort.checkpoint_seconds,
         on_history=lambda member, history: None if member.startswith(PERMUTED) else events.extend(member, history),
     )
-    fitted, notes = fit_members(plan.method, plan.study, plan.members, store)
-    show_notes(notes)
-    return fitted, notes, store

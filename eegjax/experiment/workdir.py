@@ -10,14 +10,14 @@ import filelock
 from ml_collections import ConfigDict
 
 from eegjax.challenges.submissions import SUBMISSION_FILES
-from eegjax.config import resolve
+from eegjax.config import as_tuple, resolve
 from eegjax.config.defaults import given_keys, is_of_first_release, with_stored_defaults
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict, is_of_older_reader
 from eegjax.experiment.loading import refuse_ignored
-from eegjax.experiment.plan import Plan, make_plan
+from eegjax.experiment.plan import Inputs, Plan, make_plan
 from eegjax.files import FORMAT_VERSION, as_json, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
 from eegjax.readers.opening import listed_files
@@ -67,7 +67,13 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
 
 
 def plan_in(
-    config: ConfigDict, workdir: str | Path, *, overwrite: bool, final: bool = False, in_track: bool = False
+    config: ConfigDict,
+    workdir: str | Path,
+    *,
+    overwrite: bool,
+    final: bool = False,
+    in_track: bool = False,
+    inputs: Inputs | None = None,
 ) -> Plan:
     """Returns the config's plan. A run that is stored there keeps the defaults and folds that it was begun with.
 
@@ -83,7 +89,7 @@ def plan_in(
         begun.protocol.allow_confounded = True
     elif not (in_track and config.data.target == "label"):
         refuse_ignored(begun)
-    return make_plan(begun, final=final, given=given_keys(config), first_release=first_release)
+    return make_plan(begun, final=final, given=given_keys(config), first_release=first_release, inputs=inputs)
 
 
 def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:
@@ -145,7 +151,10 @@ def stored_config(workdir: str | Path) -> ConfigDict:
     """Returns the config of the run in a work directory."""
     if not (path := Path(workdir, _RUN_FILE).expanduser()).exists():
         raise UserError(f"{workdir} holds no run to take the config from. Give --config.")
-    return resolve(ConfigDict(read_json(path, newest=FORMAT_VERSION)["config"]))
+    stored = read_json(path, newest=FORMAT_VERSION)
+    if stored.get("methods") and not all(":" in name for name in as_tuple(stored["config"]["model"]["name"])):
+        raise UserError(f"{workdir} holds only the name of its Network or estimator. Give its config with --config.")
+    return resolve(ConfigDict(stored["config"]))
 
 
 @contextlib.contextmanager
@@ -158,17 +167,13 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
 
     def claim() -> None:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
             if overwrite and (folder / _RUN_FILE).exists():
                 for name in _OUTPUTS:
                     discard(folder / name)
             else:
                 require_no_conflict(plan, folder, run)
-        except filelock.Timeout:
-            raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
         except OSError as error:
-            raise UserError(f"Cannot write to {folder}: {error.strerror}. Choose another --workdir.") from error
+            raise _unwritable(folder, error) from error
         if overwrite or not (folder / _RUN_FILE).exists():
             write_json(run, folder / _RUN_FILE)
         elif not (folder / ("results.json" if "tested" in run["folds"] else FINAL_MODEL)).exists():
@@ -176,9 +181,31 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
             begun = {"config": stored["config"], "defaults": stored.get("defaults")}
             write_json(run | begun | {"folds": stored.get("folds", {}) | run["folds"]}, folder / _RUN_FILE)
 
-    with contextlib.ExitStack() as stack:
+    with locked(folder):
         on_leader(claim)
         yield folder
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes a folder, and keeps other runs out of it."""
+
+    def lock() -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
+        except OSError as error:
+            raise _unwritable(folder, error) from error
+
+    with contextlib.ExitStack() as stack:
+        on_leader(lock)
+        yield
+
+
+def _unwritable(folder: Path, error: OSError) -> UserError:
+    return UserError(f"Cannot write to {folder}: {error.strerror}. Choose another --workdir.")
 
 
 def require_no_conflict(plan: Plan, folder: Path, run: dict[str, Any] | None = None) -> None:

@@ -4,29 +4,73 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from eegjax.config.own_methods import NamedMethod, Network, class_and_options, is_estimator
 from eegjax.errors import require_choice
 from eegjax.methods.adapted import Adapted, can_adapt
+from eegjax.methods.estimator import Estimator
 from eegjax.methods.experts.stacking import Experts
 from eegjax.methods.linear import Linear
 from eegjax.methods.method import Method
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.trivial import Trivial
-from eegjax.models.registry import NETWORKS, RECIPE, find_network
+from eegjax.models.registry import NETWORKS, RECIPE, find_network, imported, is_shipped
 
-# The one list of methods that have a name. A Linen module, ours or a user's, is fitted by one of the other three.
+# The one list of methods that have a name. A Flax module, ours or a user's, is fitted by one of the other three.
 METHODS: dict[str, type[Method]] = {"majority": Trivial, "random": Trivial}
+
+_OF_OUR_OPTIMIZERS = ("optimizer", "learning_rate", "weight_decay", "cosine_half_period", "clip_norm")
+
+
+def own_method(name: str) -> Any:
+    """Returns the `Network`, estimator or method that a name carries, or that "package.module:name" is, or None."""
+    if ":" in name and name not in NETWORKS and not isinstance(name, NamedMethod):
+        found = imported(name)
+        return found if isinstance(found, Network) or is_estimator(found) else None
+    return getattr(name, "method", None)
 
 
 def module_class(name: str) -> Any:
-    """Returns the Linen class of this name, or None for one of `METHODS` or the recipe."""
+    """Returns the Flax class of this name, or None for an estimator, one of `METHODS` or the recipe."""
+    if (own := own_method(name)) is not None:
+        return class_and_options(own)[0] if isinstance(own, Network) else None
     if ":" not in name:
         require_choice("model", name, [*NETWORKS, *METHODS, RECIPE])
     return find_network(name) if name in NETWORKS or ":" in name else None
 
 
+def network_settings(network: Network, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the settings of a config's networks, with what the user's `Network` has in their place."""
+    own = {key: int(value) for key in ("epochs", "batch_size", "patience") if (value := getattr(network, key))}
+    changes: dict[str, Any] = {"loss": network.loss, "metrics": dict(network.metrics or {})}
+    if network.epochs and settings["cosine_half_period"]:
+        own["cosine_half_period"] = own["epochs"]
+    if network.optimizer is not None:  # Its schedule counts steps, so an epoch gets none added.
+        own |= {"warmup_epochs": 0, "min_epoch_steps": 1}
+        changes["optimizer"] = network.optimizer
+    if network.select_by:
+        changes["criterion"] = dataclasses.replace(settings["criterion"], measure=network.select_by)
+    kind, options = class_and_options(network)
+    record = own | {"module": kind.__qualname__, "options": options, "metrics": list(changes["metrics"])}
+    record |= {"select_by": network.select_by} if network.select_by else {}
+    record |= {"label_smoothing": None} if network.loss else {}
+    record |= dict.fromkeys(_OF_OUR_OPTIMIZERS) if network.optimizer is not None else {}
+    return {**settings, **own, **changes, "own_settings": record}
+
+
 def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Method:
     """Returns the method of a model, with those of the settings that it has fields for. `module` may be one."""
-    module = settings.get("module") or module_class(name)
+    if settings.get("module") is not None:
+        module = settings["module"]
+    elif isinstance(own := own_method(name), Method):
+        return own
+    elif is_estimator(own):
+        return Estimator(name=str(name), options=options, estimator=own)
+    else:
+        module = settings["module"] = module_class(name)
+        if isinstance(own, Network):
+            options = class_and_options(own)[1] | dict(options)
+            # A saved model finds one of our classes by this name.
+            name = next((ours for ours, kind in NETWORKS.items() if kind is module and is_shipped(kind)), name)
     if module is None:
         kind = METHODS[name]
     elif getattr(module, "has_epochs", True):
@@ -34,5 +78,5 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
     else:
         kind = Experts if getattr(module, "is_stacked", False) else Linear
     fields = {field.name for field in dataclasses.fields(kind)}
-    method = kind(name=name, options=options, **{key: value for key, value in settings.items() if key in fields})
+    method = kind(name=str(name), options=options, **{key: value for key, value in settings.items() if key in fields})
     return Adapted(method) if can_adapt(module) and options.get("adapt", module.adapt) else method

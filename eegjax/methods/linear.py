@@ -75,6 +75,15 @@ class Linear(ModuleMethod):
         with _in_float64():
             return in_batches(functools.partial(compiled(Linear.logits, "cpu"), linear, learned), x, BATCH)
 
+    def embed(self, learned: Learned, x: np.ndarray) -> np.ndarray:
+        linear, x = self.with_inputs(x)
+        with _in_float64():
+            return in_batches(functools.partial(compiled(Linear.embedding, "cpu"), linear, learned), x, BATCH)
+
+    def embedding(self, learned: Learned, x: EEG) -> Array:
+        """Returns what `embed` does, as a pure function."""
+        return calling.embed(self.module, learned["variables"], x.astype(float))
+
     def logits(self, learned: Learned, x: EEG) -> Array:
         return calling.infer(self.module, learned["variables"], x.astype(float))
 

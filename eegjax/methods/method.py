@@ -13,6 +13,7 @@ from eegjax.data.cache import digest
 from eegjax.data.exposure import Exposure
 from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing
+from eegjax.errors import UserError
 from eegjax.splits import Design, Fold
 from eegjax.splits.audit import Audit
 
@@ -157,6 +158,10 @@ class Method(abc.ABC):
         """Returns the logits of windows. A method that adapts does so to `reference`, windows of their session."""
         raise NotImplementedError(f"{type(self).__name__} needs a `predict`, unless it leaves `Fitted.learned` empty.")
 
+    def embed(self, learned: Learned, x: np.ndarray) -> Float[np.ndarray, "window feature"]:
+        """Returns what enters the last layer for each window."""
+        raise UserError(f"Model {self.name!r} has no layers, so it has no embeddings. Use predict_proba.")
+
     def reads(self, study: Study, fold: Fold) -> Exposure:
         """Returns all that `fit` reads for a fold, besides each test window to classify it. The audit checks that."""
         return Exposure(labelled=fold.labelled)
@@ -164,6 +169,14 @@ class Method(abc.ABC):
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
         """Returns the method for these data, and notes on that. It refuses what it cannot do, before training."""
         return self, []
+
+    def described(self) -> dict[str, Any]:
+        """Returns what `results.json` and a saved model record of it, besides its name and options."""
+        return {}
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Returns digests of the user's code and values in a prepared method, which no config shows."""
+        return {}
 
     def cohorts(self, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:
         """Yields the calls of `fit` in which these members are trained: a method, and its cohort."""
@@ -194,6 +207,9 @@ class Wrapper(Method):
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         return self.method.predict(learned, x, reference)
+
+    def embed(self, learned: Learned, x: np.ndarray) -> np.ndarray:
+        return self.method.embed(learned, x)
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
         return self.method.reads(study, fold)

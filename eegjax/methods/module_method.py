@@ -1,4 +1,4 @@
-"""What the methods that fit a Linen module share: building it, and giving it its channels or its features."""
+"""What the methods that fit a Flax module share: building it, and giving it its channels or its features."""
 
 import abc
 import dataclasses
@@ -18,8 +18,9 @@ from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
 from eegjax.methods.method import Learned, Method, Study
 from eegjax.models.base import EEG
-from eegjax.models.calling import channel_order, takes_mask
-from eegjax.models.registry import NETWORKS, build_network, find_network, is_shipped
+from eegjax.models.calling import channel_order, class_of, takes_mask
+from eegjax.models.origins import origin_of
+from eegjax.models.registry import NETWORKS, SIZES, build_network, find_network, is_shipped, with_sizes
 from eegjax.models.spectral import extract, feature_identity
 from eegjax.progress import progress_bar
 from eegjax.splits import Fold
@@ -32,7 +33,7 @@ class ModuleMethod(Method):
     """It is hashable, and the key of its compiled functions.
 
     Attributes:
-        module: Without one, `prepare` builds it from `name` and `options`.
+        module: `prepare` builds it with `options`, if this is a class, or else None for the class of that `name`.
         balance_classes: Whether every class has the same weight in the loss.
         edition: Forces a user's module to be compiled again in each fit, because its class may have been edited.
     """
@@ -58,9 +59,22 @@ class ModuleMethod(Method):
             raise UserError(
                 f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
             )
-        sizes: dict[str, Any] = {"num_classes": len(study.trials.class_names), "window_shape": self.shape_in(study)}
-        module = self.module or build_network(self.name, sfreq=study.trials.sfreq, options=self.options, **sizes)
-        return dataclasses.replace(self, module=module), []
+        if self.module is not None and not isinstance(self.module, type):
+            return self, []
+        shape, groups = self.shape_in(study), study.design.groups
+        counts = (*shape, *(int(groups[level].max()) + 1 for level in ("person", "session")))
+        options = with_sizes(self._module_class, self.options, dict(zip(SIZES, counts, strict=True)))
+        data: dict[str, Any] = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
+        module = build_network(self.name, network=self._module_class, options=options, window_shape=shape, **data)
+        return dataclasses.replace(self, module=module, options=options), []
+
+    def described(self) -> dict[str, Any]:
+        return {} if is_shipped(self._module_class) else {"origin": origin_of(self._module_class)}
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether anything in it can have been edited since it was last compiled."""
+        return not is_shipped(self._module_class)
 
     def shape_in(self, study: Study) -> tuple[int, int]:
         """Returns the channels and samples of the windows that the module takes."""
@@ -68,7 +82,7 @@ class ModuleMethod(Method):
 
     def with_trials(self, study: Study) -> tuple[Self, Trials, Windowing]:
         """As `with_inputs`, for all trials. Features have no weights, so they are computed once, and cached."""
-        method = dataclasses.replace(self, edition=None if is_shipped(type(self.module)) else object())
+        method = dataclasses.replace(self, edition=object() if self.runs_users_code else None)
         order, trials = self.channels(study.trials.ch_names), study.trials
         trials = trials if order == trials.ch_names else pick_channels(trials, order)
         if not self.extractors:
@@ -96,7 +110,9 @@ class ModuleMethod(Method):
 
     @property
     def _module_class(self) -> Any:
-        return type(self.module) if self.module else find_network(self.name)
+        if self.module is None:
+            return find_network(self.name)
+        return self.module if isinstance(self.module, type) else class_of(self.module)
 
     @property
     def extractors(self) -> Sequence[Any]:

@@ -14,7 +14,6 @@ from eegjax.data.trials import Trials
 from eegjax.data.windows import Windows
 from eegjax.splits import Fold, of_unseen_people
 
-CRITERIA = ("accuracy", "balanced_accuracy", "weighted_f1", "loss")
 LEVELS = ("window", "trial")
 VOTES = ("mean_logits", "majority")
 

@@ -10,7 +10,7 @@ import logging
 import re
 import shutil
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,14 +24,17 @@ from eegjax.data.cache import digest, discard
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_known_format
 from eegjax.hosts import on_leader
-from eegjax.methods.devices import Layout
 from eegjax.methods.method import Fitted, Learned, Member, Method, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # In 1, all members of a checkpoint had the same `epochs_done`.
 
 _NAME = re.compile(r"(finished|epoch-\d+)-[0-9a-f]{16}")
 _FINISHED = 2**31
 _FIELDS = ("validation_logits", "test_logits", "history", "best_epoch", "diverged_epoch", "converged")
+
+
+class DivergedError(UserError):
+    """Every model of a run diverged."""
 
 
 class _Place(NamedTuple):
@@ -42,11 +45,20 @@ class _Place(NamedTuple):
     slot: int
 
 
+class Paused(NamedTuple):
+    """A network between two epochs."""
+
+    epochs_done: int
+    state: Any
+    history: dict[str, np.ndarray]
+
+
 class Store:
     """The checkpoints of one run. With several hosts, all make the same calls and the first reads and writes.
 
     Args:
         folder: With None, everything stays in memory.
+        wants_models: False if only predictions are needed, so that a method may leave a large `learned` out.
         on_history: Called with each member's name and history whenever it is saved.
     """
 
@@ -55,13 +67,14 @@ class Store:
         folder: Path | None = None,
         *,
         every_seconds: float = 60,
+        wants_models: bool = True,
         on_history: Callable[[str, dict[str, np.ndarray]], None] | None = None,
     ) -> None:
         self._folder, self._saves = (folder or Path()).absolute(), folder is not None
         self._on_history, self._every_seconds, self._last_save = on_history, every_seconds, time.monotonic()
         self._places: dict[str, _Place] = on_leader(self._read_index) if self._saves else {}
         self._unsaved: dict[str, Fitted] = {}
-        self._begun_earlier = set(self._places)
+        self._begun_earlier, self.wants_models = set(self._places), wants_models
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -97,7 +110,9 @@ class Store:
         # A member that learns nothing is quicker to fit again than to save.
         self._unsaved |= {new.name: new for new in finished if new.learned and not self._has_finished(new.name)}
         if self._saves and self._unsaved and (now or self.is_due()):
-            self._save(list(self._unsaved), list(map(_as_tree, self._unsaved.values())), _FINISHED)
+            self._save(
+                list(self._unsaved), list(map(_as_tree, self._unsaved.values())), [_FINISHED] * len(self._unsaved)
+            )
             self._unsaved = {}
 
     def learned(self, names: Sequence[str]) -> list[Learned]:
@@ -108,32 +123,33 @@ class Store:
             raise UserError(f"{self._folder} has no finished model of {lost[0]}. Train again with --overwrite.")
         return self._load(names, lambda tree: tree.get("fitted", {}))
 
-    def resume(self, members: Sequence[Member], layout: Layout, state: Any, history: Any) -> tuple[int, Any, Any]:
-        """Returns a wave's epochs done, state and history. Without a checkpoint, they are the initial ones given."""
-        if not (done := self.epochs_done(members[0])):
-            return 0, state, layout.stack([history])
-        trees = self._load([member.name for member in members], lambda tree: tree)
-        states = [jax.tree.map_with_path(lambda path, _, of=tree: of["state"][_key(path)], state) for tree in trees]
-        histories = [{key: np.append(tree["history"][key], history[key][done:]) for key in history} for tree in trees]
-        return done, layout.stack(states), layout.stack(histories)
+    def resume(self, members: Sequence[Member], state: Any) -> dict[str, Paused]:
+        """Returns where these unfinished members were saved, with states of the structure of the given one."""
 
-    def save_epoch(self, members: Sequence[Member], epochs_done: int, state: Any, history: Any) -> None:
-        """Saves a wave between two epochs."""
+        def paused(member: Member, tree: dict[str, Any]) -> Paused:
+            stored = jax.tree.map_with_path(lambda path, _: tree["state"][_key(path)], state)
+            return Paused(self.epochs_done(member), stored, tree["history"])
+
+        trees = self._load([member.name for member in members], lambda tree: tree)
+        return {member.name: paused(member, tree) for member, tree in zip(members, trees, strict=True)}
+
+    def save_epoch(self, members: Mapping[str, Paused]) -> None:
+        """Saves members between two epochs."""
         trees = [
             {
-                "state": {_key(path): leaf[slot, ...] for path, leaf in jax.tree.leaves_with_path(state)},
-                "history": {key: curves[slot, :epochs_done] for key, curves in history.items()},
+                "state": {_key(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)},
+                "history": {key: curve[:epochs_done] for key, curve in history.items()},
             }
-            for slot in range(len(members))
+            for epochs_done, state, history in members.values()
         ]
-        self._save([member.name for member in members], trees, epochs_done)
+        self._save(list(members), trees, [paused.epochs_done for paused in members.values()])
 
     def _has_finished(self, name: str) -> bool:
         return name in self._places and self._places[name].epochs_done == _FINISHED
 
-    def _save(self, names: list[str], trees: list[dict[str, Any]], epochs_done: int) -> None:
-        name = f"{'finished' if epochs_done == _FINISHED else f'epoch-{epochs_done}'}-{digest(names)}"
-        self._places |= {member: _Place(epochs_done, name, slot) for slot, member in enumerate(names)}
+    def _save(self, names: list[str], trees: list[dict[str, Any]], epochs_done: list[int]) -> None:
+        name = f"{'finished' if _FINISHED in epochs_done else f'epoch-{max(epochs_done)}'}-{digest(names, epochs_done)}"
+        self._places |= {member: _Place(epochs_done[slot], name, slot) for slot, member in enumerate(names)}
 
         def write() -> None:
             metadata = {"format_version": FORMAT_VERSION, "members": names, "epochs_done": epochs_done}
@@ -171,8 +187,9 @@ class Store:
                 with _reading(path), _orbax() as orbax:
                     metadata = orbax.metadata(path).custom_metadata
                     require_known_format(path, metadata["format_version"], FORMAT_VERSION)
+                    epochs_done = np.broadcast_to(metadata["epochs_done"], len(metadata["members"])).tolist()
                     for slot, member in enumerate(metadata["members"]):
-                        place = _Place(metadata["epochs_done"], path.name, slot)
+                        place = _Place(epochs_done[slot], path.name, slot)
                         places[member] = max(places.get(member, place), place)
         return places
 
@@ -194,9 +211,14 @@ def fit_members(
 ) -> tuple[list[Fitted], tuple[Note, ...]]:
     """Returns the members of a whole run, and what the user should know about their training."""
     results = store.fit(method, study, members)
+    return results, training_notes(results, members)
+
+
+def training_notes(results: Sequence[Fitted], members: Sequence[Member]) -> tuple[Note, ...]:
+    """Returns the notes on a run's members, or raises a `DivergedError` if none has a model."""
     if not any(fitted.trained for fitted, member in zip(results, members, strict=True) if member.fold.labels is None):
-        raise UserError("Every model diverged, so there is nothing to score. Lower train.learning_rate.")
-    return results, add_up(note for fitted in results for note in fitted.all_notes())
+        raise DivergedError("Every model diverged, so there is nothing to score. Lower train.learning_rate.")
+    return add_up(note for fitted in results for note in fitted.all_notes())
 
 
 @contextlib.contextmanager

@@ -6,12 +6,13 @@ from eegjax.models import log_features, registry
 from eegjax.models.atcnet import ATCNet
 from eegjax.models.channelnet import ChannelNet
 from eegjax.models.conformer import Conformer
-from eegjax.models.convex import BandPower, Tangent
+from eegjax.models.convex import SVM, BandPower, Tangent
 from eegjax.models.deepconvnet import DeepConvNet
 from eegjax.models.dgcnn import DGCNN
 from eegjax.models.eegnet import EEGNet
 from eegjax.models.experts import RidgeExperts
 from eegjax.models.log_features import Logistic, ShrinkageLDA
+from eegjax.models.registry import channel_order as channel_order
 from eegjax.models.registry import register as register
 from eegjax.models.sequences import CNN1D, LSTM, DenseNetwork
 from eegjax.models.shallowconvnet import ShallowConvNet
@@ -37,12 +38,13 @@ registry.ship(
     dgcnn=DGCNN,
     bandpower=BandPower,
     tangent=Tangent,
+    svm=SVM,
     lda=ShrinkageLDA,
     logistic=Logistic,
     experts=RidgeExperts,
 )
 
-__all__ = ["load_torch_weights", "register"]
+__all__ = ["channel_order", "load_torch_weights", "register"]
 __all__ += [network.__name__ for network in registry.NETWORKS.values()]
 
 sys.modules[f"{__name__}.linear"] = log_features  # Pickles of the first release name it so.

@@ -1,4 +1,4 @@
-"""Logistic regression on band power or on tangent vectors. Both are solved to convergence, not trained by epochs."""
+"""Linear classifiers of band power or of tangent vectors. They are solved to convergence, not trained by epochs."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from eegjax.errors import UserError
 from eegjax.models.base import EEG, Logits, OneHot
 from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
-from eegjax.models.solvers import Solution, Vectors, logistic_regression
+from eegjax.models.solvers import Solution, Vectors, logistic_regression, support_vector_machine
 from eegjax.models.spd import Matrices, of_eigenvalues
 from eegjax.models.spectral import SpectralModel, upper_triangle
 
@@ -104,6 +104,20 @@ class BandPower(LogisticModel):
     """
 
     paper: ClassVar[str] = "Duan et al., IEEE EMBS NER, 2013"
+
+
+class SVM(BandPower):
+    """A linear support vector machine on each channel's standardised differential entropy in five bands.
+
+    Duan, Zhu and Lu, "Differential entropy feature for EEG-based emotion classification", IEEE EMBS NER, 2013.
+
+    Departures from the paper: the squared hinge loss of scikit-learn's `LinearSVC`, and no smoothing over time. The
+    logits are the margins, so the probabilities rank the windows but are not calibrated.
+    """
+
+    @nn.nowrap
+    def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
+        return support_vector_machine(vectors, targets, weights, self.inverse_regularization)
 
 
 class Tangent(LogisticModel):

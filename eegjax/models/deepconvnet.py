@@ -56,6 +56,7 @@ class DeepConvNet(EEGModel):
         )
         x = self.conv_blocks(x, layers, pool, train=train, valid=valid)
         # A convolution over all that remains is a dense layer.
+        self.sow("intermediates", "embedding", x)
         classifier = Conv(_FILTERS[-1], self.num_classes, (1, x.shape[3]), name="classifier")
         return x.reshape(len(x), -1) @ classifier.weight.reshape(self.num_classes, -1).T + classifier.bias[None]
 

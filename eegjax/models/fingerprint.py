@@ -1,7 +1,6 @@
 """Fingerprints of a user's network, so that a work directory is not resumed after the network was edited."""
 
 import importlib.metadata
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,8 @@ from eegjax import __version__
 from eegjax.compiling import jit
 from eegjax.data.cache import digest
 from eegjax.models import calling
+from eegjax.models.code_digest import source_digest
+from eegjax.models.nnx_module import NnxModule
 from eegjax.models.registry import variable_shapes
 from eegjax.models.spectral import SpectralModel, extract, feature_program
 
@@ -22,20 +23,25 @@ _BATCH = 4
 _TOLERANCE = 1e-4  # Relative. Another processor or version of JAX rounds differently.
 
 
-def source_digests(network: nn.Module, window_shape: tuple[int, int]) -> dict[str, str]:
+def source_digests(network: calling.Module, window_shape: tuple[int, int]) -> dict[str, str]:
     """Returns a digest of the source of the network's class, and of each class of the user's that it calls."""
-    classes = {type(network)}
+    classes = {calling.class_of(network)}
 
     def record(method: Callable[..., Any], args: tuple, kwargs: dict[str, Any], context: Any) -> Any:
         classes.add(type(context.module))
         return method(*args, **kwargs)
 
+    def record_nnx_layers() -> None:
+        from flax import nnx
+
+        classes.update(type(layer) for _, layer in nnx.iter_modules(network.build(jax.random.key(0))))
+
     with nn.intercept_methods(record):
-        variable_shapes(network, window_shape)
-    return {kind.__qualname__: _source_digest(kind) for kind in classes if not kind.__module__.startswith(_LIBRARIES)}
+        jax.eval_shape(record_nnx_layers) if isinstance(network, NnxModule) else variable_shapes(network, window_shape)
+    return {kind.__qualname__: source_digest(kind) for kind in classes if not kind.__module__.startswith(_LIBRARIES)}
 
 
-def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
+def probe(network: calling.Module, window_shape: tuple[int, int]) -> list[Any]:
     """Returns a few numbers that the network computes from fixed inputs, in training and in prediction.
 
     They detect edits outside the classes' source, such as to a helper function or a constant. A traced program
@@ -57,14 +63,17 @@ def probe(network: nn.Module, window_shape: tuple[int, int]) -> list[Any]:
         # Noise is added because a layer initialised to zero would hide edits to the layers before it.
         params = jax.tree.map(lambda leaf: leaf + 0.1 * noise(leaf), start["params"])
 
-        def loss(params: calling.Variables) -> tuple[jax.Array, Any]:
+        def loss(params: calling.Variables) -> tuple[Any, Any]:
             valid, key = jnp.ones(_BATCH, bool), jax.random.key(1)
-            logits, statistics = calling.forward(network, {**start, "params": params}, x, valid, key)
-            return jnp.sum(logits * noise(logits)), (logits, statistics)
+            result = calling.training_pass(network, {**start, "params": params}, x, valid, key)
+            outputs = [
+                leaf.astype(float) for leaf in map(jnp.asarray, jax.tree.leaves((result.outputs, result.losses)))
+            ]
+            return sum(jnp.sum(leaf * noise(leaf)) for leaf in outputs), (outputs, result.statistics.get("batch_stats"))
 
-        gradients, (logits, statistics) = jax.grad(loss, has_aux=True)(params)
+        gradients, (outputs, statistics) = jax.grad(loss, has_aux=True)(params)
         predicted = calling.infer(network, {**start, "params": params}, x)
-        parts = (start, logits, statistics, gradients, predicted, calling.constrain(network, params))
+        parts = (start, outputs, statistics, gradients, predicted, calling.constrain(network, params))
         return jnp.concatenate([summarize(part) for part in parts])
 
     scales = np.array([0.3, 1, 3, 10], np.float32)[:, None, None]
@@ -85,6 +94,14 @@ def probes_agree(first: list[Any], second: list[Any]) -> bool:
     return same_program and _are_close(stored["large_inputs"], current["large_inputs"])
 
 
+def environment_digest(*libraries: str) -> str:
+    """Returns a digest of what a traced program depends on besides the user's code, with these further libraries."""
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", *libraries)]
+    # The processor decides how NumPy rounds the program's constants.
+    processor = np.show_config(mode="dicts").get("SIMD Extensions")
+    return digest(__version__, versions, processor, jax.config.values["jax_enable_x64"])
+
+
 def _are_close(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=_TOLERANCE, atol=1e-6)
 
@@ -99,21 +116,8 @@ def _probe_features(network: SpectralModel, window_shape: tuple[int, int]) -> di
     x = np.geomspace(30, 10_000, _BATCH)[:, None, None] * generator.standard_normal((_BATCH, *window_shape))
     features, program = extract(network, x).reshape(_BATCH, -1), feature_program(network, x.shape)
     weights = generator.uniform(size=features.shape[1])
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
-    # The processor decides how NumPy rounds the program's constants.
-    processor = np.show_config(mode="dicts").get("SIMD Extensions")
     return {
-        "environment": digest(__version__, versions, processor, jax.config.values["jax_enable_x64"]),
+        "environment": environment_digest(),
         "program": None if program.is_opaque else program.key,
         "large_inputs": (np.abs(np.nan_to_num(features)) @ weights).tolist(),
     }
-
-
-def _source_digest(network: type) -> str:
-    try:
-        return digest(inspect.getsource(network))
-    except (OSError, TypeError):  # A class from a notebook or a prompt has no file, but its methods have code.
-        methods = (inspect.unwrap(value) for _, value in sorted(vars(network).items()) if inspect.isfunction(value))
-        codes = [method.__code__ for method in methods if method.__module__ == network.__module__]
-        constants = [[repr(value) for value in code.co_consts if not inspect.iscode(value)] for code in codes]
-        return digest([(code.co_code.hex(), code.co_names) for code in codes], constants)

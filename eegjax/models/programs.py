@@ -54,11 +54,21 @@ def trace(function: Callable[[Array], Array], shape: tuple[int, ...], device: ja
 
     sharding = None if device is None else jax.sharding.make_single_device_sharding(device)
     lowered = jax.jit(program, keep_unused=True).lower(jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding))
+    key = _key(lowered, 1)
+    return Program(key or uuid.uuid4().hex, key is None, device, lowered)
+
+
+def program_key(function: Callable[..., Any], *shapes: Any) -> str | None:
+    """Returns the digest of what a function computes from arguments of these shapes, or None if it is opaque."""
+    lowered = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*shapes)
+    return _key(lowered, len(jax.tree.leaves(shapes)))
+
+
+def _key(lowered: jax.stages.Lowered, arguments: int) -> str | None:
     text = lowered.as_text()
     calls_out = any(not name.startswith(_LIBRARY_CALLS) for name in re.findall(r'custom_call @"?([^\s(]+)', text))
     # JAX can be set to pass constants as further arguments, which leaves their values out of the text.
-    is_opaque = calls_out or bool(re.search(r"@main\(.*%arg1:", text))
-    return Program(uuid.uuid4().hex if is_opaque else digest(text), is_opaque, device, lowered)
+    return None if calls_out or re.search(rf"@main\(.*%arg{arguments}:", text) else digest(text)
 
 
 def cache_per_instance(function: Callable[..., _Result]) -> Callable[..., _Result]:

@@ -1,5 +1,6 @@
-"""Solvers for linear classifiers: logistic regression and LDA. Windows of weight 0 are padding."""
+"""Solvers for linear classifiers: logistic regression, an SVM and LDA. Windows of weight 0 are padding."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -37,6 +38,27 @@ def logistic_regression(
         losses = optax.softmax_cross_entropy(x @ fitted["weight"].T + fitted["bias"][None], targets)
         return (losses @ weights + optax.tree.norm(penalized, squared=True) / (2 * strength)) / count
 
+    params, converged = _minimize(objective, _zeros(x, targets) | ({} if centre is None else {"gain": jnp.zeros(())}))
+    return classifier(params), converged
+
+
+def support_vector_machine(x: Vectors, targets: OneHot, weights: Float[Array, " window"], strength: float) -> Solution:
+    """Fits each class against the rest with the squared hinge loss. As in liblinear, the bias is penalised too."""
+
+    def objective(params: Classifier) -> Array:
+        margins = (2 * targets - 1) * (x @ params["weight"].T + params["bias"][None])
+        losses = jnp.square(jax.nn.relu(1 - margins)).sum(1)
+        penalty = optax.tree.norm(params, squared=True) / (2 * strength)
+        return (losses @ weights + penalty) / jnp.maximum(weights.sum(), 1)
+
+    return _minimize(objective, _zeros(x, targets))
+
+
+def _zeros(x: Vectors, targets: OneHot) -> Classifier:
+    return {"weight": jnp.zeros((targets.shape[1], x.shape[1])), "bias": jnp.zeros(targets.shape[1])}
+
+
+def _minimize(objective: Callable[[Classifier], Array], start: Classifier) -> Solution:
     solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(objective)
 
     def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -52,10 +74,8 @@ def logistic_regression(
         steps, gradient = steps_and_gradient(carry[1])
         return (steps == 0) | (steps < _MAX_ITERATIONS) & (gradient > _TOLERANCE)
 
-    start = {"weight": jnp.zeros((targets.shape[1], x.shape[1])), "bias": jnp.zeros(targets.shape[1])}
-    start |= {} if centre is None else {"gain": jnp.zeros(())}
     params, state = jax.lax.while_loop(unfinished, step, (start, solver.init(start)))
-    return classifier(params), steps_and_gradient(state)[1] <= _TOLERANCE
+    return params, steps_and_gradient(state)[1] <= _TOLERANCE
 
 
 def discriminant(x: Vectors, targets: OneHot, weights: Float[Array, " window"], shrinkage: float | None) -> Solution:

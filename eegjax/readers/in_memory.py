@@ -1,18 +1,26 @@
-"""Checks and converts windows that a user passes in memory, as an array or as `mne.Epochs`."""
+"""Checks and converts what a user passes in memory: windows with their classes, or a whole recording."""
 
+import hashlib
 import math
 import numbers
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from eegjax.data.channels import canonical_name, find_channel
-from eegjax.errors import UserError
+from eegjax.errors import UserError, explaining
+from eegjax.readers.clock import Clock
+from eegjax.readers.formats.annotations import split_joints
+from eegjax.readers.formats.channel_table import BAD_CHANNELS
+from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
 
 _SAMPLED_WINDOWS = 64
+_MANY_CLASSES = 20
 
 
 class GivenWindows(NamedTuple):
@@ -65,9 +73,70 @@ def as_windows(
     return GivenWindows(data, canonical, sfreq)
 
 
+def as_classes(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the sorted classes of a label for each of `count` windows, and each window's index among them."""
+    if np.shape(y) != (count,) or pd.isna(np.asarray(y)).any():
+        raise UserError(f"y must hold one value for each of the {count} windows, and no NaN.")
+    with explaining("y must hold numbers or text, but not both"):
+        classes, labels = np.unique(y, return_inverse=True)
+    numbers_given = [value for value in classes.tolist() if isinstance(value, numbers.Real)]
+    if any(value % 1 for value in numbers_given) or len(numbers_given) > max(count / 2, _MANY_CLASSES):
+        raise UserError(
+            f"y holds {len(classes)} different numbers, from {classes[0]:g} to {classes[-1]:g}, which look continuous "
+            "and not like classes. Divide them at a threshold, or give the classes as text."
+        )
+    return classes, labels
+
+
+def typical_offset(windows: Float[np.ndarray, "window channel time"]) -> float:
+    """Returns how far a channel's mean lies from 0, which shows whether the windows were high-pass filtered."""
+    return float(
+        np.abs(np.median(windows[:: -(-len(windows) // _SAMPLED_WINDOWS)].mean(2, dtype=float), axis=0)).mean()
+    )
+
+
 def typical_amplitude(windows: Float[np.ndarray, "window channel time"]) -> float:
     """Returns the median SD of a channel within a window, which shows whether the unit is V, mV or uV."""
     return float(np.median(windows[:: -(-len(windows) // _SAMPLED_WINDOWS)].std(2, dtype=float)))
+
+
+def is_recording(given: Any) -> bool:
+    """Returns whether this is a continuous signal: an `mne.Raw`, or an array of `(channel, time)`."""
+    return isinstance(given, mne.io.BaseRaw) or getattr(given, "ndim", None) == 2
+
+
+def as_recording(given: Any, *, ch_names: Sequence[str], sfreq: float | None, unit: str | None) -> Recording:
+    """Returns an `mne.Raw` or an array as the reader of a file would. An array has these channels, rate and unit."""
+    if isinstance(given, mne.io.BaseRaw):
+        samples, ch_names, sfreq = given.get_data() * 1e6, given.ch_names, float(given.info["sfreq"])
+        not_eeg = frozenset(
+            name for name, kind in zip(ch_names, given.get_channel_types(), strict=True) if kind != "eeg"
+        )
+        marks = given.annotations
+        onsets, clock = (marks.onset - given.first_time).tolist(), Clock.steady(samples.shape[1], sfreq)
+        events, joints = split_joints(
+            map(Annotation, onsets, marks.duration.tolist(), map(str, marks.description)), clock
+        )
+        details: dict[str, Any] = {
+            "annotations": events,
+            "joints": joints,
+            "notes": (BAD_CHANNELS,) * bool(given.info["bads"]),
+        }
+    elif len(given) != len(ch_names) or sfreq is None or hasattr(given, "columns"):
+        raise UserError(
+            f"Give windows of (window, channel, time), or a recording of (channel, time) with its sfreq, not "
+            f"{np.shape(given)}. The channels are {', '.join(ch_names)}."
+        )
+    else:
+        samples, not_eeg = np.asarray(given, float) * MICROVOLTS_PER_UNIT[unit or "uV"], frozenset()
+        details = {"stated_units": frozenset({None})}
+    samples, path = samples.astype(np.float32), Path(f"The {type(given).__name__}")
+    key = hashlib.sha256(samples.tobytes()).hexdigest()[:16]
+
+    def read(picks: list[int], start: int, stop: int) -> np.ndarray:
+        return samples[picks, start:stop]
+
+    return Recording(path, "memory", path, tuple(ch_names), not_eeg, sfreq, samples.shape[1], key, read, **details)
 
 
 def _from_epochs(

@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError, require_choice
@@ -14,6 +15,7 @@ from eegjax.readers.bids import is_bids_root, open_bids
 from eegjax.readers.eeg_channels import require_model_channels
 from eegjax.readers.events import Cutting
 from eegjax.readers.formats import open_with_header
+from eegjax.readers.in_memory import as_recording, is_recording
 from eegjax.readers.manifest import Entry, find_manifest, read_manifest
 from eegjax.readers.name_patterns import match_files
 from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
@@ -75,7 +77,7 @@ def open_folder(
 
 
 def open_recording(
-    file: str | Path,
+    file: Any,
     *,
     channels: Sequence[str],
     chosen: bool,
@@ -84,16 +86,19 @@ def open_recording(
     encoding: str | None,
     unit_is_asked: bool = False,
 ) -> Trials:
-    """Returns a whole file as one trial, with the channels that a trained model reads. Epochs become its pieces.
+    """Returns a whole file, `mne.Raw` or array as one trial, with a trained model's channels. Epochs become its pieces.
 
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
         unit_is_asked: Whether the unit was given for this file, so that it is an error if the file states another.
     """
-    path = Path(file).expanduser().absolute()
     hints = _hints(unit, encoding, sfreq if sfreq and 0 < sfreq < math.inf else None)
-    with _reading(file):
-        recording = _open_file(path, hints)
+    if in_memory := is_recording(file):
+        recording = as_recording(file, ch_names=channels, sfreq=hints.sfreq, unit=hints.unit)
+        path = file = recording.path
+    else:
+        with _reading(file):
+            recording = _open_file(path := Path(file).expanduser().absolute(), hints)
     _require_unit_applies(hints.unit if unit_is_asked else None, [recording])
     if recording.epochs:
         joints = tuple(round(epoch.onset * (recording.sfreq or 1)) for epoch in recording.epochs[1:])
@@ -105,7 +110,8 @@ def open_recording(
         raise UserError(f"The sfreq is {sfreq:g}. {way_out}.")
     require_model_channels(recording, channels, chosen=chosen)
     entry = Entry("the given sfreq" if sfreq else str(file), path, subject="new", label="unknown", sfreq=sfreq)
-    return assemble_trials([entry], {path: recording}, [], Cutting(), channels=channels, threshold=None)
+    trials = assemble_trials([entry], {path: recording}, [], Cutting(), channels=channels, threshold=None)
+    return dataclasses.replace(trials, memory_cache={}) if in_memory else trials
 
 
 def listed_files(source: str | Path, *, pattern: str, encoding: str | None) -> list[Path]:

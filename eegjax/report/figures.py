@@ -65,7 +65,11 @@ def _figures(
             )
         yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
     if len(history):
-        yield "learning", _learning(history, summary["config"]["train"]["select_by"] or "balanced_accuracy")
+        train = summary["config"]["train"] | summary["candidates"][0].get("train", {})
+        yield (
+            "learning",
+            _learning(history, train["select_by"] or "balanced_accuracy", is_own_loss=train["label_smoothing"] is None),
+        )
     if patterns:
         yield "shares", _shares(patterns["shares"])
         yield "patterns", _patterns(patterns, summary["class_names"])
@@ -108,13 +112,18 @@ def _confusion(matrix: np.ndarray, names: list[str]) -> Figure:
     return figure
 
 
-def _learning(history: pd.DataFrame, measure: str) -> Figure:
+def _learning(history: pd.DataFrame, measure: str, *, is_own_loss: bool) -> Figure:
     figure = Figure((8.4, 3), layout="constrained")
     losses, scores = figure.subplots(1, 2)
     curves = [
         (losses, "train_loss", _BLUE, "Training"),
-        (losses, "validation_loss", _ORANGE, "Validation"),
-        (scores, "validation_score", _ORANGE, None),
+        (losses, "validation_loss", _ORANGE, "Validation cross-entropy" if is_own_loss else "Validation"),
+        (scores, "validation_score", _ORANGE, measure.replace("_", " ")),
+    ]
+    named = (column.removeprefix("validation_") for column in history.filter(like="validation_"))
+    metrics = [name for name in named if name not in ("loss", "score", measure)]
+    curves += [
+        (scores, f"validation_{name}", f"C{2 + place}", name.replace("_", " ")) for place, name in enumerate(metrics)
     ]
     for axes, column, colour, label in curves:
         values = history[column].where(np.isfinite(history[column]))
@@ -126,11 +135,14 @@ def _learning(history: pd.DataFrame, measure: str) -> Figure:
             axes.plot(epochs, middle, "o" if len(middle) == 1 else "-", color=colour, label=label)
             axes.fill_between(epochs, low, high, color=colour, alpha=0.18, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    losses.set(xlabel="Epoch", ylabel="Cross-entropy")
+    losses.set(xlabel="Epoch", ylabel="Loss" if is_own_loss else "Cross-entropy")
     losses.legend(frameon=False)
     scores.set(
         xlabel="Epoch", ylabel=f"Validation {'loss, negated' if measure == 'loss' else measure.replace('_', ' ')}"
     )
+    if metrics and scores.lines:
+        scores.set(ylabel="Validation")
+        scores.legend(frameon=False)
     scores.set_visible(bool(scores.lines))
     return figure
 

@@ -19,6 +19,7 @@ _PROTOCOLS = {
     "cross_session": "leaving out one session at a time",
     "cross_block": "leaving out one block of trials at a time",
     "cross_stimulus": "leaving out one stimulus at a time",
+    "custom": "on folds of our own",
 }
 _MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
 _ALIGNMENT = (
@@ -26,6 +27,7 @@ _ALIGNMENT = (
     "IEEE Trans. Biomed. Eng. 67(2), 2020."
 )
 _ADAM = "Kingma and Ba, Adam: a method for stochastic optimization, ICLR, 2015."
+_ADAMW = "Loshchilov and Hutter, Decoupled weight decay regularization, ICLR, 2019."
 _MIXUP = "Zhang, Cisse, Dauphin and Lopez-Paz, mixup: beyond empirical risk minimization, ICLR, 2018."
 _CORRECTION = "Nadeau and Bengio, Inference for the generalization error, Machine Learning 52, 2003."
 _PERMUTATION = "Ojala and Garriga, Permutation tests for studying classifier performance, JMLR 11, 2010."
@@ -50,7 +52,7 @@ def methods(summary: dict[str, Any]) -> tuple[str, list[str]]:
 
 def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     data = summary["config"]["data"]
-    names = {"folder": [], "joint": data["corpora"]}.get(data["dataset"], [data["dataset"]])
+    names = {"folder": [], "arrays": [], "joint": data["corpora"]}.get(data["dataset"], [data["dataset"]])
     corpora = [datasets_tfds.builder_class(name).DESCRIPTION for name in names]
     source = _listed([f"{corpus.title} {cite(corpus.citation)}" for corpus in corpora]) or "our own recordings"
     target = {"label": "the label", "subject": "the person"}.get(data["target"], data["target"])
@@ -82,6 +84,9 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield "Networks took the statistics of their batch norms from each session, in training and in testing."
     if summary["transductive"]:
         yield "This used the unlabelled test signals, so the results are transductive."
+    if data["dataset"] == "arrays":
+        yield f"Windows of {summary['windowing']['length'] / summary['sfreq']:g} s were given as arrays."
+        return
     overlap = f"overlapping by {data['overlap_seconds']:g} s" if data["overlap_seconds"] else "without overlap"
     yield f"Trials were cut into windows of {data['window_seconds']:g} s, {overlap}."
 
@@ -95,24 +100,12 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
             f"It averaged ridge regressions on {_listed([kind.replace('_', ' ') for kind in kinds])} features, "
             "weighted by their scores on inner folds of the training data."
         )
-    measure = f"{(train['select_by'] or 'balanced_accuracy').replace('_', ' ')} per {train['select_per']}"
-    if any(candidate["has_epochs"] for candidate in candidates):
-        rate, batch, decay = (
-            " or ".join(f"{value:g}" for value in as_tuple(train[key]))
-            for key in ("learning_rate", "batch_size", "weight_decay")
-        )
-        schedule = (
-            f" on a cosine schedule with a half period of {train['cosine_half_period']} epochs"
-            if train["cosine_half_period"]
-            else ""
-        )
-        yield (
-            f"Networks were trained for {train['epochs']} epochs with Adam {cite(_ADAM)}, "
-            f"a learning rate of {rate}{schedule}, batches of {batch}, "
-            f"weight decay {decay} and label smoothing {train['label_smoothing']:g}."
-        )
-        if (steps := train.get("min_epoch_steps", 1)) > 1:
-            yield f"An epoch repeated its windows until it had at least {steps} steps."
+    if any(candidate.get("external") for candidate in candidates):
+        yield "It was trained outside eegjax, which scored its predictions."
+    measure = _measure(train)
+    networks = [candidate for candidate in candidates if candidate["has_epochs"]]
+    yield from dict.fromkeys(text for network in networks for text in _training(summary, network, cite))
+    if networks:
         yield from _start(summary)
         if train["crops_per_trial"]:
             yield f"An epoch took {train['crops_per_trial']} random crop(s) of each trial."
@@ -125,10 +118,6 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         }
         if used := [text.format(augment[key]) for key, text in texts.items() if augment[key]]:
             yield f"Training windows were augmented by {_listed(used)}{f' {cite(_MIXUP)}' if augment['mixup'] else ''}."
-        if summary.get("validated", True):
-            yield f"The epoch with the best validation {measure} was tested, or the last in a fold without any."
-        else:
-            yield "The last epoch was tested."
         if model["seeds"] > 1:
             yield f"Each network was trained with {model['seeds']} seeds."
     if balanced := [candidate["model"] for candidate in candidates if candidate["balance_classes"]]:
@@ -137,6 +126,43 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield f"Each fold chose among {len(settings)} candidates by validation {measure}."
     if (averaged := max(len(fold["models"]) for fold in summary["folds"])) > 1:
         yield f"A fold's answer was the mean probability of {'up to ' * bool(settings)}{averaged} models."
+
+
+def _training(summary: dict[str, Any], network: dict[str, Any], cite: Cite) -> Iterator[str]:
+    """Where the user's `Network` has an optimiser or a loss of its own, the keys that these replace are None."""
+    train = {"optimizer": "adam"} | summary["config"]["train"] | network.get("train", {})
+
+    def either(key: str) -> str:
+        return " or ".join(f"{value:g}" for value in as_tuple(train[key]))
+
+    parts = ["an optimiser of our own"]
+    if train["optimizer"]:
+        half, warmup = train["cosine_half_period"], train.get("warmup_epochs")
+        rate = f"a learning rate of {either('learning_rate')}"
+        rate += f" on a cosine schedule with a half period of {half} epochs" if half else ""
+        rate += f" with a linear warm-up of {warmup:g} epochs" if warmup else ""
+        parts = [f"Adam {cite(_ADAM)}" if train["optimizer"] == "adam" else f"AdamW {cite(_ADAMW)}", rate]
+    parts.append(f"batches of {either('batch_size')}")
+    parts += [f"weight decay {either('weight_decay')}"] if train["optimizer"] else []
+    parts += [f"gradients clipped to a norm of {either('clip_norm')}"] if train.get("clip_norm") else []
+    parts.append(
+        "a loss of our own" if train["label_smoothing"] is None else f"label smoothing {either('label_smoothing')}"
+    )
+    who, patience = network["model"] + " was" if "train" in network else "Networks were", train.get("patience")
+    yield f"{who} trained for {'up to ' * bool(patience)}{train['epochs']} epochs with {_listed(parts)}."
+    if (steps := train.get("min_epoch_steps", 1)) > 1:
+        yield f"An epoch repeated its windows until it had at least {steps} steps."
+    if patience:
+        yield f"Training stopped after {patience} epochs without a better one."
+    if summary.get("validated", True):
+        yield f"The epoch with the best validation {_measure(train)} was tested, or the last in a fold without any."
+    else:
+        yield "The last epoch was tested."
+
+
+def _measure(train: dict[str, Any]) -> str:
+    name = train["select_by"] or "balanced_accuracy"
+    return name.replace("_", " ") + f" per {train['select_per']}" * (name not in train.get("metrics", ()))
 
 
 def _start(summary: dict[str, Any]) -> Iterator[str]:

@@ -17,6 +17,7 @@ from eegjax.report.results import Results
 def write_report(results: Results) -> Path:
     """Writes `figures/`, `tables/` and last `report.html`, and returns the page's path."""
     summary, folder, images, tables = results.summary, results.workdir, {}, {}
+    assert folder is not None
     scored = scored_part(summary)
     warnings = caveats(summary) + ["Scores are on VALIDATION data."] * (scored is not summary)
     relevance = _read_relevance(folder / "relevance.json")
@@ -37,7 +38,7 @@ def write_report(results: Results) -> Path:
     paragraph, references = methods(summary)
     page = templates.get_template("report.html").render(
         summary=summary,
-        model=model_name(summary["config"]),
+        model=model_name(summary),
         verdict=verdict(summary),
         beats_chance=beats_chance(summary),
         warnings=warnings,

@@ -26,10 +26,12 @@ _WINDOWS = (8, 32)  # The fewest and the most in a fold.
 
 def report_run(results: Results, study: Study, folds: Sequence[Fold], store: Store) -> None:
     """Writes a stacked model's `patterns.json`, or else `relevance.json` from a few folds, and then the report."""
-    stacked = is_stacked(results.summary)
-    scored = [
-        fold for fold in results.summary["folds"] if fold["scored"] and has_weights(results.summary) and not stacked
-    ]
+    stacked, folder = is_stacked(results.summary), results.workdir
+    assert folder is not None
+    # A work directory may be a stranger's, so an estimator's pickle is not opened unasked.
+    pickled = any(candidate.get("pickled") for candidate in results.summary["candidates"])
+    has_models = has_weights(results.summary) and not (stacked or pickled)
+    scored = [fold for fold in results.summary["folds"] if fold["scored"] and has_models]
     sample = [part[0] for part in np.array_split(np.array(scored), _FOLDS) if len(part)]
     models = [(folds[entry["fold"] - 1], model_of_folds(results.summary, [entry], store.learned)) for entry in sample]
     trials, windowing = pick_channels(study.trials, results.summary["ch_names"]), study.windowing
@@ -39,12 +41,12 @@ def report_run(results: Results, study: Study, folds: Sequence[Fold], store: Sto
             from eegjax.report.page import write_report  # Training need not wait for Matplotlib.
 
             if stacked:
-                write_json(patterns := find_patterns(results, trials, windowing), results.workdir / "patterns.json")
+                write_json(patterns := find_patterns(results, trials, windowing), folder / "patterns.json")
                 strongest = np.abs(patterns["pattern"]).max(1).tolist()
                 relevance = dict(zip(patterns["channels"], strongest, strict=True))
             else:
                 relevance = channel_relevance(trials, windowing, models)
-            write_json(relevance, results.workdir / "relevance.json")
+            write_json(relevance, folder / "relevance.json")
             write_report(results)
         show(*(f"Warning: {text}" for text in (patterns["warnings"] if stacked else ())))
 

@@ -27,11 +27,13 @@ class Results:
     Attributes:
         summary: The contents of `results.json`.
         predictions: The contents of `predictions.csv`.
+        workdir: None if the run had none.
     """
 
     summary: dict[str, Any]
     predictions: pd.DataFrame
-    workdir: Path
+    workdir: Path | None
+    _tables: dict[str, pd.DataFrame] | None = None  # For a run without files.
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -55,8 +57,9 @@ class Results:
     @property
     def history(self) -> pd.DataFrame:
         """The losses and validation score of each tested network in each epoch. It is empty for other models."""
-        path = self.workdir / "history.csv"
-        return pd.read_csv(path) if path.exists() else pd.DataFrame()
+        if self.workdir and (path := self.workdir / "history.csv").exists():
+            return pd.read_csv(path)
+        return (self._tables or {}).get("history", pd.DataFrame()).copy()
 
     def __repr__(self) -> str:
         return summary_text(self.summary)
@@ -64,6 +67,9 @@ class Results:
     def _repr_html_(self) -> str:
         lines = "".join(f"<p>{html.escape(text)}</p>" for text in (*caveats(self.summary), verdict(self.summary)))
         return lines + (self.scores.to_html(float_format="{:z.3f}".format, na_rep="") if self.summary["scores"] else "")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        return read_stored_table(self.workdir / f"{name}.csv") if self.workdir else (self._tables or {})[name]
 
     def _test_scores(self) -> dict[str, Any]:
         if self.summary["scores"] is None:

@@ -36,7 +36,7 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
     by_subject = scores_people(summary, scored)
     overs = {"mean": "mean of subjects", "sd": "SD of subjects"} if by_subject else {}
     for level, scores in scored["scores"].items():
-        name = model_name(summary["config"])
+        name = model_name(summary)
         parts = {title: scores[key] for key, title in overs.items()} | {"pooled": scores["pooled"]}
         parts |= scores.get("per_dataset", {}) | scores.get("per_subset", {})
         rows += [{"Per": level, "Model": name, "Over": over, **_titled(part)} for over, part in parts.items()]

@@ -19,7 +19,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
     """Returns the summary for a Rich console. Names from the data are never interpreted as markup."""
     config = summary["config"]
     lines: list[Any] = [
-        f"{model_name(config)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
+        f"{model_name(summary)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
         f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
     ]
     if scored := scored_part(summary):
@@ -50,7 +50,7 @@ def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
     subjects = windows.get("subjects_in_mean", len(windows["per_subject"]))
     over = "subjects" if scores_people(summary, scored) else "pooled"
     for level, scores in scored["scores"].items():
-        table.add_row(level, Text(model_name(config), style="bold"), over, *_cells(scores, over))
+        table.add_row(level, Text(model_name(summary), style="bold"), over, *_cells(scores, over))
         if over != "pooled":
             table.add_row("", "", "pooled", *_cells(scores, "pooled"))
         for name, part in (scores.get("per_dataset", {}) | scores.get("per_subset", {})).items():

@@ -106,7 +106,7 @@ class Design:
             held_out: The level that the protocol holds out, or None for a fixed split, where the trials tell.
             sides: For each fold, the rows that it trains or validates on, and those that it tests on.
         """
-        fixed, person = held_out is None, self.groups["person"]
+        fixed, person = held_out is None or len(sides) == 1, self.groups["person"]
         held_out = held_out or self.coarsest_apart(sides)
         confound = self.confound_in(sides)
 
@@ -120,7 +120,8 @@ class Design:
             tested = tested[classes_per_person[person[tested]] > 1]
 
         unit = self._unit(held_out, tested)
-        shared = not fixed and (unit != "person" or held_out == "person" or self.is_trait)
+        pools_people = any(len(np.unique(person[np.concatenate(pair)])) > 1 for pair in sides)
+        shared = not fixed and (unit != "person" or pools_people)
         return dataclasses.replace(
             self, held_out=held_out, confound=confound, within_people=within_people, unit=unit, shared_training=shared
         )

@@ -10,11 +10,11 @@ import pandas as pd
 from eegjax.data.cache import digest
 from eegjax.data.targets import is_subject, natural_order
 from eegjax.data.trials import UNLABELLED, Note
-from eegjax.errors import UserError, require_choice
+from eegjax.errors import UserError
 from eegjax.splits.balance import balance_partitions
 from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows
-from eegjax.splits.protocols import PROTOCOLS
+from eegjax.splits.protocols import CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
 
 
@@ -55,7 +55,7 @@ class Fold:
 
 def make_folds(
     table: pd.DataFrame,
-    protocol: str,
+    protocol: str | Protocol,
     *,
     validation_fraction: float = 0.2,
     seed: int,
@@ -65,7 +65,7 @@ def make_folds(
     balance: bool = False,
     allow_confounded: bool = False,
 ) -> list[Fold]:
-    """Returns the protocol's folds in the order of their names, each checked for leaks.
+    """Returns the protocol's folds, each checked for leaks. Those of a named one are in the order of their names.
 
     A fold's validation rows depend only on the seed, its name and its own rows outside the test set. Unlabelled trials
     may be tested on, but are never trained or validated on.
@@ -80,7 +80,7 @@ def make_folds(
     Raises:
         UserError: If the data cannot support the protocol.
     """
-    require_choice("protocol", protocol, PROTOCOLS)
+    (divide, held_out), protocol = find_protocol(protocol), protocol if isinstance(protocol, str) else CUSTOM
     _check_fraction(validation_fraction)
     if num_folds < 2:
         raise UserError(f"protocol.num_folds is {num_folds}. Give at least 2.")
@@ -97,9 +97,8 @@ def make_folds(
 
     if len(columns.classes(columns.rows)) < 2:
         raise UserError("All labelled trials have the same class, so there is nothing to classify. Add another class.")
-    divide, held_out = PROTOCOLS[protocol]
     if columns.design.is_trait and not allow_confounded:
-        _require_people_apart(columns, protocol)
+        _require_people_apart(columns, protocol, held_out)
 
     folds, partitions = [], list(divide(columns, num_folds))
     available = {partition.name: columns.labelled(partition.train) for partition in partitions}
@@ -115,17 +114,17 @@ def make_folds(
         fold = Fold(partition.name, *sides, inner=inner, withheld=np.setdiff1d(available[partition.name], train))
         check_fold(columns, fold)
         folds.append(fold)
-    return sorted(folds, key=lambda fold: natural_order(fold.name))
+    return folds if protocol == CUSTOM else sorted(folds, key=lambda fold: natural_order(fold.name))
 
 
-def design_under(design: Design, protocol: str, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
+def design_under(design: Design, protocol: str | Protocol, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
     """Returns the design with what the protocol's folds add to it."""
     sides = [(fold.labelled, fold.test) for fold in folds]
-    return design.under(PROTOCOLS[protocol].holds_out, sides, table["label"].to_numpy())
+    return design.under(find_protocol(protocol).holds_out, sides, table["label"].to_numpy())
 
 
-def _require_people_apart(columns: Columns, protocol: str) -> None:
-    held_out, tested = PROTOCOLS[protocol].holds_out, columns.split == "test"
+def _require_people_apart(columns: Columns, protocol: str, held_out: str | None) -> None:
+    tested = columns.split == "test"
     trained = columns.person[np.isin(columns.split, ("train", "validation"))]
     if held_out == "person" or (held_out is None and set(columns.person[tested]).isdisjoint(trained)):
         return

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegjax.data.targets import natural_order
-from eegjax.errors import UserError
+from eegjax.errors import UserError, require_choice
 from eegjax.splits.columns import Columns, group_rows
 from eegjax.splits.design import Rows
 from eegjax.splits.validation import Unit
@@ -140,6 +140,7 @@ class Protocol(NamedTuple):
     holds_out: str | None
 
 
+CUSTOM = "custom"  # The `protocol.name` that is stored for the user's own folds.
 PROTOCOLS = {
     "loto": Protocol(_leave_one_trial_out, "trial"),
     "loso": Protocol(_leave_one_subject_out, "person"),
@@ -150,6 +151,14 @@ PROTOCOLS = {
     "cross_block": Protocol(_cross_block, "block"),
     "cross_stimulus": Protocol(_cross_stimulus, "stimulus"),
 }
+
+
+def find_protocol(protocol: str | Protocol) -> Protocol:
+    """Returns the protocol of a name. The user's own folds are one already."""
+    if isinstance(protocol, Protocol):
+        return protocol
+    require_choice("protocol", protocol, PROTOCOLS)
+    return PROTOCOLS[protocol]
 
 
 def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:

@@ -14,7 +14,7 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.store import Store, fit_members
-from eegjax.readers.in_memory import GivenWindows
+from eegjax.readers.in_memory import GivenWindows, as_classes
 from eegjax.splits import training_fold
 from eegjax.trained.description import describe_models, require_weights
 from eegjax.trained.model import TrainedModel
@@ -35,10 +35,9 @@ def fit_windows(
     """Returns one model for each set of indices. A `fraction` of its `groups`, or else of its windows, validates."""
     if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
-    for name, values in {"y": y, "groups": y if groups is None else groups}.items():
-        if np.shape(values) != (len(given.data),) or pd.isna(np.asarray(values)).any():
-            raise UserError(f"{name} must hold one value for each of the {len(given.data)} windows, and no NaN.")
-    classes, labels = np.unique(y, return_inverse=True)
+    classes, labels = as_classes(y, len(given.data))
+    if groups is not None and (np.shape(groups) != labels.shape or pd.isna(np.asarray(groups)).any()):
+        raise UserError(f"groups must hold one value for each of the {len(labels)} windows, and no NaN.")
     trials = trials_from_arrays(given.data, labels, sfreq=given.sfreq, ch_names=given.ch_names, class_names=classes)
     table = trials.table if groups is None else trials.table.assign(subject=np.asarray(groups).astype(str))
     trials, windowing = dataclasses.replace(trials, table=table), Windowing(given.data.shape[2], given.data.shape[2])

@@ -5,9 +5,10 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+import mne
 import numpy as np
 import pandas as pd
 import scipy.special
@@ -25,19 +26,36 @@ from eegjax.evaluation.predictions import probability_columns
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
 from eegjax.files import writing
 from eegjax.methods.method import Study
-from eegjax.models.calling import takes_mask
+from eegjax.models.calling import class_of, takes_mask
+from eegjax.models.nnx_module import NnxModule
 from eegjax.models.registry import is_shipped
 from eegjax.readers import open_recording
-from eegjax.readers.in_memory import as_windows, typical_amplitude
+from eegjax.readers.in_memory import as_windows, is_recording, typical_amplitude, typical_offset
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
-from eegjax.trained.description import for_storage, reading_settings
+from eegjax.trained.description import for_storage, is_in_microvolts, reading_settings
 from eegjax.trained.predictor import Predictor, Shared
 from eegjax.trained.storage import FORMAT_VERSION, write_archive
 
-Paths = str | Path | Iterable[str | Path]
+Source: TypeAlias = str | Path | mne.io.BaseRaw | np.ndarray  # A whole recording.
+Sources: TypeAlias = Source | Iterable[Source]
 
 _PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 _OTHER_UNIT = 100  # The nearest unit is a factor of 1000 away, and people differ by less than 10.
+_OTHER_OFFSET = 5  # A factor, of the offset plus the amplitude.
+_OTHER_FORMATS = (
+    ".onnx",
+    ".pt",
+    ".pth",
+    ".ts",
+    ".tflite",
+    ".pb",
+    ".h5",
+    ".keras",
+    ".safetensors",
+    ".mlmodel",
+    ".pkl",
+    ".npz",
+)
 
 
 class TrainedModel:
@@ -45,7 +63,8 @@ class TrainedModel:
 
     Get one from `load_model`, `fit_final` or `train_cohort`. Its methods take windows that are already preprocessed: an
     array of `(window, channel, time)` in the order of `ch_names`, or `mne.Epochs`, whose channels are matched by name.
-    `read_windows` makes such windows from a file.
+    They also take a whole recording, which gets the saved preprocessing and is cut into windows: an `mne.Raw`, or an
+    array of `(channel, time)` with its `sfreq`. `read_windows` gives those windows, also of a file.
     """
 
     __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.
@@ -58,9 +77,11 @@ class TrainedModel:
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns what a saved model holds. Only a network of the user's own is kept as an object."""
-        entries = [
-            part.entry() | ({"network": None} if is_shipped(type(part.module)) else {}) for part in self._predictors
-        ]
+
+        def kept(module: Any) -> Any:
+            return module.network if isinstance(module, NnxModule) else None if is_shipped(type(module)) else module
+
+        entries = [part.entry() | {"network": kept(part.module)} for part in self._predictors]
         return {"format_version": FORMAT_VERSION, "description": self._description, "entries": entries}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,6 +106,15 @@ class TrainedModel:
         """The rate of its windows, in Hz."""
         return self._description["sfreq"]
 
+    @property
+    def variables(self) -> Any:
+        """The module's variables, such as `params`; for an average of several models, a list with those of each.
+
+        A network's input is `(window - mean) / std`, with each channel's values in the collection `scaling`.
+        """
+        each = [part.variables() for part in self._predictors]
+        return each if len(each) > 1 else each[0]
+
     def __repr__(self) -> str:
         names = " + ".join(dict.fromkeys(part.model.name for part in self._predictors))
         shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
@@ -92,17 +122,24 @@ class TrainedModel:
         classes = ", ".join(self.class_names)
         return f"<TrainedModel: {names} ({len(self._predictors)} fitted), {shape}, classes {classes}{marks}>"
 
-    def predict_proba(self, windows: Any) -> Float[np.ndarray, "window class"]:
+    def predict_proba(self, windows: Any, *, sfreq: float | None = None) -> Float[np.ndarray, "window class"]:
         """Returns each window's class probabilities."""
         self._require_calibrated()
-        x = self._checked(windows)
+        x = self._checked(windows, sfreq)
         shared: Shared = {}
         shares = (scipy.special.softmax(part.logits(x, shared).astype(float), axis=1) for part in self._predictors)
         return np.sum([part.weight * share for part, share in zip(self._predictors, shares, strict=True)], axis=0)
 
-    def predict(self, windows: Any) -> np.ndarray:
+    def predict(self, windows: Any, *, sfreq: float | None = None) -> np.ndarray:
         """Returns each window's class name."""
-        return np.array(self.class_names)[self.predict_proba(windows).argmax(1)]
+        return np.array(self.class_names)[self.predict_proba(windows, sfreq=sfreq).argmax(1)]
+
+    def embed(self, windows: Any, *, sfreq: float | None = None) -> Float[np.ndarray, "window feature"]:
+        """Returns what enters the last layer, or the module's output "embedding". Several models' are side by side."""
+        self._require_calibrated()
+        x = self._checked(windows, sfreq)
+        shared: Shared = {}
+        return np.concatenate([part.embeddings(x, shared) for part in self._predictors], axis=1, dtype=np.float32)
 
     def calibrate(self, windows: Any) -> "TrainedModel":
         """Returns a copy for one new session, if the model was trained with `model.adapt`.
@@ -118,7 +155,7 @@ class TrainedModel:
         return TrainedModel(self._description | {"calibrated": True}, adapted)
 
     def read_windows(
-        self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
+        self, path: Source, *, sfreq: float | None = None, unit: str | None = None, calibration: Sources | None = None
     ) -> Float[np.ndarray, "window channel time"]:
         """Returns a whole recording's windows, after the saved preprocessing except for its crop.
 
@@ -138,7 +175,7 @@ class TrainedModel:
         return self._read(path, sfreq=sfreq, unit=unit, calibration=calibration)[0]
 
     def predict_file(
-        self, path: str | Path, *, sfreq: float | None = None, unit: str | None = None, calibration: Paths | None = None
+        self, path: Source, *, sfreq: float | None = None, unit: str | None = None, calibration: Sources | None = None
     ) -> pd.DataFrame:
         """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities.
 
@@ -188,6 +225,11 @@ class TrainedModel:
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
         """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
+        if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+            raise UserError(
+                f"export writes JAX's own format, which nothing that reads {suffix} files can open. Name the file "
+                f"{Path(path).stem}.jax, or use save."
+            )
         self._require_calibrated()
         for platform in (platforms := as_tuple(platforms)):
             require_choice("platform", platform, _PLATFORMS)
@@ -218,6 +260,12 @@ class TrainedModel:
         return data
 
     @property
+    def _usual_offset(self) -> float | None:
+        """Earlier releases stored none, but a high-pass filter leaves none."""
+        is_filtered = (reading_settings(self._description) or {}).get("l_freq")
+        return 0 if self._description["offset"] is None and is_filtered else self._description["offset"]
+
+    @property
     def _pipeline(self) -> Pipeline:
         return dataclasses.replace(Pipeline.of(self._reading), sfreq=self.sfreq)
 
@@ -230,13 +278,13 @@ class TrainedModel:
             )
 
     def _read(
-        self, path: str | Path, *, sfreq: float | None, unit: str | None, calibration: Paths | None
+        self, path: Source, *, sfreq: float | None, unit: str | None, calibration: Sources | None
     ) -> tuple[Float[np.ndarray, "window channel time"], np.ndarray, np.ndarray | None]:
         """Returns a file's windows and their times, and the calibration's windows if the model adapts to them."""
         data, pipeline = self._reading, self._pipeline
         files = _calibration_files(calibration, pipeline, adapts=self._adapts)
         recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
-        needed = self._windowing.length / self.sfreq
+        needed, path = self._windowing.length / self.sfreq, _names([path])[0]
         session = _as_session(others, pipeline, needed) if others else None
         trials, session = pipeline.apply_to_recording(recording, session)
         if (seconds := _seconds(trials)) < needed:
@@ -253,31 +301,36 @@ class TrainedModel:
         return read_windows(trials, windows, self._windowing.length), window_times(trials, windows), reference
 
     def _open(
-        self, paths: Sequence[str | Path], data: dict[str, Any], *, sfreq: float | None, unit: str | None
+        self, paths: Sequence[Source], data: dict[str, Any], *, sfreq: float | None, unit: str | None
     ) -> list[Trials]:
         """Returns each file as one trial with the model's channels, and warns of its faults."""
-        recordings = {}
-        plain = [path for path in paths if Path(path).suffix.lower() in PLAIN_SUFFIXES]
-        for path in dict.fromkeys(paths):
+        recordings, names = {}, _names(paths)
+        plain = [name for name, path in zip(names, paths, strict=True) if _is_plain(path)]
+        for name, path in dict(zip(names, paths, strict=True)).items():
             trials = open_recording(
                 path,
                 channels=self.ch_names,
                 chosen=bool(data["channels"]),
                 # Beside a table or array, which `sfreq` is meant for, other files keep the rates that they state.
-                sfreq=sfreq if path in plain or not plain else None,
+                sfreq=sfreq if name in plain or not plain else None,
                 unit=unit or data["unit"] or None,
                 encoding=data["encoding"] or None,
                 unit_is_asked=bool(unit) and not plain and len(paths) == 1,
             )
             # Messages name a trial, and must tell the files apart.
-            recordings[path] = trials = dataclasses.replace(trials, table=trials.table.assign(trial=str(path)))
+            recordings[name] = trials = dataclasses.replace(trials, table=trials.table.assign(trial=name))
             show_notes([*trials.notes, *health_notes(trials)])
-        return [recordings[path] for path in paths]
+        return [recordings[name] for name in names]
 
-    def _checked(self, windows: Any) -> Float[np.ndarray, "window channel time"]:
-        # Recordings are read as microvolts. Arrays are taken as they come, and Epochs beside them as MNE's volts.
-        per_volt = 1 if reading_settings(self._description) is None else 1e6
-        gaps = all(part.module and takes_mask(type(part.module)) for part in self._predictors)
+    def _checked(self, windows: Any, sfreq: float | None = None) -> Float[np.ndarray, "window channel time"]:
+        if is_recording(windows) and (
+            sfreq or isinstance(windows, mne.io.BaseRaw) or reading_settings(self._description)
+        ):
+            windows = self.read_windows(windows, sfreq=sfreq)
+        elif sfreq not in (None, self.sfreq):
+            raise UserError(f"Windows must be at the model's {self.sfreq:g} Hz. Give the whole recording, or resample.")
+        per_volt = 1e6 if is_in_microvolts(self._description) else 1
+        gaps = all(part.module and takes_mask(class_of(part.module)) for part in self._predictors)
         x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
         if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
             raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")
@@ -288,16 +341,38 @@ class TrainedModel:
                 "Give them in the same unit, or the predictions mean nothing.",
                 stacklevel=3,
             )
+        elif usual and (offset := self._usual_offset) is not None:
+            sizes = (moved := typical_offset(x)) + max(usual, found), offset + max(usual, found)
+            if max(sizes) > _OTHER_OFFSET * min(sizes):
+                warnings.warn(
+                    f"These windows have an offset of about {moved:.2g}, and the training windows of {offset:.2g}. "
+                    "Filter them in the same way, or give the whole recording.",
+                    stacklevel=3,
+                )
         return x
 
 
-def _calibration_files(calibration: Paths | None, pipeline: Pipeline, *, adapts: bool) -> list[str | Path]:
+def _names(sources: Sequence[Source]) -> list[str]:
+    ids = [id(source) for source in sources]
+    return [f"recording {ids.index(id(source)) + 1}" if is_recording(source) else str(source) for source in sources]
+
+
+def _is_plain(source: Any) -> bool:
+    """Returns whether it may state neither its rate nor its unit."""
+    if is_recording(source):
+        return not isinstance(source, mne.io.BaseRaw)
+    if not isinstance(source, str | os.PathLike):
+        raise UserError("Give a recording as a path, an mne.Raw, or an array of (channel, time).")
+    return Path(source).suffix.lower() in PLAIN_SUFFIXES
+
+
+def _calibration_files(calibration: Any, pipeline: Pipeline, *, adapts: bool) -> list[Any]:
     """Returns the files as a list, unless the pipeline needs some and has none, or nothing would read them."""
-    if isinstance(calibration, str | os.PathLike):
+    if isinstance(calibration, str | os.PathLike) or is_recording(calibration):
         calibration = [calibration]
     files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
-    if not all(isinstance(file, str | os.PathLike) for file in files):
-        raise UserError("calibration takes the path of a recording, or a list of paths.")
+    if not all(isinstance(file, str | os.PathLike) or is_recording(file) for file in files):
+        raise UserError("calibration takes the path of a recording, or a list of paths. Each may be an mne.Raw too.")
     if pipeline.session_settings and not files:
         raise UserError(
             f"This model was trained with {' and '.join(pipeline.session_settings)}, so it needs "

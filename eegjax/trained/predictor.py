@@ -4,17 +4,21 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from eegjax.errors import UserError
 from eegjax.methods.adapted import Adapted
 from eegjax.methods.catalog import make_method, module_class
+from eegjax.methods.estimator import Estimator
 from eegjax.methods.method import Learned, Logits, Member, Method, Study
 from eegjax.methods.module_method import ModuleMethod
 from eegjax.methods.store import Store
 from eegjax.models.base import EEG
+from eegjax.models.calling import class_of
 from eegjax.models.fast.forms import portable
+from eegjax.models.origins import class_from
 from eegjax.models.registry import construct
 from eegjax.splits import Fold
 
@@ -40,9 +44,13 @@ class Predictor:
     def of(cls, entry: dict[str, Any], *, ch_names: Sequence[str], num_classes: int, sfreq: float) -> Self:
         """The inverse of `entry`, in which `network` is optional."""
         name, options, module = entry["model"], entry["options"], entry.get("network")
-        if module is None and module_class(name):
-            module = construct(name, num_classes=num_classes, sfreq=sfreq, options=options)
-        method = make_method(name, options, module=module)
+        if entry.get("pickled"):
+            method: Method = Estimator(name=name, options=options)
+        else:
+            module = module or (class_from(entry["origin"], name) if "origin" in entry else module_class(name))
+            if isinstance(module, type):
+                module = construct(name, num_classes=num_classes, sfreq=sfreq, options=options, network=module)
+            method = make_method(name, options, module=module)
         channels = [ch_names.index(channel) for channel in method.models()[0].channels(tuple(ch_names))]
         return cls(method, channels, entry["learned"], entry["weight"])
 
@@ -53,7 +61,7 @@ class Predictor:
 
     @property
     def module(self) -> Any:
-        """Its Linen module, if it has one."""
+        """Its Flax module, if it has one."""
         return self.model.module if isinstance(self.model, ModuleMethod) else None
 
     @property
@@ -64,12 +72,23 @@ class Predictor:
     def entry(self) -> dict[str, Any]:
         """Returns what a saved model stores of it, and its module as `network`."""
         stored = {"model": self.model.name, "options": self.model.options, "learned": self.learned}
-        return stored | {"weight": self.weight, "network": self.module}
+        return stored | self.model.described() | {"weight": self.weight, "network": self.module}
 
     def logits(self, x: np.ndarray, shared: Shared) -> Logits:
         """Returns the logits, by the same code as in training."""
         method, x = self._inputs(x, shared)
         return method.predict(self.learned, x)
+
+    def embeddings(self, x: np.ndarray, shared: Shared) -> np.ndarray:
+        """Returns what enters its last layer."""
+        method, x = self._inputs(x, shared)
+        return method.embed(self.learned, x)
+
+    def variables(self) -> dict[str, Any]:
+        """Returns a copy of the module's variables, with any scaling of its input as the collection `scaling`."""
+        self._as_module_method("read as variables")
+        scaling = {key: self.learned[key] for key in ("mean", "std") if key in self.learned}
+        return jax.tree.map(np.array, self.learned["variables"] | ({"scaling": scaling} if scaling else {}))
 
     def calibrated(self, x: np.ndarray, shared: Shared) -> Self:
         """Returns a copy that has adapted to the session of these windows."""
@@ -90,13 +109,15 @@ class Predictor:
         model, rows = self._as_module_method("fine-tuned"), np.arange(len(study.trials))
         method = make_method(model.name, model.options, module=model.module, cosine_half_period=None, **settings)
         member = Member(Fold("fine-tuning", rows, rows[:0], rows[:0]), seed, start=self.learned)
-        (fitted,) = Store().fit(method, study, [member])
+        (fitted,) = Store().fit(method.prepare(study, [member.fold])[0], study, [member])
         if fitted.diverged_epoch:
             raise UserError(f"Fine-tuning diverged in epoch {fitted.diverged_epoch}. Lower learning_rate.")
         return dataclasses.replace(self, learned=fitted.learned)
 
     def _inputs(self, x: np.ndarray, shared: Shared) -> tuple[Method, np.ndarray]:
-        if (key := repr((self.model.name, self.model.options, self.channels))) not in shared:
+        if (
+            key := repr((self.model.name, self.model.options, self.channels, id(self.module and class_of(self.module))))
+        ) not in shared:
             shared[key] = self.method.with_inputs(x[:, self.channels])
         return shared[key]
 

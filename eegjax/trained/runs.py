@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.seen import Seen, trial_digests
-from eegjax.data.trials import ID_COLUMNS
+from eegjax.data.trials import ARRAYS, ID_COLUMNS
 from eegjax.errors import UserError
 from eegjax.files import read_stored_table, read_summary
 from eegjax.methods.method import Learned
@@ -21,14 +21,24 @@ from eegjax.trained.storage import read_archive
 CHECKPOINTS, FINAL_MODEL = "checkpoints", "model.npz"
 
 
-def load_model(path: str | Path, *, fold: int | str | None = None) -> TrainedModel:
-    """Returns a saved model, or one from a work directory. Nothing is unpickled.
+def load_model(path: str | Path, *, fold: int | str | None = None, allow_pickle: bool = False) -> TrainedModel:
+    """Returns a saved model, or one from a work directory.
 
     Args:
         fold: A fold's number, from 1, or its name. Without it: the final model if there is one, or else the average of
             all folds' models, which has seen every fold's test data.
+        allow_pickle: Whether to load a scikit-learn estimator. It is a pickle, which can run any code.
     """
-    path = Path(path).expanduser()
+    model = _load(path := Path(path).expanduser(), fold)
+    if not allow_pickle and any(part.entry().get("pickled") for part in model._predictors):
+        raise UserError(
+            f"{path} holds a pickled scikit-learn estimator, which can run any code. If you trust it, load it in "
+            "Python with load_model(..., allow_pickle=True)."
+        )
+    return model
+
+
+def _load(path: Path, fold: int | str | None) -> TrainedModel:
     if not path.exists():
         raise UserError(f"There is no {path}. Give a run's work directory, or a saved model.")
     if fold is not None and path.is_file():
@@ -63,6 +73,8 @@ def seen_in_run(summary: dict[str, Any], digests: pd.DataFrame, sides: Sequence[
     """Returns the record of a model with these trials on these sides, and of what its run started from."""
     tested = np.asarray(sides) == "test"
     inherited = Seen.from_stored(summary["start"]["seen"]) if "start" in summary else Seen()
+    if summary["config"]["data"]["dataset"] == ARRAYS:  # They could be anybody's recordings, under other ids.
+        inherited |= Seen(complete=False)
     return inherited | Seen.of(digests[~tested], digests[tested])
 
 

@@ -15,7 +15,7 @@ from eegjax.errors import UserError, first_few
 from eegjax.methods.method import Learned, Study
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.started import Offer
-from eegjax.models.calling import Variables
+from eegjax.models.calling import CLASSIFIER, Variables
 from eegjax.models.registry import variable_shapes
 from eegjax.models.torch_files import read_state_dict
 from eegjax.models.torch_weights import load_torch_weights
@@ -24,7 +24,6 @@ from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import saved_models
 from eegjax.trained.storage import is_archive
 
-_CLASSIFIER = "classifier"  # The names of the layers that give the logits begin so.
 _LIKE_TRAINING = ("scaling", "align")  # Under other values, the signal is in other units.
 
 
@@ -87,7 +86,7 @@ class _Needs:
         expected = variable_shapes(self.network.module, self.window_shape)
         if tuple(model.class_names) != self.study.trials.class_names:
             variables, expected = _without_classifier(variables), _without_classifier(expected)
-            if any(layer.startswith(_CLASSIFIER) for layer in self.network.frozen):
+            if any(layer.startswith(CLASSIFIER) for layer in self.network.frozen):
                 raise UserError("model.start has other classes, so the classifier is new. Take it out of model.freeze.")
             notes.append(
                 Note("warning", "model.start has other classes, so the classifier starts from random weights.")
@@ -106,6 +105,6 @@ class _Needs:
 
 def _without_classifier(variables: Variables) -> Variables:
     return {
-        collection: {name: layer for name, layer in layers.items() if not name.startswith(_CLASSIFIER)}
+        collection: {name: layer for name, layer in layers.items() if not name.startswith(CLASSIFIER)}
         for collection, layers in variables.items()
     }

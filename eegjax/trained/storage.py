@@ -1,4 +1,4 @@
-"""A saved model: arrays and one JSON text in an `.npz` file. Nothing in it is pickled."""
+"""A saved model: arrays and one JSON text in an `.npz` file. Only a scikit-learn estimator is pickled in it."""
 
 import json
 import zipfile
@@ -18,7 +18,10 @@ FORMAT_VERSION = 2
 
 def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> None:
     """Writes the file. The entries are as `read_archive` returns them."""
-    parts = [{key: entry[key] for key in ("model", "options", "weight")} for entry in entries]
+    parts = [
+        {key: entry[key] for key in ("model", "options", "weight", "origin", "pickled") if key in entry}
+        for entry in entries
+    ]
     header = json.dumps(as_json({"format_version": FORMAT_VERSION, "description": description, "parts": parts}))
     arrays = flatten_dict({str(index): entry["learned"] for index, entry in enumerate(entries)}, sep="/")
     with writing(path) as temporary, temporary.open("wb") as file:

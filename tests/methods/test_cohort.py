@@ -79,8 +79,8 @@ def test_a_loss_is_passed_in_and_sees_each_windows_person_and_session(ragged, me
         ragged, table=ragged.table.assign(subject=list("aaaabbbbbbbb"), session=list("112211222222"))
     )
 
-    def loss(logits, examples):
-        return 0 * logits.sum(1) + 10 * examples.person + examples.session
+    def loss(logits, batch):
+        return 0 * logits.sum(1) + 10 * batch.person + batch.session
 
     method = NetworkMethod(DenseNetwork(2, hidden=()), batch_size=8, loss=loss)
     (fitted,) = fit(method, trials, WINDOWING, members[:1])

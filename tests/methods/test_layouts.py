@@ -84,7 +84,7 @@ def test_memory_that_runs_out_narrows_the_cohort(ragged, members, expected, monk
     training = Feed.training
 
     def run_out(feed, epoch):
-        if feed.layout.width > 1 and epoch == 3:
+        if feed.layout.width > 1 and np.max(epoch) == 3:
             jax.numpy.zeros(2**45).block_until_ready()
         return training(feed, epoch)
 

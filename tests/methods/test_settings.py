@@ -16,7 +16,6 @@ from eegjax.errors import UserError
 from eegjax.methods.devices import Placement
 from eegjax.methods.method import Member
 from eegjax.methods.network.augmentation import Augmentation
-from eegjax.methods.network.losses import CrossEntropy
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.models import DenseNetwork
 from eegjax.splits import Fold
@@ -67,7 +66,7 @@ def test_the_balanced_loss_is_scikit_learns():
     labels, rows = np.arange(20) % 5 // 4, np.arange(20)
     trials = trials_from_arrays([*X[:20]] * 2, [*labels] * 2, sfreq=128)
     method = NetworkMethod(
-        DenseNetwork(2, hidden=(), dropout_rate=0.0), batch_size=8, loss=CrossEntropy(0), balance_classes=True
+        DenseNetwork(2, hidden=(), dropout_rate=0.0), batch_size=8, label_smoothing=0, balance_classes=True
     )
     (fitted,) = fit(
         method,

@@ -6,7 +6,6 @@ import scipy.special
 
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
-from eegjax.methods.network.losses import CrossEntropy
 from eegjax.methods.network.training import Constants, NetworkMethod
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
@@ -32,7 +31,7 @@ def test_steps_equal_adam_by_hand(model):
     batches = Batches(
         generator.integers(0, 35, (4, 4)), generator.integers(0, 3, (4, 4)), 0 * valid, 0 * valid, valid, 3
     )
-    method = NetworkMethod(model, window_shape=(2, 5), num_classes=3, loss=CrossEntropy(0.1))
+    method = NetworkMethod(model, window_shape=(2, 5), num_classes=3, label_smoothing=0.1)
     state = method.init(constants)
 
     weight, first, second = np.array(state.variables["params"]["layer"]["weight"], float), 0, 0

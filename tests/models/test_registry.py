@@ -17,7 +17,6 @@ from eegjax.methods.devices import Placement, lift
 from eegjax.methods.method import Member
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
-from eegjax.methods.network.losses import CrossEntropy
 from eegjax.methods.network.sharing import Sharing
 from eegjax.methods.network.training import Constants, NetworkMethod
 from eegjax.methods.selection import Criterion
@@ -206,7 +205,7 @@ def test_a_split_batch_gives_the_gradients_and_statistics_of_a_whole_one(name):
     batches = Batches(starts, labels, labels, labels, valid, np.int32(3))
     scaling = {"mean": np.zeros(4, "f"), "std": np.ones(4, "f")}
     constants = Constants(np.array([1, 2], "uint32"), scaling, np.float32(0), np.float32(0))
-    method = NetworkMethod(build(name), window_shape=(4, window_samples(name)), num_classes=2, loss=CrossEntropy(0.1))
+    method = NetworkMethod(build(name), window_shape=(4, window_samples(name)), num_classes=2, label_smoothing=0.1)
     state = jax.jit(method.init)(constants)
     for splits in (1, 2):
         layout = Placement().layout(1, batch_size=splits)

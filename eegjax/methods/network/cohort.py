@@ -1,9 +1,12 @@
-"""Training a cohort of networks, a wave at a time. To rounding, each is what it would be alone and on any devices."""
+"""Training a cohort of networks. To rounding, each is what it would be alone and on any devices.
+
+The members on the devices are a wave. When some of them stop early, the others pause, and go on in a new wave in which
+waiting members have the free places.
+"""
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,75 +15,121 @@ import numpy as np
 from eegjax.data.trials import Note
 from eegjax.methods.devices import Layout, lift
 from eegjax.methods.method import Fitted, Member
-from eegjax.methods.network.feed import Feed
+from eegjax.methods.network.feed import Feed, Wave
 from eegjax.methods.network.memory import narrower_after
-from eegjax.methods.store import Store
+from eegjax.methods.store import Paused, Store
+from eegjax.models.calling import logits_of
 from eegjax.progress import progress_bar
 
 if TYPE_CHECKING:
     from eegjax.methods.network.training import Constants, NetworkMethod
 
+# A new wave costs about one epoch, so on many devices it waits until this share of the places is free.
+_SHARE_TO_HAND_OVER = 1 / 8
+
 
 def train_wave(
-    network: "NetworkMethod", feed: Feed, members: Sequence[Member], store: Store, on_epoch: Callable[[int], None]
-) -> list[Fitted]:
-    """Trains as many members as the devices hold at once. Every array here has a leading axis of members."""
-    layout = feed.load(members).layout
+    network: "NetworkMethod",
+    feed: Feed,
+    wave: Wave,
+    paused: Mapping[str, Paused],
+    store: Store,
+    *,
+    others_wait: bool,
+    on_epoch: Callable[[int], None],
+) -> tuple[list[Fitted], dict[str, Paused]]:
+    """Returns the members that have finished, and those that pause. Every array here has a leading axis of members."""
+    layout = feed.load(wave).layout
     init, epoch, predict, validate, _ = lift_network(network, layout)
-    constants = wave_constants(network, feed, members)
-    done, state, history = store.resume(members, layout, init(constants), network.empty_history())
+    constants, present = wave_constants(network, feed, wave), np.array([member is not None for member in wave])
+    done, state, history = _begin(network, layout, wave, paused, init(constants))
 
-    def logits_of(variables: Any, side: str) -> list[jax.Array]:
+    def outputs_of(variables: Any, side: str, members: Wave = wave) -> list[Any]:
         learned = {"variables": variables, **constants.scaling}
-        if network.classify is None or not any(len(getattr(member.fold, side)) for member in members):
-            return feed.run(predict, learned, side)
-        each = zip(layout.unstack(learned, len(members)), members, strict=True)
-        return feed.pad([network.classify(network, weights, feed, member, side) for weights, member in each], side)
+        if network.classify is None or not any(len(getattr(member.fold, side)) for member in filter(None, members)):
+            return feed.run(predict, learned, side, members)
+        each, nothing = (
+            zip(layout.unstack(learned, len(wave)), members, strict=True),
+            np.zeros((0, network.num_classes), "f"),
+        )
+        return feed.pad(
+            [network.classify(network, own, feed, member, side) if member else nothing for own, member in each], side
+        )
 
-    best_logits = logits_of(state.best.variables, "validation") if done else None
-    for number in range(done + 1, network.epochs + 1):
-        this_epoch = layout.stack([np.int32(number)])
-        for signal, batches in feed.training(number):
-            state = epoch(signal, constants, layout.pace(state), batches, this_epoch)
-        logits = logits_of(state.variables, "validation")
+    def still_training() -> np.ndarray:
+        since_best = done - layout.fetch(state.best.epoch)[: len(wave)] if network.patience else 0
+        return present & (done < network.epochs) & (since_best < (network.patience or 1))
+
+    def pause(slots: np.ndarray) -> dict[str, Paused]:
+        states, histories = layout.unstack(state, len(wave)), layout.unstack(history, len(wave))
+        chosen = ((slot, member) for slot, member in enumerate(wave) if member and slots[slot])
+        return {member.name: Paused(int(done[slot]), states[slot], histories[slot]) for slot, member in chosen}
+
+    best_logits = list(map(logits_of, outputs_of(state.best.variables, "validation"))) if done.any() else None
+    enough_free, training = max(int(layout.size * _SHARE_TO_HAND_OVER), 1) if others_wait else np.inf, still_training()
+    while training.any() and (present & ~training).sum() < enough_free:
+        done = done + training
+        numbers = layout.stack(list((done * training).astype(np.int32)))  # With 0, a place rests.
+        for signal, batches in feed.training(done * training):
+            state = epoch(signal, constants, layout.pace(state), batches, numbers)
+        outputs = outputs_of(state.variables, "validation")
+        logits, measured = list(map(logits_of, outputs)), _measure(network, feed, wave, outputs, done * training)
         jax.block_until_ready(history)  # That of the epoch before: the host works one epoch ahead of the devices.
-        state, history, best_logits = validate(constants, state, history, best_logits or logits, logits, this_epoch)
-        on_epoch(number - 1)
-        if number < network.epochs and store.is_due():
-            store.save_epoch(members, number, *layout.fetch((state, history)))
+        state, history, best_logits = validate(
+            constants, state, history, best_logits or logits, logits, numbers, measured
+        )
+        on_epoch(int((done - training)[present].sum()))
+        if (training := still_training()).any() and store.is_due():
+            store.save_epoch(pause(training))
 
     # This is the only time that test windows are read, and their labels never are.
-    sides = feed.unpad(best_logits, "validation"), feed.unpad(logits_of(state.best.variables, "test"), "test")
-    results = {"variables": state.best.variables, **constants.scaling}, history, state.best.epoch
-    return list(map(_as_fitted, members, *sides, layout.unstack(results, len(members))))
+    finished = [None if goes_on else member for member, goes_on in zip(wave, training, strict=True)]
+    tested = list(map(logits_of, outputs_of(state.best.variables, "test", finished)))
+    results = layout.unstack(
+        ({"variables": state.best.variables, **constants.scaling}, history, state.best.epoch), len(wave)
+    )
+    columns = zip(
+        finished, feed.unpad(best_logits, "validation"), feed.unpad(tested, "test"), results, done, strict=True
+    )
+    return [_as_fitted(*row) for row in columns if row[0]], pause(training) if training.any() else {}  # type: ignore[arg-type]
 
 
 def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
-    """Yields the feed's unfinished members, wave by wave. If memory runs out, it goes on with fewer at once."""
-    waiting, total = {member.name for member in store.unfinished(feed.members)}, len(feed.members)
+    """Yields the feed's unfinished members as they finish. If memory runs out, it goes on with fewer at once."""
+    unfinished, total = {member.name for member in store.unfinished(feed.members)}, len(feed.members)
+    wave: Wave = []
+    paused: dict[str, Paused] = {}
     notes: list[Note] = []
     with progress_bar(f"Training {total} x {network.name}", at_once=True) as progress:
 
-        def report(wave_size: int, epochs: int) -> None:
-            progress((total - len(waiting)) * network.epochs + wave_size * epochs, total * network.epochs)
+        def report(epochs: int) -> None:
+            progress((total - len(unfinished)) * network.epochs + epochs, total * network.epochs)
 
-        while waiting:
-            # The members of a wave must have done the same number of epochs.
-            members = (member for member in feed.members if member.name in waiting)
-            wave = feed.layout.split(list(next(itertools.groupby(members, store.epochs_done))[1]))[0]
+        while unfinished:
+            wave = feed.filled(wave, [member for member in feed.members if member.name in unfinished])
+            members = [member for member in wave if member]
+            saved = [member for member in members if store.epochs_done(member) > paused.get(member.name, (0,))[0]]
+            if saved:
+                paused |= store.resume(saved, jax.eval_shape(network.init, network.constants(saved[0], feed)))
             try:
-                first, *others = train_wave(network, feed, wave, store, functools.partial(report, len(wave)))
+                others_wait = len(members) < len(unfinished)
+                finished, going_on = train_wave(
+                    network, feed, wave, paused, store, others_wait=others_wait, on_epoch=report
+                )
             except Exception as error:
-                feed, note = narrower_after(error, feed)
+                (feed, note), wave = narrower_after(error, feed), []
                 notes.append(note)
                 continue
-            yield [dataclasses.replace(first, notes=notes), *others]
-            waiting, notes = waiting - {member.name for member in wave}, []
+            yield [dataclasses.replace(finished[0], notes=notes), *finished[1:]]
+            unfinished, notes = unfinished - {fitted.name for fitted in finished}, []
+            wave = [member if member and member.name in unfinished else None for member in wave]
+            paused = {name: progress for name, progress in (paused | going_on).items() if name in unfinished}
 
 
-def wave_constants(network: "NetworkMethod", feed: Feed, members: Sequence[Member]) -> "Constants":
-    """Returns the constants of the wave that is loaded."""
-    constants = feed.layout.stack([network.constants(member, feed) for member in members])
+def wave_constants(network: "NetworkMethod", feed: Feed, wave: Wave) -> "Constants":
+    """Returns the constants of the wave that is loaded. A free place has another's, and gets no windows."""
+    each = {member.name: network.constants(member, feed) for member in wave if member}
+    constants = feed.layout.stack([each[member.name] if member else next(iter(each.values())) for member in wave])
     if not network.precomputes(feed):
         return constants
     ((signal, batches),) = feed.training(1)
@@ -89,18 +138,50 @@ def wave_constants(network: "NetworkMethod", feed: Feed, members: Sequence[Membe
 
 @functools.lru_cache(maxsize=16)  # A grid search or a track trains the same model again and again.
 def lift_network(network: "NetworkMethod", layout: Layout) -> tuple[Callable[..., Any], ...]:
-    """Returns its `init`, `epoch`, `logits_of_batches`, `validate` and `precompute` for all members of a wave."""
+    """Returns its `init`, `epoch`, `outputs_of_batches`, `validate` and `precompute` for all members of a wave."""
     return (
         lift(network.init, layout, light=True),
         lift(network.epoch, layout, shared=1),
-        lift(network.logits_of_batches, layout, shared=1),
+        lift(network.outputs_of_batches, layout, shared=1),
         lift(network.validate, layout, light=True),
         lift(network.precompute, layout, shared=1),
     )
 
 
-def _as_fitted(member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, results: Any) -> Fitted:
+def _begin(
+    network: "NetworkMethod", layout: Layout, wave: Wave, paused: Mapping[str, Paused], initial: Any
+) -> tuple[np.ndarray, Any, Any]:
+    """Returns each place's epochs done, and the state and history: the initial ones, or those where a member paused."""
+    empty, resumed = network.empty_history(), [paused.get(member.name) if member else None for member in wave]
+    if not any(resumed):
+        return np.zeros(len(wave), int), initial, layout.stack([empty])
+    each = [
+        own or Paused(0, state, empty) for own, state in zip(resumed, layout.unstack(initial, len(wave)), strict=True)
+    ]
+    histories = [{key: np.append(history[key][:done], empty[key][done:]) for key in empty} for done, _, history in each]
+    return (
+        np.array([own.epochs_done for own in each]),
+        layout.stack([own.state for own in each]),
+        layout.stack(histories),
+    )
+
+
+def _measure(network: "NetworkMethod", feed: Feed, wave: Wave, outputs: list[Any], epochs: np.ndarray) -> Any:
+    """Returns the user's metrics of each place. They run on the host, so they get no padding and may use NumPy."""
+    if not network.metrics:
+        return {}
+    values = [dict.fromkeys(network.metrics, np.float32(np.nan)) for _ in wave]
+    for slot, (member, own) in enumerate(zip(wave, feed.unpad(outputs, "validation"), strict=True)):
+        if member and epochs[slot] and len(member.fold.validation) and np.isfinite(logits_of(own)).all():
+            values[slot] = network.measured(own, feed.validation_batch(member, epochs[slot] / network.epochs))
+    return feed.layout.stack(values)
+
+
+def _as_fitted(
+    member: Member, validation_logits: np.ndarray, test_logits: np.ndarray, results: Any, done: int
+) -> Fitted:
     learned, history, best_epoch = results
+    history = {name: curve[:done] for name, curve in history.items()}
     diverged = np.isnan(history["train_loss"])
     # If no epoch was finite, the initial weights must not pass for a result.
     factor = np.float32(1 if best_epoch else np.nan)

@@ -19,9 +19,11 @@ from eegjax.data.windows import Windowing, Windows, read_windows
 from eegjax.methods.devices import Layout
 from eegjax.methods.method import Learned, Member
 from eegjax.methods.network.gather import BLOCK, Signal, in_blocks
+from eegjax.methods.network.losses import Batch
 from eegjax.splits.design import Rows, numbered
 
 T = TypeVar("T")
+Wave = Sequence[Member | None]  # The member in each place on the devices, or None where that is free.
 
 STREAMED_STEPS = 4
 
@@ -61,6 +63,7 @@ class Feed:
         members: They are put in the order of training, in which neighbours have about as many steps.
         draw: Returns what a member trains on in an epoch.
         on_grid: Whether training windows begin only where `windowing` cuts them, unlike random crops.
+        hands_over: Whether members stop at different times, so that a device may hold some that are no neighbours.
     """
 
     trials: Trials
@@ -70,6 +73,7 @@ class Feed:
     draw: Callable[[Member, int], Windows]
     batch_size: int
     on_grid: bool = True
+    hands_over: bool = False
 
     def __post_init__(self) -> None:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
@@ -85,14 +89,16 @@ class Feed:
         if self.chunk_steps is None:  # Then unused steps cost nothing, and validation and test share a program.
             held_out = _bucket(max(self.steps["validation"], self.steps["test"]), _LEAST_STEPS)
             self.steps = {"train": _bucket(self.steps["train"], _LEAST_STEPS), "validation": held_out, "test": held_out}
-        self._wave: Sequence[Member] = ()
+        self._wave: Wave = ()
         self._loaded: list[bytes] = []
         self._signal: Signal | None = None
         self._validation: list[tuple[Signal, Batches]] = []
         self._offsets = np.zeros((self.layout.size // self.layout.width, len(table)), int)
 
-    def windows(self, member: Member, side: str) -> Windows:
+    def windows(self, member: Member | None, side: str) -> Windows:
         """Returns the windows of one side of a member's fold. Those of training are the first epoch's."""
+        if member is None:
+            return _NO_WINDOWS
         return self.draw(member, 1) if side == "train" else self.windowing.cut(self.trials, getattr(member.fold, side))
 
     def count_steps(self, member: Member, side: str) -> int:
@@ -109,7 +115,21 @@ class Feed:
             if index >= width:
                 users[needed[index - width]] -= 1
             most = max(most, int(self._lengths[users > 0].sum()))
+        if self.hands_over and width > 1:  # Room for a straggler's trials, beside those of the next members.
+            most = min(2 * most, int(self._lengths[rows_needed(self.members)].sum()))
         return _bucket(most, _LEAST_SAMPLES)
+
+    def filled(self, wave: Wave, unfinished: Sequence[Member]) -> Wave:
+        """Returns the wave with the next members in its free places, as far as a device has room for their trials."""
+        wave, width = [*wave, *[None] * (self.layout.size - len(wave))], self.layout.width
+        placed = {member.name for member in wave if member}
+        waiting = [member for member in reversed(unfinished) if member.name not in placed]
+        for slot, member in enumerate(wave):
+            if member is None and waiting:
+                rows = rows_needed([*wave[slot - slot % width :][:width], waiting[-1]])
+                if self.layout.streamed or self._lengths[rows].sum() <= self.capacity:
+                    wave[slot] = waiting.pop()
+        return wave
 
     def signal_shape(self) -> Signal:
         """Returns the signal of one device, with a shape in place of its samples."""
@@ -118,13 +138,13 @@ class Feed:
         shape = (samples // BLOCK, channels, BLOCK) if self.layout.blocked else (samples, channels)
         return self._as_signal(jax.ShapeDtypeStruct(shape, np.float32))
 
-    def load(self, members: Sequence[Member]) -> Self:
+    def load(self, members: Wave) -> Self:
         """Makes these the wave that is fed. Their trials go to the devices, unless the wave before had the same."""
         self._wave, self._validation, layout = members, [], self.layout
         if layout.streamed:
             return self
         needed = [rows_needed(members[first : first + layout.width]) for first in range(0, layout.size, layout.width)]
-        needed = [rows if len(rows) else needed[0] for rows in needed]
+        needed = [rows if len(rows) else next(filter(len, needed)) for rows in needed]
         if self._loaded != [rows.tobytes() for rows in needed]:
             self._signal, self._loaded = None, []  # Or two waves' signals would be in memory at once.
             for offsets, rows in zip(self._offsets, needed, strict=True):
@@ -134,36 +154,51 @@ class Feed:
             signals = {key: self._concatenate(rows) for key, rows in distinct.items()}
             self._signal = self._place({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
             self._loaded = [rows.tobytes() for rows in needed]
-        self._validation = list(self._held_out("validation"))
+        self._validation = list(self._held_out("validation", members))
         return self
 
-    def training(self, epoch: int) -> Iterator[tuple[Signal, Batches]]:
-        """Yields the wave's epoch: whole, or in chunks of one or a few steps, as the layout says."""
-        labels = [member.fold.labels_in(self.trials.table) for member in self._wave]
-        return self._chunks([self.draw(member, epoch) for member in self._wave], self.steps["train"], labels)
+    def training(self, epochs: int | np.ndarray) -> Iterator[tuple[Signal, Batches]]:
+        """Yields an epoch of the wave: whole, or in chunks of one or a few steps, as the layout says.
 
-    def run(self, predict: Callable[..., Array], learned: Learned, side: str) -> list[Array]:
-        """Returns the logits of each chunk of the wave's validation or test windows. No label is read."""
-        logits: list[Array] = []
-        for signal, batches in (side == "validation" and self._validation) or self._held_out(side):
-            self.layout.pace(logits[-1:])
-            logits.append(predict(signal, learned, batches))
-        return logits
+        Args:
+            epochs: Its number, or each member's. A member with 0 gets no windows.
+        """
+        numbered_members = zip(self._wave, np.broadcast_to(epochs, len(self._wave)).tolist(), strict=True)
+        windows = [self.draw(member, epoch) if member and epoch else _NO_WINDOWS for member, epoch in numbered_members]
+        labels = [member.fold.labels_in(self.trials.table) if member else _NO_WINDOWS.rows for member in self._wave]
+        return self._chunks(windows, self.steps["train"], labels)
+
+    def run(self, predict: Callable[..., Any], learned: Learned, side: str, members: Wave) -> list[Any]:
+        """Returns the outputs for each chunk of these members' validation or test windows. No label is read."""
+        outputs: list[Any] = []
+        for signal, batches in (side == "validation" and self._validation) or self._held_out(side, members):
+            self.layout.pace(outputs[-1:])
+            outputs.append(predict(signal, learned, batches))
+        return outputs
+
+    def validation_batch(self, member: Member, progress: float) -> Batch:
+        """Returns what a metric knows of all of a member's validation windows."""
+        rows = self.windows(member, "validation").rows
+        columns = member.fold.labels_in(self.trials.table), self._people, self.sessions
+        return Batch._make([*(column[rows] for column in columns), np.ones(len(rows), bool), np.float32(progress)])
 
     def pad(self, logits: Sequence[Float[np.ndarray, "window class"]], side: str) -> list[Array]:
         """Returns each member's logits as `run` would give them."""
         shape = (self.steps[side], self.batch_size)
         padded = (np.pad(rows, [(0, shape[0] * shape[1] - len(rows)), (0, 0)]) for rows in logits)
-        return [self.layout.stack([rows.reshape(*shape, -1) for rows in padded])]
+        return [self.layout.stack([rows.reshape(*shape, -1).astype(np.float32) for rows in padded])]
 
-    def unpad(self, chunks: Any, side: str) -> list[Float[np.ndarray, "window class"]]:
-        """Returns each member's logits from those that `run` gives."""
-        logits = np.concatenate(self.layout.fetch(chunks), axis=1, dtype=np.float32)
-        counts = (len(self.windows(member, side)) for member in self._wave)
-        return [np.concatenate(logits[slot])[:count] for slot, count in enumerate(counts)]
+    def unpad(self, chunks: Any, side: str) -> list[Any]:
+        """Returns each member's outputs from those that `run` gives."""
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self.layout.fetch(chunks))
 
-    def _held_out(self, side: str) -> Iterator[tuple[Signal, Batches]]:
-        return self._chunks([self.windows(member, side) for member in self._wave], self.steps[side])
+        def of_member(slot: int, count: int) -> Any:
+            return jax.tree.map(lambda leaf: np.concatenate(leaf[slot])[:count], joined)
+
+        return [of_member(slot, len(self.windows(member, side))) for slot, member in enumerate(self._wave)]
+
+    def _held_out(self, side: str, members: Wave) -> Iterator[tuple[Signal, Batches]]:
+        return self._chunks([self.windows(member, side) for member in members], self.steps[side])
 
     def _chunks(
         self, windows: Sequence[Windows], steps: int, labels: Sequence[np.ndarray] = ()
@@ -215,9 +250,9 @@ class Feed:
         return in_blocks(signal) if self.layout.blocked else signal
 
 
-def rows_needed(members: Sequence[Member]) -> Rows:
+def rows_needed(members: Wave) -> Rows:
     """Returns the trials that a device needs for these members."""
-    return np.unique(np.concatenate([np.empty(0, int), *(member.fold.rows for member in members)]))
+    return np.unique(np.concatenate([np.empty(0, int), *(member.fold.rows for member in members if member)]))
 
 
 def _bucket(size: int, least: int) -> int:

@@ -1,44 +1,69 @@
-"""A network's loss: any function from a batch's logits and examples to one value per window."""
+"""A network's loss: our cross-entropy, or the user's function of the module's outputs and the batch."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from eegjax.models.base import Logits
+from eegjax.models.base import OneHot
+from eegjax.models.calling import Outputs, logits_of
 
 
-class Examples(NamedTuple):
-    """What is known of each window of a training batch.
+class Batch(NamedTuple):
+    """What a loss or a metric knows of the windows.
 
     Attributes:
-        targets: One-hot classes, or their shares after mixup.
-        weights: The weight of its class.
-        valid: False for the padding of a short batch, whose losses are ignored.
-        person: A number that is equal for the windows of one person. `session` is the same for sessions.
+        target: Each window's class, from 0.
+        person: Its person, from 0 to the study's `num_people`. `session` counts the sessions of all people.
+        valid: False for the padding of a short batch, which repeats its real windows.
+        progress: Goes from 0 in the first step of training to 1 in the last step of the last epoch.
     """
 
-    targets: Float[Array, "batch class"]
-    weights: Float[Array, " batch"] | int
-    valid: Bool[Array, " batch"]
+    target: Int[Array, " batch"]
     person: Int[Array, " batch"]
     session: Int[Array, " batch"]
+    valid: Bool[Array, " batch"]
+    progress: Float[Array, ""]
 
 
-# A loss that declares `per_window = True` looks at no other window, so that a batch may be split over devices.
-Loss = Callable[[Logits, Examples], Float[Array, " batch"]]
+Loss = Callable[[Outputs, Batch], Any]  # It returns one value for each window, or one for the batch.
+
+
+def cross_entropy(outputs: Outputs, targets: OneHot, smoothing: float) -> Float[Array, " batch"]:
+    """Returns each window's loss against smoothed labels."""
+    return optax.softmax_cross_entropy(logits_of(outputs), optax.smooth_labels(targets, smoothing))
+
+
+def mean_of(values: Any, valid: Bool[Array, " batch"], count: Array) -> Float[Array, ""]:
+    """Returns a batch's loss: one number as it is, or the mean of the `count` real windows' values."""
+    return values.sum(where=valid) / count if jnp.ndim(values) else values
 
 
 @dataclasses.dataclass(frozen=True)
-class CrossEntropy:
-    """Weighted cross-entropy with smoothed labels."""
+class MeanOfRealWindows:
+    """For a loss that takes the mean over the whole batch: in a short batch, it is applied to each real window alone.
 
-    label_smoothing: float = 0.01
+    Attributes:
+        per_window: Whether each leaf of the outputs has a row for each window.
+    """
 
-    per_window = True
+    loss: Loss
+    per_window: tuple[bool, ...]
 
-    def __call__(self, logits: Logits, examples: Examples) -> Float[Array, " batch"]:
-        targets = optax.smooth_labels(examples.targets, self.label_smoothing)
-        return examples.weights * optax.softmax_cross_entropy(logits, targets)
+    def __call__(self, outputs: Outputs, batch: Batch) -> Float[Array, ""]:
+        return jnp.where(batch.valid.all(), self.loss(outputs, batch), self.window_by_window(outputs, batch))
+
+    def window_by_window(self, outputs: Outputs, batch: Batch) -> Float[Array, ""]:
+        """Returns the mean of the real windows' losses."""
+        leaves, structure = jax.tree.flatten(outputs)
+
+        def of_window(row: Array) -> Array:
+            parts = [leaf[row][None] if rows else leaf for leaf, rows in zip(leaves, self.per_window, strict=True)]
+            alone = Batch._make([*(column[row][None] for column in batch[:3]), jnp.ones(1, bool), batch.progress])
+            return self.loss(jax.tree.unflatten(structure, parts), alone)
+
+        return jax.vmap(of_window)(jnp.arange(len(batch.valid))).mean(where=batch.valid)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ _COPIES_OF_WEIGHTS = 9
 _PADDING_AND_COPIES, _PROGRAM_BYTES = 3, 200_000_000
 
 
-def fit_into_budget(budget: int, feed: Feed, module: nn.Module) -> Feed:
+def fit_into_budget(budget: int, feed: Feed, module: calling.Module) -> Feed:
     """Returns the feed with the widest layout that fits, streamed only if one member's trials do not."""
     layout = feed.layout
     if layout.width == 1 and signal_bytes(feed) < budget / 4:
@@ -79,7 +78,7 @@ def signal_bytes(feed: Feed) -> int:
     return copies * samples * (channels + -channels % 8 * layout.blocked) * np.float32().itemsize
 
 
-def member_bytes(feed: Feed, module: nn.Module) -> int:
+def member_bytes(feed: Feed, module: calling.Module) -> int:
     """Returns a generous estimate: everything that the backward pass could keep, before the compiler trims it."""
     shape = (len(feed.trials.ch_names), feed.windowing.length)
 

@@ -1,8 +1,8 @@
-"""The method of neural networks: Adam over epochs, and the choice of the best one on validation data."""
+"""The method of neural networks: gradient steps over epochs, and the choice of the best one on validation data."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,9 +12,10 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from eegjax.data.adaptation import session_numbers
+from eegjax.data.exposure import Exposure
 from eegjax.data.trials import Note, Trials
 from eegjax.data.windows import Windowing, Windows, in_batches
-from eegjax.errors import require_choice
+from eegjax.errors import UserError, explaining, require_choice
 from eegjax.methods.devices import Placement
 from eegjax.methods.method import Fitted, Learned, Logits, Member, Study
 from eegjax.methods.module_method import BATCH, ModuleMethod, compiled
@@ -22,14 +23,16 @@ from eegjax.methods.network.augmentation import Augmentation
 from eegjax.methods.network.cohort import fit_in_waves
 from eegjax.methods.network.feed import Batches, Feed
 from eegjax.methods.network.gather import Signal
-from eegjax.methods.network.losses import CrossEntropy, Examples, Loss
+from eegjax.methods.network.losses import Batch, Loss, cross_entropy, mean_of
 from eegjax.methods.network.memory import fit_into_budget
+from eegjax.methods.network.optimizers import direction_of, storable
+from eegjax.methods.network.rehearsal import fingerprint, rehearsed
 from eegjax.methods.network.sharing import Sharing
 from eegjax.methods.selection import Criterion, Targets
 from eegjax.methods.store import Store
 from eegjax.models import calling
-from eegjax.models.base import EEG
-from eegjax.models.calling import Variables
+from eegjax.models.base import EEG, OneHot
+from eegjax.models.calling import Outputs, Variables
 from eegjax.models.fast import forms
 from eegjax.models.registry import is_shipped, variable_shapes
 from eegjax.splits import Fold
@@ -49,6 +52,7 @@ class Constants(NamedTuple):
     Attributes:
         scaling: Each channel's mean and SD in the training trials.
         per_window: The sorted starts of the training windows, and what the module precomputes for each.
+        steps: In each epoch.
     """
 
     key_data: Any
@@ -59,6 +63,7 @@ class Constants(NamedTuple):
     targets: Targets | None = None
     start: Variables | None = None
     per_window: tuple[Int[Array, " window"], Float[Array, "window value"]] | None = None
+    steps: Any = 1
 
 
 class Best(NamedTuple):
@@ -83,9 +88,14 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NetworkMethod(ModuleMethod):
-    """The defaults are EEGain's. `on_devices` sets the attributes from `window_shape` on.
+    """The defaults are EEGain's. `prepare` and `on_devices` set the attributes from `window_shape` on.
 
     Attributes:
+        optimizer: One of `OPTIMIZERS`, or the user's own, to which no rate, decay, schedule or clipping is added.
+        loss: The user's own, in place of the cross-entropy.
+        metrics: The user's functions of a member's validation outputs and `Batch`. The criterion may name one.
+        patience: Training stops after this many epochs without a better one.
+        own_settings: The keys under `train` for which the user's `Network` has values of its own, with those.
         precision: Of matrix products on an accelerator, which by itself would choose a lower one than float32.
         cosine_half_period: The epochs in which the learning rate falls to 0. It then rises again.
         min_epoch_steps: An epoch goes over its windows again until it has this many steps.
@@ -95,6 +105,9 @@ class NetworkMethod(ModuleMethod):
         arrange: Orders an epoch's shuffled windows, given each trial's session, the batch size and a generator.
         classify: Replaces the usual pass over a member's `validation` or `test` windows.
         has_gaps: Whether the signal may hold NaN for missing values, which the module is then given as a mask.
+        per_window: Whether each leaf of the module's outputs has a row for each window.
+        whole_batches: Whether an epoch leaves out the windows of a short last batch, as its padding would count.
+        mixes_windows: Whether a window's prediction depends on the others in its batch.
     """
 
     epochs: int = 1
@@ -104,7 +117,14 @@ class NetworkMethod(ModuleMethod):
     weight_decay: float = dataclasses.field(default=0.0, compare=False)
     placement: Placement = dataclasses.field(default_factory=Placement, compare=False)
     precision: str = "float32"
-    loss: Loss = dataclasses.field(default_factory=CrossEntropy)
+    optimizer: str | optax.GradientTransformation = "adam"
+    warmup_epochs: float = 0.0
+    clip_norm: float | None = None
+    loss: Loss | None = None
+    label_smoothing: float = 0.01
+    metrics: Mapping[str, Callable[[Outputs, Batch], Any]] = dataclasses.field(default_factory=dict)
+    patience: int | None = None
+    own_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     cosine_half_period: int | None = 100
     criterion: Criterion = dataclasses.field(default_factory=Criterion)
     min_epoch_steps: int = 1
@@ -117,6 +137,9 @@ class NetworkMethod(ModuleMethod):
     window_shape: tuple[int, int] = (0, 0)
     num_classes: int = 0
     has_gaps: bool = True
+    per_window: tuple[bool, ...] = (True,)
+    whole_batches: bool = False
+    mixes_windows: bool = False
     sharing: Sharing = dataclasses.field(default_factory=Sharing)
 
     has_epochs: ClassVar[bool] = True
@@ -137,19 +160,68 @@ class NetworkMethod(ModuleMethod):
         if network.extractors and augmentation != usable:
             message = f"Model {self.name!r} learns from features, so of the keys under augment only mixup applies."
             augmentation, notes = usable, [*notes, Note("warning", message)]
-        return dataclasses.replace(network, augmentation=augmentation), notes
+        if self.loss is not None and augmentation.mixup:
+            raise UserError(
+                "augment.mixup mixes the classes, but a loss of your own gets one for each window. Unset it."
+            )
+        if (self.patience or self.metrics) and not any(len(fold.validation) for fold in folds):
+            raise UserError(
+                f"No fold has validation trials for the {'patience' if self.patience else 'metrics'} of {self.name!r}. "
+                "Raise protocol.validation_fraction, or give more trials."
+            )
+        sizes: dict[str, Any] = {"window_shape": self.shape_in(study), "num_classes": len(study.trials.class_names)}
+        network = dataclasses.replace(network, augmentation=augmentation, **sizes)
+        if not network.runs_users_code:
+            return network, notes
+        network, found = rehearsed(network, *(study.design.groups[level].max() + 1 for level in ("person", "session")))
+        return network, [*notes, *found]
+
+    def reads(self, study: Study, fold: Fold) -> Exposure:
+        in_company = fold.test if self.mixes_windows else fold.test[:0]
+        return Exposure(labelled=fold.labelled, unlabelled=in_company)
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | ({"train": dict(self.own_settings)} if self.own_settings else {})
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {"settings": dict(self.own_settings), **fingerprint(self)} if self.own_settings else {}
+
+    @property
+    def runs_users_code(self) -> bool:
+        return super().runs_users_code or bool(self.loss or self.metrics) or not isinstance(self.optimizer, str)
+
+    def measured(self, outputs: Outputs, batch: Batch) -> dict[str, np.float32]:
+        """Returns the user's metrics of these windows."""
+        values = {}
+        for name, metric in self.metrics.items():
+            with explaining(f"The metric {name!r} fails"):
+                if (value := np.asarray(metric(outputs, batch)).astype(float, casting="same_kind")).shape not in (
+                    (),
+                    batch.target.shape,
+                ):
+                    raise UserError(
+                        f"The metric {name!r} must give one number, or one for each window, not {value.shape}."
+                    )
+            values[name] = np.float32(value.mean())
+        return values
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         network, feed = self.on_devices(study, members)
         for wave in fit_in_waves(network, feed, store):
             wave = [dataclasses.replace(new, details={"kernel": forms.runs_kernel(network.module)}) for new in wave]
-            store.keep(wave, now=self.epochs > 1)  # A single epoch can take less time than saving it.
+            # A single epoch can take less time than saving it, and members that stop early finish one by one.
+            store.keep(wave, now=self.epochs > 1 and not self.patience)
             yield from wave
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         network, x = self.with_inputs(x)
         logits = compiled(NetworkMethod.logits, jax.default_backend())
         return in_batches(functools.partial(logits, network.on_this_device(), learned), x, BATCH)
+
+    def embed(self, learned: Learned, x: np.ndarray) -> np.ndarray:
+        network, x = self.with_inputs(x)
+        embedding = compiled(NetworkMethod.embedding, jax.default_backend())
+        return in_batches(functools.partial(embedding, network.on_this_device(), learned), x, BATCH)
 
     def on_this_device(self) -> Self:
         """Returns it for calls outside training, which run on JAX's default device."""
@@ -158,9 +230,9 @@ class NetworkMethod(ModuleMethod):
     def on_devices(self, study: Study, members: Sequence[Member]) -> tuple[Self, Feed]:
         """Returns it for these data and its devices, and the feed that brings the two together."""
         network, trials, windowing = self.with_trials(study)
-        # Only in our own models is every statistic over the batch known, so only their batches can be split.
+        # Only in our own code is every statistic over the batch known, so only their batches can be split.
         shipped = is_shipped(type(network.module))
-        splits = shipped and network.module.splits_batches and getattr(self.loss, "per_window", False)
+        splits = not network.runs_users_code and network.module.splits_batches
         layout = self.placement.layout(len(members), self.batch_size if splits else 1)
         in_form = functools.partial(forms.for_device, network.module, layout.devices[0].platform)
         module = in_form(batch=self.batch_size // layout.splits)
@@ -176,7 +248,7 @@ class NetworkMethod(ModuleMethod):
         )
         draw = functools.partial(network._draw, trials, windowing, session_numbers(trials.table))
         on_grid = self.crops_per_trial is None or network._takes_features
-        feed = Feed(trials, windowing, members, layout, draw, self.batch_size, on_grid=on_grid)
+        feed = Feed(trials, windowing, members, layout, draw, self.batch_size, on_grid, hands_over=bool(self.patience))
         return network, fit_into_budget(self.placement.budget(), feed, in_form())
 
     def constants(self, member: Member, feed: Feed) -> Constants:
@@ -197,16 +269,19 @@ class NetworkMethod(ModuleMethod):
             self.class_weights(labels, self.num_classes).astype(np.float32) if self.balance_classes else None,
             self.criterion.targets(feed.trials, member.fold, validation, size=size),
             member.start and member.start["variables"],
+            steps=np.int32(-(-len(labels) // self.batch_size)),
         )
 
     def empty_history(self) -> History:
         """Returns room for each curve that `validate` records."""
-        return dict.fromkeys(_CURVES, np.zeros(self.epochs, np.float32))
+        return dict.fromkeys(
+            [*_CURVES, *(f"validation_{name}" for name in self.metrics)], np.zeros(self.epochs, np.float32)
+        )
 
     def precomputes(self, feed: Feed) -> bool:
         """Returns whether `precompute` would save work."""
         # Crops and augmented windows never come again, and a streamed window has no start to be looked up by.
-        recur = self.crops_per_trial is None and not self.augmentation and feed.chunk_steps is None
+        recur = self.crops_per_trial is None and not (self.augmentation or self.whole_batches or feed.chunk_steps)
         return recur and feed.layout.on_cpu and forms.window_constants(self.module) is not None
 
     @property
@@ -221,8 +296,8 @@ class NetworkMethod(ModuleMethod):
         else:
             rows = member.fold.train.repeat(self.crops_per_trial)
             windows = windowing.crop(trials, rows, generator, on_grid=self._takes_features)
-        is_enough = -(-len(windows) // self.batch_size) >= self.min_epoch_steps
-        size = len(windows) if is_enough else self.min_epoch_steps * self.batch_size
+        size = len(windows) - len(windows) % self.batch_size * self.whole_batches
+        size = size if -(-size // self.batch_size) >= self.min_epoch_steps else self.min_epoch_steps * self.batch_size
         order = [generator.permutation(len(windows)) for _ in range(-(-size // len(windows)))]
         windows = windows.select(np.concatenate(order)[:size])
         return self.arrange(windows, sessions, self.batch_size, generator) if self.arrange else windows
@@ -249,7 +324,7 @@ class NetworkMethod(ModuleMethod):
         variables = {name: {**layers, **(constants.start or {}).get(name, {})} for name, layers in variables.items()}
         zero, worst = jnp.float32(0), jnp.float32(jnp.inf)
         best = Best(variables, -worst, worst, jnp.int32(0))
-        return State(variables, _optimizer(constants).init(variables["params"]), jnp.int32(0), zero, zero, best)
+        return State(variables, self._optimizer(constants).init(variables["params"]), jnp.int32(0), zero, zero, best)
 
     def epoch(self, signal: Signal, constants: Constants, state: State, batches: Batches, number: Array) -> State:
         """Returns the state after these batches, which are all or part of the epoch with this number, from 1."""
@@ -266,76 +341,136 @@ class NetworkMethod(ModuleMethod):
     def step(self, signal: Signal, constants: Constants, state: State, batch: Batches, rate: Array) -> State:
         """Returns the state after one batch."""
         key, count = jax.random.fold_in(_keys(constants)[1], state.step), batch.valid.sum()
-        x, examples = self._examples(signal, constants, batch, key)
+        x, targets = self._examples(signal, constants, batch, key)
         x, mask = self._fill_gaps(x)
+        columns = map(self.sharing.part, (batch.labels, batch.people, batch.sessions, batch.valid))
+        known = Batch._make([*columns, state.step / jnp.maximum(self.epochs * constants.steps - 1, 1)])
         params, precomputed = state.variables["params"], self._precomputed(constants, batch)
         frozen = {layer: params[layer] for layer in self.frozen}
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, **precomputed, "params": {**params, **frozen}}
-            logits, statistics = calling.forward(self.module, variables, x, examples.valid, key, mask=mask)
-            return self.loss(logits, examples).sum(where=examples.valid) / count, statistics
+            with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(known.valid):
+                outputs, statistics, sown, _ = calling.training_pass(
+                    self.module, variables, x, known.valid, key, mask=mask
+                )
+                losses = (
+                    self.loss(outputs, known) if self.loss else cross_entropy(outputs, targets, self.label_smoothing)
+                )
+            losses = losses if constants.class_weights is None else losses * (targets @ constants.class_weights)
+            terms = [mean_of(values, known.valid, count) for values in (losses, *jax.tree.leaves(sown))]
+            return functools.reduce(jnp.add, terms), statistics
 
-        with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(examples.valid):
+        with jax.default_matmul_precision(self.precision):
             (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
         loss, gradients = self.sharing.total((loss, gradients))
-        direction, optimizer = _optimizer(constants).update(gradients, state.optimizer, params)
-        params = calling.constrain(self.module, optax.tree.add_scale(params, -rate, direction))
+        extra = {"value": loss, "grad": gradients, "value_fn": lambda params: loss_of(params)[0]}  # For line searches.
+        updates, optimizer = self._optimizer(constants).update(gradients, state.optimizer, params, **extra)
+        if self.warmup_epochs:
+            rate *= jnp.minimum((state.step + 1) / (self.warmup_epochs * constants.steps), 1)
+        params = (
+            optax.tree.add_scale(params, -rate, updates)
+            if isinstance(self.optimizer, str)
+            else optax.apply_updates(params, updates)
+        )
+        variables = {name: statistics.get(name, old) for name, old in state.variables.items()}
         return state._replace(
-            variables={**state.variables, **statistics, "params": {**params, **frozen}},
+            variables={**variables, "params": {**calling.constrain(self.module, params), **frozen}},
             optimizer=optimizer,
             step=state.step + 1,
-            loss_sum=state.loss_sum + loss * count,
+            loss_sum=(state.loss_sum + loss * count).astype(jnp.float32),
             windows_seen=state.windows_seen + count,
         )
 
-    def logits_of_batches(self, signal: Signal, learned: Learned, batches: Batches) -> Float[Array, "step batch class"]:
-        """Returns the logits of held-out windows."""
+    def outputs_of_batches(self, signal: Signal, learned: Learned, batches: Batches) -> Outputs:
+        """Returns the logits of held-out windows, by step. For the user's metrics, all outputs with a row for each."""
 
-        def step(batch: Batches, logits: Array, index: Array) -> Array:
-            x = signal.windows(self.sharing.part(batch.starts))
-            return logits.at[index].set(self.sharing.whole(self.logits(learned, x)))
+        def of_batch(starts: Array) -> Outputs:
+            outputs = self.outputs(learned, signal.windows(self.sharing.part(starts)))
+            if not self.metrics:
+                return self.sharing.whole(calling.logits_of(outputs).astype(jnp.float32))
+            leaves, structure = jax.tree.flatten(outputs)
+            return jax.tree.unflatten(
+                structure, [leaf if rows else None for leaf, rows in zip(leaves, self.per_window, strict=True)]
+            )
 
-        return batches.fold(step, jnp.zeros((*batches.starts.shape, self.num_classes), float))
+        def step(batch: Batches, outputs: Outputs, index: Array) -> Outputs:
+            return jax.tree.map(lambda steps, new: steps.at[index].set(new), outputs, of_batch(batch.starts))
 
-    def logits(self, learned: Learned, x: EEG) -> Float[Array, "batch class"]:
+        if self.metrics:
+            shapes = jax.eval_shape(of_batch, batches.starts[0])
+        else:
+            shapes = jax.ShapeDtypeStruct((batches.starts.shape[1], self.num_classes), jnp.float32)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((len(batches.starts), *leaf.shape), leaf.dtype), shapes)
+        return batches.fold(step, empty)
+
+    def outputs(self, learned: Learned, x: EEG, call: Callable[..., Any] = calling.outputs_for) -> Outputs:
+        """Returns the module's outputs for windows that are not yet scaled, or what another call of it gives."""
         x, mask = self._fill_gaps(self.scale(learned, x))
         with jax.default_matmul_precision(self.precision):
-            return calling.infer(self.module, learned["variables"], x, mask=mask)
+            return call(self.module, learned["variables"], x, mask=mask)
+
+    def logits(self, learned: Learned, x: EEG) -> Float[Array, "batch class"]:
+        return self.outputs(learned, x, calling.infer)
+
+    def embedding(self, learned: Learned, x: EEG) -> Float[Array, "batch feature"]:
+        """Returns what `embed` does, as a pure function."""
+        return self.outputs(learned, x, calling.embed)
 
     def validate(
-        self, constants: Any, state: State, history: History, best_logits: Chunks, logits: Chunks, number: Array
+        self,
+        constants: Any,
+        state: State,
+        history: History,
+        best_logits: Chunks,
+        logits: Chunks,
+        number: Array,
+        measured: dict[str, Array],
     ) -> tuple[State, History, Chunks]:
         """Returns the state, the history and the best epoch's validation logits, after an epoch with these logits.
 
         A lower loss breaks a tie of the scores. Without validation windows, the latest epoch counts as the best.
+
+        Args:
+            number: The epoch's, or 0 if the member rested.
+            measured: The user's metrics.
         """
-        targets, joined = constants.targets, jnp.concatenate(logits).reshape(-1, self.num_classes)
-        score, loss = self.criterion.score(joined[: len(targets.units)], targets)
+        targets, joined = constants.targets, jnp.concatenate(logits, dtype=jnp.float32).reshape(-1, self.num_classes)
+        is_own = self.criterion.measure in measured
+        criterion = dataclasses.replace(self.criterion, measure="loss") if is_own else self.criterion
+        score, loss = criterion.score(joined[: len(targets.units)], targets)
+        score = measured.get(self.criterion.measure, score)
+        rank = jnp.where(jnp.isnan(score), -jnp.inf, score)  # Where a metric is undefined, the loss decides.
         best, unvalidated = state.best, ~targets.sets.any()
         finite = jnp.isfinite(state.loss_sum) & (unvalidated | jnp.isfinite(loss))
         finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.variables)]).all()
-        better = finite & (unvalidated | (score > best.score) | (score == best.score) & (loss < best.loss))
-        latest = Best(state.variables, score, loss, number), logits
+        better = finite & (number > 0) & (unvalidated | (rank > best.score) | (rank == best.score) & (loss < best.loss))
+        latest = Best(state.variables, rank, loss, number), logits
         best, logits = optax.tree.where(better, latest, (best, best_logits))
-        values = jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score
-        history = {name: history[name].at[number - 1].set(value) for name, value in zip(_CURVES, values, strict=True)}
+        curves = jnp.where(finite, state.loss_sum / state.windows_seen, jnp.nan), loss, score
+        values = dict(zip(_CURVES, curves, strict=True)) | {f"validation_{name}": measured[name] for name in measured}
+        is_now = jnp.arange(1, self.epochs + 1) == number
+        history = {name: jnp.where(is_now, values[name], curve).astype(jnp.float32) for name, curve in history.items()}
         return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), history, logits
 
     def scale(self, learned: Learned, x: EEG) -> EEG:
         """Returns windows as the module takes them."""
         return (x - learned["mean"][None, :, None]) * (1 / learned["std"])[None, :, None]
 
-    def _examples(self, signal: Signal, constants: Constants, batch: Batches, key: Array) -> tuple[EEG, Examples]:
-        """Returns this device's part of a training batch."""
+    def _examples(self, signal: Signal, constants: Constants, batch: Batches, key: Array) -> tuple[EEG, OneHot]:
+        """Returns this device's part of a training batch, with its classes or, after mixup, their shares."""
         part, augmentation = self.sharing.part, self.augmentation
         # Augmentation sees the whole batch, so that it does not depend on how that is split.
         starts, labels = (batch.starts, batch.labels) if augmentation else (part(batch.starts), part(batch.labels))
         x, targets = self._scaled(signal, constants, starts), jax.nn.one_hot(labels, self.num_classes)
         if augmentation:
             x, targets = map(part, augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum()))
-        weights = 1 if constants.class_weights is None else targets @ constants.class_weights
-        return x, Examples(targets, weights, part(batch.valid), part(batch.people), part(batch.sessions))
+        return x, targets
+
+    def _optimizer(self, constants: Constants) -> optax.GradientTransformationExtraArgs:
+        if isinstance(self.optimizer, str):
+            return direction_of(self.optimizer, constants.weight_decay, self.clip_norm)
+        return storable(self.optimizer)
 
     def _scaled(self, signal: Signal, constants: Constants, starts: Array) -> EEG:
         x = self.scale(constants.scaling, signal.windows(starts))
@@ -363,8 +498,3 @@ def _standardize(x: EEG) -> EEG:
 def _keys(constants: Constants) -> Array:
     """Returns the keys for initialisation and for dropout."""
     return jax.random.split(jax.random.wrap_key_data(constants.key_data, impl="threefry2x32"))
-
-
-def _optimizer(constants: Constants) -> optax.GradientTransformation:
-    # The decay joins the gradient before Adam scales it, as in PyTorch's Adam and so in EEGain. This is not AdamW.
-    return optax.chain(optax.add_decayed_weights(constants.weight_decay), optax.scale_by_adam())

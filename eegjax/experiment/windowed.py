@@ -1,0 +1,300 @@
+"""Windows in memory: from a config or from the user's arrays, and back to the trials that a run takes."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from ml_collections import ConfigDict
+
+from eegjax.config import default_config, own_data_config, resolve
+from eegjax.console import show_notes
+from eegjax.data.exposure import Exposure
+from eegjax.data.pipeline import Pipeline
+from eegjax.data.trials import ARRAYS, ID_COLUMNS, UNLABELLED, Note, Trials, describe_trial, trials_from_arrays
+from eegjax.data.windows import Windowing, read_windows
+from eegjax.errors import UserError, explaining, require_choice
+from eegjax.evaluation.verdict import confound_text
+from eegjax.experiment.candidates import method_of
+from eegjax.experiment.loading import (
+    applied_threshold,
+    holds_features,
+    open_labelled,
+    preprocess_and_cut,
+    refuse_ignored,
+    with_source_keys,
+)
+from eegjax.experiment.plan import folds_of
+from eegjax.files import as_json
+from eegjax.readers.in_memory import as_classes, as_windows
+from eegjax.splits import Design, design_under
+from eegjax.splits.audit import Audit
+from eegjax.splits.design import Rows
+from eegjax.splits.given import Indices
+
+_TRIAL_COLUMNS = [*ID_COLUMNS, "stimulus", "split", "subset"]
+_COMPARED_AT_ONCE = 1024
+_NO_TRIALS = Note(
+    "warning",
+    "The metadata have no column 'trial', so each window counts as a trial. If windows were cut from longer trials, "
+    "name those, or a split between them cannot be caught.",
+)
+
+
+class _NotGiven(int):
+    """The default of an argument, told apart from the same number when it is passed."""
+
+
+_FIVE = _NotGiven(5)
+
+
+class _Origin(NamedTuple):
+    """The config and trial table behind some windows, and from `load_data` the trials that they were cut from."""
+
+    config: dict[str, Any]
+    table: pd.DataFrame
+    trials: Trials | None = None
+    windowing: Windowing | None = None
+    notes: tuple[Note, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class WindowedData:
+    """A corpus as preprocessed windows, from `load_data` or `from_arrays`.
+
+    Attributes:
+        X: Float32 microvolts.
+        y: Indices into `class_names`; -1 where a test label is hidden.
+        metadata: For each window: `dataset`, `subject`, `session`, `trial`, `window`, `stimulus`, `split`, `subset`
+            and `label`.
+    """
+
+    __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.
+
+    X: Float[np.ndarray, "window channel time"]
+    y: Indices
+    metadata: pd.DataFrame
+    class_names: tuple[str, ...]
+    ch_names: tuple[str, ...]
+    sfreq: float
+
+    # A field, so that `dataclasses.replace` keeps it, and with it the marks of the preprocessing.
+    _origin: tuple[Any, ...] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the loaded trials, which are files of this machine and classes that may move."""
+        if self._origin is None:
+            return vars(self)
+        return vars(self) | {"_origin": (self._origin[0], self._origin[1].filter([*ID_COLUMNS, "recording", "onset"]))}
+
+    def __repr__(self) -> str:
+        shape = "{} windows x {} channels x {} samples".format(*self.X.shape)
+        return f"<WindowedData: {shape} at {self.sfreq:g} Hz, classes {', '.join(self.class_names)}>"
+
+    def to_epochs(self) -> mne.EpochsArray:
+        """Returns the windows in volts, with the metadata. An event's code is its class's index plus 1."""
+        events = np.stack([np.arange(len(self.y)) * self.X.shape[2], np.zeros_like(self.y), self.y + 1], axis=1)
+        names = dict(enumerate(self.class_names)) | {UNLABELLED: "hidden"}
+        codes = {names[label]: label + 1 for label in np.unique(self.y).tolist()}
+        info = mne.create_info(list(self.ch_names), self.sfreq, "eeg")
+        return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
+
+    def splits(
+        self, protocol: str, *, num_folds: int = _FIVE, identification: bool = False, allow_confounded: bool = False
+    ) -> list[tuple[Indices, Indices]]:
+        """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`.
+
+        They are the folds of a run with the config that the data were loaded with, unless an argument says otherwise.
+        """
+        config = self._origin[0] if self._origin else default_config().to_dict() | {"seed": 0}
+        trial_of, table, keys = trial_of_each(self), _trial_table(self), config["protocol"]
+        design = Design.of(table, identification=identification or config["data"]["target"] == "subject")
+        overrides = {
+            "test_subjects": keys["test_subjects"] if protocol == keys["name"] else (),
+            "num_folds": keys["num_folds"] if num_folds is _FIVE else num_folds,
+            "allow_confounded": allow_confounded or keys["allow_confounded"],
+        }
+        folds = folds_of(keys | overrides, protocol, table, design, seed=config["seed"], validation_fraction=0)
+        if (pipeline := Pipeline.of(config["data"])).session_settings:
+            sessions = design.groups["session"]
+            exposures = [Exposure(labelled=fold.labelled) | pipeline.reads(sessions, fold.rows) for fold in folds]
+            findings = Audit(table, design_under(design, protocol, folds, table)).judge(folds, exposures)
+            if findings.marks()["confounded"]:
+                warnings.warn(f"With these folds, {confound_text(findings.design.confound)}", stacklevel=2)
+
+        def windows_of(rows: Indices) -> Indices:
+            return np.flatnonzero(np.isin(trial_of, rows))
+
+        return [(windows_of(fold.labelled), windows_of(fold.test)) for fold in folds]
+
+
+def load_data(config: ConfigDict) -> WindowedData:
+    """Returns the windows that a config's `data` describes, all in memory."""
+    config = resolve(config)
+    method_of(config)  # For its checks.
+    refuse_ignored(config)
+    trials, windowing = preprocess_and_cut(config, with_source_keys(open_labelled(config)))
+    show_notes(trials.notes)
+    windows = windowing.cut(trials, np.arange(len(trials)))
+    metadata = _metadata_of(trials, windowing)
+    x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
+    origin = as_json(config.to_dict()), trials.table, trials, windowing
+    return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq, _origin=origin)
+
+
+def from_arrays(
+    X: Any, y: Any, metadata: Any = None, *, sfreq: float | None = None, ch_names: Sequence[str] | None = None
+) -> WindowedData:
+    """Returns your own windows as data for `evaluate` and `score`. They are not filtered.
+
+    Args:
+        X: `mne.Epochs`, or microvolts of `(window, channel, time)` with their `sfreq`.
+        y: Each window's class. If it equals the subject, the task is identification.
+        metadata: A data frame or dict with a row for each window; by default that of the Epochs. It needs `subject`,
+            and may have `session`, `trial`, `stimulus`, `recording` and, for the protocol "fixed", `split`.
+    """
+    given = as_windows(X, ch_names=ch_names, sfreq=sfreq, per_volt=1e6)
+    if given.sfreq is None:
+        raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
+    classes, labels = as_classes(y, len(given.data))
+    table = _checked_metadata(getattr(X, "metadata", None) if metadata is None else metadata, len(labels))
+    notes = () if "trial" in table else (_NO_TRIALS,)
+    defaults = {"dataset": ARRAYS, "session": "1", "stimulus": "", "split": "", "subset": ""}
+    table = table.assign(**{name: value for name, value in defaults.items() if name not in table}, label=labels)
+    if "trial" not in table:  # Long runs of one class within a session then show as blocks, which a fold must not cut.
+        table["trial"] = (table.groupby(ID_COLUMNS[:3]).cumcount() + 1).astype(str)
+        table["recording"] = table.get("recording", "1")
+    table["window"] = table.groupby(ID_COLUMNS).cumcount() + 1
+    first = [*ID_COLUMNS, "window", *_TRIAL_COLUMNS[len(ID_COLUMNS) :], "label"]
+    table = table[list(dict.fromkeys([*first, *table]))]
+    is_person = (classes.astype(str)[labels] == table["subject"]).all()
+    config = _config_of_arrays(given.data.shape[2] / given.sfreq, target="subject" if is_person else "label")
+    names = given.ch_names or tuple(map(str, range(given.data.shape[1])))
+    origin = config, table[ID_COLUMNS].iloc[:0], None, None, notes
+    data = WindowedData(given.data, labels, table, tuple(map(str, classes)), names, float(given.sfreq), _origin=origin)
+    _trial_labels(data)
+    return data
+
+
+def trial_of_each(data: WindowedData) -> Rows:
+    """Returns each window's row in the trial table."""
+    return data.metadata.groupby(ID_COLUMNS, sort=False).ngroup().to_numpy()
+
+
+def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
+    """Returns the data's config and trials: those that were loaded, unless the windows have been changed since."""
+    if not isinstance(data, WindowedData):
+        raise UserError(f"The data cannot be a {type(data).__name__}. Make them with load_data or from_arrays.")
+    if not len(data.X) == len(data.y) == len(data.metadata):
+        raise UserError("The data's X, y and metadata differ in length. Select the same windows from all three.")
+    origin = _Origin(*data._origin or (_config_of_arrays(data.X.shape[2] / data.sfreq), data.metadata[ID_COLUMNS][:0]))
+    config, loaded = resolve(ConfigDict(origin.config)), origin.trials
+    if loaded and origin.windowing and _is_cut_from(data, loaded, origin.windowing):
+        return config, loaded, origin.windowing
+    if config.train.crops_per_trial:
+        raise UserError("These windows were changed, so their trials cannot be cropped. Unset train.crops_per_trial.")
+    features, trial_of = holds_features(config), trial_of_each(data)
+    x = as_windows(data.X, ch_names=data.ch_names, allow_gaps=features).data
+    of_trials = np.split(np.argsort(trial_of, kind="stable"), np.cumsum(np.bincount(trial_of))[:-1])
+    signals = [np.concatenate(x[windows], axis=1) for windows in of_trials]
+    trials = trials_from_arrays(
+        signals, _trial_labels(data), sfreq=data.sfreq, ch_names=data.ch_names, class_names=data.class_names
+    )
+    table = trials.table.assign(**_trial_table(data).filter([*_TRIAL_COLUMNS, "recording", "onset"]))
+    trials = dataclasses.replace(
+        trials,
+        table=table,
+        notes=loaded.notes if loaded else origin.notes,
+        features=features,
+        simulated=config.simulation.enabled,
+    )
+    # The other keys stay, since the audit must still know of the preprocessing.
+    config.data.update(threshold=applied_threshold(config), dataset=ARRAYS, corpora=default_config().data.corpora)
+    return config, with_source_keys(trials), Windowing(x.shape[2], x.shape[2])
+
+
+def _metadata_of(trials: Trials, windowing: Windowing) -> pd.DataFrame:
+    windows = windowing.cut(trials, np.arange(len(trials)))
+    metadata = trials.table[[*_TRIAL_COLUMNS, "label"]].iloc[windows.rows].reset_index(drop=True)
+    metadata.insert(len(ID_COLUMNS), "window", windowing.numbers(trials, windows))
+    return metadata
+
+
+def _is_cut_from(data: WindowedData, trials: Trials, windowing: Windowing) -> bool:
+    metadata, windows = _metadata_of(trials, windowing), windowing.cut(trials, np.arange(len(trials)))
+    same_names = (data.class_names, data.ch_names, data.sfreq) == (trials.class_names, trials.ch_names, trials.sfreq)
+    if not (
+        same_names
+        and metadata.equals(data.metadata.filter(metadata.columns))
+        and np.array_equal(data.y, metadata["label"])
+    ):
+        return False
+    try:
+        parts = (slice(first, first + _COMPARED_AT_ONCE) for first in range(0, len(windows), _COMPARED_AT_ONCE))
+        pairs = ((data.X[part], read_windows(trials, windows.select(part), windowing.length)) for part in parts)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    except (OSError, UserError):  # The cache is gone, or the data were pickled elsewhere.
+        return False
+
+
+def _trial_table(data: WindowedData) -> pd.DataFrame:
+    table = data.metadata.drop_duplicates(ID_COLUMNS).reset_index(drop=True)
+    if data._origin and "recording" not in table:
+        known = table[ID_COLUMNS].merge(data._origin[1].filter([*ID_COLUMNS, "recording", "onset"]), "left")
+        table = table.assign(**known.drop(columns=ID_COLUMNS).dropna(axis=1))
+    return table
+
+
+def _trial_labels(data: WindowedData) -> np.ndarray:
+    trial_of, y = trial_of_each(data), np.asarray(data.y)
+    if not np.isin(y, np.arange(UNLABELLED, len(data.class_names))).all():
+        raise UserError(f"The data's y must hold indices of its {len(data.class_names)} classes. Use from_arrays.")
+    labels = y[np.unique(trial_of, return_index=True)[1]].astype(int)
+    if (differs := labels[trial_of] != y).any():
+        raise UserError(
+            f"The windows of {describe_trial(data.metadata.iloc[differs.argmax()])} have different classes. Give each "
+            "trial one class, and an id that no other trial of its session has."
+        )
+    return labels
+
+
+def _checked_metadata(metadata: Any, count: int) -> pd.DataFrame:
+    with explaining("The metadata must be a data frame, or a dict of columns"):
+        table = pd.DataFrame(metadata).reset_index(drop=True)
+    known = [*_TRIAL_COLUMNS, "recording"]
+    table = table.rename(columns=lambda name: plain if (plain := str(name).strip().lower()) in known else name)
+    if "subject" not in table or len(table) != count or table.columns.has_duplicates:
+        raise UserError(
+            f"The metadata have {len(table)} rows and the columns {list(table)}. Give a row for each of the {count} "
+            "windows, with one column 'subject', and if there are any 'session', 'trial' and 'stimulus'."
+        )
+    # A column that is overlooked would let its windows land on both sides of a fold.
+    for name in (name for name in table if name not in known):
+        if (meant := re.sub(r"(?:s|[ _]?(?:ids?|idx|index|no|num|number))$", "", str(name).strip().lower())) in known[
+            2:5
+        ] and meant not in table:
+            raise UserError(f"The metadata have a column {name!r}, but none called {meant!r}. Rename it, or drop it.")
+    for name in table.columns.intersection(known):
+        texts = table[name].astype(object).where(table[name].notna(), "").map(str).str.strip()
+        if name in (*ID_COLUMNS, "recording") and (texts == "").any():
+            raise UserError(f"Window {(texts == '').argmax()} has no {name} in the metadata. Fill it in.")
+        table[name] = texts.astype(str)
+    for side in set(table.get("split", ())) - {""}:
+        require_choice("split", side, ("train", "validation", "test"))
+    if "trial" in table:
+        of_trials = table.groupby([name for name in ID_COLUMNS if name in table])
+        if varying := [name for name in known[4:] if name in table and (of_trials[name].nunique() > 1).any()]:
+            raise UserError(f"The windows of one trial differ in their {varying[0]}. Give each trial its own id.")
+    return table
+
+
+def _config_of_arrays(window_seconds: float, *, target: str = "label") -> dict[str, Any]:
+    config = own_data_config()
+    config.data.update(dataset=ARRAYS, target=target, window_seconds=window_seconds)
+    config.data.update(dict.fromkeys(("l_freq", "h_freq", "notch_freq", "sfreq")))
+    return config.to_dict()
