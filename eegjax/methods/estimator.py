@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from eegjax.data.exposure import Exposure
 from eegjax.data.seen import Seen
 from eegjax.data.trials import Note
 from eegjax.data.windows import Windows, read_windows
-from eegjax.errors import explaining
+from eegjax.errors import UserError, explaining
 from eegjax.methods.estimator_fit import Fit, fit_fold, logits_from
 from eegjax.methods.method import Fitted, Learned, Logits, Member, Method, Study
 from eegjax.methods.store import Store
@@ -22,7 +23,6 @@ from eegjax.splits import Fold
 from eegjax.splits.given import wants_groups
 
 _TRIAL_WINDOWS = 64
-_WAY_OUT = "It gets an array of (window, channel, time). For one that needs rows, begin with mne.decoding.Vectorizer()."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,11 +42,10 @@ class Estimator(Method):
         fold = max(folds[:_TRIAL_WINDOWS], key=lambda fold: len(np.unique(labels[fold.train])))
         windows = study.windowing.cut(study.trials, fold.train)
         few = windows.select(np.sort(np.random.default_rng(0).permutation(len(windows))[:_TRIAL_WINDOWS]))
-        with explaining(f"The estimator {self.name} fails", _WAY_OUT):
-            try:
-                mixes = self._mixes_windows(study, fold, few)
-            except Exception:
-                mixes = self._mixes_windows(study, fold, windows)
+        try:
+            mixes = self._mixes_windows(study, fold, few)
+        except UserError:
+            mixes = self._mixes_windows(study, fold, windows)
         return dataclasses.replace(self, mixes_windows=mixes), []
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
@@ -71,12 +70,13 @@ class Estimator(Method):
         parallel = joblib.Parallel(workers, return_as="generator", pre_dispatch="n_jobs", batch_size=1, max_nbytes=None)
         with progress_bar(f"Fitting {len(members)} x {self.name}", at_once=True) as progress:
             fits = parallel(map(task, waiting))
-            for number, member in enumerate(waiting, start=1):
-                with explaining(f"The estimator {self.name} fails on {member.name} or a fold beside it"):
-                    fit = next(fits)
-                yield self._as_fitted(member, fit)
-                progress(number, len(waiting))
-            next(fits, None)  # It then lets its workers go.
+            try:
+                for number, (member, fit) in enumerate(zip(waiting, fits, strict=True), start=1):
+                    yield self._as_fitted(member, fit)
+                    progress(number, len(waiting))
+            finally:
+                with warnings.catch_warnings(action="ignore"):  # After an interruption, joblib warns of unused work.
+                    fits.close()
 
     def predict(self, learned: Learned, x: np.ndarray, reference: np.ndarray | None = None) -> Logits:
         return logits_from(pickle.loads(learned["pickle"].tobytes()), x, int(learned["classes"]))
@@ -105,8 +105,13 @@ class Estimator(Method):
             levels = (groups[train.rows] for groups in fold.inner.values())
             params["groups"] = next((groups for groups in levels if len(set(groups)) > 1), train.rows)
         x, y = read_windows(trials, train, study.windowing.length), fold.labels_in(trials.table)[train.rows]
-        estimator = self._unfitted(int(member.key_data[0]))
-        return fit_fold, (estimator, x, y, held_out, len(trials.class_names), keep), params
+        with explaining(failure := f"The estimator {self.name} fails on {fold.name}"):
+            estimator = self._unfitted(int(member.key_data[0]))
+        return (
+            fit_fold,
+            (estimator, x, y, held_out),
+            {"classes": len(trials.class_names), "keep": keep, "failure": failure, **params},
+        )
 
     def _mixes_windows(self, study: Study, fold: Fold, train: Windows) -> bool:
         x = read_windows(study.trials, train.select(slice(_TRIAL_WINDOWS)), study.windowing.length)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from eegjax.errors import UserError
+from eegjax.errors import UserError, explaining
 
 _NEVER = -30.0  # A finite logit for a probability of 0, so that logits can be averaged.
 _LEAD = 1e-3
+_WAY_OUT = "It gets an array of (window, channel, time). For one that needs rows, begin with mne.decoding.Vectorizer()."
 
 
 class Fit(NamedTuple):
@@ -21,10 +22,18 @@ class Fit(NamedTuple):
 
 
 def fit_fold(
-    estimator: Any, x: np.ndarray, y: np.ndarray, held_out: list[np.ndarray], classes: int, keep: bool, **params: Any
+    estimator: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    held_out: list[np.ndarray],
+    *,
+    classes: int,
+    keep: bool,
+    failure: str,
+    **params: Any,
 ) -> Fit:
-    """Fits an unfitted estimator, and classifies the held-out windows."""
-    with warnings.catch_warnings(record=True) as caught:
+    """Fits an unfitted estimator, and classifies the held-out windows. `failure` begins the message of any error."""
+    with explaining(failure, _WAY_OUT), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)  # They are meant for the libraries' authors.
         if len(np.unique(y)) == 1:  # Most estimators refuse that, and there is only one answer to give.
@@ -33,8 +42,9 @@ def fit_fold(
             estimator, params = DummyClassifier(), {}
         estimator.fit(x, y, **params)
         logits = [logits_from(estimator, windows, classes) for windows in held_out]
+        pickled = cloudpickle.dumps(estimator) if keep else b""
     warned = [(warning.category.__name__, str(warning.message).strip().partition("\n")[0]) for warning in caught]
-    return Fit(logits, cloudpickle.dumps(estimator) if keep else b"", list(dict.fromkeys(warned)))
+    return Fit(logits, pickled, list(dict.fromkeys(warned)))
 
 
 def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:
@@ -45,7 +55,9 @@ def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:
     # Each call gets a copy, because a step may change its input in place.
     answers = np.asarray(estimator.predict(x.copy()))
     if answers.shape != rows.shape or not np.isin(answers, np.arange(classes)).all():
-        raise UserError(f"Its predict must give a class from 0 to {classes - 1} for each window. Use a classifier.")
+        raise UserError(
+            f"The estimator's predict must give a class from 0 to {classes - 1} for each window. Use a classifier."
+        )
     answers, known = answers.astype(int), np.asarray(getattr(estimator, "classes_", np.arange(classes))).astype(int)
     if hasattr(estimator, "predict_proba"):
         logits[:, known] = np.log(np.maximum(estimator.predict_proba(x.copy()), np.exp(_NEVER)))

@@ -272,7 +272,7 @@ def _with_breaks(spans: Sequence[Span]) -> tuple[list[Span], list[Note]]:
 
 def _refuse_overlaps(spans: Sequence[Span], recordings: Mapping[Path, Recording]) -> None:
     by_file: dict[object, list[Span]] = {}
-    for span in spans:
+    for span in spans if len(spans) > 1 else ():  # A single one may be of a recording in memory.
         path = recordings[span.entry.path].sample_path
         status = path.stat()  # Some network drives number no inodes.
         by_file.setdefault((status.st_dev, status.st_ino) if status.st_ino else path.resolve(), []).append(span)
