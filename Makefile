@@ -1,28 +1,34 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test quick lint package docs lock benchmark-setup tpu-setup tpu-check
+.PHONY: demo test quick newest lint package docs lock benchmark-setup tpu-setup tpu-check
 
-demo: .venv/installed
+demo: $(VENV)/installed
 	$(BIN)/python train.py --config configs/quickstart.py
 
 # Each of the two workers has one core, on which idle BLAS threads would spin.
-test: .venv/installed
+test: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 # Leaks, verdicts, the trainer's arithmetic and what has been released.
-QUICK := tests/splits tests/evaluation tests/test_metrics.py tests/test_compatibility.py tests/experiment/test_search.py \
-	tests/methods/test_cohort.py tests/methods/test_step.py tests/readers/test_open_folder.py
+QUICK := tests/splits tests/evaluation tests/test_metrics.py tests/test_compiling.py tests/test_compatibility.py tests/experiment/test_search.py \
+	tests/methods/test_cohort.py tests/methods/test_step.py tests/readers/test_open_folder.py \
+	tests/methods/test_own_network.py
 
 quick: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK)
 
-lint: .venv/installed
+lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The latest releases need a newer Python than the lock's.
+newest:
+	bash .ci/check_newest
 
 package: .venv/installed
 	bash .ci/check_package

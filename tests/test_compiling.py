@@ -49,3 +49,10 @@ def test_no_program_is_compiled_without_our_options():
 def test_an_option_that_this_jax_lacks_is_left_out():
     options = {"xla_backend_optimization_level": 1, "xla_cpu_of_another_release": True}
     assert compiling.accepted(options, jax.devices()[0]) == {"xla_backend_optimization_level": 1}
+
+
+def test_a_programs_key_follows_the_values_of_its_large_constants():
+    def key(constant):
+        return trace(lambda x: x + constant, ROWS.shape, None).key
+
+    assert key(ROWS) == key(ROWS.copy()) != key(ROWS + 1)

@@ -6,6 +6,7 @@ that JAX lowers it to shows them all, with the values of its constants and witho
 
 import dataclasses
 import functools
+import hashlib
 import re
 import uuid
 import weakref
@@ -67,8 +68,12 @@ def program_key(function: Callable[..., Any], *shapes: Any) -> str | None:
 def _key(lowered: jax.stages.Lowered, arguments: int) -> str | None:
     text = lowered.as_text()
     calls_out = any(not name.startswith(_LIBRARY_CALLS) for name in re.findall(r'custom_call @"?([^\s(]+)', text))
-    # JAX can be set to pass constants as further arguments, which leaves their values out of the text.
-    return None if calls_out or re.search(rf"@main\(.*%arg{arguments}:", text) else digest(text)
+    # Newer releases of JAX pass large constants as further arguments, which leaves their values out of the text. No
+    # public name gives them, so a program is opaque unless all of them are found.
+    constants = [np.asarray(value) for value in getattr(getattr(lowered, "_lowering", None), "const_args", ())]
+    if calls_out or re.search(rf"@main\(.*%arg{arguments + len(constants)}:", text):
+        return None
+    return digest(text, *(hashlib.sha256(value.tobytes()).hexdigest() for value in constants))
 
 
 def cache_per_instance(function: Callable[..., _Result]) -> Callable[..., _Result]:

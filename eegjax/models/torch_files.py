@@ -12,7 +12,14 @@ import numpy as np
 
 from eegjax.errors import UserError
 
-_STORAGES = {"Float": "f4", "Double": "f8", "Half": "f2", "BFloat16": jnp.bfloat16, "Long": "i8", "Int": "i4"}
+_STORAGES: dict[str, Any] = {
+    "Float": "f4",
+    "Double": "f8",
+    "Half": "f2",
+    "BFloat16": jnp.bfloat16,
+    "Long": "i8",
+    "Int": "i4",
+}
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model")
 _WAY_OUT = "Write the weights alone, with torch.save(model.state_dict(), FILE) of PyTorch 1.6 or later."
 

@@ -73,7 +73,7 @@ def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
     for name in (name for name, values in eeg.items() if np.isnan(values).mean() > 0.5):
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
     is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
-    missing = np.any(is_nan or [[False]], axis=0)
+    missing = np.any(is_nan or [np.zeros(1, bool)], axis=0)
     roles.missing = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 

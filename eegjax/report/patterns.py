@@ -101,7 +101,7 @@ def _correlations(
         return (values - values.mean(0)) / np.maximum(values.std(0), 1e-4)
 
     sizes = np.bincount(people)
-    chosen = [people == person for person in np.flatnonzero(sizes >= min(_FEWEST_OF_A_PERSON, sizes.max()))]
+    chosen = [people == person for person in np.flatnonzero(sizes >= min(_FEWEST_OF_A_PERSON, int(sizes.max())))]
     return np.stack(
         [np.tensordot(standard(measure[mask]), standard(outputs[mask]), (0, 0)) / mask.sum() for mask in chosen]
     )

@@ -94,7 +94,7 @@ def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
 
 def _deal(classes: np.ndarray, num_folds: int) -> np.ndarray:
     """Returns each item's stratified fold, from 1. There is no shuffling, as trials close in time are correlated."""
-    num_folds = min(num_folds, np.unique(classes, return_counts=True)[1].max())
+    num_folds = min(num_folds, int(np.unique(classes, return_counts=True)[1].max()))
     if num_folds < 2:
         return np.arange(len(classes)) + 1
     from sklearn.model_selection import StratifiedKFold  # It is slow to import, and most protocols do without.
