@@ -27,6 +27,7 @@ nav:
       - protocols.md
       - models.md
       - default.md
+      - own-method.md
       - results.md
       - statistics.md
   - Challenges:

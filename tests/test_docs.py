@@ -93,7 +93,7 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
             words = [word.replace(placeholder, str(value)) for word in words]
         with (
             mock.patch("eegjax.experiment.run.fit_members", guess)
-            if words[0] in ("train", "track")
+            if words[0] in ("train", "sweep", "track")
             else contextlib.nullcontext()
         ):
             assert main(words) == 0, words

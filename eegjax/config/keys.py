@@ -39,6 +39,9 @@ class _Section(ConfigDict):
         self._require(key)
         super().__setitem__(key, value)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ConfigDict) and ConfigDict(self) == ConfigDict(other)
+
     def _require(self, key: str) -> None:
         if self.is_locked and key not in self:
             sections = (known.rpartition(".") for known in _keys())

@@ -20,6 +20,8 @@ from eegjax.experiment.loading import refuse_ignored
 from eegjax.experiment.plan import Inputs, Plan, make_plan
 from eegjax.files import FORMAT_VERSION, as_json, read_json, write_json
 from eegjax.hosts import on_leader, require_agreement
+from eegjax.models.origins import class_from
+from eegjax.models.registry import NETWORKS, register
 from eegjax.readers.opening import listed_files
 from eegjax.splits.audit import AUDIT_VERSION, LeakError
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
@@ -154,6 +156,10 @@ def stored_config(workdir: str | Path) -> ConfigDict:
     stored = read_json(path, newest=FORMAT_VERSION)
     if stored.get("methods") and not all(":" in name for name in as_tuple(stored["config"]["model"]["name"])):
         raise UserError(f"{workdir} holds only the name of its Network or estimator. Give its config with --config.")
+    if (path := path.with_name("results.json")).exists():  # The config has only the name of a user's class.
+        for candidate in read_json(path)["candidates"]:
+            if "origin" in candidate and candidate["model"] not in NETWORKS and ":" not in candidate["model"]:
+                register(candidate["model"], class_from(candidate["origin"], candidate["model"]))
     return resolve(ConfigDict(stored["config"]))
 
 

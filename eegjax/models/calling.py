@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.core.tracers import current_trace
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float
 
@@ -76,11 +77,12 @@ def infer(model: Module, variables: Variables, x: EEG, *, mask: Array | None = N
 
 def embed(model: Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Float[Array, "batch feature"]:
     """Returns what the module outputs or sows as `embedding`, or else what enters the layer that gives its logits."""
-    calls = []
+    calls, outermost = [], current_trace()
 
     def record(layer: Any, name: str, call: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
         result = call(*args, **kwargs)
-        if args and (isinstance(layer, Dense) or _is_flax(layer, "Dense", "Linear", "Conv", "_Conv")):
+        is_linear = isinstance(layer, Dense) or _is_flax(layer, "Dense", "Linear", "Conv")
+        if args and is_linear and current_trace() == outermost:  # Arrays cannot leave a transform such as `scan`.
             calls.append((name, args[0], result))
         return result
 

@@ -74,8 +74,11 @@ def _trials(number: int, pair: tuple[Indices, Indices], trial_of: Rows, table: p
 def _names(columns: Columns, sides: Sequence[tuple[Rows, Rows]]) -> list[str]:
     """A fold that tests on one trial or person is named as ours is, so that it gets the same random numbers."""
     digests = [digest([sorted(columns.trial[rows]) for rows in pair])[:8] for pair in sides]
-    if len(set(digests)) < len(digests):
-        raise UserError("Two folds are the same, so their windows would count twice. Give each fold once.")
+    # A random splitter can draw the same fold again.
+    digests = [
+        f"{key} ({digests[:place].count(key) + 1})" if key in digests[:place] else key
+        for place, key in enumerate(digests)
+    ]
 
     def tested(train: Rows, test: Rows) -> str:
         if len(people := set(columns.person[test])) == 1 and people.isdisjoint(columns.person[train]):

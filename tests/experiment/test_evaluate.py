@@ -104,6 +104,12 @@ def test_explicit_folds_get_the_design_of_the_protocol_that_made_them(protocol, 
     assert given.summary["design"] == named.summary["design"]
 
 
+def test_folds_that_are_repeated_are_no_further_evidence(data, lda):
+    found = eegjax.evaluate("lda", data, protocol=data.splits("loso") * 2).summary
+    assert len(found["folds"]) == 12
+    assert found["statistics"]["interval"] == pytest.approx(lda.summary["statistics"]["interval"])
+
+
 def test_folds_that_pool_people_share_their_training(data):
     found = eegjax.evaluate("majority", data, protocol=GroupKFold(3), groups="trial").summary
     assert (found["design"]["held_out"], found["statistics"]["corrected_for_shared_training"]) == ("trial", True)
@@ -279,7 +285,6 @@ def test_unusable_arrays_are_explained(changes, message):
         ({"protocol": 5}, "Give a protocol's name"),
         ({"protocol": [([0, 1, 2, 3], [999])]}, "indices of the 96 windows"),
         ({"protocol": [(range(4, 96), [0, 1])]}, "only part of a trial"),
-        ({"protocol": [(range(16, 96), range(16))] * 2}, "Two folds are the same"),
         ({"protocol": iter([])}, "no folds"),
         ({"protocol": GroupKFold(9)}, "The splitter GroupKFold fails"),
         ({"settings": {"train.epoch": 3}}, "Did you mean 'train.epochs'"),

@@ -386,3 +386,14 @@ def test_a_mistake_gets_a_short_error_before_training(arguments, message, study,
 def test_patience_without_validation_trials_is_refused(study, members):
     with pytest.raises(UserError, match="No fold has validation trials"):
         prepared("dense", study, members[2:3], patience=2)
+
+
+def test_a_layer_within_a_transform_is_not_taken_for_the_last():
+    class Recurrent(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return 2 * nn.Dense(2)(nn.RNN(nn.GRUCell(2))(x)[:, -1])
+
+    variables, x = calling.initialize(Recurrent(), jax.random.key(0), (4, 8)), np.ones((3, 4, 8), "f")
+    expected = 2 * calling.embed(Recurrent(), variables, x) @ variables["params"]["Dense_0"]["kernel"]
+    assert_close(calling.infer(Recurrent(), variables, x), expected)

@@ -12,6 +12,7 @@ import pytest
 import scipy.special
 
 import eegjax
+from eegjax.cli import main
 from eegjax.config import with_values
 from eegjax.errors import UserError
 from eegjax.models import calling, registry
@@ -124,9 +125,12 @@ def test_an_importable_class_reloads_in_a_new_process(config, tmp_path, monkeypa
     linen = eegjax.fit_final(with_values(config, {"model.name": eegjax.Network(my_networks.InLinen(2))}), "linen")
     nnx = eegjax.fit_final(with_values(config, {"model.name": "my_networks:network"}), "nnx")
     try:
-        plain = eegjax.fit_final(with_values(config, {"model.name": my_networks.InLinen}), "plain")
-    finally:
+        eegjax.train_and_evaluate(with_values(config, {"model.name": my_networks.InLinen}), "plain")
         registry.NETWORKS.pop("InLinen")
+        assert main(["fit", "plain"]) == 0
+    finally:
+        registry.NETWORKS.pop("InLinen", None)
+    plain = eegjax.load_model("plain")
     # A plain class keeps its default, as it always has.
     assert [each.embed(x).shape[1] for each in (linen, nnx, plain)] == [4, 3, 7]
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(nnx)).predict_proba(x), nnx.predict_proba(x))
