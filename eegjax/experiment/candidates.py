@@ -16,7 +16,7 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
 from eegjax.experiment.loading import holds_features
 from eegjax.methods.adapted import can_adapt
-from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method
+from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method, replaced_keys
 from eegjax.methods.devices import PARALLEL, Placement
 from eegjax.methods.method import Method
 from eegjax.methods.network.augmentation import Augmentation
@@ -164,10 +164,7 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
     model, listed = config.model, {key: as_tuple(config.train[key]) for key in _SEARCHABLE}
     for name in as_tuple(model.name):
         module, named = module_class(name), {} if isinstance(model.name, str) else {"model.name": name}
-        fixed, lists = (
-            _for_model(model[section].to_dict(), section, name, as_tuple(model.name))
-            for section in ("options", "search")
-        )
+        fixed, lists = (_for_model(model, section, name) for section in ("options", "search"))
         if model.adapt and name not in TRIVIAL_MODELS:
             if not can_adapt(module):
                 able = ", ".join(other for other, kind in NETWORKS.items() if can_adapt(kind))
@@ -185,17 +182,10 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
         # Like the settings of training, it applies to the models that have such a thing, so that one config suits all.
         if model.dropout_rate is not None and _has_dropout_rate(module) and "dropout_rate" not in fixed | lists:
             grid["model.dropout_rate"] = as_tuple(model.dropout_rate)
-        has_epochs = make_method(name, {}).models()[0].has_epochs
-        own = own_method(name)
-        replaced = (
-            network_settings(own, {**config.train, "criterion": Criterion()})["own_settings"]
-            if isinstance(own, Network)
-            else ()
-        )
-        grid |= {
-            f"train.{key}": values if has_epochs and key not in replaced else values[:1]
-            for key, values in listed.items()
-        }
+        has_epochs, own = make_method(name, {}).models()[0].has_epochs, own_method(name)
+        replaced = replaced_keys(own, has_cosine=False) if isinstance(own, Network) else {}
+        for key, values in listed.items():
+            grid[f"train.{key}"] = values if has_epochs and key not in replaced else values[:1]
         for combination in itertools.product(*grid.values()):
             chosen = dict(zip(grid, combination, strict=True))
             options = {key.rpartition(".")[2]: value for key, value in chosen.items() if key.startswith("model.")}
@@ -211,9 +201,9 @@ def _choices(option: str, values: Any, fixed: Mapping[str, Any]) -> tuple[Any, .
     return tuple(dict.fromkeys(values))
 
 
-def _for_model(entries: Mapping[str, Any], section: str, name: str, listed: Iterable[str]) -> dict[str, Any]:
+def _for_model(model: ConfigDict, section: str, name: str) -> dict[str, Any]:
     """Returns the entries for every model, and those under this model's name."""
-    names = (*NETWORKS, *METHODS, RECIPE, *listed)
+    entries, names = model[section].to_dict(), (*NETWORKS, *METHODS, RECIPE, *as_tuple(model.name))
     common = {key: value for key, value in entries.items() if key not in names or not isinstance(value, dict)}
     specific = entries[name] if name in entries and name not in common else {}
     if twice := sorted(common.keys() & specific.keys()):

@@ -117,7 +117,7 @@ def run_plan(
             show(*caveats(plan.description))
         else:
             fitted, notes, store = _train(plan, folder, trained)
-            on_leader(lambda: make_outputs(plan, fitted, notes, folder, started).workdir)
+            on_leader(lambda: make_outputs(plan, fitted, notes, folder, started))
         results = on_leader(lambda: load_results(folder))
         if marks := [mark for mark in ROW_MARKS if plan.description[mark] and not results.summary.get(mark)]:
             show(f"Warning: this release marks such a run as {' and '.join(marks)}, unlike its stored results.")

@@ -18,7 +18,8 @@ from eegjax.models.registry import NETWORKS, RECIPE, find_network, imported, is_
 # The one list of methods that have a name. A Flax module, ours or a user's, is fitted by one of the other three.
 METHODS: dict[str, type[Method]] = {"majority": Trivial, "random": Trivial}
 
-_OF_OUR_OPTIMIZERS = ("optimizer", "learning_rate", "weight_decay", "cosine_half_period", "clip_norm")
+_COUNTS = ("epochs", "batch_size", "patience")
+_OF_OUR_OPTIMIZERS = ("optimizer", "learning_rate", "weight_decay", "cosine_half_period", "warmup_epochs", "clip_norm")
 
 
 def own_method(name: str) -> Any:
@@ -38,23 +39,30 @@ def module_class(name: str) -> Any:
     return find_network(name) if name in NETWORKS or ":" in name else None
 
 
+def replaced_keys(network: Network, *, has_cosine: bool) -> dict[str, Any]:
+    """Returns the keys under `train` that a `Network` decides, with its values: None where it has a function."""
+    keys: dict[str, Any] = {key: int(value) for key in _COUNTS if (value := getattr(network, key))}
+    keys |= {"cosine_half_period": keys["epochs"]} if network.epochs and has_cosine else {}
+    keys |= {"select_by": network.select_by} if network.select_by else {}
+    keys |= {"label_smoothing": None} if network.loss else {}
+    if network.optimizer is not None:  # Its schedule counts steps, so an epoch gets none added.
+        keys |= dict.fromkeys(_OF_OUR_OPTIMIZERS) | {"min_epoch_steps": 1}
+    return keys
+
+
 def network_settings(network: Network, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the settings of a config's networks, with what the user's `Network` has in their place."""
-    own = {key: int(value) for key in ("epochs", "batch_size", "patience") if (value := getattr(network, key))}
-    changes: dict[str, Any] = {"loss": network.loss, "metrics": dict(network.metrics or {})}
-    if network.epochs and settings["cosine_half_period"]:
-        own["cosine_half_period"] = own["epochs"]
-    if network.optimizer is not None:  # Its schedule counts steps, so an epoch gets none added.
-        own |= {"warmup_epochs": 0, "min_epoch_steps": 1}
-        changes["optimizer"] = network.optimizer
-    if network.select_by:
-        changes["criterion"] = dataclasses.replace(settings["criterion"], measure=network.select_by)
-    kind, options = class_and_options(network)
-    record = own | {"module": kind.__qualname__, "options": options, "metrics": list(changes["metrics"])}
-    record |= {"select_by": network.select_by} if network.select_by else {}
-    record |= {"label_smoothing": None} if network.loss else {}
-    record |= dict.fromkeys(_OF_OUR_OPTIMIZERS) if network.optimizer is not None else {}
-    return {**settings, **own, **changes, "own_settings": record}
+    keys, metrics = replaced_keys(network, has_cosine=bool(settings["cosine_half_period"])), dict(network.metrics or {})
+    (kind, options), criterion = class_and_options(network), settings["criterion"]
+    return {
+        **settings,
+        **{key: value for key, value in keys.items() if value is not None},
+        "loss": network.loss,
+        "optimizer": network.optimizer or settings["optimizer"],
+        "metrics": metrics,
+        "criterion": dataclasses.replace(criterion, measure=network.select_by or criterion.measure),
+        "own_settings": keys | {"module": kind.__qualname__, "options": options, "metrics": list(metrics)},
+    }
 
 
 def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Method:

@@ -81,7 +81,7 @@ def test_a_mistake_in_a_config_file_gives_its_line(tmp_path, capsys):
     text = "import eegjax\ndef get_config():\n    config = eegjax.default_config()\n    config.train.epoch = 3\n"
     (tmp_path / "mine.py").write_text(text)
     assert main(["train", "--config", str(tmp_path / "mine.py")]) == 2
-    assert "mine.py, line 4: Unknown config key 'epoch'. Did you mean 'train.epochs'?" in capsys.readouterr().err
+    assert "mine.py, line 4: Unknown config key 'train.epoch'. Did you mean 'train.epochs'?" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("subjects", ["1,07", "(1, 07)", "['1','07']"])

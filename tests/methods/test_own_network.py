@@ -162,7 +162,7 @@ def test_the_configs_adamw_warm_up_and_clipping_equal_optaxs(study, members):
     (member,) = with_start(members[:1], Plain(2))
     member = dataclasses.replace(member, hyperparameters={})
     keys = {"optimizer": "adamw", "warmup_epochs": 2, "clip_norm": 0.05, "learning_rate": 0.05, "weight_decay": 0.5}
-    (fitted,) = fit(Plain, study, [member], **keys, cosine_half_period=None, label_smoothing=0)
+    (fitted,) = fit(eegjax.Network(Plain), study, [member], **keys, cosine_half_period=None, label_smoothing=0)
     steps = 2 * -(-len(WINDOWING.cut(study.trials, member.fold.train)) // 8)
     adamw = optax.adamw(optax.linear_schedule(0.05 / steps, 0.05, steps - 1), weight_decay=0.5)
     optimizer = optax.chain(optax.clip_by_global_norm(0.05), adamw)
@@ -364,6 +364,7 @@ class NoLogits(Plain):
         ({"module": SowsInAScan}, "sows 'size' within a lifted transform"),
         ({"loss": lambda outputs, batch: outputs["who"]}, "fails on the module's output, an array"),
         ({"module": TwoHeads, "loss": lambda outputs, batch: outputs["whom"]}, "'who'.*KeyError: 'whom'"),
+        ({"loss": lambda outputs, batch: cross_entropy(outputs, batch.person)}, "last of the 4 people"),
         ({"loss": lambda outputs, batch: batch.label}, "no attribute 'label'"),
         ({"loss": lambda outputs, batch: outputs}, r"one for each window, but for 11 windows it is \(11, 2\)"),
         ({"loss": lambda outputs, batch: (outputs.sum(), 0)}, "it is a tuple"),

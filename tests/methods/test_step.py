@@ -6,7 +6,8 @@ import scipy.special
 
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
-from eegjax.methods.network.training import Constants, NetworkMethod
+from eegjax.methods.network.steps import Constants
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.models.base import EEGModel
 from eegjax.models.layers import Dense
 

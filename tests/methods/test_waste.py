@@ -60,7 +60,7 @@ def test_the_recipe_computes_its_covariances_once_and_validation_is_predicted_on
         "eegjax.methods.module_method.extract",
         lambda model, x: computed.append((model.features, x.any())) or extract(model, x),
     )
-    monkeypatch.setattr(Feed, "run", lambda feed, *arguments: sides.append(arguments[-1]) or run(feed, *arguments))
+    monkeypatch.setattr(Feed, "run", lambda feed, *arguments: sides.append(arguments[2]) or run(feed, *arguments))
     x = np.random.default_rng(0).standard_normal((6, 2, 128))
     eegjax.EEGClassifier("recipe", sfreq=128).fit(x, np.arange(6) % 2)
     assert computed.count(("covariance", True)) == len(x)

@@ -18,7 +18,8 @@ from eegjax.methods.method import Member
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
 from eegjax.methods.network.sharing import Sharing
-from eegjax.methods.network.training import Constants, NetworkMethod
+from eegjax.methods.network.steps import Constants
+from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.selection import Criterion
 from eegjax.models import calling
 from eegjax.models.registry import NETWORKS, build_network, variable_shapes
@@ -183,7 +184,11 @@ def test_the_training_step_lowers_for_tpu_and_cuda(name):
     if model.has_epochs:
         method = NetworkMethod(model, window_shape=(4, samples), num_classes=2, has_gaps=False)
         constants = Constants(
-            array(3, 2, dtype="uint32"), {"mean": array(3, 4), "std": array(3, 4)}, array(3), array(3)
+            array(3, 2, dtype="uint32"),
+            {"mean": array(3, 4), "std": array(3, 4)},
+            array(3),
+            array(3),
+            steps=array(3, dtype="i"),
         )
         batches = Batches(*(array(3, 5, 8, dtype=kind) for kind in "iiii?"), array(3, dtype="i"))
         state = jax.eval_shape(jax.vmap(method.init), constants)

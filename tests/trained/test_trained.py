@@ -164,7 +164,7 @@ def test_unusable_calibration_is_explained(run, write_recordings, tmp_path, caps
     for calibration, message in [
         (None, "calibration= in Python"),
         ([], "calibration= in Python"),
-        (signal.to_numpy(), "a list of paths"),
+        (signal.to_numpy(), "with its sfreq, not"),
         (True, "a list of paths"),
         (tmp_path / "absent.csv", "absent.csv"),
         (tmp_path / "fewer.csv", "Cz"),

@@ -1,1 +1,1 @@
-"""Neural networks, trained side by side: `training.py` has the steps of one, and `cohort.py` the loop over all."""
+"""Neural networks, trained side by side: `training.py` is the method, `steps.py` one's steps, `cohort.py` the loop."""

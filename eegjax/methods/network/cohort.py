@@ -17,12 +17,13 @@ from eegjax.methods.devices import Layout, lift
 from eegjax.methods.method import Fitted, Member
 from eegjax.methods.network.feed import Feed, Wave
 from eegjax.methods.network.memory import narrower_after
+from eegjax.methods.network.steps import Constants
 from eegjax.methods.store import Paused, Store
 from eegjax.models.calling import logits_of
 from eegjax.progress import progress_bar
 
 if TYPE_CHECKING:
-    from eegjax.methods.network.training import Constants, NetworkMethod
+    from eegjax.methods.network.training import NetworkMethod
 
 # A new wave costs about one epoch, so on many devices it waits until this share of the places is free.
 _SHARE_TO_HAND_OVER = 1 / 8
@@ -48,13 +49,10 @@ def train_wave(
         learned = {"variables": variables, **constants.scaling}
         if network.classify is None or not any(len(getattr(member.fold, side)) for member in filter(None, members)):
             return feed.run(predict, learned, side, members)
-        each, nothing = (
-            zip(layout.unstack(learned, len(wave)), members, strict=True),
-            np.zeros((0, network.num_classes), "f"),
-        )
-        return feed.pad(
-            [network.classify(network, own, feed, member, side) if member else nothing for own, member in each], side
-        )
+        logits = [np.zeros((0, network.num_classes))] * len(wave)
+        for slot, (weights, member) in enumerate(zip(layout.unstack(learned, len(wave)), members, strict=True)):
+            logits[slot] = network.classify(network, weights, feed, member, side) if member else logits[slot]
+        return feed.pad(logits, side)
 
     def still_training() -> np.ndarray:
         since_best = done - layout.fetch(state.best.epoch)[: len(wave)] if network.patience else 0
@@ -85,13 +83,10 @@ def train_wave(
     # This is the only time that test windows are read, and their labels never are.
     finished = [None if goes_on else member for member, goes_on in zip(wave, training, strict=True)]
     tested = list(map(logits_of, outputs_of(state.best.variables, "test", finished)))
-    results = layout.unstack(
-        ({"variables": state.best.variables, **constants.scaling}, history, state.best.epoch), len(wave)
-    )
-    columns = zip(
-        finished, feed.unpad(best_logits, "validation"), feed.unpad(tested, "test"), results, done, strict=True
-    )
-    return [_as_fitted(*row) for row in columns if row[0]], pause(training) if training.any() else {}  # type: ignore[arg-type]
+    sides = feed.unpad(best_logits, "validation"), feed.unpad(tested, "test")
+    results = {"variables": state.best.variables, **constants.scaling}, history, state.best.epoch
+    each: Any = zip(finished, *sides, layout.unstack(results, len(wave)), done, strict=True)
+    return [_as_fitted(member, *parts) for member, *parts in each if member], pause(training) if training.any() else {}
 
 
 def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
@@ -126,7 +121,7 @@ def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator
             paused = {name: progress for name, progress in (paused | going_on).items() if name in unfinished}
 
 
-def wave_constants(network: "NetworkMethod", feed: Feed, wave: Wave) -> "Constants":
+def wave_constants(network: "NetworkMethod", feed: Feed, wave: Wave) -> Constants:
     """Returns the constants of the wave that is loaded. A free place has another's, and gets no windows."""
     each = {member.name: network.constants(member, feed) for member in wave if member}
     constants = feed.layout.stack([each[member.name] if member else next(iter(each.values())) for member in wave])

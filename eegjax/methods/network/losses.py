@@ -48,11 +48,11 @@ class MeanOfRealWindows:
     """For a loss that takes the mean over the whole batch: in a short batch, it is applied to each real window alone.
 
     Attributes:
-        per_window: Whether each leaf of the outputs has a row for each window.
+        has_rows: Whether each leaf of the outputs has a row for each window.
     """
 
     loss: Loss
-    per_window: tuple[bool, ...]
+    has_rows: tuple[bool, ...]
 
     def __call__(self, outputs: Outputs, batch: Batch) -> Float[Array, ""]:
         return jnp.where(batch.valid.all(), self.loss(outputs, batch), self.window_by_window(outputs, batch))
@@ -62,7 +62,7 @@ class MeanOfRealWindows:
         leaves, structure = jax.tree.flatten(outputs)
 
         def of_window(row: Array) -> Array:
-            parts = [leaf[row][None] if rows else leaf for leaf, rows in zip(leaves, self.per_window, strict=True)]
+            parts = [leaf[row][None] if rows else leaf for leaf, rows in zip(leaves, self.has_rows, strict=True)]
             alone = Batch._make([*(column[row][None] for column in batch[:3]), jnp.ones(1, bool), batch.progress])
             return self.loss(jax.tree.unflatten(structure, parts), alone)
 

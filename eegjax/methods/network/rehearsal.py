@@ -40,21 +40,21 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
     size, name = max(2 * network.num_classes, 8) + _PADDING, network.name
     shapes, larger = (training_shapes(network.module, network.window_shape, rows) for rows in (size, size + 1))
     pairs = zip(jax.tree.leaves(shapes.outputs), jax.tree.leaves(larger.outputs), strict=True)
-    per_window = tuple(one.shape[:1] != other.shape[:1] for one, other in pairs)
+    has_rows = tuple(one.shape[:1] != other.shape[:1] for one, other in pairs)
     for path, sown in shapes.losses.items():
         for value in jax.tree.leaves(sown):
             _require_loss_shape(f"The loss {path} that {name!r} sows", value.shape, size)
 
     rows = np.arange(size, dtype=np.int32)
-    columns = rows % network.num_classes, rows // 3 % people, rows // 3 % sessions
+    columns = rows % network.num_classes, people - 1 - rows // 3 % people, sessions - 1 - rows // 3 % sessions
     batch = Batch._make([*columns, rows < size - _PADDING, np.float32(0)])
     # The two batches differ only in their padding.
     other = Batch._make([*(np.where(batch.valid, column, column[::-1]) for column in columns), *batch[3:]])
     (outputs, effects, predicted), (other_outputs, other_effects, other_predicted) = _passes(network, batch.valid)
 
     def real_rows(tree: Any) -> list[Any]:
-        leaves = zip(jax.tree.leaves(tree), per_window, strict=True)
-        return [leaf[batch.valid] if has_rows else leaf for leaf, has_rows in leaves]
+        leaves = zip(jax.tree.leaves(tree), has_rows, strict=True)
+        return [leaf[batch.valid] if rows else leaf for leaf, rows in leaves]
 
     reached = "" if _agree((real_rows(outputs), effects), (real_rows(other_outputs), other_effects)) else "module"
     loss = network.loss
@@ -65,8 +65,17 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
             jax.eval_shape(jax.grad(lambda tree: jnp.sum(given(tree, batch)), allow_int=True), outputs)
         if network.balance_classes and not shape:
             raise UserError("train.balance_classes weighs each window's loss. Return one value for each, or unset it.")
-        if not reached and not _agree(_values(given, outputs, batch), _values(given, other_outputs, other)):
-            masked = _without_padding(given, per_window, outputs, batch)
+        values, nobody = (
+            _values(given, outputs, batch),
+            batch._replace(person=0 * batch.person, session=0 * batch.session),
+        )
+        if not np.isfinite(values).all() and np.isfinite(_values(given, outputs, nobody)).all():
+            raise UserError(
+                f"The loss of {name!r} is not finite for the last of the {people} people or {sessions} sessions. "
+                "Size each head by num_people or num_sessions, which the module gets if it takes them."
+            )
+        if not reached and not _agree(values, _values(given, other_outputs, other)):
+            masked = _without_padding(given, has_rows, outputs, batch)
             loss, reached = (masked, "") if masked else (given, "loss")
     if not isinstance(network.optimizer, str):
         with explaining(f"The optimizer of {name!r} fails"):
@@ -84,7 +93,7 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
         notes.append(Note("warning", f"{message} To add it, sow it into the collection 'losses'."))
     alone, in_company = (calling.logits_of(tree)[batch.valid] for tree in (predicted, other_predicted))
     findings: dict[str, Any] = {"whole_batches": bool(reached), "mixes_windows": not _agree(alone, in_company)}
-    return dataclasses.replace(network, loss=loss, per_window=per_window, **findings), notes
+    return dataclasses.replace(network, loss=loss, has_rows=has_rows, **findings), notes
 
 
 def fingerprint(network: "NetworkMethod") -> dict[str, Any]:
@@ -138,9 +147,9 @@ def _values(loss: Callable[..., Any], outputs: Any, batch: Batch) -> Any:
     return jit(lambda progress: jax.lax.map(at, progress))(np.array(_PROGRESS, np.float32))
 
 
-def _without_padding(loss: Loss, per_window: tuple[bool, ...], outputs: Any, batch: Batch) -> Loss | None:
+def _without_padding(loss: Loss, has_rows: tuple[bool, ...], outputs: Any, batch: Batch) -> Loss | None:
     """Returns the loss for padded batches if it is a plain mean over the windows, and otherwise None."""
-    masked, whole = MeanOfRealWindows(loss, per_window), batch._replace(valid=jnp.ones(len(batch.valid), bool))
+    masked, whole = MeanOfRealWindows(loss, has_rows), batch._replace(valid=jnp.ones(len(batch.valid), bool))
     with contextlib.suppress(Exception):  # A loss of pairs may fail on a single window.
         expected, found = (_values(function, outputs, whole) for function in (loss, masked.window_by_window))
         if not jax.eval_shape(loss, outputs, whole).shape and np.isfinite(found).all() and _agree(expected, found):
