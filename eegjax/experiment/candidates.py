@@ -183,7 +183,7 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
         if model.dropout_rate is not None and _has_dropout_rate(module) and "dropout_rate" not in fixed | lists:
             grid["model.dropout_rate"] = as_tuple(model.dropout_rate)
         has_epochs, own = make_method(name, {}).models()[0].has_epochs, own_method(name)
-        replaced = replaced_keys(own, has_cosine=False) if isinstance(own, Network) else {}
+        replaced = replaced_keys(own) if isinstance(own, Network) else {}
         for key, values in listed.items():
             grid[f"train.{key}"] = values if has_epochs and key not in replaced else values[:1]
         for combination in itertools.product(*grid.values()):

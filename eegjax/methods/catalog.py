@@ -39,10 +39,9 @@ def module_class(name: str) -> Any:
     return find_network(name) if name in NETWORKS or ":" in name else None
 
 
-def replaced_keys(network: Network, *, has_cosine: bool) -> dict[str, Any]:
+def replaced_keys(network: Network) -> dict[str, Any]:
     """Returns the keys under `train` that a `Network` decides, with its values: None where it has a function."""
     keys: dict[str, Any] = {key: int(value) for key in _COUNTS if (value := getattr(network, key))}
-    keys |= {"cosine_half_period": keys["epochs"]} if network.epochs and has_cosine else {}
     keys |= {"select_by": network.select_by} if network.select_by else {}
     keys |= {"label_smoothing": None} if network.loss else {}
     if network.optimizer is not None:  # Its schedule counts steps, so an epoch gets none added.
@@ -52,7 +51,9 @@ def replaced_keys(network: Network, *, has_cosine: bool) -> dict[str, Any]:
 
 def network_settings(network: Network, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the settings of a config's networks, with what the user's `Network` has in their place."""
-    keys, metrics = replaced_keys(network, has_cosine=bool(settings["cosine_half_period"])), dict(network.metrics or {})
+    keys, metrics = replaced_keys(network), dict(network.metrics or {})
+    if network.epochs and settings["cosine_half_period"]:
+        keys.setdefault("cosine_half_period", keys["epochs"])
     (kind, options), criterion = class_and_options(network), settings["criterion"]
     return {
         **settings,

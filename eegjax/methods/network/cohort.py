@@ -49,9 +49,10 @@ def train_wave(
         learned = {"variables": variables, **constants.scaling}
         if network.classify is None or not any(len(getattr(member.fold, side)) for member in filter(None, members)):
             return feed.run(predict, learned, side, members)
-        logits = [np.zeros((0, network.num_classes))] * len(wave)
-        for slot, (weights, member) in enumerate(zip(layout.unstack(learned, len(wave)), members, strict=True)):
-            logits[slot] = network.classify(network, weights, feed, member, side) if member else logits[slot]
+        logits = [
+            network.classify(network, weights, feed, member, side) if member else np.zeros((0, network.num_classes))
+            for weights, member in zip(layout.unstack(learned, len(wave)), members, strict=True)
+        ]
         return feed.pad(logits, side)
 
     def still_training() -> np.ndarray:

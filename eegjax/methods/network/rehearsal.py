@@ -46,6 +46,7 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
             _require_loss_shape(f"The loss {path} that {name!r} sows", value.shape, size)
 
     rows = np.arange(size, dtype=np.int32)
+    # People and sessions count down from the last, which shows a head that has too few outputs.
     columns = rows % network.num_classes, people - 1 - rows // 3 % people, sessions - 1 - rows // 3 % sessions
     batch = Batch._make([*columns, rows < size - _PADDING, np.float32(0)])
     # The two batches differ only in their padding.
@@ -65,11 +66,9 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
             jax.eval_shape(jax.grad(lambda tree: jnp.sum(given(tree, batch)), allow_int=True), outputs)
         if network.balance_classes and not shape:
             raise UserError("train.balance_classes weighs each window's loss. Return one value for each, or unset it.")
-        values, nobody = (
-            _values(given, outputs, batch),
-            batch._replace(person=0 * batch.person, session=0 * batch.session),
-        )
-        if not np.isfinite(values).all() and np.isfinite(_values(given, outputs, nobody)).all():
+        values = _values(given, outputs, batch)
+        of_first_person = batch._replace(person=0 * batch.person, session=0 * batch.session)
+        if not np.isfinite(values).all() and np.isfinite(_values(given, outputs, of_first_person)).all():
             raise UserError(
                 f"The loss of {name!r} is not finite for the last of the {people} people or {sessions} sessions. "
                 "Size each head by num_people or num_sessions, which the module gets if it takes them."
