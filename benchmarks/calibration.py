@@ -1,18 +1,23 @@
 """How often a verdict is wrong: on simulated studies, and on real rest recordings with made-up labels.
 
-python benchmarks/calibration.py [--repeats 1000]
-python benchmarks/calibration.py --rest DIR [--repeats 10] [--adapt]
+python benchmarks/calibration.py [--designs 400] [--repeats 100]
+python benchmarks/calibration.py --rest DIR [--designs 100] [--repeats 5]
+python benchmarks/calibration.py --listed [--repeats 1000]
+python benchmarks/calibration.py --listed --rest DIR [--repeats 10] [--adapt]
 
 A simulated window is a vector of features: noise, plus the offsets of its person, session, stimulus and trial, plus
-a slow drift. The classes also differ within each person, in a direction of that person's own, wherever people are held
-out. The classifier takes the nearest class mean. Designs, folds and statistics are the toolkit's own.
+a slow drift. In the listed designs, the classes also differ within each person, in a direction of that person's own,
+wherever people are held out. The classifier takes the nearest class mean. Folds, controls and statistics are the
+toolkit's own.
 """
 
 import argparse
+import contextlib
 import dataclasses
+import io
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -21,12 +26,19 @@ import joblib
 import numpy as np
 import pandas as pd
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 import eegjax
+from benchmarks.random_designs import FEATURES, KINDS, WINDOWS, RandomDesign
 from eegjax.cli.runtime import set_up_jax
+from eegjax.config import with_values
+from eegjax.evaluation.controls import Controls
 from eegjax.evaluation.statistics import Evidence, assess
 from eegjax.splits import PROTOCOLS, Design, design_under, make_folds
 
-WINDOWS, FEATURES = 5, 8
+Statistics = dict[str, Any]
+
+MOST_FALSE_CLAIMS, LEAST_POWER, ENOUGH_UNITS = 0.065, 0.95, 10
 SD = {"person": 1.0, "session": 0.7, "stimulus": 1.0, "trial": 1.0, "drift": 1.0, "own direction": 0.5}
 EFFECT = 4.0  # The distance between the class means, in SDs of a trial's offset.
 STUDIES_PER_LABELLING = 10  # Making folds takes far longer than training, so several studies share their labels.
@@ -80,6 +92,7 @@ STUDIES = [
     Study("subject_kfold", "person", 24, trials=4, shares=(2, 1)),
     Study("fixed", "trial", 10),
     Study("fixed", "person", 24, trials=4),
+    Study("cross_subject_stimulus", "stimulus", 12),
 ]
 # Here meaningless labels do score above chance, and the verdict has to say why.
 CONFOUNDED = [
@@ -129,25 +142,107 @@ def draw_features(
     return x[:, None] + generator.standard_normal((len(labels), WINDOWS, FEATURES))
 
 
-def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[dict[str, Any]]:
+def judge_of(
+    table: pd.DataFrame, protocol: str, *, seed: int, balance: bool = True
+) -> Callable[[np.ndarray], Statistics]:
+    """Returns a function that cross-validates features of these trials, and gives the statistics of a run."""
+    design, labels = Design.of(table), table["label"].to_numpy()
+    folds = make_folds(table, protocol, validation_fraction=0, seed=seed, design=design, balance=balance)
+    design, classes = design_under(design, protocol, folds, table), np.eye(labels.max() + 1)
+    one_hot, fold_of = classes[labels], np.full(len(table), -1)
+    averages = np.zeros((len(folds), len(classes), len(table)))
+    for number, fold in enumerate(folds):
+        averages[number][:, fold.train] = (one_hot[fold.train] / np.maximum(one_hot[fold.train].sum(0), 1)).T
+        fold_of[fold.test] = number
+    perfect = Evidence.of_answers(labels, one_hot * (fold_of >= 0)[:, None], design)
+    controls = Controls(table, [(fold.train, fold.test) for fold in folds], perfect)
+
+    def judge(x: np.ndarray) -> Statistics:
+        distances = np.square(x[:, :, None] - (averages @ x.mean(1))[fold_of, None]).sum(3)
+        distances = np.where(averages.any(2)[fold_of, None], distances, np.inf)
+        evidence = perfect.answering(classes[distances.argmin(2)].sum(1))
+        found = assess(evidence, controls=controls.judge(evidence))
+        return found | {"without_controls": found["p_value"] <= 0.05 and not design.confound}
+
+    return judge
+
+
+def simulate(study: Study, repeats: int, *, effect: float = 0) -> Iterator[Statistics]:
     """Yields the statistics of each simulated study."""
     generator = np.random.default_rng(0)
     for first in range(0, repeats, STUDIES_PER_LABELLING):
         table = draw_table(study, generator)
-        design, labels = Design.of(table), table["label"].to_numpy()
-        folds = make_folds(table, study.protocol, validation_fraction=0, seed=first, design=design, balance=True)
-        design = design_under(design, study.protocol, folds, table)
-        one_hot, fold_of = np.eye(len(study.shares))[labels], np.full(len(table), -1)
-        averages = np.zeros((len(folds), len(study.shares), len(table)))
-        for number, fold in enumerate(folds):
-            averages[number][:, fold.train] = (one_hot[fold.train] / np.maximum(one_hot[fold.train].sum(0), 1)).T
-            fold_of[fold.test] = number
+        judge, design = judge_of(table, study.protocol, seed=first), Design.of(table)
         for _ in range(min(STUDIES_PER_LABELLING, repeats - first)):
-            x = draw_features(study, design, labels, effect, generator)
-            distances = np.square(x[:, :, None] - (averages @ x.mean(1))[fold_of, None]).sum(3)
-            distances = np.where(averages.any(2)[fold_of, None], distances, np.inf)
-            answers = np.eye(len(study.shares))[distances.argmin(2)].sum(1) * (fold_of >= 0)[:, None]
-            yield assess(Evidence.of_answers(labels, answers, design))
+            yield judge(draw_features(study, design, table["label"].to_numpy(), effect, generator))
+
+
+def random_studies(number: int, repeats: int, rest: Path | None = None) -> pd.DataFrame:
+    """Returns a row for each study of one random design. Simulated, there are a fifth as many again with an effect.
+
+    Labels that the toolkit refuses are drawn again, and so is a design of which it refuses most.
+    """
+    generator, limits = np.random.default_rng(number), {"most_people": 17, "most_each": 40} if rest else {}
+    while True:
+        design, rows, refused = RandomDesign.draw(generator, **limits), [], 0
+        while sum(not row["effect"] for row in rows) < repeats and refused < 10:
+            try:
+                table = design.table(generator)
+                rows += [rest_study(rest, design, table)] if rest else simulated_studies(design, table, generator)
+            except eegjax.UserError:
+                refused += 1
+        if refused < 10:
+            about = {"design": number, "protocol": design.protocol, "sound": design.is_sound}
+            return pd.DataFrame(rows).assign(**about, **design.leans)
+
+
+def simulated_studies(design: RandomDesign, table: pd.DataFrame, generator: np.random.Generator) -> list[Statistics]:
+    judge, studies = judge_of(table, design.name, seed=0, balance=design.balance), []
+    for effect in [0] * STUDIES_PER_LABELLING + [design.strong_effect] * (STUDIES_PER_LABELLING // 5):
+        found = judge(design.features(table, effect, generator))
+        units = min(found["units"], found.get("stimuli", np.inf), np.bincount(table["label"]).min())
+        studies.append(found | {"effect": effect > 0, "enough": units >= ENOUGH_UNITS})
+    return studies
+
+
+def rest_study(folder: Path, design: RandomDesign, table: pd.DataFrame) -> Statistics:
+    """Runs the default model, with each person's trials cut one after another from a recording of rest."""
+    manifest = table[["subject", "session", "stimulus", "label", "split"]].assign(
+        file=np.array(rest_files(folder))[table["subject"].astype(int)],
+        onset=4 * table.groupby("subject").cumcount(),
+        duration=4,
+    )
+    summary = run_on(manifest, "folder_loso", {"protocol.name": design.name, "protocol.balance": design.balance})
+    found = summary["statistics"]
+    without_controls = found["p_value"] <= 0.05 and not summary["design"]["confound"]
+    return found | {"without_controls": without_controls, "effect": False, "enough": False}
+
+
+def random_table(designs: int, repeats: int, rest: Path | None) -> bool:
+    """Prints the claims overall, by protocol and in each fifth of each lean. Returns whether they meet the targets."""
+    jobs = (joblib.delayed(random_studies)(number, repeats, rest) for number in range(designs))
+    studies = pd.concat(joblib.Parallel(-1)(jobs), ignore_index=True)
+    # Trials that are listed class by class, without their times, are eegmat's case: claimed, with a warning on order.
+    studies["warned"] = studies["above_chance"] & [bool(controls["set_aside"]) for controls in studies["controls"]]
+    studies["claimed"] = studies["above_chance"] & ~studies["warned"]
+    parts = {"All": studies} | dict(list(studies.groupby("protocol")))
+    for kind in KINDS:
+        for fifth, rows in studies.groupby((studies[kind] * 5).astype(int).clip(upper=4)):
+            parts[f"Lean by {kind}, {fifth / 5:g} to {(fifth + 1) / 5:g}"] = rows
+    print("| Designs | Number | False claims | And with the warning on order | Without the controls | Power | ", end="")
+    print("Where sound, with enough units |\n" + "|---" * 7 + "|")
+    for title, rows in parts.items():
+        nulls, real = rows.query("not effect"), rows.query("effect")
+        shares = [*nulls[["claimed", "warned", "without_controls"]].mean(), real["above_chance"].mean()]
+        shares.append(real.query("sound and enough")["above_chance"].mean())
+        cells = ("-" if np.isnan(share) else f"{share:.1%}" for share in shares)
+        print(f"| {title} | {rows['design'].nunique()} | {' | '.join(cells)} |")
+    by_design = studies.query("not effect").groupby("design")["claimed"].mean()
+    sound = studies.query("effect and sound and enough")
+    print(f"\nThe worst design has {by_design.max():.0%} false claims, and {(by_design > 0.15).sum()} have over 15%.")
+    print(f"{sound['design'].nunique()} designs are sound and have enough units.")
+    worst = max(rows.query("not effect")["claimed"].mean() for rows in parts.values())
+    return worst <= MOST_FALSE_CLAIMS and (bool(rest) or sound["above_chance"].mean() >= LEAST_POWER)
 
 
 def summarize(found: list[dict[str, Any]], truth: float) -> dict[str, float]:
@@ -163,7 +258,7 @@ def with_and_without_effect(study: Study, repeats: int) -> list[list[dict[str, A
     return [list(simulate(study, repeats, effect=effect)) for effect in (EFFECT, 0)]
 
 
-def simulated_table(repeats: int) -> bool:
+def listed_table(repeats: int) -> bool:
     """Prints a row for each design, and returns whether all meet the targets."""
     print(
         "| Protocol | Label of the | People x sessions x trials | Classes | Unit | False claims | Coverage | ", end=""
@@ -175,7 +270,7 @@ def simulated_table(repeats: int) -> bool:
         chance = 1 / len(study.shares)
         null = summarize(nulls, chance)
         real = summarize(found, np.mean([statistics["balanced_accuracy"] for statistics in found]))
-        sound &= null["claims"] <= 0.065
+        sound &= null["claims"] <= MOST_FALSE_CLAIMS
         sound &= study in CONFOUNDED or (null["coverage"] >= 0.9 and abs(null["score"] - chance) <= 0.02)
         print(
             f"| {study} | {nulls[0]['unit']} | {null['claims']:.1%} | {null['coverage']:.1%} | "
@@ -196,9 +291,27 @@ REST_STUDIES = [
 ]
 
 
+def rest_files(folder: Path) -> list[Path]:
+    """Returns eegmat's recordings of rest, but for one that lasts less than 160 s."""
+    return [path for path in sorted(folder.absolute().glob("Subject*_1.edf")) if path.stem != "Subject04_1"]
+
+
+def run_on(manifest: pd.DataFrame, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Returns the summary of a shipped config's run on a manifest."""
+    set_up_jax()
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        mock.patch("eegjax.experiment.run.report_run"),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        manifest.to_csv(Path(scratch, "trials.csv"), index=False)
+        config = with_values(eegjax.load_config(name), {"data.source": Path(scratch, "trials.csv"), **settings})
+        return eegjax.train_and_evaluate(config, Path(scratch, "run")).summary
+
+
 def rest_manifest(folder: Path, label: str, trials: int, generator: np.random.Generator) -> pd.DataFrame:
     """Returns a manifest that cuts eegmat's rest recordings into trials, with labels that mean nothing."""
-    files = [path for path in sorted(folder.absolute().glob("Subject*_1.edf")) if path.stem != "Subject04_1"]  # Short.
+    files = rest_files(folder)
     person, position = np.indices((len(files), trials)).reshape(2, -1)
     labels = {
         "trial": generator.permuted(np.tile(np.arange(trials) % 2, (len(files), 1)), axis=1).ravel(),
@@ -213,7 +326,6 @@ def rest_manifest(folder: Path, label: str, trials: int, generator: np.random.Ge
 
 def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
     """Prints a row for each design, from runs of the shipped configs."""
-    set_up_jax()
     print("| Protocol | Label of the | Trials a person | False claims | Intervals that cover 0.5 | Mean score |")
     print("|---" * 6 + "|")
     for name, protocol, label, trials in REST_STUDIES:
@@ -221,12 +333,8 @@ def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
             continue
         generator, found = np.random.default_rng(0), []
         for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as scratch, mock.patch("eegjax.experiment.run.report_run"):
-                rest_manifest(folder, label, trials, generator).to_csv(Path(scratch, "trials.csv"), index=False)
-                config = eegjax.load_config(name)
-                config.data.source, config.protocol.name = Path(scratch, "trials.csv"), protocol
-                config.model.adapt = adapt
-                found.append(eegjax.train_and_evaluate(config, Path(scratch, "run")).summary["statistics"])
+            manifest = rest_manifest(folder, label, trials, generator)
+            found.append(run_on(manifest, name, {"protocol.name": protocol, "model.adapt": adapt})["statistics"])
         counts = {key: round(value * repeats) for key, value in summarize(found, 0.5).items()}
         print(
             f"| `{protocol}` | {label} | {trials} | {counts['claims']} of {repeats} | {counts['coverage']} | "
@@ -237,14 +345,20 @@ def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, help="default: 1000 simulated studies, or 10 labellings of --rest")
+    parser.add_argument("--repeats", type=int, help="studies without an effect per design")
+    parser.add_argument("--designs", type=int, help="how many to draw")
+    parser.add_argument("--listed", action="store_true", help="the listed designs, in place of random ones")
     parser.add_argument("--rest", type=Path, help="the eegmat recordings")
-    parser.add_argument("--adapt", action="store_true", help="set model.adapt for --rest")
+    parser.add_argument("--adapt", action="store_true", help="set model.adapt for --listed --rest")
     arguments = parser.parse_args()
-    if arguments.rest:
+    designs, repeats = (100, 5) if arguments.rest else (400, 100)
+    if arguments.listed and arguments.rest:
         rest_table(arguments.rest, arguments.repeats or 10, adapt=arguments.adapt)
-    elif not simulated_table(arguments.repeats or 1000):
-        sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")
+    elif arguments.listed:
+        if not listed_table(arguments.repeats or 1000):
+            sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")
+    elif not random_table(arguments.designs or designs, arguments.repeats or repeats, arguments.rest):
+        sys.exit("A row has over 6.5% false claims, or under 95% of the sound studies are claimed.")
 
 
 if __name__ == "__main__":

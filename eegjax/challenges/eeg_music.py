@@ -38,10 +38,10 @@ def subject_ids(predictions: pd.Series, class_names: Sequence[str]) -> list[int]
     return [int(class_names[index]) for index in predictions]
 
 
-def measure_lines(trial_scores: dict[str, Any], protocol: str) -> list[str]:
+def measure_lines(scores: dict[str, Any], protocol: str) -> list[str]:
     """Returns a line on the balanced accuracy averaged over the test sets, which only the official split has."""
     if protocol != "fixed":
         return []
-    sets = trial_scores.get("per_subset", {"all": trial_scores["pooled"]}).values()
-    mean = statistics.mean(scores["balanced_accuracy"] for scores in sets)
+    sets = scores["trial"].get("per_subset", {"all": scores["trial"]["pooled"]}).values()
+    mean = statistics.mean(of_set["balanced_accuracy"] for of_set in sets)
     return [f"The challenge's measure: balanced accuracy per trial {mean:.3f}, the mean of {len(sets)} sets."]

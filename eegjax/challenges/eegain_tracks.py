@@ -64,12 +64,23 @@ def track_table(track: str, summaries: Mapping[Row, dict[str, Any]]) -> pd.DataF
             if summary := summaries.get(row):
                 line["note"] = " ".join(caveats(summary))
                 for name, levels in {"ours": summary["scores"], "random": summary["baselines"]["random"]}.items():
-                    # The challenge's mean includes the people who have one class only.
-                    people = pd.DataFrame(levels["window"]["per_subject"])[measure]
-                    line[name] = people.mean() if track == "dependent" else levels["window"]["pooled"][measure]
-                    line[f"{name}_sd"] = people.std() if track == "dependent" else None
+                    line[name], line[f"{name}_sd"] = _measured(levels, track, measure)
             lines.append(line | {"published_tsception": published[index], "published_random": published[2 + index]})
     return pd.DataFrame(lines, columns=max(map(list, lines), key=len))
+
+
+def measure_lines(scores: dict[str, Any], protocol: str) -> list[str]:
+    """Returns a line on the measures of one run, if its protocol is a track's."""
+    if (track := {name: track for track, name in TRACK_PROTOCOLS.items()}.get(protocol)) is None:
+        return []
+    f1, accuracy = (_cell(*_measured(scores, track, measure)) for measure in ("weighted_f1", "accuracy"))
+    return [f"The challenge's measures (EEGain, person-{track}): weighted F1 {f1}, accuracy {accuracy}."]
+
+
+def _measured(scores: dict[str, Any], track: str, measure: str) -> tuple[float, float | None]:
+    """Returns a score and its SD. The challenge's mean includes the people who have one class only."""
+    people = pd.DataFrame(scores["window"]["per_subject"])[measure]
+    return (people.mean(), people.std()) if track == "dependent" else (scores["window"]["pooled"][measure], None)
 
 
 def ranking_measure(table: pd.DataFrame) -> float:

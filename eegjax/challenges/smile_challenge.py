@@ -35,9 +35,9 @@ def write_submission(trials: pd.DataFrame, folder: Path, target: str, class_name
     return [_ZIP_FILE]
 
 
-def measure_lines(trial_scores: dict[str, Any], protocol: str) -> list[str]:
+def measure_lines(scores: dict[str, Any], protocol: str) -> list[str]:
     """Returns a line on the accuracy and F1 of all trials pooled, under any protocol."""
-    pooled = trial_scores["pooled"]
+    pooled = scores["trial"]["pooled"]
     return [f"The challenge's measures: accuracy {pooled['accuracy']:.3f}, F1 {pooled['f1']:.3f}."]
 
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from eegjax.challenges import eeg_music, smile_challenge
+from eegjax.challenges import eeg_music, eegain_tracks, smile_challenge
+from eegjax.evaluation.verdict import scored_part
 
 
 class Challenge(NamedTuple):
@@ -16,7 +17,7 @@ class Challenge(NamedTuple):
         files: The name of every file that it may ask for.
         write: Writes a submission from the test trials, the folder, the target and the class names. Returns the names
             of the files.
-        measure_lines: Formats the official measure, from a run's scores per trial and the name of its protocol.
+        measure_lines: Formats the official measure, from a run's scores and the name of its protocol.
     """
 
     files: tuple[str, ...]
@@ -24,7 +25,7 @@ class Challenge(NamedTuple):
     measure_lines: Callable[[dict[str, Any], str], list[str]]
 
 
-# By corpus. EEGain is absent because it takes no files, and its measure spans several runs.
+# By corpus. EEGain is absent because it takes no files.
 _CHALLENGES = {
     "eremus": Challenge(eeg_music.FILES, eeg_music.write_submission, eeg_music.measure_lines),
     "smile": Challenge(smile_challenge.FILES, smile_challenge.write_submission, smile_challenge.measure_lines),
@@ -44,7 +45,21 @@ def write_submissions(
     return challenge.write(trials, folder, target, class_names) if challenge else []
 
 
-def measure_lines(trial_scores: dict[str, Any], *, dataset: str, protocol: str) -> list[str]:
-    """Returns the lines of a run's summary that give the official measure of the corpus's challenge, if it has one."""
-    challenge = _CHALLENGES.get(dataset)
-    return challenge.measure_lines(trial_scores, protocol) if challenge else []
+def measure_lines(summary: dict[str, Any]) -> list[str]:
+    """Returns the lines that give the official measure of the corpus's challenge, if the run has one."""
+    (data, protocol), scored = (summary["config"][key] for key in ("data", "protocol")), scored_part(summary)
+    if scored is None or protocol["test_subjects"]:
+        return []
+    if (data["dataset"], data["target"]) in eegain_tracks.ROWS:
+        lines = eegain_tracks.measure_lines(scored["scores"], protocol["name"])
+    else:
+        challenge = _CHALLENGES.get(data["dataset"])
+        lines = challenge.measure_lines(scored["scores"], protocol["name"]) if challenge else []
+    if scored is not summary:
+        return [f"{line} That is on validation data." for line in lines]
+    if lines and summary.get("design", {}).get("confound") == "stimulus" and summary["statistics"]["confounded"]:
+        lines.append(
+            "Its protocol trains and tests on the same clips. That is so for every entry, so the scores can be "
+            "compared, but they may come from recognising the clips."
+        )
+    return lines

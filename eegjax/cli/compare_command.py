@@ -12,11 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Prints a paragraph for each pair."""
-    from eegjax.evaluation.statistics import ALPHA
     from eegjax.evaluation.verdict import count_units
     from eegjax.files import write_table
     from eegjax.report.pairs import compare
     from eegjax.report.results import load_results
+    from eegjax.splits.design import ALPHA
 
     table = compare([load_results(path) for path in arguments.runs])
     units = count_units(table["units"][0], table["unit"][0])

@@ -13,10 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Prints one line for each model."""
-    import jax
-
     from eegjax.errors import UserError
-    from eegjax.models.registry import NETWORKS, TRIVIAL_MODELS, build_network, variable_shapes
+    from eegjax.models.registry import NETWORKS, TRIVIAL_MODELS, build_network, count_parameters
 
     shape = (arguments.channels, arguments.samples)
     if not all(value > 0 for value in (*shape, arguments.sfreq, arguments.classes)):
@@ -31,8 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         except UserError as error:
             print(f"{name:16}{'-':>11}  {error}")
             continue
-        count = sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(model, shape)["params"]))
-        print(f"{name:16}{count:>11,}  {getattr(network, 'paper', '')}")
+        print(f"{name:16}{count_parameters(model, shape):>11,}  {getattr(network, 'paper', '')}")
     print(f"{'recipe':16}{'-':>11}  The average of two lda and one logistic")
     for name in TRIVIAL_MODELS:
         print(f"{name:16}{0:>11}  A trivial baseline")

@@ -60,7 +60,7 @@ def config_with(values: dict[str, Any]) -> ConfigDict:
         if key in SEARCHABLE and value is not None:
             value = _search_values(key, value)
         elif isinstance(defaults[key], tuple):
-            value = as_tuple(value)
+            value = as_tuple([f"{name}={item}" for name, item in value.items()] if isinstance(value, dict) else value)
         elif key in OPEN_ENDED and isinstance(value, dict):
             value = _as_plain(key, value)
         try:

@@ -67,6 +67,7 @@ def default_config() -> ConfigDict:
                 "recorded_sfreq": placeholder(float),
                 "unit": "",
                 "pattern": "",
+                "columns": _any(()),
                 "events": _any(()),
                 "event_seconds": placeholder(float),
                 "encoding": "",

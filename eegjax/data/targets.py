@@ -22,7 +22,17 @@ def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
     if len(subjects) == 0:
         return trials
     chosen = is_subject(trials.table, subjects) | (trials.table["subject"] == "")
-    return keep_trials(trials, chosen, because="nobody in data.subjects has them")
+    kept = keep_trials(trials, chosen, because="nobody in data.subjects has them")
+    people = set(kept.table["subject"])
+    return dataclasses.replace(kept, notes=tuple(note for note in kept.notes if _concerns(note, people)))
+
+
+def _concerns(note: Note, people: set[str]) -> bool:
+    """Returns False for a note that other people, or some of their files, are missing. Nobody asked for them."""
+    named = (
+        re.search(r"[Ss]ubject (\w+) |subjects; these are missing", note.message) if note.kind == "missing" else None
+    )
+    return named is None or named[1] in people
 
 
 def keep_trials(trials: Trials, chosen: np.ndarray, *, because: str) -> Trials:

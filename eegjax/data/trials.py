@@ -37,6 +37,12 @@ class Trials:
             - `key`: a digest that changes whenever the trial's samples could have changed.
             - `recording`, `onset`: if trials were cut from longer recordings, text that is equal for those of one
               recording, and the seconds into it.
+            - `timeline`, `time`: if some trials are epochs, the same for the recordings that those were cut from.
+            - `listed_stimulus`: for a user's files, the stimulus without what their events say of it.
+            - `recorded_sfreq`, `flat`, `still`, `copy`: once they are examined, the files' rate, the numbers of the
+              flat channels as text, the stretches of padding in seconds, and a number that copies of one signal share.
+            - `padded`, `padding`, `rejected`: once they are cut, the windows that padding reaches, their share, and the
+              share that artefacts have cost.
             - `breaks`: if some trials are interrupted, their `Breaks`, and None for the others.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.

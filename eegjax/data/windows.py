@@ -63,10 +63,12 @@ class Windowing:
             counts[row] = len(self._starts(breaks.pieces))
         return counts
 
-    def count_left_out(self, trials: Trials) -> int:
-        """Returns the number of windows that are dropped because they overlap an artefact."""
-        broken = broken_rows(trials.table).values()
-        return sum(max(len(self._starts(breaks.recorded)) - len(self._starts(breaks.pieces)), 0) for breaks in broken)
+    def left_out(self, trials: Trials) -> Int[np.ndarray, " trial"]:
+        """Returns the number of each trial's windows that are dropped because they overlap an artefact."""
+        counts = np.zeros(len(trials), int)
+        for row, breaks in broken_rows(trials.table).items():
+            counts[row] = max(len(self._starts(breaks.recorded)) - len(self._starts(breaks.pieces)), 0)
+        return counts
 
     def cut(self, trials: Trials, rows: Int[np.ndarray, " trial"]) -> Windows:
         """Returns the windows of these rows, trial by trial and in order of time."""
@@ -148,7 +150,7 @@ def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
             f"No trial holds a window of {seconds:g} s: the longest lasts {max(lengths) / trials.sfreq:g} s"
             f"{' without a gap or a BAD_ stretch' * bool(broken)}. Lower data.window_seconds."
         )
-    if count := windowing.count_left_out(trials):
+    if count := int(windowing.left_out(trials).sum()):
         trials = trials.with_notes(left_out_note(count))
     if fits.all():
         return trials

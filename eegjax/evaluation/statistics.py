@@ -10,6 +10,7 @@ and the variance can be twice the textbook's. It is then doubled, in the spirit 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -20,23 +21,15 @@ import scipy.special
 from jaxtyping import Float, Int
 
 from eegjax.splits import Design
-from eegjax.splits.design import FEWEST_UNITS
-
-ALPHA = 0.05
+from eegjax.splits.design import ALPHA, FEWEST_UNITS
 
 PerTrial = Float[np.ndarray, " trial"]
 
 
 class Uncertainty(NamedTuple):
-    """The standard error of an estimate, which is infinite if there are too few units.
-
-    Attributes:
-        least_error: The floor of the standard error, which applies if all units agree.
-        degrees: The degrees of freedom.
-    """
+    """The standard error of an estimate, which is infinite if there are too few units, and its degrees of freedom."""
 
     error: float
-    least_error: float
     degrees: float
 
     def margin(self) -> float:
@@ -54,42 +47,53 @@ class Evidence:
 
     Attributes:
         weights: Each trial's weight in the score. They sum to 1, and are 0 for trials that are not scored.
-        hits: The share of the trial's windows that were classified correctly.
-        luck: The trial's chance level: how often its class is predicted, for its person or for everyone.
-        classes: The number of classes among the scored trials.
+        shares: The share of the trial's windows that were predicted as each class.
     """
 
     design: Design
+    labels: Int[np.ndarray, " trial"]
     weights: PerTrial
-    hits: PerTrial
-    luck: PerTrial
-    classes: int
+    shares: Float[np.ndarray, "trial class"]
 
     @classmethod
     def of_predictions(cls, predictions: pd.DataFrame, design: Design, num_classes: int) -> Self:
         """Returns the evidence from a table of predictions per window."""
-        rows, size = design.rows_of(predictions), len(design.ids)
-        labels, answers = np.zeros(size, int), np.zeros((size, num_classes))
-        labels[rows] = predictions["label"]
-        np.add.at(answers, (rows, predictions["prediction"].to_numpy()), 1)
-        return cls.of_answers(labels, answers, design)
+        labels = np.zeros(len(design.ids), int)
+        labels[design.rows_of(predictions)] = predictions["label"]
+        return cls.of_answers(labels, count_answers(predictions, design, num_classes), design)
 
     @classmethod
     def of_answers(
         cls, labels: Int[np.ndarray, " trial"], answers: Float[np.ndarray, "trial class"], design: Design
     ) -> Self:
-        """Returns the evidence from the number of each trial's windows that were predicted as each class."""
+        """Returns the evidence from the number of each trial's windows that were predicted as each class.
+
+        Its unit is the design's, unless those are too few and a finer one is allowed and is not.
+        """
         people, windows = design.groups["person"], answers.sum(1)
         totals = np.zeros((people.max() + 1, answers.shape[1]))
         np.add.at(totals, (people, labels), windows)
         weights = windows * person_weights(totals, within_people=design.within_people)[people, labels]
-        shares = answers / np.maximum(windows, 1)[:, None]
-        scored_together = people if design.within_people else 0 * people
-        answered = np.zeros_like(totals)
-        np.add.at(answered, scored_together, weights[:, None] * shares)
-        answered /= np.maximum(answered.sum(1, keepdims=True), 1e-300)
-        hits, luck = shares[np.arange(len(labels)), labels], answered[scored_together, labels]
-        return cls(design, weights, hits, luck, len(np.unique(labels[weights > 0])))
+        first = cls(design, labels, weights, answers).answering(answers)
+        options = (dataclasses.replace(first, design=finer) for finer in design.with_finer_units(weights.nonzero()[0]))
+        return next((evidence for evidence in options if not evidence.too_few_units), first)
+
+    def answering(self, answers: Float[np.ndarray, "trial class"]) -> Self:
+        """Returns the evidence of other answers to the same trials."""
+        return dataclasses.replace(self, shares=answers / np.maximum(answers.sum(1, keepdims=True), 1e-300))
+
+    @property
+    def hits(self) -> PerTrial:
+        """The share of each trial's windows that were classified correctly."""
+        return self.shares[np.arange(len(self.labels)), self.labels]
+
+    @functools.cached_property
+    def luck(self) -> PerTrial:
+        """Each trial's chance level: how often its class is predicted, for its person or for everyone."""
+        scored_together = self.design.groups["person"] * self.design.within_people
+        answered = np.zeros((scored_together.max() + 1, self.shares.shape[1]))
+        np.add.at(answered, scored_together, self.weights[:, None] * self.shares)
+        return (answered / np.maximum(answered.sum(1, keepdims=True), 1e-300))[scored_together, self.labels]
 
     @property
     def score(self) -> float:
@@ -105,18 +109,28 @@ class Evidence:
         """Each trial's weighted residual, from which the standard error is computed."""
         return self.weights * (self.hits - self.luck - (self.score - self.chance))
 
+    @property
+    def p_value(self) -> float:
+        """The p of the test against chance. It is two-sided, and 1 for a score that is not above chance."""
+        gain = self.score - self.chance
+        return self.uncertainty(self.deviations).p_value(gain) if gain > 0 else 1.0
+
+    @property
+    def too_few_units(self) -> bool:
+        """Whether even a perfect score would not be significant."""
+        return self.uncertainty(0 * self.weights).margin() > 1 - self.chance
+
     def count(self, level: str) -> int:
         """Returns how many groups of a level, such as people or sessions, have scored trials."""
         return len(np.unique(self.design.groups[level][self.weights > 0]))
 
     def uncertainty(self, deviations: PerTrial) -> Uncertainty:
         """Returns the standard error of the score, or of a paired difference of scores, from its `deviations`."""
-        design = self.design
-        levels = [design.groups[level] for level in (design.unit, *["stimulus"] * design.crossed)]
+        design, levels = self.design, self.design.sources_of_error
         # The effective sample size is smaller if weights are unequal, as with 4 patients against 16 controls.
         sizes = [1 / np.square(np.bincount(groups, self.weights)).sum() for groups in levels]
-        if min(sizes) < FEWEST_UNITS - 1e-6 or self.classes < 2:
-            return Uncertainty(math.inf, math.inf, 1)
+        if min(sizes) < FEWEST_UNITS - 1e-6 or np.ptp(self.labels[self.weights > 0]) == 0:
+            return Uncertainty(math.inf, 1)
         variance = sum(
             np.square(np.bincount(groups, deviations)).sum() * size / (size - 1)
             for groups, size in zip(levels, sizes, strict=True)
@@ -124,7 +138,14 @@ class Evidence:
         # The standard error has a floor, so that unanimous units cannot make it zero: one labelled group's weight.
         least = np.square(np.bincount(design.label_groups, self.weights)).sum()
         factor = math.sqrt(2) if design.shared_training else 1
-        return Uncertainty(factor * max(math.sqrt(variance), least), factor * least, min(sizes) - 1)
+        return Uncertainty(factor * max(math.sqrt(variance), least), min(sizes) - 1)
+
+
+def count_answers(predictions: pd.DataFrame, design: Design, num_classes: int) -> Float[np.ndarray, "trial class"]:
+    """Returns how many of each trial's windows were predicted as each class."""
+    answers = np.zeros((len(design.ids), num_classes))
+    np.add.at(answers, (design.rows_of(predictions), predictions["prediction"].to_numpy()), 1)
+    return answers
 
 
 def person_weights(
@@ -143,15 +164,17 @@ def person_weights(
     return shares / shares.sum() / np.maximum(totals, 1)
 
 
-def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any]:
+def assess(
+    evidence: Evidence, retrained: Sequence[float] = (), controls: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """Returns the entry `statistics` of `results.json`. Its p is at most `ALPHA` if the interval is above chance.
 
     Args:
         retrained: The scores after retraining on permuted labels. If given, the permutation test must pass as well.
+        controls: From `Controls.judge`. A score that is above chance, but not given the controls, is confounded.
     """
     design, score, chance = evidence.design, evidence.score, evidence.chance
-    uncertainty = evidence.uncertainty(evidence.deviations)
-    p_value = uncertainty.p_value(score - chance) if score > chance else 1.0
+    uncertainty, p_value = evidence.uncertainty(evidence.deviations), evidence.p_value
     low, high = score - uncertainty.margin(), score + uncertainty.margin()
     permutation_test = {}
     if len(retrained):
@@ -160,8 +183,9 @@ def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any
         permutation_test = {"permutation_test": {"scores": list(retrained), "p_value": float(rank / (len(null) + 1))}}
         p_value = max(p_value, float(rank / (len(null) + 1)))
         low = min(low, chance + (score - null[allowed - 1] - 1e-9)) if allowed else 0
-    # Stimuli stay recognisable when their labels are permuted, so the permutation test controls for that confound.
-    confounded = bool(design.confound) and not (design.confound == "stimulus" and len(retrained))
+    confounded = design.confound not in ("", *permuted_away(design, retrained))
+    if controls:
+        confounded |= not controls["separable"] or p_value <= ALPHA < controls.get("p_value", 0)
     return {
         "balanced_accuracy": score,
         "over": "subjects" if design.within_people else "pooled",
@@ -172,11 +196,17 @@ def assess(evidence: Evidence, retrained: Sequence[float] = ()) -> dict[str, Any
         "p_value": p_value,
         "above_chance": p_value <= ALPHA and not confounded,
         "confounded": confounded,
-        "too_few_units": uncertainty._replace(error=uncertainty.least_error).margin() > 1 - chance,
+        "too_few_units": evidence.too_few_units,
         "corrected_for_shared_training": design.shared_training,
         **({"stimuli": evidence.count("stimulus")} if design.crossed else {}),
         **permutation_test,
+        **({"controls": controls} if controls else {}),
     }
+
+
+def permuted_away(design: Design, retrained: Sequence[float]) -> tuple[str, ...]:
+    """Returns the confounds that the permutation test allows for: stimuli stay recognisable under swapped labels."""
+    return ("stimulus",) if design.by_stimulus and len(retrained) else ()
 
 
 def unit_name(design: Design) -> str:

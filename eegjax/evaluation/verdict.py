@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from eegjax.evaluation.statistics import ALPHA
-from eegjax.splits.audit import MIXED_SESSIONS, SEEN_STIMULI
+from eegjax.evaluation.scope import how_to_run, scope
+from eegjax.splits.advice import describe_causes
+from eegjax.splits.audit import COPIES, MIXED_SESSIONS, SEEN_STIMULI, SHARED_FILES
+from eegjax.splits.covariates import PADDING, PROPERTIES, SESSION_ORDER, TRIAL_ORDER
+from eegjax.splits.design import ALPHA
 
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
@@ -43,7 +46,17 @@ _CONFOUNDS = {
     "stimulus": (
         "the stimuli",
         f"each stimulus has one class, {_SAME} stimulus",
-        "Use cross_stimulus, or protocol.permutations",
+        "Hold the stimuli out, or set protocol.permutations",
+    ),
+    COPIES: (
+        "the recordings",
+        "some test trials are copies of training trials, which the notes name",
+        "Keep one of each",
+    ),
+    SHARED_FILES: (
+        "the recordings",
+        "one file is listed under several subjects, and is both trained and tested on",
+        "Correct the subjects, or give each person's recording a file of its own",
     ),
     SEEN_STIMULI: (
         "the stimuli",
@@ -58,16 +71,31 @@ _CONFOUNDS = {
         "protocol.balance=True is enough",
     ),
 }
+_CONTROLS = {
+    "table": "the trial table (person, session, stimulus and time)",
+    "properties": "the recordings' properties (rate, padding, flat channels and rejected windows)",
+}
+_IN_ORDER = (
+    "Order and class cannot be separated here: {}. If they were recorded in that order, the score may reflect time, "
+    "such as tiring or drying electrodes, instead of the class. Only recordings in another order could tell."
+)
+_SET_ASIDE = {
+    TRIAL_ORDER: _IN_ORDER.format("the trials are listed class by class"),
+    SESSION_ORDER: _IN_ORDER.format("the sessions are listed class by class"),
+    PADDING: "Padding gives the classes away, so the windows that it reaches count as no evidence.",
+}
+_JUDGED_EARLIER = (
+    "An earlier release judged this, without {}, so an effect that it claims may not be real. To judge it again, "
+    "delete results.json and repeat the command."
+)
 
 
-def caveats(summary: dict[str, Any]) -> list[str]:
-    """Returns what every output of this run has to say."""
+def caveats(summary: dict[str, Any], *, with_confound: bool = True) -> list[str]:
+    """Returns what every output of this run has to say. The verdict explains a confound too."""
     marks = {"simulated": SIMULATED, "transductive": TRANSDUCTIVE, "unverified": UNVERIFIED}
     texts = [text for key, text in marks.items() if summary.get(key)]
     texts += [EXTERNAL] * any(candidate.get("external", False) for candidate in summary.get("candidates", ()))
-    if (confound := _confound(summary)) is not None:
-        texts.append(f"CONFOUNDED: the classes cannot be told from {_CONFOUNDS[confound][0]} under this protocol.")
-    return texts
+    return texts + [f"CONFOUNDED: {reason}." for reason in _confound(summary)[:1] if with_confound]
 
 
 def row_marks(summary: dict[str, Any]) -> dict[str, bool]:
@@ -93,13 +121,6 @@ def scored_part(summary: dict[str, Any]) -> dict[str, Any] | None:
     return summary if summary["scores"] else summary.get("validation")
 
 
-def model_name(summary: dict[str, Any]) -> str:
-    """Returns the words that stand for a run's model."""
-    model = summary["config"]["model"]
-    names = summary.get("name", model["name"])
-    return names if isinstance(names, str) else (" + " if model["combine"] == "average" else " / ").join(names)
-
-
 def beats_chance(summary: dict[str, Any]) -> bool:
     """Returns whether the run shows an effect of the classes."""
     if (statistics := summary["statistics"]) is None:
@@ -107,8 +128,22 @@ def beats_chance(summary: dict[str, Any]) -> bool:
     return statistics["above_chance"] if "design" in summary else _p_value(summary) <= ALPHA
 
 
+def informative_controls(summary: dict[str, Any]) -> dict[str, float]:
+    """Returns the balanced accuracy of each control that tells anything of the classes, by its name."""
+    scores = (summary["statistics"] or {}).get("controls", {}).get("scores", {})
+    return {name: found["balanced_accuracy"] for name, found in scores.items() if found["informative"]}
+
+
+def baselines_fall_short(summary: dict[str, Any]) -> bool:
+    """Returns whether the trivial baselines are well below chance, as they are where folds unbalance the classes."""
+    if (statistics := summary["statistics"]) is None:
+        return False
+    majority = summary["baselines"]["majority"]["window"]["mean" if statistics["over"] == "subjects" else "pooled"]
+    return (majority["balanced_accuracy"] or 0) < statistics["chance"] - _NOTICEABLE
+
+
 def verdict(summary: dict[str, Any]) -> str:
-    """Returns the score with its interval, whether it is above chance, and what it speaks of."""
+    """Returns a line each on the score and its test, on the controls, and on what the score carries over to."""
     if (statistics := summary["statistics"]) is None:
         hidden = "The test labels are hidden, so there is no test score."
         return hidden + " These VALIDATION scores also chose the model, so they are optimistic." * (
@@ -121,7 +156,14 @@ def verdict(summary: dict[str, Any]) -> str:
         f"Balanced accuracy per window is {statistics['balanced_accuracy']:.3f} "
         f"(95% interval {low:.3f} to {high:.3f}, over {units})."
     )
-    return " ".join([score, _conclusion(summary), *_limits(summary)])
+    if "controls" in statistics:
+        paragraphs = [_about_controls(summary), scope(summary)]
+    else:
+        paragraphs = [iter([_JUDGED_EARLIER.format("controls" if "design" in summary else "the design or controls")])]
+    remarks = [_conclusion(summary)]
+    if baselines_fall_short(summary):
+        remarks.append("Guessing scores even less, because what a fold leaves out is rarer in its training data.")
+    return "\n".join(filter(None, map(" ".join, [[score, *remarks], *paragraphs])))
 
 
 def count_units(count: int, unit: str) -> str:
@@ -131,41 +173,74 @@ def count_units(count: int, unit: str) -> str:
 
 def confound_text(confound: str) -> str:
     """Returns what a confound means for a score, and the way out."""
-    rival, cause, way_out = _CONFOUNDS[confound]
-    return f"the classes cannot be told from {rival}: {cause}. So this score is no evidence of an effect. {way_out}."
+    return "{}. So this score is no evidence of an effect. {}.".format(*_of_design(confound))
 
 
 def _conclusion(summary: dict[str, Any]) -> str:
     statistics = summary["statistics"]
-    chance, p_value, full = f"{statistics['chance']:.3f}", _p_value(summary), statistics.get("permutation_test")
-    if (confound := _confound(summary)) is not None:
-        return f"Chance is {chance}, but {confound_text(confound)}"
+    chance, full = f"{statistics['chance']:.3f}", statistics.get("permutation_test")
+    if confound := _confound(summary):
+        return "Chance is {}, but the score is CONFOUNDED: {}. So it is no evidence of an effect. {}.".format(
+            chance, *confound
+        )
     if statistics.get("too_few_units"):
         units = count_units(statistics["units"], statistics["unit"])
         return f"These data do not show it to be above chance, {chance}. With {units}, there are too few to tell."
-    test = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-    test += f", {len(full['scores'])} retrainings" if full else ""
+    test = _p_text(_p_value(summary)) + (f", {len(full['scores'])} retrainings" if full else "")
     return (
         f"{'That is' if beats_chance(summary) else 'These data do not show it to be'} above chance, {chance} ({test})."
     )
 
 
-def _limits(summary: dict[str, Any]) -> Iterator[str]:
-    statistics, design = summary["statistics"], summary.get("design")
-    if design is None:
-        yield "An earlier release judged this without the study's design. Delete results.json and repeat the command."
-    elif design["identification"] and design["held_out"] != "session":
-        yield "Each person is trained and tested on the same sessions, so the score does not speak of another day."
-    elif statistics["unit"] != "subject":
-        yield "The score speaks of these people's recordings, not of other people."
-    over = "mean" if statistics["over"] == "subjects" else "pooled"
-    if summary["baselines"]["majority"]["window"][over]["balanced_accuracy"] < statistics["chance"] - _NOTICEABLE:
-        yield "The trivial baselines are lower because what a fold leaves out is rarer in its training data."
+def _about_controls(summary: dict[str, Any]) -> Iterator[str]:
+    statistics, controls = summary["statistics"], summary["statistics"]["controls"]
+    shown = informative_controls(summary)
+    if shown:
+        scores = ", and one that sees only ".join(
+            f"{_CONTROLS[name]}, scores {score:.3f}" for name, score in shown.items()
+        )
+        yield f"A control that sees no signal, only {scores}."
+    is_decisive = statistics["p_value"] <= ALPHA and controls["separable"] and not summary["design"]["confound"]
+    if "gain" in controls and is_decisive and (shown or statistics["confounded"]):
+        (low, high), given = controls["interval"], describe_causes(controls["leans"] or [PADDING])
+        yield (
+            f"Given {given}, the model's lead over chance is {controls['gain']:z.3f} "
+            f"({low:z.3f} to {high:z.3f}, {_p_text(controls['p_value'])})."
+        )
+    yield from dict.fromkeys(_SET_ASIDE[cause] for cause in controls["set_aside"])
 
 
-def _confound(summary: dict[str, Any]) -> str | None:
-    level = summary.get("design", {}).get("confound")
-    return level if level and (summary.get("statistics") or {}).get("confounded", True) else None
+def _confound(summary: dict[str, Any]) -> tuple[str, ...]:
+    """Returns why a run is confounded and the way out, or nothing if it is not."""
+    level, statistics = summary.get("design", {}).get("confound"), summary.get("statistics") or {}
+    if not statistics.get("confounded", bool(level)):
+        return ()
+    if level and not (level == "stimulus" and "permutation_test" in statistics):
+        return _of_design(level)
+    controls = statistics["controls"]
+    causes = controls["leans"] or [PADDING]
+    how = "the labels lean that way, and the model was not shown to tell more"
+    how = how if controls["separable"] else "the labels go with that so closely that too little is left to test"
+    return f"the classes cannot be told from {describe_causes(causes)}: {how}", _way_out(summary, causes[0])
+
+
+def _of_design(confound: str) -> tuple[str, str]:
+    rival, cause, way_out = _CONFOUNDS[confound]
+    return f"the classes cannot be told from {rival}: {cause}", way_out
+
+
+def _way_out(summary: dict[str, Any], cause: str) -> str:
+    if cause in PROPERTIES:
+        return "Record and store all classes alike, or leave out the channels, stretches or files that differ"
+    across = "cross_subject_stimulus" if summary["design"]["held_out"] == "person" else "cross_stimulus"
+    protocol = {"person": "loso", "session": "cross_session", "stimulus": across}.get(cause, "")
+    if protocol in summary["study"]["protocols"] and protocol != summary["config"]["protocol"]["name"]:
+        return f"Hold that out: {how_to_run(summary, protocol)}"
+    return "That takes more trials that break the pattern, such as classes in a random order within each session"
+
+
+def _p_text(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def _p_value(summary: dict[str, Any]) -> float:

@@ -12,7 +12,7 @@ from eegjax.config import OPEN_ENDED, config_with, flatten, own_data_config, wit
 from eegjax.config.own_methods import NamedMethod
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.errors import UserError, require_choice
-from eegjax.evaluation.verdict import model_name
+from eegjax.evaluation.scope import model_name
 from eegjax.experiment.plan import Inputs, make_plan
 from eegjax.experiment.run import run_plan
 from eegjax.experiment.windowed import WindowedData, as_trials, trial_of_each

@@ -53,6 +53,7 @@ def describe_run(plan: Plan) -> dict[str, Any]:
             "format_version": FORMAT_VERSION,
             "reader_version": READER_VERSION,
             "audit_version": AUDIT_VERSION,
+            "design_version": plan.study.design.version,
             "config": plan.description["config"],
             "defaults": defaults_record(plan.description["config"]),
             "data": {"classes": digest(trials.class_names)} | subjects,

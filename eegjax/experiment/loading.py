@@ -9,8 +9,9 @@ from ml_collections import ConfigDict
 import datasets_tfds
 from eegjax.config import default_config
 from eegjax.data.channels import pick_channels
-from eegjax.data.health import health_notes
+from eegjax.data.health import examined
 from eegjax.data.pipeline import Pipeline
+from eegjax.data.properties import with_window_properties
 from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
 from eegjax.data.trials import ARRAYS, UNLABELLED, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
@@ -27,7 +28,7 @@ from eegjax.splits.audit import Audit
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
 
-_FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "event_seconds")
+_FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "event_seconds", "columns")
 
 
 def open_trials(config: ConfigDict) -> Trials:
@@ -76,7 +77,7 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
             f"A submission needs an answer for every test trial, and the shortest lasts {shortest / trials.sfreq:g} s. "
             "Lower data.window_seconds."
         )
-    return drop_short_trials(trials, windowing), windowing
+    return with_window_properties(drop_short_trials(trials, windowing), windowing, pipeline), windowing
 
 
 def holds_features(config: ConfigDict) -> bool:
@@ -108,9 +109,9 @@ def is_official_split(config: ConfigDict) -> bool:
 
 
 def with_health_notes(trials: Trials) -> Trials:
-    """Returns the trials with warnings about their signals."""
+    """Returns the trials with warnings about their signals, and what the controls need to know of them."""
     with progress_bar("Checking the signals") as progress:
-        return trials.with_notes(*health_notes(trials, progress=progress))
+        return examined(trials, progress=progress)
 
 
 def threshold_of(config: ConfigDict) -> float | None:
@@ -172,6 +173,7 @@ def _open_folder(config: ConfigDict) -> Trials:
         events=data.events,
         encoding=data.encoding or None,
         pattern=data.pattern,
+        columns=data.columns,
         event_seconds=data.event_seconds,
         target=data.target,
         threshold=None if data.target == "subject" else data.threshold,

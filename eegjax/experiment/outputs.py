@@ -11,17 +11,19 @@ import pandas as pd
 
 from eegjax import files
 from eegjax.challenges.submissions import write_submissions
+from eegjax.data.properties import without_padded
 from eegjax.data.seen import content_columns
 from eegjax.data.trials import UNLABELLED, Note
+from eegjax.evaluation.controls import Controls
 from eegjax.evaluation.levels import by_level, score_levels
 from eegjax.evaluation.predictions import fold_table, window_predictions
-from eegjax.evaluation.statistics import Evidence, assess
+from eegjax.evaluation.statistics import Evidence, assess, count_answers, permuted_away
 from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.loading import is_official_split
 from eegjax.experiment.plan import Plan
 from eegjax.methods.method import Fitted
 from eegjax.report.results import Results, environment
-from eegjax.splits import Fold
+from eegjax.splits import Fold, describe_folds
 
 
 def make_outputs(
@@ -54,7 +56,8 @@ def make_outputs(
         repeats = (predictions, *(predictions_of(folds, "test") for folds in scored))
         real, *null = (Evidence.of_predictions(table, design, len(trials.class_names)) for table in repeats)
         scores = score_levels(levels, design, trials, plan.folds, windowing)
-        scores["statistics"] = assess(real, [evidence.score for evidence in null])
+        retrained = [evidence.score for evidence in null]
+        scores["statistics"] = assess(real, retrained, _controls(plan, predictions, real, retrained))
     elif len(validation := predictions_of(plan.folds, "validation")):
         tables["validation"] = files.with_hidden_labels_empty(validation)
         design = design.under(None, [(fold.train, fold.validation) for fold in plan.folds], labels)
@@ -67,6 +70,8 @@ def make_outputs(
     summary = {
         "format_version": files.FORMAT_VERSION,
         **plan.description,
+        "study": describe_folds(trials.table, plan.study.design, [(fold.labelled, fold.test) for fold in plan.folds]),
+        "parameters": [model.count_parameters(plan.study) for model in plan.method.models()],
         **environment(),
         "notes": [dataclasses.asdict(note) for note in (*trials.notes, *notes)],
         **scores,
@@ -79,6 +84,14 @@ def make_outputs(
     if folder:
         files.write_json(summary, folder / "results.json")
     return Results(files.as_json(summary), tables["predictions"], None, tables)
+
+
+def _controls(plan: Plan, predictions: pd.DataFrame, evidence: Evidence, retrained: Sequence[float]) -> dict[str, Any]:
+    table, design = plan.study.trials.table, evidence.design
+    controls = Controls(table, plan.sides, evidence, exempt=permuted_away(design, retrained))
+    unpadded = without_padded(predictions, design.rows_of(predictions), table)
+    answers = count_answers(unpadded, design, evidence.shares.shape[1])
+    return {"scores": controls.scores(), **controls.judge(evidence.answering(answers))}
 
 
 def _histories(results: Sequence[Fitted]) -> Iterator[pd.DataFrame]:

@@ -22,7 +22,7 @@ from eegjax.files import as_json
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.started import starts_digest
 from eegjax.splits import design_notes, permute_labels
-from eegjax.splits.design import Design, Rows
+from eegjax.splits.design import DESIGN_VERSION, Design, Rows, Sides
 from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, training_fold
 from eegjax.splits.protocols import Protocol, find_protocol
 from eegjax.trained.description import describe_models
@@ -57,6 +57,11 @@ class Plan:
     description: dict[str, Any]
 
     @property
+    def sides(self) -> Sides:
+        """For each fold, all the rows whose labels the method reads, and those that it is tested on."""
+        return [(labelled, fold.test) for labelled, fold in zip(self.labelled, self.folds, strict=True)]
+
+    @property
     def members(self) -> list[Member]:
         """One for each fold, with those of permuted labels last."""
         return [Member(fold, self.config.seed) for folds in (self.folds, *self.permutations) for fold in folds]
@@ -68,6 +73,7 @@ def make_plan(
     final: bool = False,
     given: Sequence[str] | None = None,
     first_release: bool = False,
+    design_version: int = DESIGN_VERSION,
     inputs: Inputs | None = None,
 ) -> Plan:
     """Returns the plan of a resolved config. The `final` one has a single fold, of all labelled trials.
@@ -81,7 +87,7 @@ def make_plan(
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_classes(trials)
-        design = Design.of(table := trials.table, identification=identification)
+        design = Design.of(table := trials.table, identification=identification, version=design_version)
         if final:
             held_out = find_protocol(protocol).holds_out
             by_people = held_out in ("person", None) and not identification

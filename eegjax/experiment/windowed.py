@@ -15,7 +15,9 @@ from ml_collections import ConfigDict
 from eegjax.config import default_config, own_data_config, resolve
 from eegjax.console import show_notes
 from eegjax.data.exposure import Exposure
+from eegjax.data.health import examined
 from eegjax.data.pipeline import Pipeline
+from eegjax.data.properties import OF_FILES, with_padding_share, with_window_properties
 from eegjax.data.trials import ARRAYS, ID_COLUMNS, UNLABELLED, Note, Trials, describe_trial, trials_from_arrays
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError, explaining, require_choice
@@ -38,6 +40,7 @@ from eegjax.splits.design import Rows
 from eegjax.splits.given import Indices
 
 _TRIAL_COLUMNS = [*ID_COLUMNS, "stimulus", "split", "subset"]
+_OF_ORIGIN = ["recording", "onset", "timeline", "time", *OF_FILES]
 _COMPARED_AT_ONCE = 1024
 _NO_TRIALS = Note(
     "warning",
@@ -90,7 +93,7 @@ class WindowedData:
         """A pickle leaves out the loaded trials, which are files of this machine and classes that may move."""
         if self._origin is None:
             return vars(self)
-        return vars(self) | {"_origin": (self._origin[0], self._origin[1].filter([*ID_COLUMNS, "recording", "onset"]))}
+        return vars(self) | {"_origin": (self._origin[0], self._origin[1].filter([*ID_COLUMNS, *_OF_ORIGIN]))}
 
     def __repr__(self) -> str:
         shape = "{} windows x {} channels x {} samples".format(*self.X.shape)
@@ -205,7 +208,7 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
     trials = trials_from_arrays(
         signals, _trial_labels(data), sfreq=data.sfreq, ch_names=data.ch_names, class_names=data.class_names
     )
-    table = trials.table.assign(**_trial_table(data).filter([*_TRIAL_COLUMNS, "recording", "onset"]))
+    table = trials.table.assign(**_trial_table(data).filter([*_TRIAL_COLUMNS, *_OF_ORIGIN]))
     trials = dataclasses.replace(
         trials,
         table=table,
@@ -215,7 +218,15 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
     )
     # The other keys stay, since the audit must still know of the preprocessing.
     config.data.update(threshold=applied_threshold(config), dataset=ARRAYS, corpora=default_config().data.corpora)
-    return config, with_source_keys(trials), Windowing(x.shape[2], x.shape[2])
+    windowing = Windowing(x.shape[2], x.shape[2])
+    if "padded" not in table:
+        trials = with_window_properties(examined(trials, warn=False), windowing, Pipeline())
+    else:  # What was found in the files still holds, but the windows have new numbers.
+        numbers = data.metadata["window"].to_numpy()
+        kept = (np.isin(numbers[windows], old) for windows, old in zip(of_trials, table["padded"], strict=True))
+        table = table.assign(padded=[tuple(np.flatnonzero(is_padded) + 1) for is_padded in kept])
+        trials = dataclasses.replace(trials, table=with_padding_share(table, np.bincount(trial_of)))
+    return config, with_source_keys(trials), windowing
 
 
 def _metadata_of(trials: Trials, windowing: Windowing) -> pd.DataFrame:
@@ -244,8 +255,9 @@ def _is_cut_from(data: WindowedData, trials: Trials, windowing: Windowing) -> bo
 
 def _trial_table(data: WindowedData) -> pd.DataFrame:
     table = data.metadata.drop_duplicates(ID_COLUMNS).reset_index(drop=True)
+    table = table.drop(columns=["timeline", "time", *OF_FILES], errors="ignore")  # A user's may mean anything.
     if data._origin and "recording" not in table:
-        known = table[ID_COLUMNS].merge(data._origin[1].filter([*ID_COLUMNS, "recording", "onset"]), "left")
+        known = table[ID_COLUMNS].merge(data._origin[1].filter([*ID_COLUMNS, *_OF_ORIGIN]), "left")
         table = table.assign(**known.drop(columns=ID_COLUMNS).dropna(axis=1))
     return table
 

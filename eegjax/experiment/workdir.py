@@ -24,6 +24,7 @@ from eegjax.models.origins import class_from
 from eegjax.models.registry import NETWORKS, register
 from eegjax.readers.opening import listed_files
 from eegjax.splits.audit import AUDIT_VERSION, LeakError
+from eegjax.splits.design import DESIGN_VERSION
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
 
 _RUN_FILE = "run.json"
@@ -91,7 +92,10 @@ def plan_in(
         begun.protocol.allow_confounded = True
     elif not (in_track and config.data.target == "label"):
         refuse_ignored(begun)
-    return make_plan(begun, final=final, given=given_keys(config), first_release=first_release, inputs=inputs)
+    version = stored.get("design_version", 1) if stored else DESIGN_VERSION
+    return make_plan(
+        begun, final=final, given=given_keys(config), first_release=first_release, design_version=version, inputs=inputs
+    )
 
 
 def plan_unless_outdated(config: ConfigDict, workdir: str | Path, *, overwrite: bool) -> Plan | None:

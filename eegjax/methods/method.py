@@ -170,6 +170,10 @@ class Method(abc.ABC):
         """Returns the method for these data, and notes on that. It refuses what it cannot do, before training."""
         return self, []
 
+    def count_parameters(self, study: Study) -> int | None:
+        """Returns how many numbers one model learns, or None if that is not known."""
+        return None
+
     def described(self) -> dict[str, Any]:
         """Returns what `results.json` and a saved model record of it, besides its name and options."""
         return {}

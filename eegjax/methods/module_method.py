@@ -20,7 +20,15 @@ from eegjax.methods.method import Learned, Method, Study
 from eegjax.models.base import EEG
 from eegjax.models.calling import channel_order, class_of, takes_mask
 from eegjax.models.origins import origin_of
-from eegjax.models.registry import NETWORKS, SIZES, build_network, find_network, is_shipped, with_sizes
+from eegjax.models.registry import (
+    NETWORKS,
+    SIZES,
+    build_network,
+    count_parameters,
+    find_network,
+    is_shipped,
+    with_sizes,
+)
 from eegjax.models.spectral import extract, feature_identity
 from eegjax.progress import progress_bar
 from eegjax.splits import Fold
@@ -67,6 +75,9 @@ class ModuleMethod(Method):
         data: dict[str, Any] = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
         module = build_network(self.name, network=self._module_class, options=options, window_shape=shape, **data)
         return dataclasses.replace(self, module=module, options=options), []
+
+    def count_parameters(self, study: Study) -> int:
+        return count_parameters(self.module, self.shape_in(study))
 
     def described(self) -> dict[str, Any]:
         return {} if is_shipped(self._module_class) else {"origin": origin_of(self._module_class)}

@@ -55,8 +55,8 @@ def _other_people(study: Study, fold: Fold) -> Fold:
             "A final model learns from everybody at once, so train.pretrain_epochs does not apply. Set it to 0. "
             "If the model has a work directory, give it another."
         )
-    people, held_out = study.design.groups["person"], study.audit.held_out
-    taken = np.isin(people, people[fold.rows]) | np.isin(held_out, held_out[fold.test])
+    people = study.design.groups["person"]
+    taken = np.isin(people, people[fold.rows]) | study.audit.held_out_by(fold)
     if not len(rows := np.flatnonzero(~taken & (study.trials.table["label"].to_numpy() != UNLABELLED))):
         raise UserError(
             f"train.pretrain_epochs needs people who are in no part of a fold, and fold {fold.name!r} leaves none. "

@@ -138,6 +138,11 @@ def variable_shapes(model: calling.Module, window_shape: tuple[int, int]) -> cal
     return jax.eval_shape(lambda: calling.initialize(model, jax.random.key(0), window_shape))
 
 
+def count_parameters(model: calling.Module, window_shape: tuple[int, int]) -> int:
+    """Returns how many numbers the model learns."""
+    return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(model, window_shape).get("params", {})))
+
+
 def training_shapes(model: calling.Module, window_shape: tuple[int, int], batch: int) -> calling.TrainingPass:
     """Returns the shapes of what the model gives for a training batch of this size."""
 

@@ -15,12 +15,14 @@ from eegjax.data.cache import digest
 from eegjax.data.targets import LOW_AND_HIGH, RATINGS, natural_order
 from eegjax.data.trials import Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
+from eegjax.readers.column_names import stimulus_column
 from eegjax.readers.eeg_channels import match_channels
 from eegjax.readers.events import Cutting, target_columns
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import divide_ratings, label_warnings, number_classes, unify_spellings, without_missing
-from eegjax.readers.recording import Recording
+from eegjax.readers.recording import Annotation, Recording
 from eegjax.readers.spans import Span, cut_trials
+from eegjax.readers.timelines import with_timelines
 
 _NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
 
@@ -61,18 +63,33 @@ def assemble_trials(
         key = digest(recording.key_of(part[0]), float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ()))
         who = {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
         rows.append(who | _row(span, cutting) | {"key": key, "recording": recording.key})
-    table = pd.DataFrame(rows)
+    events = [span.event or Annotation(0, 0, "") for span in spans]
+    table, stimulus_notes = _with_stimuli(pd.DataFrame(rows), entries, events, cutting)
+    if any(recording.epochs for recording in used.values()):
+        table = with_timelines(table, [event.cut_at for event in events])
     file_notes = [note for recording in used.values() for note in recording.notes]
     trials = Trials(
         table if table["breaks"].any() else table.drop(columns="breaks"),
         readers,
         ch_names=ch_names,
         class_names=class_names,
-        notes=add_up([*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes]),
+        notes=add_up(
+            [*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes, *stimulus_notes]
+        ),
         other_targets=tuple(columns if class_names or cutting.target == "subject" else _targets(columns, recordings)),
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
     )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _with_stimuli(
+    table: pd.DataFrame, entries: Sequence[Entry], events: Sequence[Annotation], cutting: Cutting
+) -> tuple[pd.DataFrame, list[Note]]:
+    """An event's stimulus counts only where its file is listed without one."""
+    listed = table["stimulus"]
+    column, notes = stimulus_column(cutting.stimulus, entries, events) if (listed == "").any() else ("", [])
+    shown = without_missing([event.columns.get(column, "") for event in events])
+    return table.assign(listed_stimulus=listed, stimulus=listed.where(listed != "", shown)), notes
 
 
 def _targets(columns: list[str], recordings: dict[Path, Recording]) -> list[str]:

@@ -21,7 +21,7 @@ _POINT = 0.02  # Seconds. Some formats give a point in time the length of one sa
 
 @dataclasses.dataclass(frozen=True)
 class Cutting:
-    """The settings for cutting recordings into trials. The fields are the arguments of `open_folder`."""
+    """The settings for cutting recordings into trials. Most fields are arguments of `open_folder`."""
 
     sfreq: float | None = None
     events: tuple[str, ...] = ()
@@ -29,6 +29,7 @@ class Cutting:
     target: str = "label"
     lead_seconds: float = 0.0
     stop_seconds: float | None = None
+    stimulus: str | None = None  # The column that `data.columns` names for it.
 
     @property
     def column(self) -> str:

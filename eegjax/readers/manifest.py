@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
+from types import MappingProxyType
 from typing import Any
 
 from eegjax.data.trials import Note
@@ -11,6 +12,7 @@ from eegjax.errors import UserError
 from eegjax.readers.tables import read_table
 
 _REQUIRED = ("file", "subject")
+_NO_NAMES: Mapping[str, str] = MappingProxyType({})
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
 
@@ -38,13 +40,16 @@ class Entry:
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
-def find_manifest(folder: Path, *, encoding: str | None) -> Path:
+def find_manifest(folder: Path, *, encoding: str | None, names: Mapping[str, str] = _NO_NAMES) -> Path:
     """Returns the one table in the folder that has the columns of a manifest."""
     tables = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in _SUFFIXES and path.is_file()]
-    found = [path for path in tables if not path.name.startswith((".", "~$")) and _is_manifest(path, encoding)]
+    required = [names.get(column, column) for column in _REQUIRED]
+    found = [
+        path for path in tables if not path.name.startswith((".", "~$")) and _is_manifest(path, encoding, required)
+    ]
     if len(found) > 1:
-        names = ", ".join(path.name for path in found)
-        raise UserError(f"{folder} holds several manifests: {names}. Set data.source to one of them.")
+        listed = ", ".join(path.name for path in found)
+        raise UserError(f"{folder} holds several manifests: {listed}. Set data.source to one of them.")
     if not found:
         raise UserError(
             f"{folder} holds no manifest (a CSV, TSV or xlsx table with the columns file, subject and label) "
@@ -54,21 +59,28 @@ def find_manifest(folder: Path, *, encoding: str | None) -> Path:
     return found[0]
 
 
-def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], list[Note]]:
-    """Returns the manifest's rows, in its order."""
-    table = read_table(path, required=_REQUIRED, encoding=encoding)
+def read_manifest(
+    path: Path, *, encoding: str | None, names: Mapping[str, str] = _NO_NAMES
+) -> tuple[list[Entry], list[Note]]:
+    """Returns the manifest's rows, in its order.
+
+    Args:
+        names: Its names for our columns, where those differ.
+    """
+    table = read_table(path, required=[names.get(column, column) for column in _REQUIRED], encoding=encoding)
     if table.frame.empty:
         raise UserError(f"{path} lists no recordings. Add a row for each.")
     numbers = {
-        column: dict(zip(table.frame.index, map(float, table.numbers(column)), strict=True))
+        column: dict(zip(table.frame.index, map(float, table.numbers(names.get(column, column))), strict=True))
         for column in ("sfreq", "onset", "duration")
-        if column in table.frame
+        if names.get(column, column) in table.frame
     }
     entries, notes = [], []
-    for row, cells in table.frame.iterrows():
+    for row, listed in table.frame.iterrows():
+        cells = listed.to_dict() | {ours: listed.get(theirs, "") for ours, theirs in names.items()}
         for column in _REQUIRED:
             if not cells[column]:
-                raise table.error(row, f"its {column} is empty. Fill it in on every row.")
+                raise table.error(row, f"its {names.get(column, column)} is empty. Fill it in on every row.")
         given: dict[str, Any] = {
             column: values[row] for column, values in numbers.items() if not math.isnan(values[row])
         }
@@ -86,21 +98,21 @@ def read_manifest(path: Path, *, encoding: str | None) -> tuple[list[Entry], lis
             notes.append(Note("repaired", "Absolute Windows paths were looked up in the manifest's folder."))
         texts = {column: cells.get(column, "") for column in ("subject", "session", "trial", "label", "stimulus")}
         origin = f"row {row} of {path}"
-        entries.append(Entry(origin, files[0], split=split, columns=cells.to_dict(), **texts, **given))
+        entries.append(Entry(origin, files[0], split=split, columns=listed.to_dict(), **texts, **given))
     return entries, notes
 
 
-def _is_manifest(path: Path, encoding: str | None) -> bool:
+def _is_manifest(path: Path, encoding: str | None, required: Sequence[str]) -> bool:
     if path.suffix.lower() == ".xlsx":
         try:
-            read_table(path, required=_REQUIRED, encoding=encoding)
+            read_table(path, required=required, encoding=encoding)
         except UserError:
             return False
         return True
     # Only the start is read, as other tables can be long signals. Without its zero bytes, UTF-16 matches too.
     with path.open("rb") as file:
         start = file.read(8192).replace(b"\0", b"").lower()
-    return any(all(column.encode() in line for column in _REQUIRED) for line in start.splitlines())
+    return any(all(column.encode() in line for column in required) for line in start.splitlines())
 
 
 def _resolve(folder: Path, text: str) -> list[Path]:

@@ -4,7 +4,7 @@ import codecs
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.assembly import assemble_trials
 from eegjax.readers.bids import is_bids_root, open_bids
+from eegjax.readers.column_names import parse_columns, with_named_ids
 from eegjax.readers.eeg_channels import require_model_channels
 from eegjax.readers.events import Cutting
 from eegjax.readers.formats import open_with_header
@@ -35,6 +36,7 @@ def open_folder(
     events: Sequence[str] = (),
     encoding: str | None = None,
     pattern: str = "",
+    columns: Sequence[str] = (),
     event_seconds: float | None = None,
     target: str = "label",
     threshold: float | None = None,
@@ -51,6 +53,7 @@ def open_folder(
         events: The annotations or markers that are trials. If empty, all that have a duration.
         encoding: The encoding of text that is not Unicode. If `None`, it is detected.
         pattern: The files' names, in place of a manifest.
+        columns: The user's names for our columns, such as "subject=ID".
         event_seconds: The length of a trial whose event has none.
         target: The column from which the trials get their `label`. "subject" leaves it as the manifest has it.
         threshold: With it, labels are ratings, and become "low" or "high".
@@ -65,14 +68,18 @@ def open_folder(
     ):
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"data.{key} is {value}. Give {measure}, or None.")
-    hints = _hints(unit, encoding, sfreq)
+    hints, names = _hints(unit, encoding, sfreq), parse_columns(_as_names(columns))
     with _reading(source):
-        entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), pattern, hints)
+        entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), pattern, hints, names)
+    if "label" in names and target not in ("label", "subject"):
+        raise UserError("data.target and data.columns both say where the classes are. Leave one out.")
+    if target == "label" and "label" in names and not any(entry.label for entry in entries):
+        target = names["label"]
     _require_unit_applies(hints.unit, list(recordings.values()))
     if sfreq and all(entry.sfreq and entry.sfreq != sfreq for entry in entries):
         raise UserError("data.recorded_sfreq would be ignored, because every row gives another sfreq. Unset it.")
     lead = -start_seconds if -math.inf < start_seconds < 0 else 0
-    cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds)
+    cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds, names.get("stimulus"))
     return assemble_trials(entries, recordings, notes, cutting, channels=_as_names(channels), threshold=threshold)
 
 
@@ -162,7 +169,9 @@ def _as_names(names: Sequence[str]) -> list[str]:
     return [str(name) for name in ([names] if isinstance(names, str) else names) if name != ""]
 
 
-def _open_source(source: Path, pattern: str, hints: Hints) -> tuple[list[Entry], dict[Path, Recording], list[Note]]:
+def _open_source(
+    source: Path, pattern: str, hints: Hints, names: Mapping[str, str]
+) -> tuple[list[Entry], dict[Path, Recording], list[Note]]:
     if not source.exists():
         raise UserError(f"There is no {source}. Set data.source to a manifest, its folder, or a BIDS root.")
     if pattern:
@@ -172,10 +181,12 @@ def _open_source(source: Path, pattern: str, hints: Hints) -> tuple[list[Entry],
                 "data.encoding would be ignored, because none of these files has text in a code page. Unset it."
             )
     elif is_bids_root(source):
-        return *open_bids(source, hints), []
+        entries, recordings = open_bids(source, hints)
+        return with_named_ids(entries, names, of_manifest=False), recordings, []
     else:
-        manifest = find_manifest(source, encoding=hints.encoding) if source.is_dir() else source
-        entries, notes = read_manifest(manifest, encoding=hints.encoding)
+        manifest = find_manifest(source, encoding=hints.encoding, names=names) if source.is_dir() else source
+        entries, notes = read_manifest(manifest, encoding=hints.encoding, names=names)
+    entries = with_named_ids(entries, names, of_manifest=not pattern)
     rates = {entry.path: entry.sfreq or hints.sfreq for entry in entries}
     return entries, {path: _open_file(path, hints._replace(sfreq=rate)) for path, rate in rates.items()}, notes
 

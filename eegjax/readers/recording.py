@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -34,12 +35,14 @@ class Annotation(NamedTuple):
 
     Attributes:
         columns: What else is known of it, as in the row of an `events.tsv`. The names are in lower case.
+        cut_at: For an epoch, its time in the recording that it was cut from, if that is known.
     """
 
     onset: float
     duration: float
     description: str
     columns: Mapping[str, str] = MappingProxyType({})
+    cut_at: float = math.nan
 
 
 class Marker(NamedTuple):

@@ -27,6 +27,7 @@ class Span:
 
     Attributes:
         onset, duration: What was asked for, in seconds by the recording's clock, with any lead before the event.
+        event: What it was cut at, if anything.
     """
 
     entry: Entry
@@ -36,6 +37,7 @@ class Span:
     onset: float
     duration: float | None = None
     breaks: Breaks | None = None
+    event: Annotation | None = None
 
     @property
     def sfreq(self) -> float:
@@ -203,7 +205,7 @@ def _listed(whole: Span, cutting: Cutting) -> Span:
 def _labelled(span: Span, event: Annotation, number: int, cutting: Cutting) -> Span:
     entry = span.entry
     label, trial = _listed_label(entry, cutting) or cutting.label_of(event), entry.trial and f"{entry.trial}-{number}"
-    return dataclasses.replace(span, entry=dataclasses.replace(entry, label=label, trial=trial))
+    return dataclasses.replace(span, entry=dataclasses.replace(entry, label=label, trial=trial), event=event)
 
 
 def _epochs(whole: Span, epochs: Sequence[Annotation], cutting: Cutting) -> list[Span]:

@@ -7,6 +7,7 @@ import datasets_tfds
 from eegjax.config import as_tuple
 from eegjax.evaluation.verdict import count_units
 from eegjax.splits import describe_label
+from eegjax.splits.advice import describe_causes
 
 Cite = Callable[[str], str]
 
@@ -19,6 +20,7 @@ _PROTOCOLS = {
     "cross_session": "leaving out one session at a time",
     "cross_block": "leaving out one block of trials at a time",
     "cross_stimulus": "leaving out one stimulus at a time",
+    "cross_subject_stimulus": "on new subjects with new stimuli, leaving out one group of each at a time",
     "custom": "on folds of our own",
 }
 _MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
@@ -31,6 +33,10 @@ _ADAMW = "Loshchilov and Hutter, Decoupled weight decay regularization, ICLR, 20
 _MIXUP = "Zhang, Cisse, Dauphin and Lopez-Paz, mixup: beyond empirical risk minimization, ICLR, 2018."
 _CORRECTION = "Nadeau and Bengio, Inference for the generalization error, Machine Learning 52, 2003."
 _PERMUTATION = "Ojala and Garriga, Permutation tests for studying classifier performance, JMLR 11, 2010."
+_CONDITIONAL = (
+    "Shah and Peters, The hardness of conditional independence testing and the generalised covariance measure, "
+    "Annals of Statistics 48(3), 2020."
+)
 _JAX = "Bradbury et al., JAX: composable transformations of Python+NumPy programs, 2018."
 
 
@@ -203,6 +209,11 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield f"The interval is a bootstrap over {units}, and chance was tested by a one-sided {test}."
     if statistics["corrected_for_shared_training"]:
         yield f"Because the folds share training data, both assume twice the variance {cite(_CORRECTION)}."
+    if controls := statistics.get("controls"):
+        yield "We checked whether the labels leaned with person, session, stimulus, time or the recordings' properties."
+        if controls["leans"]:
+            causes = describe_causes(controls["leans"])
+            yield f"The test was repeated with {causes} regressed out of labels and predictions {cite(_CONDITIONAL)}."
     if full := statistics.get("permutation_test"):
         yield f"The score was tested against {len(full['scores'])} retrainings on permuted labels {cite(_PERMUTATION)}."
 

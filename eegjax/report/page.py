@@ -3,12 +3,15 @@
 import base64
 import json
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from eegjax import files
-from eegjax.evaluation.verdict import beats_chance, caveats, model_name, scored_part, verdict
+from eegjax.challenges.submissions import measure_lines
+from eegjax.evaluation.scope import study_title
+from eegjax.evaluation.verdict import beats_chance, caveats, scored_part, verdict
 from eegjax.report import figures, sheets
 from eegjax.report.methods_section import methods
 from eegjax.report.results import Results
@@ -19,7 +22,8 @@ def write_report(results: Results) -> Path:
     summary, folder, images, tables = results.summary, results.workdir, {}, {}
     assert folder is not None
     scored = scored_part(summary)
-    warnings = caveats(summary) + ["Scores are on VALIDATION data."] * (scored is not summary)
+    validated = ["Scores are on VALIDATION data."] * (scored is not summary)
+    warnings = caveats(summary) + validated
     relevance = _read_relevance(folder / "relevance.json")
     patterns = files.read_json(folder / "patterns.json") if (folder / "patterns.json").exists() else {}
     for name, svg in figures.draw(summary, scored, results.history, relevance, patterns, footer=" ".join(warnings)):
@@ -38,10 +42,12 @@ def write_report(results: Results) -> Path:
     paragraph, references = methods(summary)
     page = templates.get_template("report.html").render(
         summary=summary,
-        model=model_name(summary),
+        title=study_title(summary),
+        size=_size(summary),
+        measures=measure_lines(summary),
         verdict=verdict(summary),
         beats_chance=beats_chance(summary),
-        warnings=warnings,
+        warnings=caveats(summary, with_confound=bool(validated)) + validated,
         artefacts=patterns.get("warnings", []),
         images=images,
         sheets=tables,
@@ -51,6 +57,16 @@ def write_report(results: Results) -> Path:
     )
     files.write_text(page, folder / "report.html")
     return folder / "report.html"
+
+
+def _size(summary: dict[str, Any]) -> str:
+    """Returns the number of parameters of a fold's model. An estimator's, and an earlier release's, are not known."""
+    counts, used = summary.get("parameters", [None]), {model["candidate"] for model in summary["folds"][0]["models"]}
+    if None in counts:
+        return ""
+    if len(used) > 1:
+        return f"{sum(counts[index] for index in used):,} parameters in {len(used)} models that are averaged"
+    return f"{' to '.join(f'{count:,}' for count in sorted({min(counts), max(counts)}))} parameters"
 
 
 def _read_relevance(path: Path) -> pd.Series:

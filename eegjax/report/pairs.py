@@ -8,8 +8,8 @@ import pandas as pd
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
 from eegjax.evaluation.comparison import compare_pairs
+from eegjax.evaluation.scope import model_name
 from eegjax.evaluation.statistics import Evidence
-from eegjax.evaluation.verdict import model_name
 from eegjax.report.results import Results
 from eegjax.splits import PROTOCOLS, Design
 

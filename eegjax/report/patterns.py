@@ -70,7 +70,7 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
 
 
 def _is_confounded(summary: dict[str, Any]) -> bool:
-    return bool(summary["statistics"] and summary["design"]["confound"])
+    return bool(summary["statistics"] and summary["statistics"]["confounded"])
 
 
 def _band_name(band: tuple[int, int]) -> str:

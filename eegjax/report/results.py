@@ -65,7 +65,9 @@ class Results:
         return summary_text(self.summary)
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{html.escape(text)}</p>" for text in (*caveats(self.summary), verdict(self.summary)))
+        lines = "".join(
+            f"<p>{html.escape(text)}</p>" for text in (*caveats(self.summary), *verdict(self.summary).splitlines())
+        )
         return lines + (self.scores.to_html(float_format="{:z.3f}".format, na_rep="") if self.summary["scores"] else "")
 
     def _table(self, name: str) -> pd.DataFrame:

@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from eegjax.evaluation.verdict import model_name, scores_people, subject_measure
+from eegjax.evaluation.scope import model_name
+from eegjax.evaluation.verdict import informative_controls, scores_people, subject_measure
 from eegjax.files import write_table, write_text
 
 _SCORES = {
@@ -15,7 +16,10 @@ _SCORES = {
     "balanced_accuracy": "Balanced accuracy",
     "weighted_f1": "Weighted F1",
     "kappa": "Kappa",
+    "roc_auc": "AUC",
 }
+# Programs read the CSV files, so those keep the names that they were released with.
+_FOR_PEOPLE = {"Per": "Scored on each", "Over": "Combined as"}
 _LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -43,6 +47,10 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
         key = "mean" if by_subject else "pooled"
         for name, levels in scored["baselines"].items():
             rows.append({"Per": level, "Model": name, "Over": overs.get(key, key), **_titled(levels[level][key])})
+        for name, score in informative_controls(summary).items() if level == "window" else ():
+            rows.append(
+                {"Per": level, "Model": f"{name} control", "Over": overs.get(key, key), "Balanced accuracy": score}
+            )
     yield "scores", pd.DataFrame(rows)
 
     subjects = [
@@ -59,7 +67,8 @@ def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tu
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """Returns the header and the rows as formatted strings."""
-    return [[_cell(value) for value in row] for row in [table.columns, *table.itertuples(index=False)]]
+    header = table.rename(columns=_FOR_PEOPLE).columns if table.columns[0] in _FOR_PEOPLE else table.columns
+    return [[_cell(value) for value in row] for row in [header, *table.itertuples(index=False)]]
 
 
 def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
@@ -85,7 +94,7 @@ def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
 
 
 def _titled(scores: dict[str, Any]) -> dict[str, float]:
-    return {title: float("nan") if scores[key] is None else scores[key] for key, title in _SCORES.items()}
+    return {title: float("nan") if scores.get(key) is None else scores[key] for key, title in _SCORES.items()}
 
 
 def _cell(value: object) -> str:

@@ -10,17 +10,27 @@ from rich.table import Table
 from rich.text import Text
 
 from eegjax.challenges.submissions import measure_lines
-from eegjax.evaluation.verdict import caveats, model_name, scored_part, scores_people, verdict
+from eegjax.evaluation.scope import DEFAULT_MODEL, model_name, study_title
+from eegjax.evaluation.verdict import (
+    baselines_fall_short,
+    caveats,
+    informative_controls,
+    scored_part,
+    scores_people,
+    verdict,
+)
 
 _COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
 
 def summary_view(summary: dict[str, Any]) -> Group:
     """Returns the summary for a Rich console. Names from the data are never interpreted as markup."""
-    config = summary["config"]
+    folds = len(summary["folds"])
     lines: list[Any] = [
-        f"{model_name(summary)} on {config['data']['dataset']}, protocol {config['protocol']['name']}: "
-        f"{len(summary['folds'])} folds, classes {', '.join(summary['class_names'])}"
+        Text(study_title(summary), style="bold"),
+        *measure_lines(summary),
+        f"Protocol {summary['config']['protocol']['name']}, {folds} fold{'s' * (folds > 1)}, "
+        f"classes {', '.join(summary['class_names'])}",
     ]
     if scored := scored_part(summary):
         lines += _score_lines(summary, scored)
@@ -29,7 +39,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
     lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
     if summary["submissions"]:
         lines.append(f"To hand in: {', '.join(summary['submissions'])}")
-    lines += [Text(text, style="bold yellow") for text in caveats(summary)]
+    lines += [Text(text, style="bold yellow") for text in caveats(summary, with_confound=summary["statistics"] is None)]
     return Group(*(Text(line) if isinstance(line, str) else line for line in lines))
 
 
@@ -45,26 +55,27 @@ def _settings(chosen: dict[str, Any]) -> str:
 
 
 def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
-    table = Table("Per", "Model", "Over", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
-    config, windows = summary["config"], scored["scores"]["window"]
-    subjects = windows.get("subjects_in_mean", len(windows["per_subject"]))
-    over = "subjects" if scores_people(summary, scored) else "pooled"
+    table = Table("Model", "Scored on", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
+    windows, by_person = scored["scores"]["window"], scores_people(summary, scored)
+    model = "default model" if model_name(summary) == DEFAULT_MODEL else model_name(summary)
+    over, each = ("subjects", "{}s by person") if by_person else ("pooled", "all {}s")
     for level, scores in scored["scores"].items():
-        table.add_row(level, Text(model_name(summary), style="bold"), over, *_cells(scores, over))
-        if over != "pooled":
-            table.add_row("", "", "pooled", *_cells(scores, "pooled"))
+        table.add_row(Text(model * (level == "window"), style="bold"), each.format(level), *_cells(scores, over))
+        if by_person:
+            table.add_row("", f"all {level}s", *_cells(scores, "pooled"))
         for name, part in (scores.get("per_dataset", {}) | scores.get("per_subset", {})).items():
-            table.add_row("", "", Text(name), *_cells({"pooled": part}, "pooled"))
-        for baseline, levels in scored["baselines"].items():
-            table.add_row("", baseline, over, *_cells(levels[level], over), style="dim")
-        table.add_section()
-    lines: list[Any] = [table]
-    if over != "pooled":
-        lines.append(
-            Text(f"Over subjects: each of {subjects} counts the same, with their SD in brackets.", style="dim")
-        )
-    dataset, protocol = config["data"]["dataset"], config["protocol"]["name"]
-    return lines + measure_lines(scored["scores"]["trial"], dataset=dataset, protocol=protocol)
+            table.add_row("", Text(f"{level}s of {name}"), *_cells({"pooled": part}, "pooled"))
+    table.add_section()
+    for control, score in informative_controls(summary).items():
+        table.add_row(f"{control} control", each.format("window"), "", f"{score:.3f}", "")
+    if summary["statistics"]:
+        table.add_row("chance", "", "", f"{summary['statistics']['chance']:.3f}", "", style="dim")
+    if not baselines_fall_short(summary):  # There they would make any model look good.
+        cells = _cells(scored["baselines"]["majority"]["window"], over)
+        table.add_row("commonest class", each.format("window"), *cells, style="dim")
+    people = windows.get("subjects_in_mean", len(windows["per_subject"]))
+    legend = Text(f"By person: each of {people} counts the same, with their SD in brackets.", style="dim")
+    return [table, legend] if by_person else [table]
 
 
 def _cells(scores: dict[str, Any], over: str) -> list[str]:

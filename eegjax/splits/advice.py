@@ -1,15 +1,30 @@
 """Describes a study's design for the user, recommends protocols, and warns about confounds."""
 
-from collections.abc import Iterator
+import collections
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
-from eegjax.splits.design import FEWEST_UNITS, Design
+from eegjax.splits.columns import Columns
+from eegjax.splits.covariates import PADDING, RATE, SESSION_ORDER, TIME, TRIAL_ORDER, covariates_of
+from eegjax.splits.design import Design, Sides, is_split, is_within, one_stimulus_per_class, stimulus_numbers
 from eegjax.splits.folds import design_under, make_folds
+from eegjax.splits.leans import Lean, find_leans
 from eegjax.splits.protocols import PROTOCOLS
 
+_CAUSES = {
+    TIME: "the time within a recording",
+    TRIAL_ORDER: "the order of the trials",
+    SESSION_ORDER: "the order of the sessions",
+    RATE: "the files' sampling rate",
+    PADDING: "the files' padding",
+}
 _LABEL = {
     "trial": "The label varies from trial to trial",
     "block": "The label belongs to unbroken stretches of a recording",
@@ -27,18 +42,30 @@ def describe_label(label_level: str, exceptions: int, *, identification: bool) -
     return _LABEL[label_level] + f", but for {exceptions} trial{'s' * (exceptions > 1)}" * (exceptions > 0) + "."
 
 
+def describe_causes(causes: Iterable[str]) -> str:
+    """Returns what covariates stand for, such as "the session and the stimulus"."""
+    *others, last = (_CAUSES.get(cause, f"the {cause}") for cause in causes)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
-    """Returns two sentences: the level at which the label varies, and the suitable protocols."""
+    """Returns sentences on the level at which the label varies, what it leans with, and the suitable protocols."""
     design = Design.of(table, identification=identification)
     sentence = describe_label(design.label_level, design.exceptions, identification=identification)
+    if shares := _shares(_beyond_label_level(_leans(table, design), design)):
+        leans = ", ".join(f"{describe_causes([cause])} ({share:.0%})" for cause, share in shares.items())
+        sentence += f" Part of its variance goes with {leans}, so a model is judged on what it tells beyond that."
     if protocols := suitable_protocols(table, design):
         return f"{sentence} Protocols that suit it: {', '.join(protocols)}."
     return f"{sentence} No protocol can test the classes apart from that."
 
 
 def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
-    """Returns the protocols that can split these trials without confounding the label."""
-    suitable = []
+    """Returns the protocols that do not confound the label, and of those the ones that hold out most of its leans."""
+    leaning = [lean.covariate.groups for lean in _leans(table, design) if lean.covariate.groups is not None]
+    # A model of one person is scored on that person alone, which takes care of the person's lean.
+    leaning = [groups for groups in leaning if not is_within(design.groups["person"], groups)]
+    left_in = {}
     for name, protocol in PROTOCOLS.items():
         if protocol.holds_out == "block" and design.label_level not in ("block", "recording"):
             continue
@@ -46,29 +73,67 @@ def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
             folds = make_folds(table, name, validation_fraction=0, seed=0, design=design)
         except UserError:
             continue
-        suitable += [] if design_under(design, name, folds, table).confound else [name]
-    return suitable
+        if not design_under(design, name, folds, table).confound:
+            sides = [(fold.labelled, fold.test) for fold in folds]
+            left_in[name] = sum(
+                is_split(groups, sides) for groups in leaning if design.label_level in ("trial", "stimulus")
+            )
+    return [name for name, count in left_in.items() if count == min(left_in.values())]
+
+
+def describe_folds(table: pd.DataFrame, design: Design, sides: Sides) -> dict[str, Any]:
+    """Returns the entry `study` of `results.json`: whose models these are, and which other questions the data allow."""
+    columns, people, stimuli = Columns(table, design), design.groups["person"], stimulus_numbers(table)
+    protocols = []
+    for name in (
+        () if columns.anonymous.any() else ("loso", "cross_session", "cross_stimulus", "cross_subject_stimulus")
+    ):
+        with contextlib.suppress(UserError):
+            protocols += [name for _ in itertools.islice(PROTOCOLS[name].divide(columns, 2), 1)]
+    is_shown = not one_stimulus_per_class(table) and stimuli.max() < len(table) - 1
+    return {
+        "people": len(np.unique(people[~columns.anonymous])),
+        "per_person": not columns.anonymous.any() and all(np.ptp(people[np.concatenate(pair)]) == 0 for pair in sides),
+        "stimuli": "" if not is_shown else "same" if is_split(stimuli, sides) else "new",
+        "protocols": protocols,
+    }
 
 
 def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
-    """Yields notes on weaknesses of the design: people with only one class, and classes confounded with time."""
-    labelled = table.assign(person=design.groups["person"], session=design.groups["session"])
-    labelled = labelled[labelled["label"] != UNLABELLED]
+    """Yields notes on weaknesses of the design: people with only one class, and classes that follow the order."""
+    labelled = table.assign(person=design.groups["person"])[table["label"] != UNLABELLED]
     if design.within_people and (count := int((labelled.groupby("person")["label"].nunique() == 1).sum())):
         yield Note("skipped", "People have one class only, so they are in no mean over subjects.", count)
-    if design.confound or design.label_level in ("person", "session"):
-        return
-    in_time = labelled.sort_values("onset", kind="stable") if design.label_level == "block" else labelled
-    runs = in_time[in_time["label"] != in_time.groupby("session")["label"].shift()]
-    orders = [tuple(labels) for _, labels in runs.groupby("session")["label"] if len(labels) > 1]
-    one_run_each = bool(orders) and all(len(order) == len(set(order)) for order in orders)
-    # Where whole sessions are held out, time misleads only if it points the same way in all of them.
-    same_start = (
-        design.label_level == "block" and len(orders) >= FEWEST_UNITS and len({order[0] for order in orders}) == 1
-    )
-    if same_start or (one_run_each and (len(set(orders)) == 1 or design.held_out not in ("person", "session"))):
+    # Where sequences are held out whole, time misleads only if it points the same way in all of them.
+    apart = {TIME: ("person", "session"), TRIAL_ORDER: ("person", "session"), SESSION_ORDER: ("person",)}
+    orders = [
+        covariate
+        for covariate in covariates_of(table, design)
+        if covariate.cause in apart and (covariate.is_trend or design.held_out not in apart[covariate.cause])
+    ]
+    leans = [] if design.confound else find_leans(orders, table["label"].to_numpy(), replicates=design.replicates())
+    if sum(lean.share for lean in leans) > 1 / 3:
         message = (
-            "Sessions list trials class by class. If they were recorded in that order, "
+            "Trials or sessions come class by class, or nearly so. If they were recorded in that order, "
             "the score may reflect time, such as tiring or drying electrodes, instead of the class."
         )
-        yield Note("warning", message, len(orders))
+        yield Note("warning", message, len(np.unique(np.asarray(leans[0].covariate.sequences))))
+
+
+def _leans(table: pd.DataFrame, design: Design) -> list[Lean]:
+    return find_leans(covariates_of(table, design), table["label"].to_numpy(), replicates=design.replicates())
+
+
+def _beyond_label_level(leans: Iterable[Lean], design: Design) -> list[Lean]:
+    """Leaves out what only repeats that the label belongs to a group."""
+    if design.label_level == "trial" or design.identification:
+        return list(leans)
+    level = TIME if design.label_level == "block" else design.label_level
+    return [lean for lean in leans if lean.covariate.cause != level or lean.covariate.is_trend]
+
+
+def _shares(leans: Iterable[Lean]) -> dict[str, float]:
+    shares: dict[str, float] = collections.defaultdict(float)
+    for lean in leans:
+        shares[lean.covariate.cause] += lean.share
+    return shares

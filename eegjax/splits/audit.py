@@ -17,13 +17,13 @@ from eegjax.data.exposure import Exposure
 from eegjax.data.seen import PerTrial, Seen, content_columns, trial_digests
 from eegjax.data.trials import UNLABELLED, describe_trial
 from eegjax.errors import UserError
-from eegjax.splits.design import Design, Groups, stimulus_numbers
+from eegjax.splits.design import Design, Groups, Sides, is_split, is_within, numbered, stimulus_numbers
 from eegjax.splits.folds import Fold
 
 AUDIT_VERSION = 1  # Raise this whenever the audit refuses something new, so that runs finished before still read back.
 
 # The confounds that only the audit can find.
-MIXED_SESSIONS, SEEN_STIMULI = "mixed sessions", "seen stimuli"
+MIXED_SESSIONS, SEEN_STIMULI, COPIES, SHARED_FILES = "mixed sessions", "seen stimuli", "copies", "shared files"
 
 _ROUNDING = 1e-9
 
@@ -47,7 +47,7 @@ class Findings(NamedTuple):
 
     def marks(self) -> dict[str, bool]:
         """Returns the entries of `results.json` that mark each row of the run's tables."""
-        confounded = self.design.confound in ("person", MIXED_SESSIONS, SEEN_STIMULI)
+        confounded = self.design.confound in ("person", MIXED_SESSIONS, SEEN_STIMULI, COPIES, SHARED_FILES)
         return {"transductive": self.transductive, "confounded": confounded, "unverified": self.unverified}
 
 
@@ -61,14 +61,17 @@ class Audit:
 
     def __init__(self, table: pd.DataFrame, design: Design, source: str = "") -> None:
         self._table, self._design, self._source = table, design, source
-        self._level, self._stimuli = design.held_out or "trial", stimulus_numbers(table)
+        self._levels = list(dict.fromkeys([design.held_out or "trial", *["stimulus"] * design.new_stimuli]))
+        self._stimuli = stimulus_numbers(table)
         self._known = functools.cache(self._known_to)
         self._may_know = functools.cache(lambda seen: seen.may_hold(self._digests))
 
-    @property
-    def held_out(self) -> Groups:
-        """Each trial's group, of which nothing may be learned if a fold tests on part of it."""
-        return self._stimuli if self._level == "stimulus" else self._design.groups[self._level]
+    def held_out_by(self, fold: Fold) -> PerTrial:
+        """Returns the trials of which nothing may be learned, because the fold tests on part of their group."""
+        return np.any([np.isin(groups, groups[fold.test]) for groups in map(self._groups, self._levels)], axis=0)
+
+    def _groups(self, level: str) -> Groups:
+        return self._stimuli if level == "stimulus" else self._design.groups[level]
 
     def judge(self, folds: Sequence[Fold], exposures: Sequence[Exposure]) -> Findings:
         """Returns the marks of a run with these exposures, one for each fold, or raises a `LeakError`."""
@@ -78,8 +81,8 @@ class Audit:
                 raise LeakError(objection)
         unverified = any(self._is_unverified(fold, exposure.seen) for fold, exposure in pairs)
         pairs = [(fold, exposure) for fold, exposure in pairs if fold.labels is None]  # Not those of permuted labels.
-        design = self._design
-        confound = design.confound or design.confound_in([(exposure.labelled, fold.test) for fold, exposure in pairs])
+        design, sides = self._design, [(exposure.labelled, fold.test) for fold, exposure in pairs]
+        confound = self._recording_on_both_sides(sides) or design.confound or design.confound_in(sides)
         # A permutation test can make up for shared stimuli, but not for these two, so they take their place.
         if confound in ("", "stimulus") and self._gives_classes_away(pairs):
             confound = MIXED_SESSIONS
@@ -105,24 +108,39 @@ class Audit:
             )
         if len(exposure.unlabelled) and (self._table["subject"] == "").any():
             yield f"Adapting needs subject ids, which some trials lack. Unset {adapter}."
-        if (leaks := np.isin(self.held_out[fold.test], self.held_out[exposure.labelled])).any():
-            yield f"{learner} would learn from {self._describe(fold, leaks)}."
+        for level, groups in zip(self._levels, map(self._groups, self._levels), strict=True):
+            if (leaks := np.isin(groups[fold.test], groups[exposure.labelled])).any():
+                yield f"{learner} would learn from {self._describe(fold, leaks, level)}."
         if np.isin(exposure.labelled, fold.withheld).any():
             yield (
                 f"{learner} would learn from the trials that fold {fold.name!r} leaves out to balance its classes. "
                 "They all have other classes than the tested ones, so even noise would score far from chance. Unset it."
             )
-        if exposure.seen.digests and (leaks := self._known(exposure.seen, self._level)[fold.test]).any():
-            others = "stimuli (give those other names)" if self._level == "stimulus" else "people"
-            yield (
-                f"{exposure.cause('seen')} has learned from {self._describe(fold, leaks)}. Start from a model of other "
-                f"{others}, or set train.pretrain_epochs, which trains one for each fold."
-            )
+        for level in self._levels if exposure.seen.digests else ():
+            if (leaks := self._known(exposure.seen, level)[fold.test]).any():
+                others = "stimuli (give those other names)" if level == "stimulus" else "people"
+                yield (
+                    f"{exposure.cause('seen')} has learned from {self._describe(fold, leaks, level)}. Start from a "
+                    f"model of other {others}, or set train.pretrain_epochs, which trains one for each fold."
+                )
 
-    def _describe(self, fold: Fold, leaks: np.ndarray) -> str:
+    def _describe(self, fold: Fold, leaks: np.ndarray, level: str) -> str:
         trial = describe_trial(self._table.iloc[fold.test[leaks.argmax()]])
-        what = trial if self._level == "trial" else f"the {self._level} of {trial}"
+        what = trial if level == "trial" else f"the {level} of {trial}"
         return f"{what}, which fold {fold.name!r} is tested on"
+
+    def _recording_on_both_sides(self, sides: Sides) -> str:
+        """Returns how one recording is both learned from and tested on under other ids, or nothing."""
+        table, people = self._table, self._design.groups["person"]
+        if "copy" in table and table["copy"].duplicated().any() and is_split(table["copy"].to_numpy(), sides):
+            return COPIES
+        if (keys := content_columns(table).get("file_key")) is None or is_within(files := numbered(keys), people):
+            return ""
+        for learned, tested in sides:
+            for person in np.unique(people[tested]):
+                if np.isin(files[tested[people[tested] == person]], files[learned[people[learned] != person]]).any():
+                    return SHARED_FILES
+        return ""
 
     @functools.cached_property
     def _digests(self) -> pd.DataFrame:
@@ -130,7 +148,7 @@ class Audit:
 
     def _known_to(self, seen: Seen, level: str) -> PerTrial:
         """Returns the trials of whose group at this level earlier weights have seen any part."""
-        groups = self._stimuli if level == "stimulus" else self._design.groups[level]
+        groups = self._groups(level)
         return np.isin(groups, groups[seen.holds(self._digests, level)])
 
     @functools.cached_property
@@ -144,7 +162,7 @@ class Audit:
     def _is_unverified(self, fold: Fold, seen: Seen) -> bool:
         if seen == Seen() or not len(fold.test):
             return False
-        stimuli_matter = self._level == "stimulus" or self._stimuli_tell_labels
+        stimuli_matter = "stimulus" in self._levels or self._stimuli_tell_labels
         return (stimuli_matter and not seen.knows_stimuli) or bool(self._may_know(seen)[fold.test].any())
 
     def _gives_classes_away(self, pairs: Sequence[tuple[Fold, Exposure]]) -> bool:

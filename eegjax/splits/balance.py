@@ -32,6 +32,18 @@ def balance_partitions(
         yield from _balance_pool(columns, alike, held_out, seed)
 
 
+def balance_stimuli(columns: Columns, partitions: Sequence[Partition], *, seed: int) -> Iterator[Partition]:
+    """Yields the partitions with as many training stimuli of each class as the one that has fewest of that class."""
+    stimuli = columns.design.groups["stimulus"]
+    classes = usual_labels(columns.label, stimuli)[np.unique(stimuli, return_index=True)[1]]
+    trained = [np.unique(stimuli[partition.train]) for partition in partitions]
+    fewest = np.min([np.bincount(classes[shown], minlength=classes.max() + 1) for shown in trained], axis=0)
+    for partition, shown in zip(partitions, trained, strict=True):
+        drawn = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(shown)
+        kept = np.concatenate([drawn[classes[drawn] == label][:count] for label, count in enumerate(fewest)])
+        yield dataclasses.replace(partition, train=partition.train[np.isin(stimuli[partition.train], kept)])
+
+
 def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: str, seed: int) -> Iterator[Partition]:
     rows = columns.labelled(np.union1d(partitions[0].train, partitions[0].test))
     rows = np.array(sorted(rows, key=lambda row: natural_order(columns.trial[row])))
@@ -48,9 +60,9 @@ def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: s
     counts, tested_in = trained.astype(int) @ in_cell, ~trained @ in_stratum @ (in_stratum.T @ in_cell)
     for partition, kept, spare in zip(partitions, trained, (counts - counts.min(0)) * tested_in, strict=True):
         # At random: if the nearest in time went, the test trial's neighbours would tend to be of its own class. Blocks
-        # are the exception, because there the neighbours are always of another.
+        # that were labelled as a whole are the exception, because there the neighbours are always of another.
         order = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(len(kept))
-        if held_out == "block":
+        if held_out == "block" and (columns.design.label_level in ("block", "recording") or columns.design.version < 2):
             order = order[
                 np.abs(order[:, None] - np.flatnonzero(~kept)).min(1, initial=len(kept)).argsort(kind="stable")
             ]

@@ -6,17 +6,24 @@ evidence, and a model that has trained on part of a group can recognise the rest
 """
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy.special
 from jaxtyping import Int
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 
 Rows = Int[np.ndarray, " row"]
 Groups = Int[np.ndarray, " trial"]
+Sides = Sequence[tuple[Rows, Rows]]  # For each fold, the rows whose labels it reads, and those that it tests on.
+
+DESIGN_VERSION = (
+    2  # Raise this whenever a table would give other groups. A stored run keeps its version, and its folds.
+)
+ALPHA = 0.05
 
 NESTED = ("trial", "block", "recording", "session", "person")
 LEVELS = (*NESTED, "stimulus")
@@ -39,11 +46,13 @@ class Design:
         by_stimulus: Whether the label is constant for each stimulus, be that its coarsest level or not.
         identification: Whether the classes are the people.
         held_out: The level of which no group is both trained and tested on.
+        new_stimuli: Whether stimuli are held out, alone or together with people.
         confound: What else could explain a good score, or empty. It is a level that the label belongs to and that is on
             both sides of a fold, or a leak that the audit has found.
         within_people: Whether people are tested on several classes each, so that each has a score of their own.
         unit: The level whose groups count as independent evidence.
         shared_training: Whether one unit trains the model that is tested on another, and the other way round.
+        version: Of the rules by which it was found, and by which its folds are made.
     """
 
     ids: pd.MultiIndex
@@ -53,18 +62,24 @@ class Design:
     by_stimulus: bool = False
     identification: bool = False
     held_out: str = ""
+    new_stimuli: bool = False
     confound: str = ""
     within_people: bool = False
     unit: str = ""
     shared_training: bool = False
+    version: int = DESIGN_VERSION
 
     @classmethod
-    def of(cls, table: pd.DataFrame, *, identification: bool = False) -> Self:
+    def of(cls, table: pd.DataFrame, *, identification: bool = False, version: int = DESIGN_VERSION) -> Self:
         """Returns the design of a trial table. Without the column `recording`, each trial is its own."""
+        if version < 2:  # It knew neither the stimuli of events nor the times of epochs.
+            table = table.assign(stimulus=table.get("listed_stimulus", table["stimulus"]))
+            table = table.drop(columns=["timeline", "time"], errors="ignore")
         labels, trial = table["label"].to_numpy(), np.arange(len(table))
         person = numbered(table["dataset"], table["subject"])
         session = numbered(person, table["session"])
-        recording = numbered(session, table["recording"]) if "recording" in table else trial
+        recordings, times = timeline(table)
+        recording = numbered(session, recordings)
         groups = {"trial": trial, "block": recording, "recording": recording, "session": session, "person": person}
         if identification or _belongs_to(labels, person, 0 * person):
             level = "person"
@@ -73,14 +88,17 @@ class Design:
         elif _repeats_within(labels, recording, session):
             level = "recording"
         else:
-            groups["block"], blocked = _blocks(labels, recording, person, np.asarray(table.get("onset", trial)))
-            level = "block" if blocked else "trial"
+            groups["block"], by_luck = _blocks(labels, recording, person, times)
+            # Strict, because the controls catch blocks that it misses, but a false alarm costs a sound study its claim.
+            level = "block" if by_luck < (1 if version < 2 else ALPHA / 5) else "trial"
 
         groups["stimulus"], by_stimulus = _stimuli(table, labels, person)
+        if version >= 2 and one_stimulus_per_class(table):
+            groups["stimulus"], by_stimulus = stimulus_numbers(table), False
         by_stimulus &= level != "person"
         level = "stimulus" if by_stimulus and level == "trial" else level
         ids = pd.MultiIndex.from_frame(table[ID_COLUMNS])
-        return cls(ids, groups, level, _exceptions(labels, groups[level]), by_stimulus, identification)
+        return cls(ids, groups, level, _exceptions(labels, groups[level]), by_stimulus, identification, version=version)
 
     @property
     def is_trait(self) -> bool:
@@ -95,16 +113,26 @@ class Design:
     @property
     def crossed(self) -> bool:
         """Whether the stimuli are a second source of error, because the units all saw the same ones."""
-        if self.unit == "stimulus" or not (self.by_stimulus or self.held_out == "stimulus"):
+        if self.unit == "stimulus" or not (self.by_stimulus or self.new_stimuli or self.held_out == "stimulus"):
             return False
-        return bool(numbered(self.groups["stimulus"], self.groups[self.unit]).max() > self.groups["stimulus"].max())
+        return not is_within(self.groups["stimulus"], self.groups[self.unit])
 
-    def under(self, held_out: str | None, sides: Sequence[tuple[Rows, Rows]], labels: np.ndarray) -> Self:
+    @property
+    def sources_of_error(self) -> list[Groups]:
+        """The groups whose variance makes up the standard error."""
+        return [self.groups[level] for level in (self.unit, *["stimulus"] * self.crossed)]
+
+    def replicates(self, sides: Sides = ()) -> float:
+        """Returns how many trials typically share one label, unless these folds part them or it is a stimulus's."""
+        sizes = np.bincount(self.label_groups)
+        is_one = self.label_level == "stimulus" or is_split(self.label_groups, sides)
+        return 1.0 if is_one else float(np.square(sizes).sum() / sizes.sum())
+
+    def under(self, held_out: str | None, sides: Sides, labels: np.ndarray, *, new_stimuli: bool = False) -> Self:
         """Returns the design with what follows from these folds.
 
         Args:
             held_out: The level that the protocol holds out, or None for a fixed split, where the trials tell.
-            sides: For each fold, the rows that it trains or validates on, and those that it tests on.
         """
         fixed, person = held_out is None or len(sides) == 1, self.groups["person"]
         held_out = held_out or self.coarsest_apart(sides)
@@ -119,17 +147,24 @@ class Design:
         if within_people:
             tested = tested[classes_per_person[person[tested]] > 1]
 
-        unit = self._unit(held_out, tested)
+        design = dataclasses.replace(self, held_out=held_out, new_stimuli=new_stimuli or held_out == "stimulus")
+        unit = next(design._units(tested))
         pools_people = any(len(np.unique(person[np.concatenate(pair)])) > 1 for pair in sides)
         shared = not fixed and (unit != "person" or pools_people)
         return dataclasses.replace(
-            self, held_out=held_out, confound=confound, within_people=within_people, unit=unit, shared_training=shared
+            design, confound=confound, within_people=within_people, unit=unit, shared_training=shared
         )
 
-    def confound_in(self, sides: Sequence[tuple[Rows, Rows]]) -> str:
+    def with_finer_units(self, tested: Rows) -> Iterator[Self]:
+        """Yields the design, and then with each finer unit that fewer people or sessions would have had."""
+        yield self
+        for unit in list(self._units(tested))[1:]:
+            yield dataclasses.replace(self, unit=unit, shared_training=self.shared_training or self.unit == "person")
+
+    def confound_in(self, sides: Sides) -> str:
         """Returns a level that the label belongs to and that is on both sides of one of these folds, or nothing."""
         suspects = [] if self.identification else [self.label_level, *["stimulus"] * self.by_stimulus]
-        return next((level for level in suspects if self._is_split(level, sides)), "")
+        return next((level for level in suspects if is_split(self.groups[level], sides)), "")
 
     def strata(self, labels: np.ndarray, groups: Groups, rows: Rows) -> Groups:
         """Returns the sets within which these rows' groups are comparable, and so could have had each other's labels.
@@ -138,8 +173,7 @@ class Design:
         """
         for level in ("recording", "session", "person"):
             strata = numbered(self.groups[level][rows])
-            whole = numbered(groups, strata).max() == numbered(groups).max()
-            if whole and (np.count_nonzero(_counts(labels, strata), axis=1) > 1).mean() > 0.5:
+            if is_within(groups, strata) and (np.count_nonzero(_counts(labels, strata), axis=1) > 1).mean() > 0.5:
                 return strata
         return np.zeros(len(rows), int)
 
@@ -149,9 +183,9 @@ class Design:
         levels = [held_out, *(level for level in finer[::-1] if level in ("session", self.label_level)), "trial"]
         return {level: self.groups[level] for level in levels}
 
-    def coarsest_apart(self, sides: Sequence[tuple[Rows, Rows]]) -> str:
+    def coarsest_apart(self, sides: Sides) -> str:
         """Returns the coarsest level of which no group is on both sides of any of these folds."""
-        return next(level for level in NESTED[::-1] if not self._is_split(level, sides))
+        return next(level for level in NESTED[::-1] if not is_split(self.groups[level], sides))
 
     def rows_of(self, table: pd.DataFrame) -> Rows:
         """Returns the trial of each row of a table with ids, such as the predictions."""
@@ -168,21 +202,40 @@ class Design:
         groups = {level: table[f"{level}_group"].to_numpy() for level in LEVELS}
         return cls(pd.MultiIndex.from_frame(table[ID_COLUMNS]), groups, **fields)
 
-    def _is_split(self, level: str, sides: Iterable[tuple[Rows, Rows]]) -> bool:
-        groups = self.groups[level]
-        return any(np.isin(groups[test], groups[train]).any() for train, test in sides)
-
-    def _unit(self, held_out: str, tested: Rows) -> str:
-        """Returns the coarsest level with enough groups, but none finer than the label's, or than held-out people."""
-        if held_out == "person" or self.is_trait:
-            return "person"
+    def _units(self, tested: Rows) -> Iterator[str]:
+        """Yields the levels with enough groups, coarsest first, but none finer than the label's or held-out people."""
+        if self.held_out == "person" or self.is_trait:
+            yield "person"
+            return
         finest = "trial" if self.identification else self.label_level
         coarser = NESTED[NESTED.index(finest) + 1 :] if finest in NESTED else ("session", "person")
         coarser += ("stimulus",) * (finest == "trial")
-        for level in [held_out] if self.identification else ["person", held_out]:
+        for level in [self.held_out] if self.identification else ["person", self.held_out]:
             if level in coarser and FEWEST_UNITS <= len(np.unique(self.groups[level][tested])) < len(tested):
-                return level
-        return finest
+                yield level
+        yield finest
+
+
+def is_split(groups: Groups, sides: Sides) -> bool:
+    """Returns whether any group is on both sides of any of these folds."""
+    return any(np.isin(groups[test], groups[train]).any() for train, test in sides)
+
+
+def is_within(groups: Groups, parents: Groups) -> bool:
+    """Returns whether each group lies within one parent."""
+    return bool(numbered(groups, parents).max() == numbered(groups).max())
+
+
+def timeline(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each trial's recording, and its time or else its row. Epochs have those that they were cut from."""
+    rows = np.arange(len(table))
+    recordings, times = table.get("timeline", table.get("recording", rows)), table.get("time", table.get("onset", rows))
+    return np.asarray(recordings), np.asarray(times)
+
+
+def one_stimulus_per_class(table: pd.DataFrame) -> bool:
+    """Returns whether no more stimuli are named than there are classes."""
+    return len(set(table.get("stimulus", ())) - {""}) <= len(set(table["label"]) - {UNLABELLED})
 
 
 def usual_labels(labels: np.ndarray, groups: Groups) -> np.ndarray:
@@ -228,10 +281,10 @@ def _repeats_within(labels: np.ndarray, groups: Groups, parents: Groups) -> bool
     return _belongs_to(labels, groups, parents) and _exceptions(labels, groups) < several.sum() / 4
 
 
-def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.ndarray) -> tuple[Groups, bool]:
-    """Returns each trial's block, and whether any class comes in blocks.
+def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.ndarray) -> tuple[Groups, float]:
+    """Returns each trial's block, and the chance of such blocks if each person's trials were in a random order.
 
-    Such a class begins and ends at most half as often as it would if each person's trials were in a random order.
+    It is 1 unless some class begins and ends at most half as often as it would in that order.
     """
     order = np.lexsort((onsets, recordings))
     classes, continues = labels[order], np.diff(recordings[order], prepend=-1) == 0
@@ -242,12 +295,19 @@ def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.n
     edges = np.bincount(np.concatenate([classes[changes], before[changes]]), minlength=len(expected))
     runs = np.bincount(classes[(changes | ~continues) & (classes != UNLABELLED)], minlength=len(expected))
     in_blocks = (expected > 0) & (edges <= expected / 2) & (counts.sum(0) >= 2 * runs)
+    # A repeat is a trial that follows one of its own class. Their number is about binomial, in all and for each class.
+    repeats = np.bincount(classes[continues & ~changes], minlength=len(expected))
+    usual = neighbours @ (counts * (counts - 1) / np.maximum(sizes * (sizes - 1), 1))
+    most = np.maximum(counts - 1, 0).sum(0)
+    of_classes = scipy.special.bdtrc(repeats - 1, most, usual / np.maximum(most, 1))[in_blocks] * len(expected)
+    in_all = scipy.special.bdtrc(repeats.sum() - 1, continues.sum(), usual.sum() / max(continues.sum(), 1))
+    by_luck = min(in_all, *of_classes, 1 - 1e-9) if in_blocks.any() else 1.0
     # A lone trial of another class does not end a block.
     lone = changes & np.roll(changes, -1) & (before == np.roll(classes, -1)) & in_blocks[before]
     changes &= ~(lone | np.roll(lone, 1))
     blocks = np.empty(len(labels), int)
     blocks[order] = np.cumsum(changes | ~continues) - 1
-    return blocks, bool(in_blocks.any())
+    return blocks, float(by_luck)
 
 
 def _stimuli(table: pd.DataFrame, labels: np.ndarray, people: Groups) -> tuple[Groups, bool]:

@@ -11,7 +11,7 @@ from eegjax.data.cache import digest
 from eegjax.data.targets import is_subject, natural_order
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
-from eegjax.splits.balance import balance_partitions
+from eegjax.splits.balance import balance_partitions, balance_stimuli
 from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows
 from eegjax.splits.protocols import CUSTOM, Protocol, find_protocol
@@ -80,7 +80,10 @@ def make_folds(
     Raises:
         UserError: If the data cannot support the protocol.
     """
-    (divide, held_out), protocol = find_protocol(protocol), protocol if isinstance(protocol, str) else CUSTOM
+    (divide, held_out, new_stimuli), protocol = (
+        find_protocol(protocol),
+        protocol if isinstance(protocol, str) else CUSTOM,
+    )
     _check_fraction(validation_fraction)
     if num_folds < 2:
         raise UserError(f"protocol.num_folds is {num_folds}. Give at least 2.")
@@ -102,7 +105,16 @@ def make_folds(
 
     folds, partitions = [], list(divide(columns, num_folds))
     available = {partition.name: columns.labelled(partition.train) for partition in partitions}
-    for partition in balance_partitions(columns, partitions, held_out, seed=seed) if balance else partitions:
+    if balance and new_stimuli and columns.design.by_stimulus:
+        partitions = list(balance_stimuli(columns, partitions, seed=seed))
+    elif balance:
+        partitions = list(balance_partitions(columns, partitions, held_out, seed=seed))
+    if not partitions:
+        raise UserError(
+            f"With the classes balanced, no fold of {protocol!r} has trials left to train on. Add more of the rarest "
+            "class, or choose another protocol."
+        )
+    for partition in partitions:
         train = columns.labelled(partition.train)
         if isinstance(partition.validation, str):
             salt = digest(seed, partition.name)
@@ -119,8 +131,8 @@ def make_folds(
 
 def design_under(design: Design, protocol: str | Protocol, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
     """Returns the design with what the protocol's folds add to it."""
-    sides = [(fold.labelled, fold.test) for fold in folds]
-    return design.under(find_protocol(protocol).holds_out, sides, table["label"].to_numpy())
+    sides, (_, held_out, new_stimuli) = [(fold.labelled, fold.test) for fold in folds], find_protocol(protocol)
+    return design.under(held_out, sides, table["label"].to_numpy(), new_stimuli=new_stimuli)
 
 
 def _require_people_apart(columns: Columns, protocol: str, held_out: str | None) -> None:

@@ -1,6 +1,6 @@
 """The user's own folds, from a scikit-learn splitter or as pairs of window indices, as a protocol like ours."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from eegjax.data.trials import describe_trial
 from eegjax.errors import UserError, explaining
 from eegjax.splits.audit import LeakError
 from eegjax.splits.columns import Columns
-from eegjax.splits.design import Design, Rows, stimulus_numbers
+from eegjax.splits.design import Design, Rows, Sides, is_split, stimulus_numbers
 from eegjax.splits.protocols import Partition, Protocol
 
 Indices = Int[np.ndarray, " window"]
@@ -49,7 +49,7 @@ def given_protocol(pairs: Pairs, trial_of: Rows, table: pd.DataFrame, design: De
         for name, (train, test) in zip(names, sides, strict=True):
             yield Partition(name, train, test, validation="people" if held_out == "person" else "trials")
 
-    return Protocol(divide, held_out), names
+    return Protocol(divide, held_out, new_stimuli=held_out == "person" and _holds_stimuli_out(sides, table)), names
 
 
 def _indices(given: Any, count: int) -> Indices:
@@ -71,7 +71,7 @@ def _trials(number: int, pair: tuple[Indices, Indices], trial_of: Rows, table: p
     return train, test
 
 
-def _names(columns: Columns, sides: Sequence[tuple[Rows, Rows]]) -> list[str]:
+def _names(columns: Columns, sides: Sides) -> list[str]:
     """A fold that tests on one trial or person is named as ours is, so that it gets the same random numbers."""
     digests = [digest([sorted(columns.trial[rows]) for rows in pair])[:8] for pair in sides]
     # A random splitter can draw the same fold again.
@@ -92,11 +92,14 @@ def _names(columns: Columns, sides: Sequence[tuple[Rows, Rows]]) -> list[str]:
     ]
 
 
-def _held_out(sides: Sequence[tuple[Rows, Rows]], table: pd.DataFrame, design: Design) -> str:
+def _held_out(sides: Sides, table: pd.DataFrame, design: Design) -> str:
     if (level := design.coarsest_apart(sides)) in ("person", "session"):
         return level
-    stimuli = stimulus_numbers(table)
-    is_apart = not any(np.isin(stimuli[test], stimuli[train]).any() for train, test in sides)
-    if is_apart and any(len(np.unique(stimuli[test])) < len(test) for _, test in sides):
+    if _holds_stimuli_out(sides, table):
         return "stimulus"
     return level if design.groups[level].max() + 1 < len(table) else "trial"
+
+
+def _holds_stimuli_out(sides: Sides, table: pd.DataFrame) -> bool:
+    stimuli = stimulus_numbers(table)
+    return not is_split(stimuli, sides) and any(len(np.unique(stimuli[test])) < len(test) for _, test in sides)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from eegjax.splits.columns import group_rows
-from eegjax.splits.design import Design, numbered, usual_labels
+from eegjax.splits.design import Design, is_within, numbered, usual_labels
 
 
 def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Generator) -> np.ndarray:
@@ -25,7 +25,7 @@ def permute_labels(table: pd.DataFrame, design: Design, generator: np.random.Gen
     first_rows, usual = np.unique(groups, return_index=True)[1], usual_labels(labels, groups)
     swapped = np.empty(groups.max() + 1, int)
     strata = design.strata(labels, groups, rows)
-    if numbered(groups, table["split"]).max() == groups.max():  # Then labels can stay on their side of a fixed split.
+    if is_within(groups, numbered(table["split"])):  # Then labels can stay on their side of a fixed split.
         strata = numbered(strata, table["split"])
     for stratum_rows in group_rows(strata, first_rows).values():
         swapped[groups[stratum_rows]] = generator.permutation(usual[stratum_rows])

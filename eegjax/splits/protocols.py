@@ -1,8 +1,9 @@
 """The cross-validation protocols: how each splits the trials, and which data it refuses."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,7 @@ def _cross_block(columns: Columns, num_folds: int) -> Iterator[Partition]:
 
 
 def _cross_stimulus(columns: Columns, num_folds: int) -> Iterator[Partition]:
-    if (columns.stimulus == "").any():
-        _refuse("cross_stimulus", "the stimulus of some trials is unknown", columns)
+    _refuse("cross_stimulus", _unknown_stimuli(columns), columns)
     return _leave_out_values(columns, "cross_stimulus", "stimulus", columns.stimulus)
 
 
@@ -59,12 +59,16 @@ def _leave_out_values(columns: Columns, protocol: str, what: str, values: np.nda
     partitions = list(_leave_out(columns, columns.pool + f"/{what} " + values))
     if not partitions:
         _refuse(protocol, f"nobody has more than one {what}", columns)
+    _require_classes_to_learn(columns, protocol, what, partitions)
+    return iter(partitions)
+
+
+def _require_classes_to_learn(columns: Columns, protocol: str, what: str, partitions: Sequence[Partition]) -> None:
     if not any(
         len(columns.classes(partition.train)) > 1 and columns.classes(partition.train) & columns.classes(partition.test)
         for partition in partitions
     ):
         _refuse(protocol, f"leaving out a {what} leaves one class, or none of the classes to be tested", columns)
-    return iter(partitions)
 
 
 def _leave_out(columns: Columns, names: np.ndarray) -> Iterator[Partition]:
@@ -83,13 +87,41 @@ def _leave_one_subject_out(columns: Columns, num_folds: int) -> Iterator[Partiti
 
 def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
     _refuse("subject_kfold", _loso_obstacle(columns), columns)
+    for number, test in _groups_of_people(columns, num_folds).items():
+        yield Partition(f"{columns.corpus}/fold {number}", np.setdiff1d(columns.rows, test), test, "people")
+
+
+def _cross_subject_stimulus(columns: Columns, num_folds: int) -> Iterator[Partition]:
+    """Tests each group of people on each group of stimuli, after training on the other people's other stimuli."""
+    name = "cross_subject_stimulus"
+    _refuse(name, _unknown_stimuli(columns) or _loso_obstacle(columns), columns)
+    by_stimulus = group_rows(columns.dataset + "/" + columns.stimulus, columns.rows)
+    stimuli = [by_stimulus[stimulus] for stimulus in sorted(by_stimulus, key=natural_order)]
+    classes = np.array([columns.usual_label[rows[0]] if columns.design.by_stimulus else 0 for rows in stimuli])
+    partitions = []
+    for (first, people), (second, shown) in itertools.product(
+        _groups_of_people(columns, num_folds).items(), _dealt_rows(stimuli, classes, num_folds).items()
+    ):
+        if len(test := np.intersect1d(people, shown)):
+            train = np.setdiff1d(columns.rows, np.union1d(people, shown))
+            partitions.append(Partition(f"{columns.corpus}/people {first}/stimuli {second}", train, test, "people"))
+    _require_classes_to_learn(columns, name, "stimulus", partitions)
+    return iter(partitions)
+
+
+def _groups_of_people(columns: Columns, num_folds: int) -> dict[int, Rows]:
     by_person = group_rows(columns.person, columns.rows)
     people = [by_person[person] for person in sorted(by_person, key=natural_order)]
     classes = np.array([columns.usual_label[rows[0]] if columns.design.is_trait else 0 for rows in people])
+    return _dealt_rows(people, classes, num_folds)
+
+
+def _dealt_rows(items: Sequence[Rows], classes: np.ndarray, num_folds: int) -> dict[int, Rows]:
     numbers = _deal(classes, num_folds)
-    for number in np.unique(numbers):
-        test = np.sort(np.concatenate([people[index] for index in np.flatnonzero(numbers == number)]))
-        yield Partition(f"{columns.corpus}/fold {number}", np.setdiff1d(columns.rows, test), test, "people")
+    return {
+        number: np.sort(np.concatenate(list(itertools.compress(items, numbers == number))))
+        for number in np.unique(numbers)
+    }
 
 
 def _deal(classes: np.ndarray, num_folds: int) -> np.ndarray:
@@ -134,10 +166,15 @@ def _validation_unit(columns: Columns, train: Rows, test: Rows) -> Unit:
 
 
 class Protocol(NamedTuple):
-    """A function that splits the trials, and the level that it holds out: None if that depends on the data."""
+    """A function that splits the trials, and the level that it holds out: None if that depends on the data.
+
+    Attributes:
+        new_stimuli: Whether it holds out stimuli besides.
+    """
 
     divide: Callable[[Columns, int], Iterable[Partition]]
     holds_out: str | None
+    new_stimuli: bool = False
 
 
 CUSTOM = "custom"  # The `protocol.name` that is stored for the user's own folds.
@@ -150,6 +187,7 @@ PROTOCOLS = {
     "cross_session": Protocol(_cross_session, "session"),
     "cross_block": Protocol(_cross_block, "block"),
     "cross_stimulus": Protocol(_cross_stimulus, "stimulus"),
+    "cross_subject_stimulus": Protocol(_cross_subject_stimulus, "person", new_stimuli=True),
 }
 
 
@@ -164,6 +202,11 @@ def find_protocol(protocol: str | Protocol) -> Protocol:
 def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:
     if obstacle:
         raise UserError(f"Protocol {protocol!r} does not suit these data: {obstacle}. {_way_out(columns)}")
+
+
+def _unknown_stimuli(columns: Columns) -> str | None:
+    hint = "the stimulus of some trials is unknown (for your own files, data.columns names its column: stimulus=NAME)"
+    return hint if (columns.stimulus == "").any() else None
 
 
 def _loto_obstacle(columns: Columns) -> str | None:

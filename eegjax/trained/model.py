@@ -291,7 +291,7 @@ class TrainedModel:
             raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         if not len(windows := self._windowing.cut(trials, np.arange(1))):
             raise UserError(f"{path} has no {needed:g} s without a gap or a BAD_ stretch. Give another recording.")
-        if count := self._windowing.count_left_out(trials):
+        if count := int(self._windowing.left_out(trials).sum()):
             show_notes([left_out_note(count)])
         reference = None
         if session is not None and self._adapts:

@@ -36,12 +36,12 @@ def open_fif_epochs(path: Path, table: ChannelTable) -> Recording:
     rows = [{}] * len(epochs) if epochs.metadata is None else epochs.metadata.to_dict("records")
     starts = epochs.events[:, 0]
     # Epochs made from an array have running numbers as event times. Other times are in samples at the original rate.
-    if len(starts) > 1 and np.median(np.abs(np.diff(starts))) > 2:
-        notes += _overlap_notes(starts / np.ravel(epochs._raw_sfreq)[0], epochs)
+    is_timed = len(starts) > 1 and np.median(np.abs(np.diff(starts))) > 2
+    times = starts / np.ravel(epochs._raw_sfreq)[0] * (1 if is_timed else np.nan)
     # A split FIF file has further parts, which its first one names.
     files = list(dict.fromkeys([path, *(Path(part.fid.name) for part in epochs._raw)]))
     key = files_digest(files)
-    return _recording(path, "FIF epochs", path, key, epochs, None, descriptions, rows, table, notes)
+    return _recording(path, "FIF epochs", path, key, epochs, None, descriptions, rows, times, table, notes)
 
 
 def open_eeglab_epochs(path: Path, table: ChannelTable) -> Recording:
@@ -65,9 +65,9 @@ def open_eeglab_epochs(path: Path, table: ChannelTable) -> Recording:
     # Latencies count through the joined epochs. Only the original events tell where each was cut.
     originals = {str(number): event for number, event in enumerate(_structs(dataset.get("urevent")), start=1)}
     latencies = [_number(originals.get(_cell(event.get("urevent")), {}).get("latency")) for event in firsts]
-    notes += [*more_notes, *_overlap_notes(np.array(latencies) / epochs.info["sfreq"], epochs)]
+    notes, times = [*notes, *more_notes], np.array(latencies) / epochs.info["sfreq"]
     key = files_digest(list(dict.fromkeys([path, sample_path])))
-    return _recording(path, "EEGLAB epochs", sample_path, key, epochs, count, descriptions, rows, table, notes)
+    return _recording(path, "EEGLAB epochs", sample_path, key, epochs, count, descriptions, rows, times, table, notes)
 
 
 def _recording(
@@ -79,13 +79,14 @@ def _recording(
     eeglab_count: int | None,
     descriptions: Sequence[str],
     rows: Sequence[Row],
+    times: Float[np.ndarray, " epoch"],
     table: ChannelTable,
     notes: list[Note],
 ) -> Recording:
     sfreq, length, ch_names = float(epochs.info["sfreq"]), len(epochs.times), tuple(epochs.ch_names)
     types = table.types(ch_names, epochs.get_channel_types())
     columns = [{str(name).lower(): _cell(value) for name, value in row.items()} for row in rows]
-    notes += [*table.notes(ch_names), *([BAD_CHANNELS] if epochs.info["bads"] else [])]
+    notes += [*_overlap_notes(times, epochs), *table.notes(ch_names), *([BAD_CHANNELS] if epochs.info["bads"] else [])]
     return Recording(
         path=path,
         kind=kind,
@@ -97,8 +98,8 @@ def _recording(
         key=key,
         read=functools.partial(_read, path, key, eeglab_count),
         epochs=tuple(
-            Annotation(index * length / sfreq, length / sfreq, description, cells)
-            for index, (description, cells) in enumerate(zip(descriptions, columns, strict=True))
+            Annotation(index * length / sfreq, length / sfreq, *details)
+            for index, details in enumerate(zip(descriptions, columns, times.tolist(), strict=True))
         ),
         notes=tuple(dict.fromkeys(notes)),
     )
