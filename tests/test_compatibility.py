@@ -94,6 +94,18 @@ def test_a_released_work_directory_opens_whole(released, tmp_path):
 
 
 @pytest.mark.parametrize("released", WORKDIRS, ids=lambda path: path.name)
+def test_a_released_run_keeps_its_verdict_with_a_notice_until_it_is_judged_again(released, tmp_path):
+    folder = shutil.copytree(released, tmp_path / "copy")
+    stored, config = json.loads((folder / "run/results.json").read_text()), eegjax.load_config(folder / "config.py")
+    results = eegjax.train_and_evaluate(config, folder / "run")
+    assert results.summary["statistics"] == stored["statistics"]
+    assert "An earlier release judged this, without" in " ".join(repr(results).split())
+    (folder / "run/results.json").unlink()
+    again = eegjax.train_and_evaluate(config, folder / "run")
+    assert "controls" in again.summary["statistics"] and "earlier release" not in repr(again)
+
+
+@pytest.mark.parametrize("released", WORKDIRS, ids=lambda path: path.name)
 def test_a_released_run_resumes(released, tmp_path):
     folder = shutil.copytree(released, tmp_path / "copy")
     config = eegjax.load_config(folder / "config.py")

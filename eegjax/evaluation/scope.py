@@ -57,7 +57,7 @@ def scope(summary: dict[str, Any]) -> Iterator[str]:
     yield f"{whose}, and {link} {new}."
 
     questions, both = {}, "cross_subject_stimulus"
-    if held_out not in ("session", "person"):
+    if held_out not in ("session", "person") and design["confound"] != "stimulus":
         questions["on another day"] = "cross_session"
     if held_out != "person" and not design["identification"]:
         # Where the stimulus gives the class, new people who saw the same ones would prove nothing.

@@ -161,8 +161,8 @@ def verdict(summary: dict[str, Any]) -> str:
     else:
         paragraphs = [iter([_JUDGED_EARLIER.format("controls" if "design" in summary else "the design or controls")])]
     remarks = [_conclusion(summary)]
-    if baselines_fall_short(summary):
-        remarks.append("Guessing scores even less, because what a fold leaves out is rarer in its training data.")
+    if statistics["balanced_accuracy"] < statistics["chance"] and baselines_fall_short(summary):
+        remarks.append("Scores can fall below chance here, as what a fold leaves out is rarer in its training data.")
     return "\n".join(filter(None, map(" ".join, [[score, *remarks], *paragraphs])))
 
 
@@ -180,7 +180,7 @@ def _conclusion(summary: dict[str, Any]) -> str:
     statistics = summary["statistics"]
     chance, full = f"{statistics['chance']:.3f}", statistics.get("permutation_test")
     if confound := _confound(summary):
-        return "Chance is {}, but the score is CONFOUNDED: {}. So it is no evidence of an effect. {}.".format(
+        return "Chance is {}, but the score is CONFOUNDED, as {}. So it is no evidence of an effect. {}.".format(
             chance, *confound
         )
     if statistics.get("too_few_units"):

@@ -66,7 +66,7 @@ def assemble_trials(
     events = [span.event or Annotation(0, 0, "") for span in spans]
     table, stimulus_notes = _with_stimuli(pd.DataFrame(rows), entries, events, cutting)
     if any(recording.epochs for recording in used.values()):
-        table = with_timelines(table, [event.cut_at for event in events])
+        table = with_timelines(table, [_cut_at(span, used[span.entry.path]) for span in spans])
     file_notes = [note for recording in used.values() for note in recording.notes]
     trials = Trials(
         table if table["breaks"].any() else table.drop(columns="breaks"),
@@ -80,6 +80,10 @@ def assemble_trials(
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
     )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _cut_at(span: Span, recording: Recording) -> float:
+    return recording.cut_at[span.start * len(recording.epochs) // recording.num_samples] if recording.epochs else np.nan
 
 
 def _with_stimuli(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -35,14 +34,12 @@ class Annotation(NamedTuple):
 
     Attributes:
         columns: What else is known of it, as in the row of an `events.tsv`. The names are in lower case.
-        cut_at: For an epoch, its time in the recording that it was cut from, if that is known.
     """
 
     onset: float
     duration: float
     description: str
     columns: Mapping[str, str] = MappingProxyType({})
-    cut_at: float = math.nan
 
 
 class Marker(NamedTuple):
@@ -68,6 +65,7 @@ class Recording:
         clock: None if the samples are evenly spaced, as far as the file tells.
         joints: The first sample after each place where separate parts were joined, without a gap in the clock.
         epochs: If the file holds epochs, which `read` gives end to end: where each lies, and its event.
+        cut_at: For each epoch, its time in the recording that it was cut from, or NaN if that is unknown.
         read_markers: Returns the runs of each marker column, trigger channel or marker stream, by its name.
         other_codes: The runs of a table's other columns that hold a few values, which `data.target` can name.
         stated_units: The factors to microvolts that the file states for its EEG. None stands for channels that state
@@ -92,6 +90,7 @@ class Recording:
     joints: tuple[int, ...] = ()
     annotations: tuple[Annotation, ...] = ()
     epochs: tuple[Annotation, ...] = ()
+    cut_at: tuple[float, ...] = ()
     read_markers: Callable[[], Mapping[str, list[Marker]]] = dict
     other_codes: Mapping[str, list[Marker]] = dataclasses.field(default_factory=dict)
     stated_units: frozenset[float | None] = frozenset({1.0})

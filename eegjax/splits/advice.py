@@ -52,12 +52,13 @@ def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
     """Returns sentences on the level at which the label varies, what it leans with, and the suitable protocols."""
     design = Design.of(table, identification=identification)
     sentence = describe_label(design.label_level, design.exceptions, identification=identification)
-    if shares := _shares(_beyond_label_level(_leans(table, design), design)):
-        leans = ", ".join(f"{describe_causes([cause])} ({share:.0%})" for cause, share in shares.items())
-        sentence += f" Part of its variance goes with {leans}, so a model is judged on what it tells beyond that."
-    if protocols := suitable_protocols(table, design):
-        return f"{sentence} Protocols that suit it: {', '.join(protocols)}."
-    return f"{sentence} No protocol can test the classes apart from that."
+    protocols = ", ".join(suitable_protocols(table, design))
+    advice = (
+        f"Protocols that suit it: {protocols}." if protocols else "No protocol can test the classes apart from that."
+    )
+    shares = _shares(_beyond_label_level(_leans(table, design), design))
+    leans = ", ".join(f"{describe_causes([cause])} ({share:.0%} of its variance)" for cause, share in shares.items())
+    return f"{sentence} {advice}" + f" The label also goes with {leans}." * bool(leans)
 
 
 def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:

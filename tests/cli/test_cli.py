@@ -24,7 +24,9 @@ def test_train_py_runs_a_folder_in_seeds_format(tmp_path):
     command = [sys.executable, "train.py", "--config", "configs/seed_loto.py", "--workdir", tmp_path / "run", *flags]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert all(word in done.stdout for word in ("tsception", "majority", "random", "SIMULATED"))
+    assert all(word in done.stdout for word in ("tsception", "chance", "SIMULATED"))
+    assert done.stdout.index("The challenge's measures (EEGain, person-dependent)") < done.stdout.index("Accuracy")
+    assert "commonest class" not in done.stdout  # It scores 0 under this protocol.
     assert all(line.startswith(("Missing", "The data are SIMULATED")) for line in done.stderr.splitlines())
     summary = json.loads((tmp_path / "run/results.json").read_text())
     assert (len(summary["folds"]), summary["config"]["data"]["window_seconds"]) == (15, 2)

@@ -67,8 +67,17 @@ def test_simulate_then_inspect(tmp_path, capsys):
     assert main(["simulate", "seed", str(tmp_path), "--sessions=1", "--trial-seconds=2"]) == 0
     assert main(["inspect", "seed", "--source", str(tmp_path), "--config.data.subjects=2"]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    for part in ("1 subjects, 15 trials", "62 channels at 200 Hz", "negative 5, neutral 5", "Fp1, Fpz", "missing: 3"):
+    for part in (
+        "1 subjects, 15 trials",
+        "62 channels at 200 Hz",
+        "negative 5, neutral 5",
+        "Fp1, Fpz",
+        "Subject 2 has",
+    ):
         assert part in text
+    assert "are missing" not in text and "Subject 1 has" not in text  # Nobody asked for the others.
+    assert main(["inspect", "seed", "--source", str(tmp_path)]) == 0
+    assert "missing: 3" in " ".join(capsys.readouterr().out.split())
 
 
 def test_a_truncated_file_is_named(tmp_path, capsys):

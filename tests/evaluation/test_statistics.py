@@ -42,7 +42,8 @@ def test_verdicts_are_calibrated_and_agree_with_their_intervals(study):
     assert found["coverage"] >= 0.9
     assert found["score"] == pytest.approx(chance, abs=0.03)
     for result in (*nulls, *simulate(study, 50, effect=EFFECT / 2)):
-        assert result["above_chance"] == (result["p_value"] <= 0.05) == (result["interval"][0] > result["chance"])
+        assert (result["p_value"] <= 0.05) == (result["interval"][0] > result["chance"])
+        assert result["above_chance"] == (max(result["p_value"], result["controls"].get("p_value", 0)) <= 0.05)
 
 
 @pytest.mark.parametrize("study", CONFOUNDED, ids=str)

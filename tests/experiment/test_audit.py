@@ -244,3 +244,9 @@ def test_the_splits_of_loaded_data_are_the_folds_of_the_run(study, protocol, key
     for (train, test), (_, sides) in zip(data.splits(protocol), folds.groupby("fold", sort=False), strict=True):
         for windows, listed in ((train, sides.query("side != 'test'")), (test, sides.query("side == 'test'"))):
             assert set(map(tuple, data.metadata[ids].to_numpy()[windows])) == set(map(tuple, listed[ids].to_numpy()))
+
+
+def test_new_people_on_new_stimuli_refuse_a_start_that_saw_the_stimuli(studies):
+    keys = NETWORK | {"model.start": studies["start"]}
+    with pytest.raises(LeakError, match=r"model\.start has learned from the stimulus"):
+        make_plan(config_of(studies["clips"], "cross_subject_stimulus", **keys))

@@ -33,6 +33,7 @@ CHANGES = {
     "recorded_sfreq": 200.0,
     "unit": "mV",
     "pattern": "1*{subject}",
+    "columns": ("session=no such column",),
     "events": ("left",),
     "event_seconds": 2.5,
     "encoding": "no such page",

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import eegjax
-from benchmarks.calibration import rest_files
+from benchmarks.calibration import rest_files, rest_manifest
 from eegjax.cli import main
-from tests.experiment.test_studies import noise, rest, run, words
+from tests.experiment.test_studies import noise, run, words
 
 
 def outcome(results):
@@ -71,8 +71,10 @@ def test_a_real_effect_keeps_its_claim_where_its_classes_lean_with_the_session(s
 
 
 def test_people_who_use_one_side_of_the_scale_are_no_effect(shared, tmp_path):
-    manifest = rest(shared, "trial", 16)
-    manifest["label"] = manifest["label"].mask(manifest["subject"] < 8, manifest["subject"] % 2)
+    generator = np.random.default_rng(4)  # A draw in which the score is pooled over people, and significant.
+    manifest = rest_manifest(shared / "data/eegmat", "trial", 16, generator)
+    ranks = generator.permutation(17)[manifest["subject"]]
+    manifest["label"] = manifest["label"].mask(ranks < 8, ranks % 2)
     manifest["split"] = np.where(manifest.index % 4 == 3, "test", "train")
     results = run(tmp_path, manifest, protocol__name="fixed")
     assert outcome(results) == FOOLED
@@ -83,8 +85,9 @@ def clips(folder, agreement, effect=0):
     generator = np.random.default_rng(1)
     shown = np.concatenate([generator.permutation(20) for _ in range(12)])
     labels = (shown % 2) ^ (generator.random(len(shown)) > agreement)
-    gains = generator.lognormal(0, 0.5, (20, 4, 1))[shown]
-    return noise(folder, labels.reshape(12, 20), gains=gains, effect=effect, stimulus=shown)
+    signals = generator.normal(0, 20, (240, 16, 256)) * generator.lognormal(0, 0.3, (20, 16, 1))[shown]
+    signals[:, 0] += effect * labels[:, None] * np.sin(2 * np.pi * 10 / 128 * np.arange(256))
+    return files(folder, signals, 0, subject=np.arange(240) // 20, label=labels, stimulus=shown, sfreq=128)
 
 
 @pytest.mark.parametrize(("effect", "expected"), [(0, FOOLED), (20, CLAIMED)])
@@ -109,7 +112,10 @@ def test_new_people_on_new_clips_get_a_claim_only_for_an_effect(effect, tmp_path
 @pytest.mark.parametrize("columns", [(), ("stimulus=trial_type",)])
 def test_signals_that_tell_only_the_clip_are_no_effect_in_faceds_tables(columns, shared, tmp_path):
     source, generator = shared / "data/faced-tables", np.random.default_rng(0)
-    gains, info = generator.lognormal(0, 0.5, (29, 8)), mne.create_info("Fz Cz Pz Oz C3 C4 P3 P4".split(), 100, "eeg")
+    gains, info = (
+        generator.lognormal(0, 0.5, (29, 8)),
+        mne.create_info(["Fz", "Cz", "Pz", "Oz", "C3", "C4", "P3", "P4"], 100, "eeg"),
+    )
     (root := tmp_path / "bids").mkdir()
     shutil.copyfile(source / "dataset_description.json", root / "dataset_description.json")
     for path in sorted(source.glob("sub-00*/eeg/*events.tsv")):
@@ -289,3 +295,25 @@ def test_edited_windows_keep_what_is_known_of_their_files(tmp_path, resting):
     data = eegjax.load_data(config)
     data.X[:] *= 2
     assert outcome(eegjax.evaluate("experts", data, protocol="loso")) == FOOLED
+
+
+def test_a_run_that_was_begun_without_the_epochs_times_goes_on_with_its_folds(tmp_path, monkeypatch):
+    manifest, stored = epochs_by_condition(tmp_path, of_one_recording=True), tmp_path / "run/run.json"
+    with monkeypatch.context() as patch:
+        patch.setattr("eegjax.experiment.workdir.DESIGN_VERSION", 1)
+        begun = run(tmp_path, manifest, "folder_loto", protocol__name="trial_kfold")
+    stored.write_text(stored.read_text().replace('"design_version": 1,', ""))
+    for _ in range(2):
+        (tmp_path / "run/results.json").unlink()
+        resumed = run(tmp_path, manifest, "folder_loto", protocol__name="trial_kfold")
+        assert resumed.summary["design"]["label_level"] == "recording"
+        pd.testing.assert_frame_equal(resumed.predictions, begun.predictions)
+
+
+def test_patients_who_were_recorded_at_another_rate_are_no_effect(resting, tmp_path):
+    is_patient = np.arange(16) % 2
+    signals = [signal[:, :: 1 + 3 * patient] for signal, patient in zip(resting, is_patient, strict=True)]
+    rates = np.where(is_patient, 125, 500)
+    results = run(tmp_path, files(tmp_path, signals, subject=np.arange(16), label=is_patient, sfreq=rates))
+    assert not results.summary["statistics"]["above_chance"]
+    assert "cannot be told from the files' sampling rate" in words(results)

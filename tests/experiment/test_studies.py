@@ -114,7 +114,7 @@ def test_a_constant_answer_scores_one_half_for_patients_and_controls(tmp_path, w
     assert mean[["balanced_accuracy", "accuracy", "kappa"]].tolist() == pytest.approx([0.5, 0.8, 0])
     assert set(results.scores.drop("sd", level="over")["balanced_accuracy"].round(6)) == {0.5}
     assert results.per_subject["balanced_accuracy"].isna().all()
-    assert "window majority subjects 0.800 (0.410) 0.500 0.711" in words(results)
+    assert "majority windows by person 0.800 (0.410) 0.500 0.711" in words(results)
     assert set(pd.read_csv(results.workdir / "tables/scores.csv")["Balanced accuracy"].dropna().round(6)) == {0.5}
 
 

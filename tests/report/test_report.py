@@ -3,10 +3,12 @@ import shutil
 import string
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from selenium import webdriver
+from sklearn.metrics import roc_auc_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import eegjax
@@ -136,3 +138,14 @@ def test_barely_predictable_labels_get_no_claim(shared, tmp_path):
     assert "Do not interpret it" in page
     assert "It averaged ridge regressions on" in page
     assert "chose among" not in page
+
+
+def test_the_report_names_the_study_and_gives_the_size_and_the_auc(crowd):
+    page = (crowd.workdir / "report.html").read_text()
+    assert "<h1>cnn1d on 40 people&#39;s recordings in data/trials.csv, trained across people</h1>" in page
+    weights = jax.tree.leaves(eegjax.load_model(crowd.workdir, fold=1).variables["params"])
+    assert f", {sum(leaf.size for leaf in weights):,} parameters" in page
+    assert ">AUC</th>" in page and ">Per</th>" not in page and ">Over</th>" not in page
+    pooled = pd.read_csv(crowd.workdir / "tables/scores.csv").query("Per == 'window' and Over == 'pooled'")
+    expected = roc_auc_score(crowd.predictions["label"], crowd.predictions["probability_1"])
+    assert pooled["AUC"].tolist() == pytest.approx([expected], abs=1e-4)

@@ -92,7 +92,7 @@ def test_each_persons_own_ratings_of_repeated_stimuli_belong_to_the_stimulus():
     ],
 )
 def test_the_protocols_that_suit_a_design(level, protocols):
-    assert suitable_protocols(TABLES[level], Design.of(TABLES[level])) == protocols.split()
+    assert suitable_protocols(TABLES[level], Design.of(TABLES[level])) == [*protocols.split(), "cross_subject_stimulus"]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.calibration import Study, draw_table
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
 from eegjax.splits import Design, Fold, fold_notes, make_folds
@@ -218,3 +219,22 @@ def test_identification_trains_on_everyone_and_tests_on_other_trials():
     table = table_of([0], [1])
     with pytest.raises(UserError, match="one trial per person"):
         make_folds(table, "trial_kfold", seed=0, design=Design.of(table, identification=True))
+
+
+@pytest.mark.parametrize("balance", [False, True])
+def test_new_people_are_tested_on_new_stimuli_and_every_trial_once(balance):
+    table = draw_table(Study("", "stimulus", 7, 2, 13, shares=(2, 1)), np.random.default_rng(0))
+    folds = make_folds(table, "cross_subject_stimulus", seed=0, num_folds=3, balance=balance)
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(table.index)
+    counts = set()
+    for fold in folds:
+        learned, tested = table.iloc[fold.labelled], table.iloc[fold.test]
+        assert all(set(learned[key]).isdisjoint(tested[key]) for key in ("subject", "stimulus"))
+        counts.add(tuple(learned.groupby("label")["stimulus"].nunique()))
+    assert (len(folds), len(counts) == 1) == (9, balance)
+
+
+def test_new_stimuli_need_names():
+    table = draw_table(Study("", "trial", 4), np.random.default_rng(0)).assign(stimulus="")
+    with pytest.raises(UserError, match=r"stimulus of some trials is unknown.*data\.columns"):
+        make_folds(table, "cross_subject_stimulus", seed=0)

@@ -98,9 +98,10 @@ def _recording(
         key=key,
         read=functools.partial(_read, path, key, eeglab_count),
         epochs=tuple(
-            Annotation(index * length / sfreq, length / sfreq, *details)
-            for index, details in enumerate(zip(descriptions, columns, times.tolist(), strict=True))
+            Annotation(index * length / sfreq, length / sfreq, description, cells)
+            for index, (description, cells) in enumerate(zip(descriptions, columns, strict=True))
         ),
+        cut_at=tuple(times.tolist()),
         notes=tuple(dict.fromkeys(notes)),
     )
 
