@@ -223,7 +223,7 @@ def random_table(designs: int, repeats: int, rest: Path | None) -> bool:
     jobs = (joblib.delayed(random_studies)(number, repeats, rest) for number in range(designs))
     studies = pd.concat(joblib.Parallel(-1)(jobs), ignore_index=True)
     # Trials that are listed class by class, without their times, are eegmat's case: claimed, with a warning on order.
-    studies["warned"] = studies["above_chance"] & [bool(controls["set_aside"]) for controls in studies["controls"]]
+    studies["warned"] = studies["above_chance"] & studies["controls"].map(lambda found: bool(found["set_aside"]))
     studies["claimed"] = studies["above_chance"] & ~studies["warned"]
     parts = {"All": studies} | dict(list(studies.groupby("protocol")))
     for kind in KINDS:
@@ -239,9 +239,9 @@ def random_table(designs: int, repeats: int, rest: Path | None) -> bool:
         print(f"| {title} | {rows['design'].nunique()} | {' | '.join(cells)} |")
     by_design = studies.query("not effect").groupby("design")["claimed"].mean()
     sound = studies.query("effect and sound and enough")
-    print(f"\nThe worst design has {by_design.max():.0%} false claims, and {(by_design > 0.15).sum()} have over 15%.")
+    print(f"\nThe worst design has {by_design.max():.0%} false claims without that warning.")
     print(f"{sound['design'].nunique()} designs are sound and have enough units.")
-    worst = max(rows.query("not effect")["claimed"].mean() for rows in parts.values())
+    worst = max(rows.query("not effect")["above_chance"].mean() for rows in parts.values())
     return worst <= MOST_FALSE_CLAIMS and (bool(rest) or sound["above_chance"].mean() >= LEAST_POWER)
 
 
