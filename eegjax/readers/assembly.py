@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -92,8 +93,10 @@ def _with_stimuli(
     """An event's stimulus counts only where its file is listed without one."""
     listed = table["stimulus"]
     column, notes = stimulus_column(cutting.stimulus, entries, events) if (listed == "").any() else ("", [])
-    shown = without_missing([event.columns.get(column, "") for event in events])
-    return table.assign(listed_stimulus=listed, stimulus=listed.where(listed != "", shown)), notes
+    # Where a column has gaps, pandas writes its whole numbers as 1.0, and perhaps only in some people's tables.
+    cells = [re.sub(r"^(\d+)[.,]0+$", r"\1", event.columns.get(column, "")) for event in events]
+    shown, spelling_notes = unify_spellings(without_missing(cells), what="stimulus")
+    return table.assign(listed_stimulus=listed, stimulus=listed.where(listed != "", shown)), notes + spelling_notes
 
 
 def _targets(columns: list[str], recordings: dict[Path, Recording]) -> list[str]:

@@ -42,6 +42,13 @@ def test_a_column_that_is_named_like_a_stimulus_is_taken_with_a_note(tmp_path):
     assert ["'video_index'" in note.message for note in trials.notes] == [True]
 
 
+@pytest.mark.parametrize("cells", [("7", "7.0", "70"), ("Clip A", "clip a", "Clip B")])
+def test_one_stimulus_in_two_spellings_is_one(cells, tmp_path):
+    rows = [f"{onset},1,go,{cell}" for onset, cell in enumerate(cells)]
+    stimuli = bids(tmp_path, ["onset,duration,trial_type,stim_file", *rows]).table["stimulus"]
+    assert stimuli.tolist() == [cells[0], cells[0], cells[2]]
+
+
 def test_bids_takes_its_classes_and_sessions_from_named_columns(tmp_path):
     trials = bids(tmp_path, columns=["label=mood,session=run"])
     assert (trials.class_names, set(trials.table["session"])) == (("1", "2"), {"1"})
