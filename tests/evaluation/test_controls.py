@@ -93,6 +93,16 @@ def test_a_lean_that_is_held_out_still_counts_where_trials_are_the_units():
     assert evidence.p_value < 0.05 < controls.judge(evidence)["p_value"]
 
 
+def test_answering_with_a_sudden_change_that_all_recordings_share_gains_nothing():
+    generator = np.random.default_rng(0)
+    table = draw_table(Study("", "trial", 20, trials=40), generator).assign(stimulus="")
+    is_late = table["onset"] >= 20
+    table["label"] = (is_late ^ (generator.random(len(table)) < 0.1)).astype(int)
+    controls, evidence = controls_and_evidence(table, "loso", is_late)
+    found = controls.judge(evidence)
+    assert (evidence.score > 0.85, found["gain"], found["p_value"] > 0.05) == (True, pytest.approx(0, abs=0.005), True)
+
+
 @pytest.mark.parametrize("classes", [2, 4])
 def test_one_persons_dozen_trials_in_a_random_order_are_not_taken_for_blocks(classes):
     generator, study = np.random.default_rng(0), Study("loto", "trial", 1, trials=12, shares=(1,) * classes)
