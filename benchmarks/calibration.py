@@ -1,7 +1,7 @@
 """How often a verdict is wrong: on simulated studies, and on real rest recordings with made-up labels.
 
 python benchmarks/calibration.py [--designs 400] [--repeats 100]
-python benchmarks/calibration.py --rest DIR [--designs 100] [--repeats 5]
+python benchmarks/calibration.py --rest DIR [--designs 100] [--repeats 10]
 python benchmarks/calibration.py --listed [--repeats 1000]
 python benchmarks/calibration.py --listed --rest DIR [--repeats 10] [--adapt]
 
@@ -240,7 +240,8 @@ def random_table(designs: int, repeats: int, rest: Path | None) -> bool:
     by_design = studies.query("not effect").groupby("design")["claimed"].mean()
     sound = studies.query("effect and sound and enough")
     print(f"\nThe worst design has {by_design.max():.0%} false claims without that warning.")
-    print(f"{sound['design'].nunique()} designs are sound and have enough units.")
+    if not rest:
+        print(f"{sound['design'].nunique()} designs are sound and have enough units.")
     worst = max(rows.query("not effect")["above_chance"].mean() for rows in parts.values())
     return worst <= MOST_FALSE_CLAIMS and (bool(rest) or sound["above_chance"].mean() >= LEAST_POWER)
 
@@ -351,7 +352,7 @@ def main() -> None:
     parser.add_argument("--rest", type=Path, help="the eegmat recordings")
     parser.add_argument("--adapt", action="store_true", help="set model.adapt for --listed --rest")
     arguments = parser.parse_args()
-    designs, repeats = (100, 5) if arguments.rest else (400, 100)
+    designs, repeats = (100, 10) if arguments.rest else (400, 100)
     if arguments.listed and arguments.rest:
         rest_table(arguments.rest, arguments.repeats or 10, adapt=arguments.adapt)
     elif arguments.listed:
