@@ -80,6 +80,7 @@ def test_two_hosts_survive_the_death_of_one(runs, undisturbed, tmp_path):
     runs.end(first, None)
 
     outputs = [runs.end(process) for process in start_job()]
-    assert [("Going on" in output, "majority" in output) for output in outputs] == [(True, True), (False, False)]
+    said = [("Going on" in output, "commonest class" in output) for output in outputs]
+    assert said == [(True, True), (False, False)]
     assert json.loads((tmp_path / "results.json").read_text())["device"]["count"] == 2
     assert_equal_to_rounding(tmp_path, undisturbed)
