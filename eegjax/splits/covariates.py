@@ -108,7 +108,7 @@ def _drift(cause: str, ranks: np.ndarray, sequences: Groups) -> Covariate:
         length = ranks[rows].max() + 1
         count = min(length - 1, _WAVES) * (length >= _ITEMS_PER_WAVE)
         block, spread = _orthonormal(_waves((ranks[rows] + 0.5) / length, count))
-        blocks.append(block)
+        blocks.append(scipy.sparse.coo_array(block))
         spreads.append(spread)
     basis = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
     return Covariate(
