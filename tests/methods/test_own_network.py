@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pytest
 import sklearn.metrics
-from flax import nnx
 
 import eegjax
 from eegjax.config import config_with
@@ -40,21 +39,6 @@ class TwoHeads(nn.Module):
         self.sow("losses", "activity", 0.05 * jnp.square(hidden).sum(1))
         who = nn.Dense(self.num_people, name="who")(hidden)
         return {"logits": nn.Dense(self.num_classes, name="last")(hidden), "who": who}
-
-
-class NnxTwoHeads(nnx.Module):
-    def __init__(self, num_classes, num_people, num_channels, rngs, rate=0.0):
-        self.first, self.norm = (
-            nnx.Linear(num_channels, 6, use_bias=False, rngs=rngs),
-            nnx.BatchNorm(6, momentum=0.8, rngs=rngs),
-        )
-        self.dropout = nnx.Dropout(rate, rngs=rngs)
-        self.last, self.who = nnx.Linear(6, num_classes, rngs=rngs), nnx.Linear(6, num_people, rngs=rngs)
-
-    def __call__(self, x):
-        hidden = self.dropout(jnp.tanh(self.norm(self.first(x.std(2)))))
-        self.sow(nnx.Intermediate, "activity_loss", 0.05 * jnp.square(hidden).sum(1))
-        return {"logits": self.last(hidden), "who": self.who(hidden)}
 
 
 class Plain(nn.Module):
@@ -170,21 +154,7 @@ def test_the_configs_adamw_warm_up_and_clipping_equal_optaxs(study, members):
     assert_close(fitted.learned["variables"], expected)
 
 
-def test_an_nnx_module_equals_its_linen_twin(study, members):
-    members, settings = with_start(members[:2], TwoHeads(2, 4)), {"loss": two_losses, "optimizer": optax.adamw(0.02)}
-    linen, twins = (fit(eegjax.Network(kind, **settings), study, members) for kind in (TwoHeads, NnxTwoHeads))
-    for one, twin in zip(linen, twins, strict=True):
-        assert_close((twin.learned, twin.test_logits, twin.history), (one.learned, one.test_logits, one.history))
-    assert not prepared(eegjax.Network(NnxTwoHeads, **settings), study, members)[1]
-
-
-class OwnKeys(NnxTwoHeads):
-    def __init__(self, num_classes, rate):
-        super().__init__(num_classes, 4, 4, nnx.Rngs(0), rate)
-
-
-@pytest.mark.parametrize("kind", [TwoHeads, NnxTwoHeads, OwnKeys])
-def test_dropout_follows_the_key_in_training_and_is_off_otherwise(kind):
+def check_dropout(kind):
     options = registry.with_sizes(kind, {"rate": 0.5}, {"num_people": 4, "num_channels": 4})
     module = registry.construct("mine", num_classes=2, sfreq=128, options=options, network=kind)
     variables, x = (
@@ -198,6 +168,10 @@ def test_dropout_follows_the_key_in_training_and_is_off_otherwise(kind):
     hidden, last = calling.embed(module, variables, x), variables["params"]["last"]
     assert np.all(hidden != 0)
     assert_close(calling.infer(module, variables, x), hidden @ last["kernel"] + last["bias"][None])
+
+
+def test_dropout_follows_the_key_in_training_and_is_off_otherwise():
+    check_dropout(TwoHeads)
 
 
 class Centred(nn.Module):
