@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from eegjax.errors import UserError
-from eegjax.models import ATCNet, ChannelNet, DeepConvNet, EEGNet, TSception
+from eegjax.models import LSTM, ATCNet, ChannelNet, DeepConvNet, EEGNet, TSception
 from eegjax.models.fast import forms
 from tests.models.test_fast import assert_same, random_variables
 
-WITH_KERNELS = [EEGNet, ATCNet, TSception, DeepConvNet, ChannelNet]
+WITH_KERNELS = [EEGNet, ATCNet, TSception, DeepConvNet, ChannelNet, LSTM]
 X = np.random.default_rng(0).standard_normal((3, 4, 256), "f")
 
 

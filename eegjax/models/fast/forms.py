@@ -28,6 +28,7 @@ from eegjax.models.fast import (
     eegnet_kernel,
     images,
     lstm,
+    lstm_kernel,
     shallowconvnet,
     syncnet,
     tsception,
@@ -89,7 +90,7 @@ FORMS: dict[Block, Forms] = {
     TSMNet.filter_and_project: Forms(tsmnet.on_cpu, tsmnet.on_accelerator),
     SyncNet.convolve: Forms(syncnet.mix_then_filter, syncnet.mix_then_filter),
     CNN1D.conv_blocks: Forms(cnn1d.on_cpu),
-    LSTM.mean_output: Forms(lstm.on_cpu),
+    LSTM.mean_output: Forms(lstm.on_cpu, kernel=(lstm_kernel.KERNEL, lstm_kernel.mean_output)),
 }
 
 
@@ -103,13 +104,18 @@ def for_device(module: nn.Module, platform: str, *, batch: int = 0) -> nn.Module
         return module
     if platform != "cpu":
         return module.clone(fast=ACCELERATOR)
-    kernel = _kernel(module)
+    kernel = kernel_of(module)
     return module.clone(fast=KERNEL if kernel and batch and kernel.suits(batch) else True)
 
 
 def portable(module: nn.Module) -> nn.Module:
     """Returns the module in its plain form, which can be exported for any device."""
     return module.clone(fast=False) if "fast" in {field.name for field in dataclasses.fields(module)} else module
+
+
+def kernel_of(module: nn.Module) -> Kernel | None:
+    """Returns the C++ kernel of the module's blocks, if they have one."""
+    return next((forms.kernel[0] for forms in _inherited(module).values() if forms.kernel), None)
 
 
 def runs_kernel(module: nn.Module) -> bool:
@@ -162,13 +168,9 @@ def _defining_class(module: nn.Module, block: Block) -> type:
     return next(base for base in reversed(type(module).__mro__) if vars(base).get(block.__name__) is block)
 
 
-def _kernel(module: nn.Module) -> Kernel | None:
-    return next((forms.kernel[0] for forms in _inherited(module).values() if forms.kernel), None)
-
-
 def _library(module: nn.Module) -> Library | None:
     """Returns the compiled kernel if the module asks for it, except in 64-bit mode, where constants are float64."""
-    kernel = _kernel(module)
+    kernel = kernel_of(module)
     return kernel.library() if kernel and module.fast == KERNEL and not jax.config.values["jax_enable_x64"] else None
 
 
@@ -185,11 +187,13 @@ def _kernel_accepts(
 ) -> bool:
     """Returns whether a block's arguments are safe to pass to C++, which checks neither types nor bounds.
 
-    The input and the layers' variables must be float32, not empty, and small enough for int32 indices, and `valid` must
-    have one entry per example. Flax checks the shapes of the weights.
+    The input and the weights must be float32, not empty, and small enough for int32 indices, and `valid` must have one
+    entry per example. Flax checks the shapes of the weights.
     """
-    variables = [layer.variables for layer in jax.tree.leaves(layers) if isinstance(layer, nn.Module)]
+    leaves = jax.tree.leaves(layers)
+    variables = [layer.variables for layer in leaves if isinstance(layer, nn.Module)]
+    weights = [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype != bool]
     return (valid is None or valid.shape == (len(x),)) and all(
         array.dtype == np.float32 and 0 < array.size <= np.iinfo(np.int32).max
-        for array in jax.tree.leaves((x, sums, variables))
+        for array in jax.tree.leaves((x, sums, variables, weights))
     )

@@ -74,7 +74,7 @@ class Kernel:
 
     def library(self) -> Library | None:
         """Returns the compiled kernel, or None if it is switched off or unavailable."""
-        if platform.system() == "Windows" or os.environ.get(SWITCH, "").lower() in ("0", "off", "false", "no"):
+        if platform.system() == "Windows" or is_switched_off(SWITCH):
             return None
         return _library_or_explanation(self, os.environ.get("CXX", ""))
 
@@ -112,6 +112,11 @@ class Kernel:
             found, expected = jax.device_get(jax.jit(lambda: self.sample(library), compiler_options=quickly)())
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
         return all(np.abs(got - wanted).max() <= _TOLERANCE * np.abs(wanted).max() for got, wanted in pairs)
+
+
+def is_switched_off(variable: str) -> bool:
+    """Returns whether the user has turned something off with this environment variable."""
+    return os.environ.get(variable, "").lower() in ("0", "off", "false", "no")
 
 
 _loaded: dict[str, Library] = {}

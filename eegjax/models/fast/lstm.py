@@ -75,7 +75,8 @@ def _backward(saved: LSTMResiduals, d_outputs: States) -> tuple[Array, Array, No
 
     zeros = jnp.zeros_like(d_outputs[0])
     d_gates = jax.lax.scan(step, (zeros, zeros), (*given, present, d_outputs), reverse=True)[1]
-    return d_gates, materialize(outputs_before.T) @ d_gates.reshape(len(outputs_before), -1), None
+    # Left to itself, XLA folds the caller's transpose into this product, which then takes several times as long.
+    return d_gates, materialize(materialize(outputs_before.T) @ d_gates.reshape(len(outputs_before), -1)), None
 
 
 _recur.defvjp(_forward, _backward)

@@ -17,7 +17,7 @@ from eegjax.models.fast.tsception_blocks import Filters, Output
 from eegjax.models.layers import pad_axis
 
 _POOL = 8
-_FILTERS, _TAPS = 5, 32  # The kernel's tiles: the filters that go together, and two of the widest vectors of taps.
+_FILTERS, _TAPS = 5, 4  # The filters that the kernel takes together, and the taps in a piece of one.
 _POINTS = np.array([0, 1, -1, 2, -2, 0.5])
 # G: a piece's polynomial at each point, over that point's distances to the others. At infinity it is the last tap.
 _AT_POINTS = np.vstack(
@@ -51,39 +51,39 @@ def _in_jax(lanes: int, slope: float, x: EEG, filters: list[Filters], examples: 
 def _by_kernel(library: Library, slope: float, x: EEG, filters: list[Filters], examples: Array) -> Output:
     """Pads the examples, filters and taps to whole tiles."""
     samples, count, taps = x.shape[2], len(filters[0].bias), np.array([scale.weight.shape[1] for scale in filters])
-    pools, room = (samples - taps + 1) // _POOL, (taps + -taps % _TAPS) // 4
-    scales = np.stack([np.cumsum(room) - room, -(-taps // 4), np.cumsum(pools) - pools, pools], axis=1)
+    pools, pieces = (samples - taps + 1) // _POOL, -(-taps // _TAPS)
+    scales = np.stack([np.cumsum(pieces) - pieces, pieces, np.cumsum(pools) - pools, pools], axis=1)
     weights = jnp.concatenate(
         [pad_axis(scale.weight, 1, 0, -scale.weight.shape[1] % _TAPS) for scale in filters], axis=1
     )
+    weights = pad_axis(weights, 0, 0, -count % _FILTERS).reshape(-1, _FILTERS, pieces.sum(), _TAPS)
     return _call(
         _Setup(library, slope, count, tuple(map(tuple, scales.tolist()))),
         examples_last(library, x),
-        pad_axis(weights, 0, 0, -count % _FILTERS),
+        jnp.einsum("it,gfpt->gipf", _AT_POINTS, weights),
         pad_axis(jnp.stack([scale.bias for scale in filters]), 1, 0, -count % _FILTERS),
         pad_axis(examples, 0, 0, -len(x) % library.lanes),
     )
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _call(setup: _Setup, x: Array, weights: Array, biases: Array, examples: Array) -> Output:
-    return _forward(setup, x, weights, biases, examples)[0]
+def _call(setup: _Setup, x: Array, pieces: Array, biases: Array, examples: Array) -> Output:
+    return _forward(setup, x, pieces, biases, examples)[0]
 
 
-def _forward(setup: _Setup, x: Array, weights: Array, biases: Array, examples: Array) -> tuple[Output, Any]:
+def _forward(setup: _Setup, x: Array, pieces: Array, biases: Array, examples: Array) -> tuple[Output, Any]:
     places = x.shape[2] // setup.library.lanes, sum(scale[3] for scale in setup.scales), setup.library.lanes
     common = x, examples, np.array(setup.scales, np.int32), np.float32(setup.slope)
-    pieces = jnp.einsum("it,gfpt->gipf", _AT_POINTS, weights.reshape(len(weights) // _FILTERS, _FILTERS, -1, 4))
     of_signs = jax.ShapeDtypeStruct((len(x), len(pieces), *places[:2], 2, places[2]), np.int32)
     results = [(len(x), setup.filters, *places), of_signs, (2, setup.filters)]
     pooled, signs, sums = setup.library.call("forward", *common, pieces, biases, results=results)
-    return (pooled, sums), ((*common, pooled, signs), weights, biases)
+    return (pooled, sums), ((*common, pooled, signs), pieces, biases)
 
 
 def _backward(setup: _Setup, saved: Any, d_output: Output) -> tuple[None, Array, Array, None]:
-    arguments, weights, biases = saved
-    d_weights, d_biases = setup.library.call("backward", *arguments, *d_output, results=[weights.shape, biases.shape])
-    return None, d_weights, d_biases, None
+    arguments, pieces, biases = saved
+    d_pieces, d_biases = setup.library.call("backward", *arguments, *d_output, results=[pieces.shape, biases.shape])
+    return None, d_pieces, d_biases, None
 
 
 _call.defvjp(_forward, _backward)
