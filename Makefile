@@ -15,7 +15,7 @@ test: $(VENV)/installed
 # Leaks, verdicts, the trainer's arithmetic and what has been released.
 QUICK := tests/splits tests/evaluation tests/test_metrics.py tests/test_compiling.py tests/test_compatibility.py tests/experiment/test_search.py \
 	tests/methods/test_cohort.py tests/methods/test_step.py tests/readers/test_open_folder.py \
-	tests/methods/test_own_network.py tests/methods/test_own_nnx.py
+	tests/methods/test_own_network.py tests/methods/test_own_nnx.py tests/models/test_rewriting.py
 
 quick: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK)

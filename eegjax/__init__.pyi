@@ -15,6 +15,7 @@ from .experiment.sweeps import sweep as sweep
 from .experiment.windowed import WindowedData as WindowedData
 from .experiment.windowed import from_arrays as from_arrays
 from .experiment.windowed import load_data as load_data
+from .models.rewriting.accelerating import accelerate as accelerate
 from .report.pairs import compare as compare
 from .report.results import Results as Results
 from .report.results import load_results as load_results

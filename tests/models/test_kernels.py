@@ -14,15 +14,27 @@ import numpy as np
 import pytest
 
 from eegjax.data.cache import cache_root
-from eegjax.models import DeepConvNet, EEGNet, TSception
-from eegjax.models.fast import convolution_kernel, eegnet_kernel, forms, kernels, tsception_kernel
+from eegjax.models import LSTM, DeepConvNet, EEGNet, TSception
+from eegjax.models.fast import (
+    convolution_kernel,
+    direct_kernel,
+    eegnet_kernel,
+    forms,
+    kernels,
+    lstm_kernel,
+    tsception_kernel,
+)
 from eegjax.models.fast.kernel_rules import with_gradients
 from eegjax.models.layers import Conv
 from tests.models.test_fast import assert_same, random_variables
+from tests.models.test_rewriting import in_form, random_convolution
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
-KERNELS = {module.KERNEL.name: module.KERNEL for module in (tsception_kernel, eegnet_kernel, convolution_kernel)}
+KERNELS = {
+    module.KERNEL.name: module.KERNEL
+    for module in (tsception_kernel, eegnet_kernel, convolution_kernel, lstm_kernel, direct_kernel)
+}
 SOURCES = Path(kernels.__file__).parent
 
 
@@ -98,6 +110,28 @@ def convolution_case(seed):
     return jax.jit(lambda: (run(by_kernel), run(lambda x, conv: conv(x))))()
 
 
+def lstm_case(hidden, shape, scale=1):
+    """Steps are missing at random, and the first example has none. A large scale saturates the gates."""
+    draw = np.random.default_rng(hidden)
+    x, mask = scale * draw.standard_normal(shape, "f"), draw.random(shape[::2]) < 0.7
+    mask[0] = False
+    model = LSTM(num_classes=3, hidden=hidden)
+    variables = random_variables(model.clone(fast=False), x)
+
+    def run(fast):
+        return with_gradients(functools.partial(model.clone(fast=fast).apply, x=x, train=False, mask=mask), variables)
+
+    return jax.jit(lambda: (run("kernel"), run(False)))()
+
+
+def direct_case(seed):
+    convolve, reference, x, weight = random_convolution(seed)
+    return [
+        jax.jit(functools.partial(with_gradients, each))(x[0], weight[0])
+        for each in (in_form("kernel", convolve), reference)
+    ]
+
+
 def random_variables_of(conv, x):
     shapes, draw = jax.eval_shape(conv.init, jax.random.key(0), x)["params"], np.random.default_rng(1)
     return jax.tree.map(lambda leaf: draw.standard_normal(leaf.shape, "f"), shapes)
@@ -109,6 +143,12 @@ CASES = {
     "convolution": [
         functools.partial(model_case, DeepConvNet, 0),
         *(functools.partial(convolution_case, seed) for seed in range(10)),
+    ],
+    # The others are wide enough for the convolution kernel.
+    "direct": [functools.partial(direct_case, seed) for seed in range(22) if seed % 8 < 6],
+    "lstm": [
+        functools.partial(lstm_case, *case)
+        for case in [(1, (3, 1, 1)), (32, (16, 20, 30)), (37, (11, 9, 7)), (5, (6, 3, 12), 200)]
     ],
 }
 
@@ -212,7 +252,17 @@ def test_nan_reaches_the_result_unless_it_is_in_padding(network):
     assert not is_finite(variables, x)[0]
 
 
-@pytest.mark.parametrize("network", [EEGNet, TSception])
+def test_nan_in_any_weight_of_the_lstm_reaches_the_logits():
+    model, x = LSTM(num_classes=2, hidden=3, fast="kernel"), np.ones((1, 2, 2), "f")
+    variables, run = random_variables(model, x), jax.jit(functools.partial(model.apply, x=x, train=False))
+    for name in variables["params"]["lstm"]:
+        for row in range(0, 12, 3):
+            broken = jax.tree.map(np.copy, variables)
+            broken["params"]["lstm"][name][row] = np.nan
+            assert np.isnan(run(broken)).all(), (name, row)
+
+
+@pytest.mark.parametrize("network", [EEGNet, TSception, LSTM])
 def test_the_inputs_gradient_and_vmap_work_with_the_kernel_named(network, train_pass):
     x, labels = np.random.default_rng(0).standard_normal((2, 5, 2, 128), "f"), np.arange(5) % 3
     model, plain = (network(num_classes=3, dropout_rate=0.0, fast=fast) for fast in ("kernel", False))
