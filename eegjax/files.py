@@ -35,6 +35,15 @@ def writing(path: Path) -> Iterator[Path]:
         ) from error
 
 
+def without_locks(folder: Path, reason: str | None) -> UserError:
+    """Returns the error for a work directory in which files cannot be locked."""
+    return UserError(
+        f"The file system of {folder} cannot lock files ({reason}), and checkpoints need that. Choose a --workdir on "
+        "another, such as a local disk, or have this one mounted with locks (Lustre's option flock, or NFS's lock "
+        "service). A run that has begun goes on from a copy of its work directory."
+    )
+
+
 def write_text(text: str, path: Path) -> None:
     """Writes a text file."""
     with writing(path) as temporary:
@@ -61,7 +70,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
     """Returns the contents of a work directory's `results.json`."""
     path = folder / "results.json"
     if not path.is_file():
-        way_out = "Repeat its command to finish it" if (folder / "run.json").exists() else "Give a run's --workdir"
+        unfinished = "Repeat its command to finish it. `eegjax report` shows the scores so far"
+        way_out = unfinished if (folder / "run.json").exists() else "Give a run's --workdir"
         raise UserError(f"{folder} holds no finished run. {way_out}.")
     return read_json(path, newest=FORMAT_VERSION)
 

@@ -1,4 +1,4 @@
-"""A finished run's results, and their files up to `results.json`. This is the only place that reads test labels."""
+"""A finished run's results, and their files up to `results.json`. Test labels are read here, after training."""
 
 import dataclasses
 import time

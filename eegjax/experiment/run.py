@@ -1,6 +1,7 @@
 """Running an experiment in its work directory."""
 
 import copy
+import functools
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,18 +13,23 @@ from rich.console import RenderableType
 from eegjax.challenges.eegain_tracks import ROWS, TRACK_PROTOCOLS, Row
 from eegjax.config import resolve
 from eegjax.console import show, show_notes
+from eegjax.data.cache import discard
 from eegjax.data.seen import content_columns, trial_digests
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
+from eegjax.experiment.finished_people import FinishedPeople
 from eegjax.experiment.loading import downloads_of, refuse_ignored
 from eegjax.experiment.outputs import make_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
+from eegjax.experiment.shortening import ways_to_shorten
 from eegjax.experiment.workdir import claim_workdir, plan_in, plan_unless_outdated, require_no_conflict
 from eegjax.hosts import on_leader
+from eegjax.methods.forecast import Forecast
 from eegjax.methods.method import Fitted
 from eegjax.methods.store import Store, fit_members, training_notes
 from eegjax.report.estimate import estimate_view
+from eegjax.report.provisional import PROVISIONAL
 from eegjax.report.relevance import report_run
 from eegjax.report.results import Results, load_results
 from eegjax.report.tensorboard import EventFiles
@@ -118,6 +124,7 @@ def run_plan(
         else:
             fitted, notes, store = _train(plan, folder, trained)
             on_leader(lambda: make_outputs(plan, fitted, notes, folder, started))
+        on_leader(lambda: discard(folder / PROVISIONAL))
         results = on_leader(lambda: load_results(folder))
         if marks := [mark for mark in ROW_MARKS if plan.description[mark] and not results.summary.get(mark)]:
             show(f"Warning: this release marks such a run as {' and '.join(marks)}, unlike its stored results.")
@@ -136,6 +143,10 @@ def _train(
         store.keep(trained, now=True)
         fitted, notes = trained, training_notes(trained, plan.members)
     else:
+        tested_in = folder if len(plan.folds[0].test) else None  # A final model has nothing to score.
+        store.on_fitted = FinishedPeople(plan, tested_in).add if tested_in else None
+        ways = functools.partial(ways_to_shorten, plan, tested_in)
+        store.forecast = Forecast(plan.method, plan.study, plan.members, store, ways)
         fitted, notes = fit_members(plan.method, plan.study, plan.members, store)
     show_notes(notes)
     return fitted, notes, store

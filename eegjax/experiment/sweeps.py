@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import numbers
 import re
@@ -24,10 +25,12 @@ from eegjax.experiment.identity import describe_run, essential_keys
 from eegjax.experiment.loading import refuse_ignored
 from eegjax.experiment.plan import Plan, make_plan
 from eegjax.experiment.run import run_plan
+from eegjax.experiment.shortening import ways_to_shorten
 from eegjax.experiment.workdir import locked, plan_in, require_no_conflict
 from eegjax.files import as_json, write_table
 from eegjax.hosts import on_leader
 from eegjax.methods.adapted import Adapted
+from eegjax.methods.forecast import Forecast
 from eegjax.methods.method import Fitted
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import DivergedError, Store
@@ -170,7 +173,9 @@ def _trained_in_cohorts(
             )
         # A fold's members are neighbours, so that they share a device's copy of the signal.
         mixed = [member for of_fold in itertools.zip_longest(*members) for member in of_fold if member]
-        by_name = {fitted.name: fitted for fitted in store.fit(cohort[0].plan.method, cohort[0].plan.study, mixed)}
+        plan = cohort[0].plan
+        store.forecast = Forecast(plan.method, plan.study, mixed, store, functools.partial(ways_to_shorten, plan))
+        by_name = {fitted.name: fitted for fitted in store.fit(plan.method, plan.study, mixed)}
         for run, of_run in zip(cohort, members, strict=True):
             names = [member.name for member in of_run]
             parts = zip(run.plan.members, names, store.learned(names), strict=True)

@@ -1,7 +1,9 @@
 """The work directory: one run's own, and never overwritten unasked."""
 
 import contextlib
+import errno
 import glob
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,12 @@ from eegjax.errors import UserError
 from eegjax.experiment.identity import describe_run, essential_keys, find_conflict, is_of_older_reader
 from eegjax.experiment.loading import refuse_ignored
 from eegjax.experiment.plan import Inputs, Plan, make_plan
-from eegjax.files import FORMAT_VERSION, as_json, read_json, write_json
+from eegjax.files import FORMAT_VERSION, as_json, read_json, without_locks, write_json
 from eegjax.hosts import on_leader, require_agreement
 from eegjax.models.origins import class_from
 from eegjax.models.registry import NETWORKS, register
 from eegjax.readers.opening import listed_files
+from eegjax.report.provisional import PROVISIONAL
 from eegjax.splits.audit import AUDIT_VERSION, LeakError
 from eegjax.splits.design import DESIGN_VERSION
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL
@@ -31,6 +34,7 @@ _RUN_FILE = "run.json"
 # The first marks a run as finished, so it has to go first.
 _OUTPUTS = (
     "results.json",
+    PROVISIONAL,
     CHECKPOINTS,
     "predictions.csv",
     "validation.csv",
@@ -200,18 +204,30 @@ def claim_workdir(workdir: str | Path, plan: Plan, *, overwrite: bool) -> Iterat
 def locked(folder: Path) -> Iterator[None]:
     """Makes a folder, and keeps other runs out of it."""
 
+    held = filelock.FileLock(folder / ".lock", timeout=0)
+
     def lock() -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
+            # Without locks, filelock warns and lets the file's presence count. The first checkpoint then explains.
+            with warnings.catch_warnings(record=True, action="always") as warned:
+                held.acquire()
         except filelock.Timeout:
-            raise UserError(f"Another run is using {folder}. Wait for it, or choose another --workdir.") from None
+            message = f"Another run is using {folder}. Wait for it, or choose another --workdir."
+            if any("flock" in str(warning.message) for warning in warned):
+                message += f" Its file system cannot lock files, so if no run is using it, delete {held.lock_file}."
+            raise UserError(message) from None
         except OSError as error:
+            if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise without_locks(folder, error.strerror) from error
             raise _unwritable(folder, error) from error
 
-    with contextlib.ExitStack() as stack:
+    try:
         on_leader(lock)
         yield
+    finally:
+        with contextlib.suppress(OSError):  # Where locks have stopped working, this would hide the message about that.
+            held.release()
 
 
 def _unwritable(folder: Path, error: OSError) -> UserError:

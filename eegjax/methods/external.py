@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class External(Method):
     """It has each fold's test logits, by the fold's name."""
 
     logits: Mapping[str, Logits]
+
+    learns: ClassVar[bool] = False
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         for member in members:

@@ -142,6 +142,7 @@ class Method(abc.ABC):
     Attributes:
         name: The value of `model.name` that it was made for, with `options` from `model.options`.
         validates: Whether folds set validation trials aside for it.
+        learns: False if its members leave `Fitted.learned` empty, so that it needs no checkpoints.
     """
 
     name: str = dataclasses.field(default="", compare=False)
@@ -149,6 +150,7 @@ class Method(abc.ABC):
 
     has_epochs: ClassVar[bool] = False
     validates: ClassVar[bool] = False
+    learns: ClassVar[bool] = True
 
     @abc.abstractmethod
     def fit(self, study: Study, members: Sequence[Member], store: "Store") -> Iterator[Fitted]:
@@ -182,8 +184,8 @@ class Method(abc.ABC):
         """Returns digests of the user's code and values in a prepared method, which no config shows."""
         return {}
 
-    def cohorts(self, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:
-        """Yields the calls of `fit` in which these members are trained: a method, and its cohort."""
+    def cohorts(self, study: Study, members: Sequence[Member]) -> Iterator[tuple["Method", Sequence[Member]]]:
+        """Yields the calls of `fit` that these members take, pretraining included: a method, and its cohort."""
         yield self, members
 
     def layers(self) -> list["Method"]:

@@ -30,22 +30,31 @@ class Pretrained(Wrapper):
         pretraining = self.first.reads(study, _other_people(study, fold))
         return super().reads(study, fold) | pretraining | Exposure(causes={"labelled": "train.pretrain_epochs"})
 
+    def cohorts(self, study: Study, members: Sequence[Member]) -> Iterator[tuple[Method, Sequence[Member]]]:
+        yield self.first, list({member.name: member for member in _predecessors(study, members).values()}.values())
+        yield self.method, members
+
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
-        ids = study.trials.table[ID_COLUMNS].to_numpy()
-
-        def predecessor(member: Member) -> Member:
-            fold, start = _other_people(study, member.fold), jax.tree.leaves(member.start)
-            labels, sizes = fold.labels_in(study.trials.table)[fold.train], [np.abs(leaf).sum() for leaf in start]
-            name = f"pretraining {digest(ids[fold.train].tolist(), labels, sizes)}"
-            return dataclasses.replace(member, fold=dataclasses.replace(fold, name=name))
-
-        predecessors = {member.name: predecessor(member) for member in members}
+        predecessors = _predecessors(study, members)
         distinct = {member.name: member for member in predecessors.values()}
         if any(fitted.diverged_epoch for fitted in store.fit(self.first, study, list(distinct.values()))):
             raise UserError("A model diverged while it learned from the other people. Lower train.learning_rate.")
         starts = dict(zip(distinct, store.learned(list(distinct)), strict=True))
         started = [dataclasses.replace(member, start=starts[predecessors[member.name].name]) for member in members]
         return self.method.fit(study, started, store)
+
+
+def _predecessors(study: Study, members: Sequence[Member]) -> dict[str, Member]:
+    """Returns the member that each one starts from, by the name of the later."""
+    ids = study.trials.table[ID_COLUMNS].to_numpy()
+
+    def predecessor(member: Member) -> Member:
+        fold, start = _other_people(study, member.fold), jax.tree.leaves(member.start)
+        labels, sizes = fold.labels_in(study.trials.table)[fold.train], [np.abs(leaf).sum() for leaf in start]
+        name = f"pretraining {digest(ids[fold.train].tolist(), labels, sizes)}"
+        return dataclasses.replace(member, fold=dataclasses.replace(fold, name=name))
+
+    return {member.name: predecessor(member) for member in members}
 
 
 def _other_people(study: Study, fold: Fold) -> Fold:

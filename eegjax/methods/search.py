@@ -64,11 +64,9 @@ class Search(Method):
             by_setting.setdefault(candidate.setting if self.combine == "best" else "", {})[index] = candidate
         return list(by_setting.values())
 
-    def cohorts(self, members: Sequence[Member]) -> Iterator[tuple[Method, list[Member]]]:
-        for method in self._methods:
-            sharing = [candidate for candidate in self.candidates if candidate.method is method]
-            # A fold's candidates are neighbours, so that they share a device's copy of the signal.
-            yield method, [candidate.member(member) for member in members for candidate in sharing]
+    def cohorts(self, study: Study, members: Sequence[Member]) -> Iterator[tuple[Method, Sequence[Member]]]:
+        for method, cohort in self._by_method(members):
+            yield from method.cohorts(study, cohort)
 
     def layers(self) -> list[Method]:
         return [self, *(layer for candidate in self.candidates for layer in candidate.method.layers())]
@@ -91,11 +89,18 @@ class Search(Method):
         return exposure
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
-        results = (fitted for method, cohort in self.cohorts(members) for fitted in store.fit(method, study, cohort))
-        by_name, score = {fitted.name: fitted for fitted in results}, jit(self.criterion.score)
-        counts, alternatives = study.windowing.counts(study.trials), self.alternatives()
+        counts, alternatives, score = (
+            study.windowing.counts(study.trials),
+            self.alternatives(),
+            jit(self.criterion.score),
+        )
         size = max(counts[member.fold.validation].sum() for member in members)
-        for member in members:
+        of_candidate = {tried.member(member).name: member for member in members for tried in self.candidates}
+        by_name: dict[str, Fitted] = {}
+        for fitted in store.fit_in_turns(study, list(self._by_method(members))):
+            by_name[fitted.name], member = fitted, of_candidate[fitted.name]
+            if any(tried.member(member).name not in by_name for tried in self.candidates):
+                continue
             notes = [note for tried in self.candidates for note in by_name[tried.member(member).name].all_notes()]
             averages, best, details = [_average(member, listed, by_name) for listed in alternatives], 0, {}
             if len(averages) > 1:
@@ -112,6 +117,12 @@ class Search(Method):
                 ]
                 details = {"chosen": entries[best]["settings"], "candidates": entries}
             yield dataclasses.replace(averages[best], details=details, notes=notes)
+
+    def _by_method(self, members: Sequence[Member]) -> Iterator[tuple[Method, list[Member]]]:
+        for method in self._methods:
+            sharing = [candidate for candidate in self.candidates if candidate.method is method]
+            # A fold's candidates are neighbours, so that they share a device's copy of the signal.
+            yield method, [candidate.member(member) for member in members for candidate in sharing]
 
     @property
     def _methods(self) -> list[Method]:

@@ -49,9 +49,14 @@ class Started(Wrapper):
         seen = self.offers()[self.chosen[fold.name]][0]
         return super().reads(study, fold) | Exposure(seen=seen, causes={"seen": "model.start"})
 
+    def cohorts(self, study: Study, members: Sequence[Member]) -> Iterator[tuple[Method, Sequence[Member]]]:
+        return self.method.cohorts(study, self._started(members))
+
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
-        started = [dataclasses.replace(member, start=self.weights[self.chosen[member.fold.name]]) for member in members]
-        return self.method.fit(study, started, store)
+        return self.method.fit(study, self._started(members), store)
+
+    def _started(self, members: Sequence[Member]) -> list[Member]:
+        return [dataclasses.replace(member, start=self.weights[self.chosen[member.fold.name]]) for member in members]
 
 
 def starts_digest(method: Method) -> str | None:

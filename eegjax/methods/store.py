@@ -7,13 +7,14 @@ by a rename, so a run that is killed at any moment leaves only whole ones behind
 import contextlib
 import dataclasses
 import logging
+import math
 import re
 import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,13 +24,19 @@ from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_known_format
+from eegjax.files import without_locks
 from eegjax.hosts import on_leader
 from eegjax.methods.method import Fitted, Learned, Member, Method, Study
+
+if TYPE_CHECKING:
+    from eegjax.methods.forecast import Forecast
 
 FORMAT_VERSION = 2  # In 1, all members of a checkpoint had the same `epochs_done`.
 
 _NAME = re.compile(r"(finished|epoch-\d+)-[0-9a-f]{16}")
+_PROBE = f"probe-epoch-0-{'0' * 16}"  # Never read as a checkpoint, and removed like a killed save if it is left.
 _FINISHED = 2**31
+_TURN = 5  # In intervals between checkpoints. Each turn loads its signal again.
 _FIELDS = ("validation_logits", "test_logits", "history", "best_epoch", "diverged_epoch", "converged")
 
 
@@ -60,6 +67,10 @@ class Store:
         folder: With None, everything stays in memory.
         wants_models: False if only predictions are needed, so that a method may leave a large `learned` out.
         on_history: Called with each member's name and history whenever it is saved.
+
+    Attributes:
+        on_fitted: Called with each member that `fit` returns, as soon as it is fitted or read back.
+        forecast: Is told how fast the members are fitted.
     """
 
     def __init__(
@@ -74,7 +85,10 @@ class Store:
         self._on_history, self._every_seconds, self._last_save = on_history, every_seconds, time.monotonic()
         self._places: dict[str, _Place] = on_leader(self._read_index) if self._saves else {}
         self._unsaved: dict[str, Fitted] = {}
-        self._begun_earlier, self.wants_models = set(self._places), wants_models
+        self._begun_earlier, self._probed, self.wants_models = set(self._places), False, wants_models
+        self._turn_ends, self._yielded = math.inf, set[str]()
+        self.on_fitted: Callable[[Fitted], None] | None = None
+        self.forecast: Forecast | None = None
 
     def epochs_done(self, member: Member) -> int:
         """Returns how far an unfinished member has come."""
@@ -83,6 +97,14 @@ class Store:
     def is_due(self) -> bool:
         """Returns whether it is time for the next checkpoint."""
         return self._saves and on_leader(lambda: time.monotonic() - self._last_save >= self._every_seconds)
+
+    def is_turn_over(self) -> bool:
+        """Returns whether another cohort waits to go on. A method may then save its members, and return early."""
+        return self._turn_ends < math.inf and on_leader(lambda: time.monotonic() >= self._turn_ends)
+
+    def holds(self, member: Member) -> bool:
+        """Returns whether a member has finished, be it saved yet or not."""
+        return member.name in self._yielded or self._has_finished(member.name)
 
     def unfinished(self, members: Sequence[Member]) -> list[Member]:
         """Returns those that are still to be fitted."""
@@ -93,17 +115,56 @@ class Store:
 
         What they learned stays in the checkpoints, if there are any, as hundreds of models would fill the memory.
         """
-        if any(member.name in self._begun_earlier for member in members):
+        results = {}
+        for fitted in self.fit_in_turns(study, [(method, members)]):
+            results[fitted.name] = fitted
+            if self.on_fitted:
+                self.on_fitted(fitted)
+        return [results[member.name] for member in members]
+
+    def fit_in_turns(self, study: Study, cohorts: Sequence[tuple[Method, Sequence[Member]]]) -> Iterator[Fitted]:
+        """Yields the members of all the cohorts, first those that are read back.
+
+        Networks come last, and take turns, so that the first people finish in all cohorts before the last in any.
+        """
+        names = [member.name for _, members in cohorts for member in members]
+        if self._begun_earlier.intersection(names):
             self._begun_earlier.clear()  # So that it is said once.
             show("Going on from the checkpoints.")
-        names = [member.name for member in members if self._has_finished(member.name)]
-        stored = zip(names, self._load(names, _fields_of), strict=True)
-        results = {name: Fitted(name, **fields) for name, fields in stored}
-        for fitted in method.fit(study, members, self) if len(results) < len(members) else ():
-            results[fitted.name] = dataclasses.replace(fitted, learned={}) if self._saves else fitted
+        names = list(filter(self._has_finished, names))
+        for name, fields in zip(names, self._load(names, _fields_of), strict=True):
+            yield Fitted(name, **fields)
+        waiting = [{member.name for member in self.unfinished(members)} for _, members in cohorts]
+
+        def rank(index: int) -> tuple[bool, float]:
+            return cohorts[index][0].models()[0].has_epochs, -len(waiting[index]) / len(cohorts[index][1])
+
+        outer_turn_ends = self._turn_ends  # Pretraining is fitted whole, within its cohort's turn.
+        while indices := [index for index, left in enumerate(waiting) if left]:
+            (method, members), left = cohorts[index := min(indices, key=rank)], waiting[index]
+            shares = self._saves and len(indices) > 1
+            self._turn_ends = time.monotonic() + _TURN * self._every_seconds if shares else math.inf
+            yield from self._turn(method, study, members, left)
+            if left and not self.is_turn_over():
+                raise RuntimeError(f"{type(method).__name__}.fit did not yield {min(left)}.")
+        self._turn_ends = outer_turn_ends
+
+    def _turn(self, method: Method, study: Study, members: Sequence[Member], left: set[str]) -> Iterator[Fitted]:
+        """Yields those of the members that are `left` as they are fitted, and takes their names out of that set."""
+        if any(model.learns for model in method.models()):
+            self._probe()
+        tick = None
+        if self.forecast and not method.models()[0].has_epochs and self.forecast.waits_for(members[0]):
+            tick = self.forecast.watch(members[0], left.__len__)  # Networks time their epochs instead.
+        for fitted in method.fit(study, members, self):
             self.keep([fitted])
+            if fitted.name in left:
+                left.remove(fitted.name)
+                self._yielded.add(fitted.name)
+                if tick:
+                    tick(1)
+                yield dataclasses.replace(fitted, learned={}) if self._saves else fitted
         self.keep([], now=True)
-        return [results[member.name] for member in members]
 
     def keep(self, finished: Sequence[Fitted], *, now: bool = False) -> None:
         """Takes finished members, and saves all that it holds in one checkpoint: `now`, or when one is due."""
@@ -134,7 +195,8 @@ class Store:
         return {member.name: paused(member, tree) for member, tree in zip(members, trees, strict=True)}
 
     def save_epoch(self, members: Mapping[str, Paused]) -> None:
-        """Saves members between two epochs."""
+        """Saves members between two epochs, and those that have finished since the last checkpoint."""
+        self.keep([], now=True)
         trees = [
             {
                 "state": {_key(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)},
@@ -153,24 +215,48 @@ class Store:
 
         def write() -> None:
             metadata = {"format_version": FORMAT_VERSION, "members": names, "epochs_done": epochs_done}
+            with _orbax() as orbax:
+                slots = {str(slot): tree for slot, tree in enumerate(trees)}
+                orbax.save(self._folder / name, slots, custom_metadata=metadata)
+            self._remove_outdated()
+            for member, tree in zip(names, trees, strict=True):
+                if self._on_history is not None:
+                    self._on_history(member, tree.get("history", {}))
+
+        self._write(write)
+        self._last_save = time.monotonic()
+
+    def _probe(self) -> None:
+        """Writes and removes a tiny checkpoint, so that a folder that takes none is found before training."""
+
+        def write() -> None:
+            is_new = not self._folder.exists()
             try:
                 with _orbax() as orbax:
-                    slots = {str(slot): tree for slot, tree in enumerate(trees)}
-                    orbax.save(self._folder / name, slots, custom_metadata=metadata)
-                self._remove_outdated()
-                for member, tree in zip(names, trees, strict=True):
-                    if self._on_history is not None:
-                        self._on_history(member, tree.get("history", {}))
-            except Exception as error:  # TensorStore reports a full disk as a ValueError.
+                    orbax.save(self._folder / _PROBE, {"0": np.zeros(1)}, force=True)
+            finally:
+                for path in [self._folder] if is_new else list(self._folder.glob(f"{_PROBE}*")):
+                    shutil.rmtree(path, ignore_errors=True)
+
+        if self._saves and not self._probed:
+            self._write(write)
+            self._probed = True
+
+    def _write(self, write: Callable[[], None]) -> None:
+        def explained() -> None:
+            try:
+                write()
+            except Exception as error:  # TensorStore reports a full disk as a ValueError, and the cause only in words.
+                if "Failed to lock file" in (cause := _cause(error)):
+                    raise without_locks(self._folder.parent, cause.rpartition(": ")[2]) from error
                 raise UserError(
-                    f"Cannot write a checkpoint in {self._folder}: {_cause(error)}. If the disk is full, make room. "
+                    f"Cannot write a checkpoint in {self._folder}: {cause}. If the disk is full, make room. "
                     "The same command then goes on from the checkpoint before."
                 ) from error
 
         # In a thread, so that Ctrl-C lets the save finish instead of tearing down Orbax's own threads.
         with ThreadPoolExecutor(1) as pool:
-            on_leader(lambda: pool.submit(write).result())
-        self._last_save = time.monotonic()
+            on_leader(lambda: pool.submit(explained).result())
 
     def _remove_outdated(self) -> None:
         current = {place.folder for place in self._places.values()}

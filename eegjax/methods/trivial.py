@@ -18,6 +18,7 @@ class Trivial(Method):
     """`majority` or `random`."""
 
     validates: ClassVar[bool] = True  # So that it has the folds of the networks that it is a baseline for.
+    learns: ClassVar[bool] = False
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         counts = study.windowing.counts(study.trials)

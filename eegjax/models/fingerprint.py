@@ -58,14 +58,13 @@ def probe(network: calling.Module, window_shape: tuple[int, int]) -> list[Any]:
         weights = np.abs(noise(values))
         return jnp.stack([jnp.abs(values) @ weights, jax.nn.relu(values) @ weights])
 
-    def compute(x: jax.Array) -> jax.Array:
+    def compute(x: jax.Array, valid: jax.Array) -> jax.Array:
         start = calling.initialize(network, jax.random.key(0), window_shape)
         # Noise is added because a layer initialised to zero would hide edits to the layers before it.
         params = jax.tree.map(lambda leaf: leaf + 0.1 * noise(leaf), start["params"])
 
         def loss(params: calling.Variables) -> tuple[Any, Any]:
-            valid, key = jnp.ones(_BATCH, bool), jax.random.key(1)
-            result = calling.training_pass(network, {**start, "params": params}, x, valid, key)
+            result = calling.training_pass(network, {**start, "params": params}, x, valid, jax.random.key(1))
             outputs = [
                 leaf.astype(float) for leaf in map(jnp.asarray, jax.tree.leaves((result.outputs, result.losses)))
             ]
@@ -78,7 +77,8 @@ def probe(network: calling.Module, window_shape: tuple[int, int]) -> list[Any]:
 
     scales = np.array([0.3, 1, 3, 10], np.float32)[:, None, None]
     with jax.default_matmul_precision("float32"):
-        found = jit(compute)(scales * generator.standard_normal((_BATCH, *window_shape), np.float32))
+        x = scales * generator.standard_normal((_BATCH, *window_shape), np.float32)
+        found = jit(compute)(x, np.ones(_BATCH, bool))
     features = [_probe_features(network, window_shape)] if isinstance(network, SpectralModel) else []
     return [*np.nan_to_num(found).tolist(), *features]
 

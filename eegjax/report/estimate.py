@@ -1,6 +1,5 @@
 """What a run would do and cost, from a few measured steps."""
 
-import datetime
 from collections.abc import Sequence
 
 from rich import box
@@ -11,9 +10,10 @@ from rich.text import Text
 from eegjax.console import note_view
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
+from eegjax.methods.forecast import duration
 from eegjax.methods.method import Member, Method, Study
+from eegjax.methods.network.cohort import estimate_seconds
 from eegjax.methods.network.memory import member_bytes, members_per_memory, signal_bytes
-from eegjax.methods.network.timing import estimate_seconds
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.splits import Fold
 
@@ -23,14 +23,14 @@ _FOLDS_SHOWN = 10
 def estimate_view(method: Method, study: Study, members: Sequence[Member], *, caveats: Sequence[str]) -> Group:
     """Returns the folds, and each cohort's layout, memory and time. It fills the caches, but no work directory."""
     trials, windowing = study.trials, study.windowing
-    described = [_describe(fitting.models()[0], study, cohort) for fitting, cohort in method.cohorts(members)]
+    described = [_describe(fitting.models()[0], study, cohort) for fitting, cohort in method.cohorts(study, members)]
     total = sum(seconds for _, seconds in described)
     folds = [member.fold for member in members if member.fold.labels is None]
     return Group(
         Text(f"{len(folds)} folds, as trials (windows):"),
         _fold_table(trials, windowing, folds),
         *(Text(text) for text, _ in described),
-        *([Text(f"Estimated training time: {_duration(total)}, without checkpoints.", style="bold")] if total else []),
+        *([Text(f"Estimated training time: {duration(total)}, without checkpoints.", style="bold")] if total else []),
         *map(note_view, trials.notes),
         *(Text(text, style="bold yellow") for text in caveats),
     )
@@ -53,17 +53,13 @@ def _describe(method: Method, study: Study, members: Sequence[Member]) -> tuple[
     network, feed = method.on_devices(study, members)
     layout, seconds = feed.layout, estimate_seconds(network, feed)
     split = f", each batch split over {layout.splits}" if layout.splits > 1 else ""
-    models = member_bytes(feed, network.module) * members_per_memory(feed)
+    models = member_bytes(feed, network.module, network.fast_layers) * members_per_memory(feed)
     lines = (
         f"{title}, {network.epochs} epochs in batches of {feed.batch_size}",
         f"Cohort width {layout.width} on {len(layout.devices)} {layout.devices[0].platform} devices{split}",
         f"Memory {'for all devices' if layout.on_cpu else 'per device'}: {signal_bytes(feed) / 1e9:.2f} GB of signal"
         f"{' (streamed)' * layout.streamed} and {models / 1e9:.2f} GB of models, "
         f"within a budget of {network.placement.budget() / 1e9:.2f} GB",
-        f"Time: {_duration(seconds)}",
+        f"Time: {duration(seconds)}",
     )
     return "\n  ".join(lines), seconds
-
-
-def _duration(seconds: float) -> str:
-    return str(datetime.timedelta(seconds=round(seconds)))

@@ -33,7 +33,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
         f"classes {', '.join(summary['class_names'])}",
     ]
     if scored := scored_part(summary):
-        lines += _score_lines(summary, scored)
+        lines += score_lines(summary, scored)
     lines.append(verdict(summary))
     choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)
     lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
@@ -54,7 +54,8 @@ def _settings(chosen: dict[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in chosen.items())
 
 
-def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
+def score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
+    """Returns the table of scores, with its legend."""
     table = Table("Model", "Scored on", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
     windows, by_person = scored["scores"]["window"], scores_people(summary, scored)
     model = "default model" if model_name(summary) == DEFAULT_MODEL else model_name(summary)
@@ -70,7 +71,7 @@ def _score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
         table.add_row(f"{control} control", each.format("window"), "", f"{score:.3f}", "")
     if summary["statistics"]:
         table.add_row("chance", "", "", f"{summary['statistics']['chance']:.3f}", "", style="dim")
-    if not baselines_fall_short(summary):  # There they would make any model look good.
+    if "baselines" in scored and not baselines_fall_short(summary):  # There they would make any model look good.
         cells = _cells(scored["baselines"]["majority"]["window"], over)
         table.add_row("commonest class", each.format("window"), *cells, style="dim")
     people = windows.get("subjects_in_mean", len(windows["per_subject"]))

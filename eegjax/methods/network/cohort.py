@@ -17,7 +17,8 @@ from eegjax.methods.devices import Layout, lift
 from eegjax.methods.method import Fitted, Member
 from eegjax.methods.network.feed import Feed, Wave
 from eegjax.methods.network.memory import narrower_after
-from eegjax.methods.network.steps import Constants
+from eegjax.methods.network.steps import Constants, State
+from eegjax.methods.network.timing import Pace, measure_pace
 from eegjax.methods.store import Paused, Store
 from eegjax.models.calling import logits_of
 from eegjax.progress import progress_bar
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 # A new wave costs about one epoch, so on many devices it waits until this share of the places is free.
 _SHARE_TO_HAND_OVER = 1 / 8
+_SLOW_EPOCH_SECONDS = 10  # The user is then told the time before the first epoch, and not after a few.
 
 
 def train_wave(
@@ -37,13 +39,15 @@ def train_wave(
     store: Store,
     *,
     others_wait: bool,
-    on_epoch: Callable[[int], None],
+    on_start: Callable[[Constants, State], None],
+    on_epoch: Callable[[dict[str, int]], None],
 ) -> tuple[list[Fitted], dict[str, Paused]]:
     """Returns the members that have finished, and those that pause. Every array here has a leading axis of members."""
     layout = feed.load(wave).layout
     init, epoch, predict, validate, _ = lift_network(network, layout)
     constants, present = wave_constants(network, feed, wave), np.array([member is not None for member in wave])
     done, state, history = _begin(network, layout, wave, paused, init(constants))
+    on_start(constants, state)
 
     def outputs_of(variables: Any, side: str, members: Wave = wave) -> list[Any]:
         learned = {"variables": variables, **constants.scaling}
@@ -77,7 +81,9 @@ def train_wave(
         state, history, best_logits = validate(
             constants, state, history, best_logits or logits, logits, numbers, measured
         )
-        on_epoch(int((done - training)[present].sum()))
+        on_epoch(
+            {member.name: epochs for member, epochs in zip(wave, (done - training).tolist(), strict=True) if member}
+        )
         if (training := still_training()).any() and store.is_due():
             store.save_epoch(pause(training))
 
@@ -91,15 +97,35 @@ def train_wave(
 
 
 def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator[list[Fitted]]:
-    """Yields the feed's unfinished members as they finish. If memory runs out, it goes on with fewer at once."""
+    """Yields the feed's unfinished members as they finish, until its turn is over.
+
+    If memory runs out, it goes on with fewer at once.
+    """
     unfinished, total = {member.name for member in store.unfinished(feed.members)}, len(feed.members)
     wave: Wave = []
     paused: dict[str, Paused] = {}
     notes: list[Note] = []
+    done = {member.name: store.epochs_done(member) for member in feed.members if member.name in unfinished}
+    timing: tuple[Pace, Callable[[float], None]] | None = None
+
+    def start_timing(constants: Constants, state: State) -> None:
+        nonlocal timing
+        if store.forecast and store.forecast.waits_for(feed.members[0]):
+            pace = measure_pace(network, feed, wave, lift_network(network, feed.layout), constants, state)
+
+            def left() -> float:
+                return pace.of_members(feed, {name: network.epochs - done[name] for name in unfinished})
+
+            is_slow = pace.of_epoch(feed, wave) > _SLOW_EPOCH_SECONDS
+            timing = pace, store.forecast.watch(feed.members[0], left, at_once=is_slow)
+
     with progress_bar(f"Training {total} x {network.name}", at_once=True) as progress:
 
-        def report(epochs: int) -> None:
-            progress((total - len(unfinished)) * network.epochs + epochs, total * network.epochs)
+        def report(epochs: dict[str, int]) -> None:
+            done.update(epochs)
+            progress((total - len(unfinished)) * network.epochs + sum(epochs.values()), total * network.epochs)
+            if timing:
+                timing[1](timing[0].of_epoch(feed, wave))
 
         while unfinished:
             wave = feed.filled(wave, [member for member in feed.members if member.name in unfinished])
@@ -110,7 +136,7 @@ def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator
             try:
                 others_wait = len(members) < len(unfinished)
                 finished, going_on = train_wave(
-                    network, feed, wave, paused, store, others_wait=others_wait, on_epoch=report
+                    network, feed, wave, paused, store, others_wait=others_wait, on_start=start_timing, on_epoch=report
                 )
             except Exception as error:
                 (feed, note), wave = narrower_after(error, feed), []
@@ -120,6 +146,19 @@ def fit_in_waves(network: "NetworkMethod", feed: Feed, store: Store) -> Iterator
             unfinished, notes = unfinished - {fitted.name for fitted in finished}, []
             wave = [member if member and member.name in unfinished else None for member in wave]
             paused = {name: progress for name, progress in (paused | going_on).items() if name in unfinished}
+            if store.is_turn_over():
+                ahead = [one.name for one in wave if one and paused[one.name].epochs_done > store.epochs_done(one)]
+                if ahead:
+                    store.save_epoch({name: paused[name] for name in ahead})
+                return
+
+
+def estimate_seconds(network: "NetworkMethod", feed: Feed) -> float:
+    """Returns the time to compile, train, validate and test, without training."""
+    wave, programs = feed.layout.split(feed.members)[0], lift_network(network, feed.layout)
+    constants = wave_constants(network, feed.load(wave), wave)
+    pace = measure_pace(network, feed, wave, programs, constants, programs[0](constants))
+    return pace.compiling + pace.of_members(feed, {member.name: network.epochs for member in feed.members})
 
 
 def wave_constants(network: "NetworkMethod", feed: Feed, wave: Wave) -> Constants:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -60,7 +60,7 @@ class Feed:
     resumed run computes the very same numbers.
 
     Attributes:
-        members: They are put in the order of training, in which neighbours have about as many steps.
+        members: They are put in the order of training: person by person, and neighbours have about as many steps.
         draw: Returns what a member trains on in an epoch.
         on_grid: Whether training windows begin only where `windowing` cuts them, unlike random crops.
         hands_over: Whether members stop at different times, so that a device may hold some that are no neighbours.
@@ -79,10 +79,10 @@ class Feed:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
         self._lengths = self.room(table["num_samples"].to_numpy())
         self._people, self.sessions = numbered(table["dataset"], table["subject"]), session_numbers(table)
-        same_rows = itertools.groupby(self.members, lambda member: rows_needed([member]).tobytes())
-        steps = {member.name: self.count_steps(member, "train") for member in self.members}
-        self.members = [member for _, run in same_rows for member in sorted(run, key=lambda member: steps[member.name])]
-        self.steps = {"train": max(steps.values())}
+        self._counted: dict[tuple[str, str], int] = {}
+        alike = itertools.groupby(self.members, lambda one: (one.fold.labels is None, rows_needed([one]).tobytes()))
+        self.members = [member for _, run in alike for member in self._by_person_and_steps(run)]
+        self.steps = {"train": max(self.count_steps(member, "train") for member in self.members)}
         for side in ("validation", "test"):
             self.steps[side] = max(1, *(self.count_steps(member, side) for member in self.members))
         self.chunk_steps = 1 if self.layout.stepwise else STREAMED_STEPS if self.layout.streamed else None
@@ -103,7 +103,9 @@ class Feed:
 
     def count_steps(self, member: Member, side: str) -> int:
         """Returns the batches in one pass over a side."""
-        return -(-len(self.windows(member, side)) // self.batch_size)
+        if (key := (member.name, side)) not in self._counted:
+            self._counted[key] = -(-len(self.windows(member, side)) // self.batch_size)
+        return self._counted[key]
 
     @functools.cached_property
     def capacity(self) -> int:
@@ -154,7 +156,7 @@ class Feed:
             signals = {key: self._concatenate(rows) for key, rows in distinct.items()}
             self._signal = self._place({device: signals[rows.tobytes()] for device, rows in rows_of.items()})
             self._loaded = [rows.tobytes() for rows in needed]
-        self._validation = list(self._held_out("validation", members))
+        self._validation = list(self.held_out("validation", members))
         return self
 
     def training(self, epochs: int | np.ndarray) -> Iterator[tuple[Signal, Batches]]:
@@ -171,7 +173,7 @@ class Feed:
     def run(self, predict: Callable[..., Any], learned: Learned, side: str, members: Wave) -> list[Any]:
         """Returns the outputs for each chunk of these members' validation or test windows. No label is read."""
         outputs: list[Any] = []
-        for signal, batches in (side == "validation" and self._validation) or self._held_out(side, members):
+        for signal, batches in (side == "validation" and self._validation) or self.held_out(side, members):
             self.layout.pace(outputs[-1:])
             outputs.append(predict(signal, learned, batches))
         return outputs
@@ -197,8 +199,17 @@ class Feed:
 
         return [of_member(slot, len(self.windows(member, side))) for slot, member in enumerate(self._wave)]
 
-    def _held_out(self, side: str, members: Wave) -> Iterator[tuple[Signal, Batches]]:
+    def held_out(self, side: str, members: Wave) -> Iterator[tuple[Signal, Batches]]:
+        """Yields these members' validation or test windows, without labels."""
         return self._chunks([self.windows(member, side) for member in members], self.steps[side])
+
+    def _by_person_and_steps(self, members: Iterable[Member]) -> list[Member]:
+        """Sorts members by their steps, but keeps those together that test the same people."""
+        steps = functools.partial(self.count_steps, side="train")
+        by_people: dict[bytes, list[Member]] = {}
+        for member in sorted(members, key=steps):
+            by_people.setdefault(np.unique(self._people[member.fold.test]).tobytes(), []).append(member)
+        return [member for together in by_people.values() for member in together]
 
     def _chunks(
         self, windows: Sequence[Windows], steps: int, labels: Sequence[np.ndarray] = ()

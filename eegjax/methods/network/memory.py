@@ -13,6 +13,7 @@ from eegjax.errors import UserError
 from eegjax.methods.network.feed import STREAMED_STEPS, Feed, rows_needed
 from eegjax.models import calling
 from eegjax.models.registry import variable_shapes
+from eegjax.models.rewriting.interpreter import Form, rewritten
 
 # The weights, the best weights and Adam's two moments, before and after a step, and a gradient.
 _COPIES_OF_WEIGHTS = 9
@@ -21,12 +22,12 @@ _COPIES_OF_WEIGHTS = 9
 _PADDING_AND_COPIES, _PROGRAM_BYTES = 3, 200_000_000
 
 
-def fit_into_budget(budget: int, feed: Feed, module: calling.Module) -> Feed:
+def fit_into_budget(budget: int, feed: Feed, module: calling.Module, form: Form = False) -> Feed:
     """Returns the feed with the widest layout that fits, streamed only if one member's trials do not."""
     layout = feed.layout
     if layout.width == 1 and signal_bytes(feed) < budget / 4:
         return feed  # Nothing narrower would help, so the model need not be traced.
-    per_member = member_bytes(feed, module)
+    per_member = member_bytes(feed, module, form)
     for streamed in (layout.streamed, True):
         for halvings in range(layout.width.bit_length()):
             feed = _changed(feed, width=layout.width >> halvings, streamed=streamed)
@@ -78,14 +79,14 @@ def signal_bytes(feed: Feed) -> int:
     return copies * samples * (channels + -channels % 8 * layout.blocked) * np.float32().itemsize
 
 
-def member_bytes(feed: Feed, module: calling.Module) -> int:
+def member_bytes(feed: Feed, module: calling.Module, form: Form = False) -> int:
     """Returns a generous estimate: everything that the backward pass could keep, before the compiler trims it."""
     shape = (len(feed.trials.ch_names), feed.windowing.length)
 
     def kept(variables: calling.Variables, x: jax.Array) -> Any:
         def logits(params: calling.Variables) -> jax.Array:
-            valid = jnp.ones(len(x), bool)
-            return calling.forward(module, {**variables, "params": params}, x, valid, jax.random.key(0))[0]
+            given = {**variables, "params": params}, x, jnp.ones(len(x), bool), jax.random.key(0)
+            return rewritten(form, lambda: calling.forward(module, *given)[0])
 
         return x, jax.vjp(logits, variables["params"])[1]
 

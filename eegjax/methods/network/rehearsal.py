@@ -125,17 +125,19 @@ def _passes(network: "NetworkMethod", valid: Any) -> list[tuple[Any, Any, Any]]:
     # Noise is added because a layer initialised to zero would hide what the layers before it do.
     noise = jax.tree.map(lambda leaf: 0.1 * generator.standard_normal(leaf.shape, np.float32), shapes)
 
+    # If `valid` were a constant, XLA would spend seconds on counting it for each batch norm, and complain of that.
     @jit
-    def run(x: jax.Array, noise: Any) -> tuple[Any, Any, Any]:
+    def run(x: jax.Array, valid: jax.Array, noise: Any) -> tuple[Any, Any, Any]:
         variables = calling.initialize(module, jax.random.key(0), network.window_shape)
         variables["params"] = jax.tree.map(jnp.add, variables["params"], noise)
-        result = calling.training_pass(module, variables, x, jnp.asarray(valid), jax.random.key(1))
+        result = calling.training_pass(module, variables, x, valid, jax.random.key(1))
         sown = [mean_of(value, valid, valid.sum()) for value in jax.tree.leaves(result.losses)]
         return result.outputs, (result.statistics, sown), calling.outputs_for(module, variables, x)
 
     first, second = generator.standard_normal((2, len(valid), *network.window_shape), np.float32)
     with explaining(f"Model {network.name!r} fails on windows of (channel, time) = {network.window_shape}"):
-        return jax.device_get([run(x, noise) for x in (first, np.where(valid[:, None, None], first, 1 + 3 * second))])
+        batches = first, np.where(valid[:, None, None], first, 1 + 3 * second)
+        return jax.device_get([run(x, valid, noise) for x in batches])
 
 
 def _values(loss: Callable[..., Any], outputs: Any, batch: Batch) -> Any:

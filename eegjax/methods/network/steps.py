@@ -24,6 +24,7 @@ from eegjax.models import calling
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.calling import Outputs, Variables
 from eegjax.models.fast import forms
+from eegjax.models.rewriting.interpreter import Form, rewritten
 
 History = dict[str, Any]
 Chunks = list[Array]  # Logits, as `Feed.run` gives them.
@@ -86,6 +87,7 @@ class NetworkSteps(ModuleMethod):
         rescale_crops: Whether each training window is scaled by its own statistics, in place of the training set's.
         has_gaps: Whether the signal may hold NaN for missing values, which the module is then given as a mask.
         has_rows: Whether each leaf of the module's outputs has a row for each window.
+        fast_layers: The form in which a user's convolutions and pools run.
     """
 
     epochs: int = 1
@@ -106,6 +108,7 @@ class NetworkSteps(ModuleMethod):
     has_gaps: bool = True
     has_rows: tuple[bool, ...] = (True,)
     sharing: Sharing = dataclasses.field(default_factory=Sharing)
+    fast_layers: Form = False
 
     def empty_history(self) -> History:
         """Returns room for each curve that `validate` records."""
@@ -160,8 +163,9 @@ class NetworkSteps(ModuleMethod):
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, **precomputed, "params": {**params, **frozen}}
             with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(known.valid):
-                outputs, statistics, sown, _ = calling.training_pass(
-                    self.module, variables, x, known.valid, key, mask=mask
+                outputs, statistics, sown, _ = rewritten(
+                    self.fast_layers,
+                    lambda: calling.training_pass(self.module, variables, x, known.valid, key, mask=mask),
                 )
                 losses = (
                     self.loss(outputs, known) if self.loss else cross_entropy(outputs, targets, self.label_smoothing)
@@ -217,7 +221,7 @@ class NetworkSteps(ModuleMethod):
         """Returns the module's outputs for windows that are not yet scaled, or what another call of it gives."""
         x, mask = self._fill_gaps(self.scale(learned, x))
         with jax.default_matmul_precision(self.precision):
-            return call(self.module, learned["variables"], x, mask=mask)
+            return rewritten(self.fast_layers, lambda: call(self.module, learned["variables"], x, mask=mask))
 
     def logits(self, learned: Learned, x: EEG) -> Float[Array, "batch class"]:
         return self.outputs(learned, x, calling.infer)

@@ -28,6 +28,7 @@ from eegjax.methods.store import Store
 from eegjax.models.calling import Outputs
 from eegjax.models.fast import forms
 from eegjax.models.registry import is_shipped, variable_shapes
+from eegjax.models.rewriting.accelerating import form_for, keeps_convolutions
 from eegjax.splits import Fold
 
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
@@ -108,6 +109,11 @@ class NetworkMethod(NetworkSteps):
     def runs_users_code(self) -> bool:
         return super().runs_users_code or bool(self.loss or self.metrics) or not isinstance(self.optimizer, str)
 
+    @property
+    def runs_kernel(self) -> bool:
+        """Whether it trains with a C++ kernel, once it is on its devices."""
+        return self.fast_layers == forms.KERNEL or forms.runs_kernel(self.module)
+
     def measured(self, outputs: Outputs, batch: Batch) -> dict[str, np.float32]:
         """Returns the user's metrics of these windows."""
         values = {}
@@ -122,7 +128,7 @@ class NetworkMethod(NetworkSteps):
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         network, feed = self.on_devices(study, members)
         for wave in fit_in_waves(network, feed, store):
-            wave = [dataclasses.replace(new, details={"kernel": forms.runs_kernel(network.module)}) for new in wave]
+            wave = [dataclasses.replace(new, details={"kernel": network.runs_kernel}) for new in wave]
             # A single epoch can take less time than saving it, and members that stop early finish one by one.
             store.keep(wave, now=self.epochs > 1 and not self.patience)
             yield from wave
@@ -139,7 +145,9 @@ class NetworkMethod(NetworkSteps):
 
     def on_this_device(self) -> Self:
         """Returns it for calls outside training, which run on JAX's default device."""
-        return dataclasses.replace(self, module=forms.for_device(self.module, jax.default_backend()), sharing=Sharing())
+        platform = jax.default_backend()
+        module, form = forms.for_device(self.module, platform), form_for(self.module, platform)
+        return dataclasses.replace(self, module=module, fast_layers=form, sharing=Sharing())
 
     def on_devices(self, study: Study, members: Sequence[Member]) -> tuple[Self, Feed]:
         """Returns it for these data and its devices, and the feed that brings the two together."""
@@ -148,14 +156,18 @@ class NetworkMethod(NetworkSteps):
         shipped = is_shipped(type(network.module))
         splits = not network.runs_users_code and network.module.splits_batches
         layout = self.placement.layout(len(members), self.batch_size if splits else 1)
-        in_form = functools.partial(forms.for_device, network.module, layout.devices[0].platform)
+        platform, shape = layout.devices[0].platform, (len(trials.ch_names), windowing.length)
+        in_form = functools.partial(forms.for_device, network.module, platform)
         module = in_form(batch=self.batch_size // layout.splits)
-        # On a CPU, XLA uses its fast convolutions only outside loops. Our fast forms have none, but other models may.
-        layout = dataclasses.replace(layout, stepwise=layout.on_cpu and not (shipped and module.fast))
+        form = form_for(module, platform, training_shape=shape)
+        # On a CPU, XLA uses its fast convolutions only outside loops. Our fast forms have none.
+        stepwise = layout.on_cpu and (not module.fast if shipped else keeps_convolutions(module, shape, form))
+        layout = dataclasses.replace(layout, stepwise=stepwise)
         network = dataclasses.replace(
             network,
             module=module,
-            window_shape=(len(trials.ch_names), windowing.length),
+            fast_layers=form,
+            window_shape=shape,
             num_classes=len(trials.class_names),
             has_gaps=trials.features,
             sharing=Sharing(layout.splits, len(layout.devices)),
@@ -163,7 +175,7 @@ class NetworkMethod(NetworkSteps):
         draw = functools.partial(network._draw, trials, windowing, session_numbers(trials.table))
         on_grid = self.crops_per_trial is None or network._takes_features
         feed = Feed(trials, windowing, members, layout, draw, self.batch_size, on_grid, hands_over=bool(self.patience))
-        return network, fit_into_budget(self.placement.budget(), feed, in_form())
+        return network, fit_into_budget(self.placement.budget(), feed, in_form(), form)
 
     def constants(self, member: Member, feed: Feed) -> Constants:
         """Returns a member's constants, still without `per_window`."""
