@@ -14,7 +14,7 @@ from eegjax.methods.method import Member, Study
 from eegjax.methods.network.cohort import lift_network
 from eegjax.methods.network.feed import Batches, Feed
 from eegjax.methods.network.training import NetworkMethod
-from eegjax.models.registry import build_network
+from eegjax.models.registry import SIZES, build_network, find_network, with_sizes
 from eegjax.splits import make_folds
 
 NUM_CLASSES = 3
@@ -24,6 +24,12 @@ def mirrored_channels(count: int) -> list[str]:
     """Returns names in pairs, so that TSception keeps them all."""
     left = [(region, number) for region in ("AF", "F", "FC", "C", "CP", "P", "PO") for number in range(1, 10, 2)]
     return [f"{region}{number + side}" for side in (0, 1) for region, number in left[: count // 2]]
+
+
+def build(model: str, window_shape: tuple[int, int], **options):
+    """Returns one of our models by its name, or any network by "package.module:Class"."""
+    options = with_sizes(find_network(model), options, dict(zip(SIZES, (*window_shape, 1, 1), strict=True)))
+    return build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=window_shape, options=options)
 
 
 def describe_cohort(model, shape, count, *, fast=None, **settings):
@@ -44,8 +50,7 @@ def describe_cohort(model, shape, count, *, fast=None, **settings):
     folds = make_folds(table, "fixed" if corpus.crops else "loto", seed=0)
     folds = folds * (count or 5) if corpus.crops else folds[: count or None]  # EREMUS searches five learning rates.
     members = [Member(fold, 0, variant=str(index)) for index, fold in enumerate(folds)]
-    window_shape = (corpus.channels, corpus.samples)
-    module = build_network(model, num_classes=NUM_CLASSES, sfreq=128, window_shape=window_shape, options={"fast": fast})
+    module = build(model, (corpus.channels, corpus.samples), **({} if fast is None else {"fast": fast}))
     cropped = shape == "eremus"
     network = NetworkMethod(
         module, batch_size=corpus.batch, crops_per_trial=1 if cropped else None, rescale_crops=cropped, **settings

@@ -28,11 +28,11 @@ class _Worker:
     def __init__(self, settings: dict[str, Any], *, core: int | None) -> None:
         # The caller's own tuning must not leak into the default baseline.
         environment = {name: value for name, value in os.environ.items() if name not in TUNED_ENVIRONMENT}
+        environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).resolve().parents[1]), *sys.path])
         # A file, because a pipe that nobody reads would fill and block the worker.
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
             [sys.executable, "-m", "benchmarks.twins.worker", json.dumps(settings)],
-            cwd=Path(__file__).resolve().parents[1],
             env=environment | TUNED_ENVIRONMENT if settings["tuned"] else environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -69,6 +69,7 @@ class TorchStepper:
 
     The default baseline is one process with PyTorch's own settings. The tuned one is a single-threaded process on each
     available core, each training its own model, in whichever arrangement of the twin was fastest while warming up.
+    With `plain`, those processes train the twin as the default baseline has it.
     On a GPU each is one process, and both compute in full float32, as we do.
 
     Attributes:
@@ -79,7 +80,9 @@ class TorchStepper:
         RuntimeError: If a worker fails or dies. The message holds its exit status and what it printed.
     """
 
-    def __init__(self, model: str, *, batch: int, channels: int, samples: int, num_classes: int, tuned: bool) -> None:
+    def __init__(
+        self, model: str, *, batch: int, channels: int, samples: int, num_classes: int, tuned: bool, plain: bool = False
+    ) -> None:
         self._settings = {
             "model": model,
             "batch": batch,
@@ -87,6 +90,7 @@ class TorchStepper:
             "samples": samples,
             "num_classes": num_classes,
             "tuned": tuned,
+            "plain": plain,
         }
         self._workers: list[_Worker] = []
         self.arrangement, self.device = "default", "cpu"

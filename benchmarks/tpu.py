@@ -34,7 +34,7 @@ def main() -> None:
     from benchmarks.shapes import STUDIES
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--model", required=True)
+    parser.add_argument("--model", required=True, help="one of ours, or package.module:Class")
     parser.add_argument("--shape", required=True, choices=STUDIES)
     parser.add_argument(
         "--members", type=int, default=15, help="default: 15; 0 for the corpus's whole cross-validation"
@@ -83,7 +83,7 @@ def main() -> None:
         "compile_seconds": seconds,
         "temp_mb": memory.temp_size_in_bytes / layout.width / 1e6,
         "compiled_gb": (whole + memory.generated_code_size_in_bytes - memory.alias_size_in_bytes) / 1e9,
-        "planned_gb": planned_bytes(feed, member_bytes(feed, network.module)) / 1e9,
+        "planned_gb": planned_bytes(feed, member_bytes(feed, network.module, network.fast_layers)) / 1e9,
         "width": layout.width,
         "splits": layout.splits,
         "streamed": layout.streamed,

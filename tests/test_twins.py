@@ -1,4 +1,5 @@
 import functools
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -9,14 +10,15 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
+from benchmarks import plain_networks  # noqa: E402
 from benchmarks.torch_step import TorchStepper  # noqa: E402
 from benchmarks.twins import TWINS  # noqa: E402
 from benchmarks.twins.worker import build_trainers  # noqa: E402
 from eegjax.models import load_torch_weights  # noqa: E402
-from eegjax.models.registry import NETWORKS  # noqa: E402
+from eegjax.models.registry import NETWORKS, variable_shapes  # noqa: E402
 
 BY_NAME = ("lstm", "tsmnet", "conformer", "atcnet")
-REFERENCES = {name: name for name in TWINS if name not in BY_NAME} | {"tsception_odd": "tsception"}
+REFERENCES = {name: name for name in TWINS if name not in (*BY_NAME, "resnet")} | {"tsception_odd": "tsception"}
 SIZES = {"syncnet": {"filters": 4}, "channelnet": {"sizes": (3, 5, 16)}}
 STATISTICS = {"mean": "running_mean", "var": "running_var"}
 SMALL = {"batch": 2, "channels": 4, "samples": 128, "num_classes": 3}
@@ -91,7 +93,8 @@ def test_tuned_equals_default_at_odd_sizes(model, arrangement, samples):
     default, tuned = (
         build(model, way, channels=channels, samples=samples).double() for way in ("default", arrangement)
     )
-    tuned.load_state_dict(default.state_dict())
+    shapes = {key: value.shape for key, value in tuned.state_dict().items()}  # The tuned ResNet's filters have a row.
+    tuned.load_state_dict({key: value.reshape(shapes[key]) for key, value in default.state_dict().items()})
     eeg = torch.randn(5, channels, samples, dtype=torch.float64)
     torch.testing.assert_close(tuned(eeg), default(eeg))
 
@@ -132,3 +135,24 @@ def test_stepper_lists_the_models():
 def test_stepper_does_not_import_torch():
     code = "import sys, benchmarks.torch_step; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
+
+
+@pytest.mark.parametrize("name", ["EEGNet", "TSception", "ShallowConvNet", "ResNet"])
+def test_a_plain_network_has_the_layers_of_its_twin(name):
+    twin = build(name.lower(), "default", channels=6, samples=256)
+    shapes = variable_shapes(getattr(plain_networks, name)(3), (6, 256))["params"]
+    assert sorted(leaf.size for leaf in jax.tree.leaves(shapes)) == sorted(map(torch.numel, twin.parameters()))
+
+
+def test_the_step_benchmark_times_a_users_network_against_their_twin(tmp_path):
+    flax_net = "import flax.linen as nn\nclass Net(nn.Module):\n    num_classes: int\n    num_channels: int\n"
+    flax_net += "    @nn.compact\n    def __call__(self, x): return nn.Conv(self.num_classes, (3,))(x.mT).mean(1)\n"
+    torch_net = "from torch import nn\nclass Net(nn.Conv1d):\n"
+    torch_net += "    def __init__(self, classes, channels, samples): super().__init__(channels, classes, 3)\n"
+    torch_net += "    def forward(self, x): return super().forward(x).mean(2)\n"
+    (tmp_path / "mine.py").write_text(flax_net)
+    (tmp_path / "theirs.py").write_text(torch_net)
+    flags = ["--model", "mine:Net", "--twin", "theirs:Net", "--shape", "smile", "--rounds", "1", "--json"]
+    script = Path(__file__).parents[1] / "benchmarks/step.py"
+    done = subprocess.run([sys.executable, script, *flags], cwd=tmp_path, capture_output=True, check=True)
+    assert {"ours_ms", "default_ms", "tuned_ms", "ratio"} <= json.loads(done.stdout).keys()

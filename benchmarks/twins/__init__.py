@@ -6,6 +6,7 @@ from benchmarks.twins.convnets import DeepConvNet, ShallowConvNet
 from benchmarks.twins.eegnet import EEGNet
 from benchmarks.twins.lstm import LSTM
 from benchmarks.twins.recent import ATCNet, Conformer, TSMNet
+from benchmarks.twins.resnet import ResNet
 from benchmarks.twins.syncnet import SyncNet
 from benchmarks.twins.tsception import TSception
 
@@ -20,6 +21,7 @@ TWINS: dict[str, type[Twin]] = {
     "tsmnet": TSMNet,
     "conformer": Conformer,
     "atcnet": ATCNet,
+    "resnet": ResNet,
 }
 
 __all__ = ["TWINS", "Twin"]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import sys
 import time
 
@@ -18,7 +19,7 @@ class Trainer:
     """Trains one twin on windows of a signal `(channel, time)` that stays in memory."""
 
     def __init__(
-        self, twin: Twin, signal: torch.Tensor, *, batch: int, samples: int, num_classes: int, tuned: bool
+        self, twin: torch.nn.Module, signal: torch.Tensor, *, batch: int, samples: int, num_classes: int, tuned: bool
     ) -> None:
         self.twin = twin
         self.batch = batch
@@ -34,18 +35,19 @@ class Trainer:
         self.optimizer.zero_grad()
         F.cross_entropy(self.twin(eeg), self.labels[starts], label_smoothing=0.01).backward()
         self.optimizer.step()
-        self.twin.constrain()
+        if isinstance(self.twin, Twin):
+            self.twin.constrain()
 
 
 def build_trainers(
-    model: str, *, batch: int, channels: int, samples: int, num_classes: int, tuned: bool
+    model: str, *, batch: int, channels: int, samples: int, num_classes: int, tuned: bool, plain: bool = False
 ) -> dict[str, Trainer]:
-    """Returns a trainer for each arrangement that is worth timing."""
-    signal = torch.randn(channels, SIGNAL_WINDOWS * samples)
-    trainers = {}
-    for arrangement in TWINS[model].arrangements if tuned else ["default"]:
-        twin = TWINS[model](num_classes, channels, samples, tuned=tuned)
-        if tuned:
+    """Returns a trainer for each arrangement that is worth timing. A `plain` twin is the untuned one in any case."""
+    signal, kind = torch.randn(channels, SIGNAL_WINDOWS * samples), TWINS.get(model) or pkgutil.resolve_name(model)
+    trainers, rearranged = {}, tuned and not plain and issubclass(kind, Twin)
+    for arrangement in kind.arrangements if rearranged else ["default"]:
+        twin = kind(num_classes, channels, samples, **({"tuned": True} if rearranged else {}))
+        if rearranged:
             twin.arrange(arrangement)
         trainers[arrangement] = Trainer(
             twin, signal, batch=batch, samples=samples, num_classes=num_classes, tuned=tuned
@@ -58,7 +60,7 @@ def main() -> None:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     settings = json.loads(sys.argv[1])
-    if settings["model"] not in TWINS:
+    if settings["model"] not in TWINS and ":" not in settings["model"]:
         sys.exit(f"Unknown model {settings['model']!r}. Choose one of: {', '.join(TWINS)}.")
     if settings["tuned"]:
         torch.set_num_threads(1)
