@@ -28,6 +28,12 @@ def test_config_runs(name, tmp_path, write_recordings):
     assert results.predictions["label"].nunique() == len(results.summary["class_names"])
 
 
+def test_the_quick_config_differs_only_by_early_stopping():
+    full, quick = (flatten(eegjax.load_config(name)) for name in ("seed_loto", "seed_loto_quick"))
+    assert (full["train.epochs"], full["train.patience"]) == (500, None)
+    assert {key: value for key, value in quick.items() if value != full[key]} == {"train.patience": 40}
+
+
 def test_every_key_is_documented():
     manual = (ROOT / "docs/configuration.md").read_text()
     assert [key for key in flatten(default_config()) if f"`{key}`" not in manual] == []
