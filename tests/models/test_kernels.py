@@ -181,7 +181,8 @@ def test_values_and_gradients_are_those_of_the_plain_layers(name):
     assert set(handlers) <= {call[0] for call in calls}
 
 
-SANITISED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+# The last flag keeps the room that an earlier call left in a scratch buffer out of bounds.
+SANITISED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-D_GLIBCXX_SANITIZE_VECTOR")
 BUILDS = {
     "native": ("-O2", "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"),
     "avx2": ("-O2", "-mavx2", "-mfma"),

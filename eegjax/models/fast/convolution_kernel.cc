@@ -62,13 +62,13 @@ void forward(Call call) {
   Side<kPoints, kOutputs> y(call, 6, 2);
   const float* weights = call.data(5);
   const int64_t depth = x.taps * x.features, panel_size = (depth * 2 + 2) * kForwardColumns / 2 + 2;
-  std::vector<Floats> panels(kPoints * panel_size), products(y.features * kForwardColumns * kPoints);
+  Floats *panels = scratch<0>(kPoints * panel_size), *products = scratch<1>(y.features * kForwardColumns * kPoints);
   std::vector<int64_t> live(x.taps);
 
   for (int64_t first = 0; first < y.columns; first += kForwardColumns) {
     const int64_t count = least(kForwardColumns, (y.columns - first + 1) / 2 * 2);
     // Each pair of columns is one run of memory. The spare vectors keep the runs out of each other's cache sets.
-    auto panel = [&](int point, int64_t n) { return panels.data() + point * panel_size + n / 2 * (depth * 2 + 2); };
+    auto panel = [&](int point, int64_t n) { return panels + point * panel_size + n / 2 * (depth * 2 + 2); };
     int64_t taps = 0;
     for (int64_t tap = 0; tap < x.taps; tap++)
       if (x.locate(first, count, tap)) {
@@ -107,7 +107,7 @@ void gradient(Call call) {
   Side<kPoints, kOutputs> y(call, 5, 2);
   float* d_weights = call.zeros(6);
   const int64_t depth = x.taps * x.features, row = kGradientColumns + 2;
-  std::vector<Floats> left(kPoints * y.features * row), right(kPoints * kGradientInputs * row);
+  Floats *left = scratch<0>(kPoints * y.features * row), *right = scratch<1>(kPoints * kGradientInputs * row);
 
   for (int64_t first = 0; first < y.columns; first += kGradientColumns) {
     const int64_t count = least(kGradientColumns, y.columns - first);

@@ -80,7 +80,6 @@ struct Convolution {
   int64_t rows, samples, batch, out_rows, out_samples, inputs, row_taps, time_taps, groups, outputs, depth;
   int64_t longest, margin, phases, phase_step = 1, phase_pitch, panel_pitch, most_lines;
   std::vector<int64_t> in_line;  // Where each tap of a line begins in the slab.
-  std::vector<Floats> memory;
   float *slab, *panel;
   // The present piece: its first time and its length, and the lines (feature, row) of x that are in the slab.
   int64_t start = 0, length = 0, columns = 0;
@@ -102,8 +101,8 @@ struct Convolution {
     for (int64_t tap = 0, at = 0; tap < time_taps; tap++, at += time.dilation)
       in_line.push_back(apart ? tap * phase_pitch : at % time.stride * phase_pitch + at / time.stride * batch);
     most_lines = least((kTaps + time_taps - 1) / time_taps, inputs * row_taps);
-    memory.resize((most_lines * phases * phase_pitch + outputs * panel_pitch) / kLanes);
-    panel = (float*)memory.data(), slab = panel + outputs * panel_pitch;
+    panel = (float*)scratch<0>((most_lines * phases * phase_pitch + outputs * panel_pitch) / kLanes);
+    slab = panel + outputs * panel_pitch;
   }
 
   // For each piece calls before(), then with_slab(group) for some lines at a time, and then after(). The first and the

@@ -66,6 +66,15 @@ INLINE float total(Floats vector) {
   return sum[0] + sum[1];
 }
 
+// Returns zeros in the thread's buffer of this number, which lasts from call to call. Megabytes that each call freed
+// could go back to the system, and fetching them again can take twenty times as long as the arithmetic.
+template <int kBuffer>
+Floats* scratch(int64_t count) {
+  thread_local std::vector<Floats> buffer;
+  buffer.assign(count, Floats{});
+  return buffer.data();
+}
+
 // `count` rows that begin `apart` floats from each other. Within a row, one value follows another after `step`.
 struct Rows {
   const void* first;

@@ -90,8 +90,7 @@ void backward(Call call) {
   const int64_t units = s.units, width = 4 * units, state = s.batch * units;
   const float* d_sums = call.data(6);
   float *d_from_input = call.zeros(7), *d_from_state = call.zeros(8), *d_bias = call.zeros(9);
-  std::vector<Floats> scratch(6 * state / kLanes);
-  float *d_outputs = (float*)scratch.data(), *d_cells = d_outputs + state, *d_gates = d_cells + state;
+  float *d_outputs = (float*)scratch<0>(6 * state / kLanes), *d_cells = d_outputs + state, *d_gates = d_cells + state;
 
   for (int64_t t = s.steps - 1; t >= 0; t--) {
     const float *gates = s.gates + 4 * t * state, *cells = s.cells + t * state;
