@@ -89,19 +89,17 @@ class Search(Method):
         return exposure
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
-        counts, alternatives, score = (
-            study.windowing.counts(study.trials),
-            self.alternatives(),
-            jit(self.criterion.score),
-        )
+        counts, alternatives = study.windowing.counts(study.trials), self.alternatives()
+        score = jit(self.criterion.score)
         size = max(counts[member.fold.validation].sum() for member in members)
-        of_candidate = {tried.member(member).name: member for member in members for tried in self.candidates}
+        names = {member.name: [tried.member(member).name for tried in self.candidates] for member in members}
+        of_candidate = {name: member for member in members for name in names[member.name]}
         by_name: dict[str, Fitted] = {}
         for fitted in store.fit_in_turns(study, list(self._by_method(members))):
             by_name[fitted.name], member = fitted, of_candidate[fitted.name]
-            if any(tried.member(member).name not in by_name for tried in self.candidates):
+            if any(name not in by_name for name in names[member.name]):
                 continue
-            notes = [note for tried in self.candidates for note in by_name[tried.member(member).name].all_notes()]
+            notes = [note for name in names[member.name] for note in by_name[name].all_notes()]
             averages, best, details = [_average(member, listed, by_name) for listed in alternatives], 0, {}
             if len(averages) > 1:
                 windows = study.windowing.cut(study.trials, member.fold.validation)

@@ -13,7 +13,7 @@ from jax import lax
 import eegjax
 from benchmarks import plain_networks
 from eegjax.models import calling
-from eegjax.models.fast.kernel_rules import with_gradients
+from eegjax.models.fast.kernel_rules import noise, with_gradients
 from eegjax.models.rewriting.interpreter import operations, rewritten
 
 SLOW = {"conv_general_dilated", "reduce_window_sum", "reduce_window_max", "select_and_scatter_add"}
@@ -54,11 +54,6 @@ def check(
     )
     assert slow_operations(other, *arguments) and slow_operations(one, *arguments) == leaves
     assert_close(jax.jit(one)(*arguments), jax.jit(other)(*arguments), tolerance)
-
-
-def noise(*shapes):
-    draw = np.random.default_rng(0)
-    return [draw.standard_normal(shape, "f") for shape in shapes]
 
 
 def random_convolution(seed):

@@ -35,7 +35,7 @@ def accelerate(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function, updated=())
     def accelerated(*args: P.args, **kwargs: P.kwargs) -> T:
-        form = _form(jax.default_backend(), kernels=True)
+        form = _form(kernels=jax.default_backend() == "cpu")
         nnx = sys.modules.get("flax.nnx")
         leaves, structure = jax.tree.flatten((function, args, kwargs), _is_nnx_object)
         if not form or nnx is None or not (objects := list(filter(_is_nnx_object, leaves))):
@@ -67,9 +67,9 @@ def form_for(module: calling.Module, platform: str, *, training_shape: tuple[int
     """
     if is_shipped(calling.class_of(module)) or (isinstance(module, EEGModel) and module.fast is False):
         return False
-    return _form(
-        platform, kernels=training_shape is not None and has_rule(_forward_pass(module, training_shape, False))
-    )
+    if platform != "cpu" or training_shape is None:
+        return _form(kernels=False)
+    return _form(kernels=has_rule(_forward_pass(module, training_shape, False)))
 
 
 def keeps_convolutions(module: calling.Module, window_shape: tuple[int, int], form: Form) -> bool:
@@ -78,10 +78,10 @@ def keeps_convolutions(module: calling.Module, window_shape: tuple[int, int], fo
         return CONVOLUTION in operations(_forward_pass(module, window_shape, form))
 
 
-def _form(platform: str, *, kernels: bool) -> Form:
+def _form(*, kernels: bool) -> Form:
     if is_switched_off(SWITCH):
         return False
-    return KERNEL if kernels and platform == "cpu" and direct_kernel.KERNEL.library() else True
+    return KERNEL if kernels and direct_kernel.KERNEL.library() else True
 
 
 def _forward_pass(module: calling.Module, window_shape: tuple[int, int], form: Form) -> Any:
