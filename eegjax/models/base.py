@@ -58,6 +58,7 @@ class EEGModel(nn.Module):
             gradient is zero but for rounding, which Adam would scale up to whole steps, so the trainer sets it to zero.
         splits_batches: Whether several devices can share a batch, which requires that only `BatchNorm` mixes examples.
         by_hemisphere: Whether the channels must be the left hemisphere's followed by their mirror images.
+        own_data_sizes: The options that suit a few hours of recordings better than the published ones do.
         has_epochs: Whether it is trained by gradient steps. Otherwise it has a method `solve`.
     """
 
@@ -70,6 +71,7 @@ class EEGModel(nn.Module):
     cancelled_biases: ClassVar[tuple[str, ...]] = ()
     splits_batches: ClassVar[bool] = True
     by_hemisphere: ClassVar[bool] = False
+    own_data_sizes: ClassVar[Mapping[str, Any]] = {}
     has_epochs: ClassVar[bool] = True
 
     @nn.nowrap

@@ -1,5 +1,6 @@
 """EEGChannelNet."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -20,8 +21,11 @@ class ChannelNet(EEGModel):
     has four stages.
 
     Departures, only where the original fails: with an odd number of channels, spatial maps that have one row more
-    than the others lose their last row; and a 3x3 convolution that would get fewer than three rows pads them by one
-    on each side. The temporal filters scale with the rate.
+    than the others lose their last row; a spatial filter is at least one channel high; and a 3x3 convolution that would
+    get fewer than three rows or columns pads them by one on each side. The temporal filters scale with the rate.
+
+    Attributes:
+        stride: Of the temporal filters, in samples. The cost of all later layers falls in proportion.
     """
 
     dropout_rate: float = 0.2
@@ -30,13 +34,21 @@ class ChannelNet(EEGModel):
     stages: int = 2
     hidden: int = 1000
     adapt: bool = False
+    stride: int = 2
 
     paper: ClassVar[str] = "Palazzo et al., IEEE TPAMI, 2021"
+    own_data_sizes: ClassVar[Mapping[str, Any]] = {
+        "temporal_filters": 2,
+        "spatial_filters": 12,
+        "hidden": 64,
+        "stride": 8,
+        "dropout_rate": 0.0,  # It drops whole maps, of which there are now few.
+    }
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
         half, channels = self._samples(16), x.shape[1]
-        self._require(x, channels=_SPATIAL_SCALES, samples=2 ** (self.stages + 3) - 3)
+        self._require(x)
         mode: Mode = {"train": train, "valid": valid}
 
         def unit(x: Maps, name: str, features: int, size: tuple[int, int], **conv: Any) -> Maps:
@@ -45,7 +57,8 @@ class ChannelNet(EEGModel):
             return nn.Dropout(self.dropout_rate, broadcast_dims=(2, 3), deterministic=not train)(x)
 
         def square_unit(x: Maps, name: str, features: int, stride: int) -> Maps:
-            return unit(x, name, features, (3, 3), strides=(stride, stride), padding=(int(x.shape[2] < 3), 0))
+            padding = int(x.shape[2] < 3), int(x.shape[3] < 3)
+            return unit(x, name, features, (3, 3), strides=(stride, stride), padding=padding)
 
         def conv_then_norm(x: Maps, name: str) -> Maps:
             x = self.convolve(x, Conv(x.shape[1], x.shape[1], (3, 3), padding=(1, 1), use_bias=False, name=name))
@@ -53,13 +66,13 @@ class ChannelNet(EEGModel):
 
         maps = []
         for index, dilation in enumerate(_DILATIONS):
-            shape = {"strides": (1, 2), "dilation": (1, dilation), "padding": (0, half * dilation)}
+            shape = {"strides": (1, self.stride), "dilation": (1, dilation), "padding": (0, half * dilation)}
             maps.append(unit(x[:, None], f"temporal_{index}", self.temporal_filters, (1, 2 * half + 1), **shape))
-        x, maps = jnp.concatenate(maps, axis=1), []
+        x, maps, rows = jnp.concatenate(maps, axis=1), [], max(channels // 2, 1)
         for index in range(_SPATIAL_SCALES):
-            height = channels // (index + 1)
+            height = max(channels // (index + 1), 1)
             shape = {"strides": (2, 1), "padding": ((height - 1) // 2, 0)}
-            maps.append(unit(x, f"spatial_{index}", self.spatial_filters, (height, 1), **shape)[:, :, : channels // 2])
+            maps.append(unit(x, f"spatial_{index}", self.spatial_filters, (height, 1), **shape)[:, :, :rows])
         x = jnp.concatenate(maps, axis=1)
 
         for stage in range(self.stages):

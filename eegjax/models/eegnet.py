@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Unpack
+from typing import Any, ClassVar, NamedTuple, Unpack
 
 import flax.linen as nn
 
@@ -45,6 +45,7 @@ class EEGNet(EEGModel):
     paper: ClassVar[str] = "Lawhern et al., J. Neural Eng., 2018"
     max_norms: ClassVar[Mapping[str, float]] = {"spatial": 1.0}
     cancelled_biases: ClassVar[tuple[str, ...]] = ("temporal_norm",)
+    own_data_sizes: ClassVar[Mapping[str, Any]] = {"dropout_rate": 0.25}
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None, sums: object = None) -> Logits:

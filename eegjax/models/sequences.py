@@ -5,8 +5,8 @@ sizes are unpublished, so these are our own.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eegjax.models.base import EEG, EEGModel, Logits, block
-from eegjax.models.layers import Conv, Dense, Valid, uniform_within
+from eegjax.models.frames import frame_features, in_frames
+from eegjax.models.layers import Conv, Dense, Dropout, Valid, uniform_within
 
 Mask = Bool[Array, "batch time"] | Bool[Array, "batch channel time"] | None
 Steps = Bool[Array, "batch time"]
@@ -116,15 +117,24 @@ class LSTM(_SequenceModel):
     Hochreiter and Schmidhuber, "Long short-term memory", Neural Computation 9(8), 1997.
 
     Departures: it has the forget gate and the two biases of `torch.nn.LSTM`, and skips missing steps.
+
+    Attributes:
+        frame_seconds: If given, a step is the features of a frame this long, with half the dropout, not a sample.
     """
 
     hidden: int = 32
+    frame_seconds: float | None = None
 
     paper: ClassVar[str] = "Hochreiter and Schmidhuber, Neural Comput., 1997"
+    own_data_sizes: ClassVar[Mapping[str, Any]] = {"frame_seconds": 0.5}
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None, mask: Mask = None) -> Logits:
         x, steps = self._fill_gaps(x, mask)
+        if self.frame_seconds:
+            length = min(max(round(self.frame_seconds * self.sfreq), 1), x.shape[2])
+            x = Dropout(self.dropout_rate / 2)(frame_features(in_frames(x, length), self.sfreq), train=train)
+            x, steps = x.swapaxes(1, 2), in_frames(steps, length).any(2)
         return self._classify(_Recurrence(self.hidden, name="lstm")(x, steps, self.mean_output), train)
 
     @block

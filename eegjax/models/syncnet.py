@@ -1,7 +1,7 @@
 """SyncNet."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -49,6 +49,7 @@ class SyncNet(EEGModel):
     filters: int = 1
 
     paper: ClassVar[str] = "Li et al., NeurIPS, 2017"
+    own_data_sizes: ClassVar[Mapping[str, Any]] = {"filters": 16}
 
     @nn.compact
     def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:

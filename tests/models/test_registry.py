@@ -29,6 +29,7 @@ from tests.fitting import fit
 
 NAMES = list(NETWORKS)
 CHANNELS = ("FC5", "P7", "FC6", "P8")
+ANY_LENGTH = ("lstm", "cnn1d", "dense", "syncnet", "channelnet")
 SMALL = {"channelnet": {"temporal_filters": 2, "spatial_filters": 2, "stages": 1, "hidden": 16}}
 SMALL |= {"conformer": {"layers": 1, "filters": 20, "heads": 5}, "atcnet": {"stretches": 1, "temporal_filters": 8}}
 
@@ -105,7 +106,7 @@ def test_learns_the_simulated_effect_alone_as_in_a_cohort(name, monkeypatch, def
     assert np.mean(together.test_logits.argmax(1) == labels[windowing.cut(trials, rows[12:]).rows]) > 0.75
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("lstm", "cnn1d", "dense", "syncnet")])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ANY_LENGTH])
 @pytest.mark.parametrize("sfreq", [128, 250])
 def test_a_short_window_is_refused_with_a_minimum_that_works(name, sfreq):
     with pytest.raises(UserError, match="needs windows of at least") as error:
@@ -138,15 +139,15 @@ def test_a_low_rate_is_refused_with_a_minimum_that_works(name, lowest):
     build(name, sfreq=lowest)
 
 
-@pytest.mark.parametrize(("name", "fewest"), [("tsception", 2), ("channelnet", 4)])
-def test_too_few_channels_are_refused(name, fewest):
-    with pytest.raises(UserError, match=f"at least {fewest} channels"):
-        build(name, channels=fewest - 1)
+def test_too_few_channels_are_refused():
+    with pytest.raises(UserError, match="at least 2 channels"):
+        build("tsception", channels=1)
 
 
-@pytest.mark.parametrize("channels", [14, 19])
-def test_channelnet_takes_small_headsets(channels):
-    model, x = eegjax.models.ChannelNet(3), np.zeros((2, channels, 256), "f")
+@pytest.mark.parametrize("options", [{}, eegjax.models.ChannelNet.own_data_sizes])
+@pytest.mark.parametrize("shape", [(14, 256), (19, 256), (1, 1), (2, 64), (3, 20)])
+def test_channelnet_takes_small_headsets_and_short_windows(shape, options):
+    model, x = eegjax.models.ChannelNet(3, **options), np.zeros((2, *shape), "f")
     assert jax.eval_shape(lambda: model.init_with_output(jax.random.key(0), x, train=False)[0]).shape == (2, 3)
 
 

@@ -1,9 +1,11 @@
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.special
 
 from eegjax.models import CNN1D, LSTM, DenseNetwork, load_torch_weights
+from eegjax.models.frames import frame_features, in_frames
 
 
 @pytest.mark.parametrize("network", [LSTM, CNN1D, DenseNetwork])
@@ -55,3 +57,22 @@ def test_lstm_matches_torch():
     layers = {"lstm": "rnn", "classifier": "fc"}
     variables = load_torch_weights(model, twin.state_dict(), window_shape=(20, 60), layers=layers)
     np.testing.assert_allclose(model.apply(variables, x.numpy(), train=False), expected, atol=1e-6)
+
+
+def test_the_frames_hold_scipys_spectrogram_and_the_slow_waveform():
+    x = np.random.default_rng(0).standard_normal((2, 3, 200), "f")
+    found = np.asarray(frame_features(in_frames(x, 64), 128))
+    settings = {"window": scipy.signal.windows.hann(66)[1:-1], "noverlap": 32, "detrend": False}
+    frequencies, _, density = scipy.signal.spectrogram(x, 128, **settings)
+    power = density[:, :, (frequencies > 0) & (frequencies <= 45)].transpose(0, 3, 1, 2) * 128 / 2 + 0.01
+    spectra, mean_spectrum, slow = np.split(found, [3 * 22, 4 * 22], axis=2)
+    np.testing.assert_allclose(spectra, np.log(power).reshape(2, 5, -1), atol=1e-3)
+    np.testing.assert_allclose(mean_spectrum, 2 * np.log(power.mean(2)), atol=1e-3)
+    np.testing.assert_allclose(slow[:, 1], 3 * x[..., 32:96].reshape(2, 24, 8).mean(2), atol=1e-5)
+
+
+@pytest.mark.parametrize(("sfreq", "samples"), [(1, 30), (4, 1), (128, 20), (500, 1000)])
+def test_the_lstm_has_frames_at_any_rate_and_length(sfreq, samples):
+    model, x = LSTM(3, sfreq, frame_seconds=0.5), np.zeros((2, 2, samples), "f")
+    logits = jax.jit(lambda: model.init_with_output(jax.random.key(0), x, train=False)[0])()
+    assert logits.shape == (2, 3) and np.isfinite(logits).all()
