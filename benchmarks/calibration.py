@@ -3,7 +3,7 @@
 python benchmarks/calibration.py [--designs 400] [--repeats 100]
 python benchmarks/calibration.py --rest DIR [--designs 100] [--repeats 10]
 python benchmarks/calibration.py --listed [--repeats 1000]
-python benchmarks/calibration.py --listed --rest DIR [--repeats 10] [--adapt]
+python benchmarks/calibration.py --listed --rest DIR [--repeats 10] [--adapt] [--model eegnet]
 
 A simulated window is a vector of features: noise, plus the offsets of its person, session, stimulus and trial, plus
 a slow drift. In the listed designs, the classes also differ within each person, in a direction of that person's own,
@@ -325,7 +325,7 @@ def rest_manifest(folder: Path, label: str, trials: int, generator: np.random.Ge
     ).assign(duration=seconds)
 
 
-def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
+def rest_table(folder: Path, repeats: int, *, model: str, adapt: bool) -> None:
     """Prints a row for each design, from runs of the shipped configs."""
     print("| Protocol | Label of the | Trials a person | False claims | Intervals that cover 0.5 | Mean score |")
     print("|---" * 6 + "|")
@@ -335,7 +335,8 @@ def rest_table(folder: Path, repeats: int, *, adapt: bool) -> None:
         generator, found = np.random.default_rng(0), []
         for _ in range(repeats):
             manifest = rest_manifest(folder, label, trials, generator)
-            found.append(run_on(manifest, name, {"protocol.name": protocol, "model.adapt": adapt})["statistics"])
+            settings = {"protocol.name": protocol, "model.name": model, "model.adapt": adapt}
+            found.append(run_on(manifest, name, settings)["statistics"])
         counts = {key: round(value * repeats) for key, value in summarize(found, 0.5).items()}
         print(
             f"| `{protocol}` | {label} | {trials} | {counts['claims']} of {repeats} | {counts['coverage']} | "
@@ -351,10 +352,11 @@ def main() -> None:
     parser.add_argument("--listed", action="store_true", help="the listed designs, in place of random ones")
     parser.add_argument("--rest", type=Path, help="the eegmat recordings")
     parser.add_argument("--adapt", action="store_true", help="set model.adapt for --listed --rest")
+    parser.add_argument("--model", default="experts", help="for --listed --rest")
     arguments = parser.parse_args()
     designs, repeats = (100, 10) if arguments.rest else (400, 100)
     if arguments.listed and arguments.rest:
-        rest_table(arguments.rest, arguments.repeats or 10, adapt=arguments.adapt)
+        rest_table(arguments.rest, arguments.repeats or 10, model=arguments.model, adapt=arguments.adapt)
     elif arguments.listed:
         if not listed_table(arguments.repeats or 1000):
             sys.exit("A design has over 6.5% false claims, under 90% coverage, or a score over 0.02 from chance.")

@@ -3,7 +3,8 @@
 python benchmarks/networks.py DIR --models eegnet tsmnet [--tasks 1 8] [--config.KEY=VALUE ...]
 python benchmarks/networks.py DIR --models eegnet braindecode --thin   # needs PyTorch and braindecode
 
-Scores are the pooled balanced accuracy per window. Each is printed as soon as it is known.
+Scores are the pooled balanced accuracy per window. Each is printed as soon as it is known. The tenth task, an evoked
+response in muse_p300, stays out of the table and its mean.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from sklearn.metrics import balanced_accuracy_score
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.suite import TASKS, Windowed, print_table
+from benchmarks.suite import TASKS, Task, Windowed, print_table
 from benchmarks.torch_step import TUNED_ENVIRONMENT
 from eegjax.cli.overrides import apply_overrides
 from eegjax.cli.runtime import set_up_jax
@@ -33,6 +34,7 @@ from eegjax.methods.store import Store, fit_members
 PEER = "braindecode"
 # With --thin, only every so many folds of these tasks are trained. Their training sets stay whole.
 THINNING = {3: 5, 4: 4, 5: 3, 6: 2}
+EVOKED = Task("Oddball, new run", "folder_loto", "muse_p300/other/run_as_session.csv", "cross_session")
 
 
 def our_score(config: ConfigDict, every: int) -> float:
@@ -88,11 +90,21 @@ def peer_score(config: ConfigDict, every: int) -> float:
     return balanced_accuracy_score(np.concatenate([data.y[test] for _, test in folds]), answers)
 
 
+def config_of(number: int, folder: Path, name: str) -> ConfigDict:
+    if number <= len(TASKS):
+        return TASKS[number - 1].config_for(folder, name=name)
+    config = EVOKED.config_for(folder, name=name)
+    config.data.subjects = ("s01",)  # The person who shows a response.
+    config.data.window_seconds = 0.5  # The trials' length.
+    config.model.options.tsception = {"kernel_seconds": (0.25, 0.125, 0.0625)}  # Its usual filters need 0.55 s.
+    return config
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="holds the four recording sets")
+    parser.add_argument("folder", type=Path, help="holds the recording sets")
     parser.add_argument(
-        "--tasks", type=int, nargs="+", choices=range(1, 10), default=range(1, 10), help="by their rows"
+        "--tasks", type=int, nargs="+", choices=range(1, 11), default=range(1, 11), help="by their columns"
     )
     parser.add_argument("--models", nargs="+", default=["eegnet"], help=f"also {PEER}, for its EEGNet")
     parser.add_argument("--thin", action="store_true", help="train only some folds of the four largest tasks")
@@ -100,16 +112,18 @@ def main() -> None:
     set_up_jax()
     rows = {}
     for number in arguments.tasks:
-        task, every = TASKS[number - 1], THINNING.get(number, 1) if arguments.thin else 1
+        task, every = [*TASKS, EVOKED][number - 1], THINNING.get(number, 1) if arguments.thin else 1
         for name in arguments.models:
-            config = task.config_for(arguments.folder, name="eegnet" if name == PEER else name)
+            config = config_of(number, arguments.folder, "eegnet" if name == PEER else name)
             apply_overrides(config, flags)
             started = time.perf_counter()
             with contextlib.redirect_stderr(io.StringIO()):
                 score = (peer_score if name == PEER else our_score)(resolve(config), every)
             rows.setdefault(task.title, {})[name] = score, (seconds := time.perf_counter() - started)
             print(f"{number} {task.title}, {name}: {score:.3f} in {seconds:.0f} s", flush=True)
-    print_table(rows)
+    rows.pop(EVOKED.title, None)
+    if rows:
+        print_table(rows)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,8 @@ GROUPS_OF_PEOPLE = 4
 def config_for(number: int, folder: Path, seed: int) -> ConfigDict:
     config, headline = TASKS[number - 1].config_for(folder), eegjax.load_config("seed_loto")
     config.seed, config.protocol.validation_fraction = seed, headline.protocol.validation_fraction
-    config.model.update(name=headline.model.name, dropout_rate=headline.model.dropout_rate)
+    config.model.update(name=headline.model.name, dropout_rate=headline.model.dropout_rate, sizes=headline.model.sizes)
+    config.augment.update(headline.augment.to_dict())
     config.train.update(headline.train.to_dict())
     if config.protocol.name == "loso":
         config.protocol.update(name="subject_kfold", num_folds=GROUPS_OF_PEOPLE)

@@ -18,6 +18,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.torch_step import TUNED_ENVIRONMENT
+from eegjax.config import OWN_DATA_TRAINING, default_config
 
 FIRST_STEP = """
 import os, sys, jax
@@ -78,7 +79,7 @@ def main() -> None:
                     "train.epochs": arguments.epochs or 30,
                     "model.name": "eegnet",
                     # The loop that PyTorch's side has: every window once an epoch, and the best epoch is kept.
-                    "train.min_epoch_steps": 1,
+                    **{key: default_config()[key] for key in (*OWN_DATA_TRAINING, "train.balance_classes")},
                     "train.learning_rate": 0.001,
                     "train.cosine_half_period": 100,
                     "train.select_by": "balanced_accuracy",

@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.config import MIN_EPOCH_STEPS, config_with
+from eegjax.config import OWN_DATA_TRAINING, config_with
 from eegjax.errors import UserError
 from eegjax.experiment.arrays import fit_arrays
 from eegjax.readers.in_memory import as_windows
@@ -21,6 +21,7 @@ from eegjax.trained import TrainedModel
 # The arguments are checked under the names of their config keys, which the messages and the manual use.
 _KEYS = {name: f"train.{name}" for name in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes")}
 _KEYS |= {"dropout_rate": "model.dropout_rate", "validation_fraction": "protocol.validation_fraction"}
+_PLAIN = {"train.min_epoch_steps": 16}
 
 
 class EEGClassifier(ClassifierMixin, BaseEstimator):
@@ -32,12 +33,15 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         ch_names: The channels of an array, which TSception needs; or those to take from Epochs.
         epochs: The learning rate falls to 0 over them. A short one is repeated up to `train.min_epoch_steps`.
         validation_fraction: The share of the windows, or of `groups`, that chooses the epoch. With 0 the last counts.
+        plain: Whether to train a network without the whitening, augmentation, steps and sizes that suit your own data.
         options: Further arguments of the model's constructor.
 
     Attributes:
         classes_: The sorted labels.
         model_: The `TrainedModel`, which can be saved, exported and fine-tuned.
     """
+
+    plain = True  # For an earlier release's pickle, which lacks it and keeps its way of training.
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         dropout_rate: float | None = None,
         balance_classes: bool = False,
         validation_fraction: float = 0.2,
+        plain: bool = False,
         options: Mapping[str, Any] | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -65,6 +70,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
         self.dropout_rate = dropout_rate
         self.balance_classes = balance_classes
         self.validation_fraction = validation_fraction
+        self.plain = plain
         self.options = options
         self.random_state = random_state
 
@@ -104,7 +110,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
             seed = check_random_state(seed).randint(2**31 - 1)
         values = {key: getattr(self, name) for name, key in _KEYS.items()}
         values |= {"seed": seed, "model.name": self.model, "model.options": dict(self.options or {})}
-        values |= {"train.cosine_half_period": self.epochs, "train.min_epoch_steps": MIN_EPOCH_STEPS}
+        values |= {"train.cosine_half_period": self.epochs} | (_PLAIN if self.plain else OWN_DATA_TRAINING)
         config, defaults = config_with(values | {"train.select_by": "balanced_accuracy"}), EEGClassifier()
         given = [key for name, key in _KEYS.items() if config[key] != getattr(defaults, name)]
         windows = as_windows(X, ch_names=self.ch_names, sfreq=self.sfreq)

@@ -109,7 +109,9 @@ def test_a_released_run_keeps_its_verdict_with_a_notice_until_it_is_judged_again
 def test_a_released_run_resumes(released, tmp_path):
     folder = shutil.copytree(released, tmp_path / "copy")
     config = eegjax.load_config(folder / "config.py")
-    found = eegjax.train_and_evaluate(config, folder / "interrupted").predictions.filter(like="probability")
+    results = eegjax.train_and_evaluate(config, folder / "interrupted")
+    kept, found = results.summary["config"], results.predictions.filter(like="probability")
+    assert config.train.whiten and not kept["train"]["whiten"] and kept["model"]["sizes"] == "published"
     np.testing.assert_allclose(
         found, eegjax.load_results(folder / "run").predictions.filter(like="probability"), atol=1e-3
     )
@@ -156,6 +158,7 @@ def test_a_released_classifier_unpickles_predicts_and_trains_further(path, tmp_p
     np.testing.assert_array_equal(classifier.predict(x), np.unique(y)[expected.argmax(1)])
     assert classifier.n_features_in_ == x.shape[1]
     assert clone(classifier).get_params() == classifier.get_params()
+    assert clone(classifier).plain and not eegjax.EEGClassifier().plain
 
     classifier.model_.save(tmp_path / "model.npz")
     np.testing.assert_allclose(eegjax.load_model(tmp_path / "model.npz").predict_proba(x), expected, atol=1e-4)

@@ -14,6 +14,7 @@ from eegjax.config.keys import OPEN_ENDED, SEARCHABLE, assign, default_config, f
 from eegjax.config.own_methods import as_names, is_estimator
 from eegjax.errors import UserError
 
+_CHANCES = ("augment.blend", "augment.rotate")
 _AT_LEAST = {
     "seed": 0,
     "train.epochs": 1,
@@ -25,6 +26,7 @@ _AT_LEAST = {
     "model.dropout_rate": 0,
     "train.crops_per_trial": 1,
     "train.min_epoch_steps": 1,
+    "train.max_repeats": 1,
     "train.pretrain_epochs": 0,
     "train.warmup_epochs": 0,
     "train.patience": 1,
@@ -32,6 +34,7 @@ _AT_LEAST = {
     "model.seeds": 1,
     "protocol.permutations": 0,
     **dict.fromkeys(("augment.shift_seconds", "augment.channel_dropout", "augment.noise", "augment.mixup"), 0),
+    **dict.fromkeys(_CHANCES, 0),
     "cohort.width": 1,
     "cohort.memory_gb": 0,
     "cohort.checkpoint_seconds": 0,
@@ -39,7 +42,7 @@ _AT_LEAST = {
 _BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
 # Keys that have a default, but may be switched off with None.
 _OPTIONAL: tuple[str, ...] = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
-_OPTIONAL += ("protocol.validation_fraction", "train.select_by")
+_OPTIONAL += ("protocol.validation_fraction", "train.select_by", "train.balance_classes")
 
 
 def resolve(config: ConfigDict) -> ConfigDict:
@@ -128,5 +131,7 @@ def _search_values(key: str, value: Any) -> Any:
 
 def _check_range(key: str, value: Any) -> None:
     low, high = _AT_LEAST[key], _BELOW.get(key, math.inf)
+    if key in _CHANCES and not 0 <= value <= 1:
+        raise UserError(f"{key} is {value}. Give a chance from 0 to 1.")
     if not low <= value < high:
         raise UserError(f"{key} is {value}. Give at least {low}{f' and less than {high}' if key in _BELOW else ''}.")

@@ -19,7 +19,15 @@ SEARCHABLE: dict[str, type] = {
 }
 # The keys below these are a model's own, and are checked against its constructor.
 OPEN_ENDED = ("model.options", "model.search")
-MIN_EPOCH_STEPS = 16  # For a user's own data.
+# How networks are trained on a user's own data. docs/models.md has the reason for each value.
+OWN_DATA_TRAINING: dict[str, Any] = {
+    "model.sizes": "own_data",
+    "train.whiten": True,
+    "train.min_epoch_steps": 80,
+    "train.max_repeats": 16,
+    "augment.blend": 0.75,
+    "augment.rotate": 0.5,
+}
 
 
 class UnknownKeyError(UserError, KeyError, AttributeError):
@@ -105,6 +113,7 @@ def default_config() -> ConfigDict:
                 "dropout_rate": _any(None),
                 "options": {},
                 "search": {},
+                "sizes": "published",
                 "combine": "best",
                 "seeds": 1,
                 "adapt": False,
@@ -123,14 +132,16 @@ def default_config() -> ConfigDict:
                 "label_smoothing": 0.01,
                 "cosine_half_period": 100,
                 "min_epoch_steps": 1,
+                "max_repeats": placeholder(int),
                 "pretrain_epochs": 0,
                 "crops_per_trial": placeholder(int),
+                "whiten": False,
                 "balance_classes": False,
                 "select_by": "accuracy",
                 "select_per": "window",
                 "precision": "float32",
             },
-            "augment": {"shift_seconds": 0.0, "channel_dropout": 0.0, "noise": 0.0, "mixup": 0.0},
+            "augment": dict.fromkeys(("shift_seconds", "channel_dropout", "noise", "mixup", "blend", "rotate"), 0.0),
             "cohort": {
                 "width": placeholder(int),
                 "memory_gb": placeholder(float),
@@ -150,7 +161,9 @@ def own_data_config() -> ConfigDict:
     config.model.name = "experts"
     # The rest is for networks. They keep the last epoch: a small validation set is noisy, and costs training data.
     config.protocol.validation_fraction = config.train.select_by = None
-    config.train.update(epochs=30, batch_size=32, learning_rate=3e-3, min_epoch_steps=MIN_EPOCH_STEPS)
+    config.train.update(epochs=30, batch_size=32, learning_rate=5e-3, balance_classes=None)
+    for key, value in OWN_DATA_TRAINING.items():
+        assign(config, key, value)
     config.train.cosine_half_period = config.train.get_oneway_ref("epochs")
     return config
 

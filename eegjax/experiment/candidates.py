@@ -26,16 +26,17 @@ from eegjax.methods.pretrained import Pretrained
 from eegjax.methods.search import COMBINE, Candidate, Search
 from eegjax.methods.selection import LEVELS, VOTES, Criterion
 from eegjax.methods.started import Started
-from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, constructor_arguments, recipe_parts
+from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, constructor_arguments, is_shipped, recipe_parts
 from eegjax.splits import PROTOCOLS
 from eegjax.splits.protocols import CUSTOM
-from eegjax.trained.start import offers_in
+from eegjax.trained.start import offers_in, options_in
 
 _CHOICES = {
     "data.scaling": SCALINGS,
     "protocol.name": PROTOCOLS,
     "protocol.vote": VOTES,
     "model.combine": COMBINE,
+    "model.sizes": ("published", "own_data"),
     "train.select_by": CRITERIA,
     "train.select_per": LEVELS,
     "train.precision": PRECISIONS,
@@ -130,8 +131,11 @@ def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, val
         "model.dropout_rate": any(map(_has_dropout_rate, modules)),
         "model.seeds": any(model.has_epochs for model in models),
         "model.combine": "combine" in fields,
+        "model.sizes": any(map(_own_data_sizes, as_tuple(config.model.name))) and not holds_features(config),
         "protocol.validation_fraction": validated,
     }
+    if holds_features(config) or all(network.extractors for network in networks):
+        usable |= dict.fromkeys(("train.whiten", "augment.blend", "augment.rotate"), False)
     reads_signal = any(model.name not in TRIVIAL_MODELS for model in models)
     usable |= dict.fromkeys(("model.options", "model.search", "model.adapt"), reads_signal)
 
@@ -139,7 +143,7 @@ def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, val
         section, _, name = key.partition(".")
         if section == "train" and networks and all(name in network.own_settings for network in networks):
             return False
-        if section in ("train", "augment", "cohort") and name != "checkpoint_seconds":
+        if section in ("train", "augment", "cohort") and name != "checkpoint_seconds" and key not in usable:
             return ("augmentation" if section == "augment" else _FIELDS.get(name, name)) in fields
         return usable.get(key, True)
 
@@ -186,11 +190,24 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
         replaced = replaced_keys(own) if isinstance(own, Network) else {}
         for key, values in listed.items():
             grid[f"train.{key}"] = values if has_epochs and key not in replaced else values[:1]
+        sizes = _sizes(model, name) if not features else {}
         for combination in itertools.product(*grid.values()):
             chosen = dict(zip(grid, combination, strict=True))
             options = {key.rpartition(".")[2]: value for key, value in chosen.items() if key.startswith("model.")}
             searched = named | {key: value for key, value in chosen.items() if len(grid[key]) > 1}
-            yield name, fixed | options, {key: chosen[f"train.{key}"] for key in listed}, searched, ""
+            yield name, sizes | fixed | options, {key: chosen[f"train.{key}"] for key in listed}, searched, ""
+
+
+def _sizes(model: ConfigDict, name: str) -> dict[str, Any]:
+    """Returns the options that `model.sizes` stands for. Saved weights bring their own, or they would not fit."""
+    if not (sizes := dict(_own_data_sizes(name))) or not model.start:
+        return sizes if model.sizes == "own_data" else {}
+    return {key: value for key, value in options_in(model.start, name).items() if key in sizes}
+
+
+def _own_data_sizes(name: str) -> Mapping[str, Any]:
+    """A user's subclass has the sizes that its author gave it."""
+    return module.own_data_sizes if is_shipped(module := module_class(name)) else {}
 
 
 def _choices(option: str, values: Any, fixed: Mapping[str, Any]) -> tuple[Any, ...]:

@@ -86,6 +86,8 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
         kind = NetworkMethod
     else:
         kind = Experts if getattr(module, "is_stacked", False) else Linear
+    if settings.get("balance_classes", False) is None:
+        settings["balance_classes"] = kind is NetworkMethod and not settings.get("loss")
     fields = {field.name for field in dataclasses.fields(kind)}
     method = kind(name=str(name), options=options, **{key: value for key, value in settings.items() if key in fields})
     return Adapted(method) if can_adapt(module) and options.get("adapt", module.adapt) else method

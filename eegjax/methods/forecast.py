@@ -81,13 +81,8 @@ class Forecast:
         model, waiting = cohort.model, [member for member in cohort.members if not self._store.holds(member)]
         if not isinstance(model, NetworkMethod):
             return len(waiting)
-
-        def per_epoch(member: Member) -> int:
-            rows = member.fold.train
-            windows = len(rows) * model.crops_per_trial if model.crops_per_trial else self._counts[rows].sum()
-            return max(int(windows), model.min_epoch_steps * model.batch_size)
-
-        return sum(per_epoch(member) * (model.epochs - self._store.epochs_done(member)) for member in waiting)
+        epochs_left = ((member, model.epochs - self._store.epochs_done(member)) for member in waiting)
+        return sum(model.epoch_size(self._counts[member.fold.train]) * epochs for member, epochs in epochs_left)
 
     def _say(self, timed: _Cohort, seconds: float) -> None:
         guessed, left_out, stops_early = [], [], getattr(timed.model, "patience", None)

@@ -157,7 +157,18 @@ def _training(summary: dict[str, Any], network: dict[str, Any], cite: Cite) -> I
     who, patience = network["model"] + " was" if "train" in network else "Networks were", train.get("patience")
     yield f"{who} trained for {'up to ' * bool(patience)}{train['epochs']} epochs with {_listed(parts)}."
     if (steps := train.get("min_epoch_steps", 1)) > 1:
-        yield f"An epoch repeated its windows until it had at least {steps} steps."
+        most = f", but at most {train['max_repeats']} times" if train.get("max_repeats") else ""
+        yield f"An epoch repeated its windows until it had at least {steps} steps{most}."
+    waves = network.get("waves", {})  # A network of features has none of these, whatever the config says.
+    if "whiten" in waves and not summary["config"]["model"]["start"]:
+        yield (
+            "Windows were whitened in time and across channels, as fitted to the training windows, divided by the "
+            "square root of their size, and clipped."
+        )
+    if "blend" in waves:
+        yield f"With a chance of {waves['blend']:g}, a training window was blended with one of its class and session."
+    if "rotate" in waves:
+        yield f"With a chance of {waves['rotate']:g}, a training window was rotated in time by a random amount."
     if patience:
         yield f"Training stopped after {patience} epochs without a better one."
     if summary.get("validated", True):

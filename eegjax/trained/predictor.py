@@ -87,7 +87,7 @@ class Predictor:
     def variables(self) -> dict[str, Any]:
         """Returns a copy of the module's variables, with any scaling of its input as the collection `scaling`."""
         self._as_module_method("read as variables")
-        scaling = {key: self.learned[key] for key in ("mean", "std") if key in self.learned}
+        scaling = {key: value for key, value in self.learned.items() if key != "variables"}
         return jax.tree.map(np.array, self.learned["variables"] | ({"scaling": scaling} if scaling else {}))
 
     def calibrated(self, x: np.ndarray, shared: Shared) -> Self:

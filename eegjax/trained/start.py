@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +33,7 @@ def offers_in(start: str, data: dict[str, Any]) -> list[Offer]:
     Args:
         data: The config's section of that name, or nothing for arrays.
     """
-    if not (path := Path(start).expanduser()).exists():
-        raise UserError(f"There is no {path}. Give model.start a saved model, a work directory, or PyTorch's weights.")
-    if not (path.is_dir() or is_archive(path)):
+    if not _is_ours(path := Path(start).expanduser()):
         state = functools.cache(lambda: read_state_dict(path))
         return [(Seen(complete=False), lambda network, study: _Needs(path, network, study).from_torch(state()))]
 
@@ -43,6 +41,19 @@ def offers_in(start: str, data: dict[str, Any]) -> list[Offer]:
         return _Needs(path, network, study).from_ours(load(), data)
 
     return [(seen, functools.partial(weights, functools.cache(load))) for seen, load in saved_models(path)]
+
+
+def options_in(start: str, name: str) -> Mapping[str, Any]:
+    """Returns the options with which a start's model of this name was built. PyTorch's weights come with none."""
+    offers = saved_models(path)[:1] if _is_ours(path := Path(start).expanduser()) else []
+    models = (predictor.model for _, load in offers for predictor in load()._predictors)
+    return next((model.options for model in models if model.name == name), {})
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.exists():
+        raise UserError(f"There is no {path}. Give model.start a saved model, a work directory, or PyTorch's weights.")
+    return path.is_dir() or is_archive(path)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from eegjax.errors import UserError, require_known_format
 from eegjax.files import as_json, writing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # A release that reads only up to 2 would leave out a network's whitening.
 
 
 def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dict[str, Any]]) -> None:

@@ -36,6 +36,9 @@ def test_a_shipped_config_has_no_given_key(name):
         ("folder_loso", ["model.name=['experts','eegnet']", "train.learning_rate=0.1", "augment.noise=0.1"], None),
         ("folder_loso", ["model.name=lda", "train.balance_classes=True", "cohort.checkpoint_seconds=5"], None),
         ("quickstart", ["model.name=lda"], None),
+        ("quickstart", ["model.name=tsception", "model.sizes=own_data", "train.whiten=True"], "model.sizes"),
+        ("smile", ["model.sizes=own_data", "train.whiten=True"], "model.sizes, train.whiten"),
+        ("folder_loso", ["model.name=dgcnn", "augment.rotate=1"], "augment.rotate"),
     ],
 )
 def test_settings_that_a_method_cannot_use_are_named(name, flags, unused):

@@ -89,6 +89,13 @@ def test_meaningless_labels_score_chance_under_folder_loto(shared, tmp_path):
     assert found["balanced_accuracy"] == pytest.approx(0.5, abs=0.05)
 
 
+def test_meaningless_labels_score_chance_with_a_network(shared, tmp_path):
+    settings = {"model__name": "lstm", "train__epochs": 3, "protocol__name": "trial_kfold", "protocol__num_folds": 2}
+    results = run(tmp_path, rest(shared, "trial", 8).query("subject < 9"), "folder_loto", **settings)
+    assert results.history.query("epoch == 3")["train_loss"].mean() < 0.4  # It has learned the labels by heart.
+    assert results.summary["statistics"]["interval"][0] < 0.5 < results.summary["statistics"]["interval"][1]
+
+
 def test_drift_within_a_recording_is_no_effect(shared, tmp_path):
     results = run(tmp_path, rest(shared, "half", 16).query("subject < 9"), "folder_loto")
     assert results.summary["statistics"]["balanced_accuracy"] > 0.55

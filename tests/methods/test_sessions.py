@@ -48,6 +48,11 @@ def test_a_short_epoch_repeats_its_windows_evenly(least, times):
     assert (len(counts), set(counts), -(-len(windows) // 32)) == (80, times, max(least, 3))
 
 
+@pytest.mark.parametrize(("least", "most", "size"), [(80, 4, 320), (5, 4, 160), (80, 1, 80), (80, None, 2560)])
+def test_an_epoch_repeats_its_windows_only_so_often(least, most, size):
+    assert len(drawn(eegjax.models.SyncNet(2), batch_size=32, min_epoch_steps=least, max_repeats=most)) == size
+
+
 @pytest.mark.parametrize(
     ("flags", "fraction", "half_period"),
     [

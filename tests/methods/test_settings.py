@@ -24,8 +24,9 @@ from tests.fitting import fit
 X = np.random.default_rng(0).standard_normal((200, 5, 30), "f")
 
 
-def augment(x=X, count=200, **settings):
-    return jax.device_get(jax.jit(Augmentation(**settings).apply)(jax.random.key(0), x, np.eye(200, dtype="f"), count))
+def augment(x=X, count=200, labels=range(200), sessions=(0,) * 200, **settings):
+    given = x, np.eye(200, dtype="f")[list(labels)], count, np.array(sessions)
+    return jax.device_get(jax.jit(Augmentation(**settings).apply)(jax.random.key(0), *given))
 
 
 def test_a_shift_rotates_all_channels_together():
@@ -52,9 +53,29 @@ def test_mixup_mixes_windows_as_it_mixes_targets_and_never_padding():
     assert np.diag(targets).var() == pytest.approx(1 / (4 * (2 * 0.4 + 1)), rel=0.2)  # That of Beta(0.4, 0.4).
 
 
+def test_a_share_of_the_windows_is_rotated_and_the_others_stay_in_place():
+    rotated = augment(rotate=0.3)[0]
+    shifts = [next(n for n in range(30) if (np.roll(x, n, 1) == y).all()) for x, y in zip(X, rotated, strict=True)]
+    assert np.mean(np.array(shifts) > 0) == pytest.approx(0.3, abs=0.08)
+
+
+def test_a_blend_keeps_the_size_and_stays_within_a_class_and_a_session():
+    # Each window is 1 in a place of its own, so a blend shows its parts. Window 0 is alone in its session.
+    labels, sessions = np.arange(200) % 3, np.r_[9, np.arange(1, 200) % 2]
+    x, targets = augment(np.eye(200, dtype="f")[:, None], 150, labels, sessions, blend=0.6)
+    shares = x[:150, 0]
+    window, part = np.nonzero(shares)
+    assert ((labels[window] == labels[part]) & (sessions[window] == sessions[part]) & (part < 150)).all()
+    np.testing.assert_allclose(np.square(shares).sum(1), 1, atol=1e-6)
+    assert np.mean(np.count_nonzero(shares, axis=1) == 2) == pytest.approx(0.6, abs=0.1)
+    np.testing.assert_array_equal(targets.argmax(1), labels)
+
+
 def test_augmentation_does_not_depend_on_how_the_batch_is_split(ragged, members):
-    settings = {"epochs": 2, "batch_size": 8, "augmentation": Augmentation(3, 0.2, 0.1, 0.4), "balance_classes": True}
-    method = NetworkMethod(DenseNetwork(2, hidden=(4,)), **settings)
+    settings = {"epochs": 2, "batch_size": 8, "balance_classes": True, "whiten": True}
+    method = NetworkMethod(
+        DenseNetwork(2, hidden=(4,)), augmentation=Augmentation(3, 0.2, 0.1, 0.4, 0.5, 0.5), **settings
+    )
     whole, split = (
         fit(method, ragged, Windowing(40, 40), members[:1], placement=Placement(devices=jax.devices()[:count]))[0]
         for count in (1, 2)

@@ -19,6 +19,7 @@ from eegjax.methods.network.gather import Signal
 from eegjax.methods.network.losses import Batch, Loss, cross_entropy, mean_of
 from eegjax.methods.network.optimizers import direction_of, storable
 from eegjax.methods.network.sharing import Sharing
+from eegjax.methods.network.whitening import whitened
 from eegjax.methods.selection import Criterion, Targets
 from eegjax.models import calling
 from eegjax.models.base import EEG, OneHot
@@ -37,7 +38,7 @@ class Constants(NamedTuple):
     """What stays the same while a member trains. None of it depends on test data.
 
     Attributes:
-        scaling: Each channel's mean and SD in the training trials.
+        scaling: Each channel's mean and SD in the training trials, and any whitening that was fitted to them.
         per_window: The sorted starts of the training windows, and what the module precomputes for each.
         steps: In each epoch.
     """
@@ -266,9 +267,11 @@ class NetworkSteps(ModuleMethod):
         history = {name: jnp.where(is_now, values[name], curve).astype(jnp.float32) for name, curve in history.items()}
         return state._replace(best=best, loss_sum=jnp.float32(0), windows_seen=jnp.float32(0)), history, logits
 
-    def scale(self, learned: Learned, x: EEG) -> EEG:
-        """Returns windows as the module takes them."""
-        return (x - learned["mean"][None, :, None]) * (1 / learned["std"])[None, :, None]
+    def scale(self, learned: Learned, x: EEG, *, each_alone: bool = False) -> EEG:
+        """Returns windows as the module takes them. They are standardised as in training, or `each_alone`."""
+        x = (x - learned["mean"][None, :, None]) * (1 / learned["std"])[None, :, None]
+        x = _standardize(x) if each_alone else x
+        return whitened(learned["whitening"], x) if "whitening" in learned else x
 
     @property
     def _takes_features(self) -> bool:
@@ -282,7 +285,8 @@ class NetworkSteps(ModuleMethod):
         starts, labels = (batch.starts, batch.labels) if augmentation else (part(batch.starts), part(batch.labels))
         x, targets = self._scaled(signal, constants, starts), jax.nn.one_hot(labels, self.num_classes)
         if augmentation:
-            x, targets = map(part, augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum()))
+            changed = augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum(), batch.sessions)
+            x, targets = map(part, changed)
         return x, targets
 
     def _optimizer(self, constants: Constants) -> optax.GradientTransformationExtraArgs:
@@ -291,8 +295,8 @@ class NetworkSteps(ModuleMethod):
         return storable(self.optimizer)
 
     def _scaled(self, signal: Signal, constants: Constants, starts: Array) -> EEG:
-        x = self.scale(constants.scaling, signal.windows(starts))
-        return _standardize(x) if self.rescale_crops and not self._takes_features else x
+        each_alone = self.rescale_crops and not self._takes_features
+        return self.scale(constants.scaling, signal.windows(starts), each_alone=each_alone)
 
     def _fill_gaps(self, x: EEG) -> tuple[EEG, Array | None]:
         """Returns the windows with 0 for a missing value, and which values are present."""

@@ -11,7 +11,7 @@ import numpy as np
 from eegjax.data.adaptation import session_numbers
 from eegjax.data.exposure import Exposure
 from eegjax.data.trials import Note, Trials
-from eegjax.data.windows import Windowing, Windows, in_batches
+from eegjax.data.windows import Windowing, Windows, in_batches, read_windows
 from eegjax.errors import UserError, explaining, require_choice
 from eegjax.methods.devices import Placement
 from eegjax.methods.method import Fitted, Learned, Logits, Member, Study
@@ -24,6 +24,7 @@ from eegjax.methods.network.memory import fit_into_budget
 from eegjax.methods.network.rehearsal import fingerprint, rehearsed
 from eegjax.methods.network.sharing import Sharing
 from eegjax.methods.network.steps import Constants, NetworkSteps
+from eegjax.methods.network.whitening import fit_whitening, windows_to_fit
 from eegjax.methods.store import Store
 from eegjax.models.calling import Outputs
 from eegjax.models.fast import forms
@@ -41,7 +42,9 @@ class NetworkMethod(NetworkSteps):
     Attributes:
         patience: Training stops after this many epochs without a better one.
         min_epoch_steps: An epoch goes over its windows again until it has this many steps.
+        max_repeats: The most times that it goes over them to get there.
         crops_per_trial: If given, an epoch is this many random crops of each trial instead of all its windows.
+        whiten: Whether a member fits a whitening to its training windows. With a start, it keeps that scaling.
         own_settings: The keys under `train` for which the user's `Network` has values of its own, with those.
         arrange: Orders an epoch's shuffled windows, given each trial's session, the batch size and a generator.
         classify: Replaces the usual pass over a member's `validation` or `test` windows.
@@ -52,7 +55,9 @@ class NetworkMethod(NetworkSteps):
     batch_size: int = 64
     patience: int | None = None
     min_epoch_steps: int = 1
+    max_repeats: int | None = None
     crops_per_trial: int | None = None
+    whiten: bool = False
     # Networks that differ only in these four share a compiled program.
     learning_rate: float = dataclasses.field(default=1e-3, compare=False)
     weight_decay: float = dataclasses.field(default=0.0, compare=False)
@@ -74,6 +79,9 @@ class NetworkMethod(NetworkSteps):
         for layer in self.frozen:
             require_choice(f"layer of model {self.name!r}:", layer, layers)
         augmentation = dataclasses.replace(self.augmentation, sfreq=study.trials.sfreq)
+        if network.extractors or study.trials.features:  # They are no waves, to be filtered, added or rotated.
+            network = dataclasses.replace(network, whiten=False)
+            augmentation = dataclasses.replace(augmentation, blend=0.0, rotate=0.0)
         # Features have no time to shift, and their rows are no channels.
         usable = Augmentation(mixup=augmentation.mixup, sfreq=augmentation.sfreq)
         if network.extractors and augmentation != usable:
@@ -100,7 +108,9 @@ class NetworkMethod(NetworkSteps):
         return Exposure(labelled=fold.labelled, unlabelled=in_company)
 
     def described(self) -> dict[str, Any]:
-        return super().described() | ({"train": dict(self.own_settings)} if self.own_settings else {})
+        waves = {"whiten": self.whiten, "blend": self.augmentation.blend, "rotate": self.augmentation.rotate}
+        parts = {"train": dict(self.own_settings), "waves": {key: value for key, value in waves.items() if value}}
+        return super().described() | {name: part for name, part in parts.items() if part}
 
     def fingerprint(self) -> dict[str, Any]:
         return {"settings": dict(self.own_settings), **fingerprint(self)} if self.own_settings else {}
@@ -179,17 +189,11 @@ class NetworkMethod(NetworkSteps):
 
     def constants(self, member: Member, feed: Feed) -> Constants:
         """Returns a member's constants, still without `per_window`."""
-        if member.start and "mean" in member.start:
-            mean, std = member.start["mean"], member.start["std"]
-        elif self._takes_features:
-            mean, std = np.zeros(self.window_shape[0], np.float32), np.ones(self.window_shape[0], np.float32)
-        else:
-            mean, std = feed.statistics.mean_and_std(member.fold.train)
         validation, size = feed.windows(member, "validation"), feed.steps["validation"] * self.batch_size
         labels = member.fold.labels_in(feed.trials.table)[feed.windows(member, "train").rows]
         return Constants(
             member.key_data,
-            {"mean": mean, "std": std},
+            self._scaling(member, feed),
             np.float32(member.hyperparameters.get("learning_rate", self.learning_rate)),
             np.float32(member.hyperparameters.get("weight_decay", self.weight_decay)),
             self.class_weights(labels, self.num_classes).astype(np.float32) if self.balance_classes else None,
@@ -204,6 +208,27 @@ class NetworkMethod(NetworkSteps):
         recur = self.crops_per_trial is None and not (self.augmentation or self.whole_batches or feed.chunk_steps)
         return recur and feed.layout.on_cpu and forms.window_constants(self.module) is not None
 
+    def epoch_size(self, window_counts: np.ndarray) -> int:
+        """Returns the windows in an epoch, given how many each training trial has."""
+        count = len(window_counts) * self.crops_per_trial if self.crops_per_trial else int(window_counts.sum())
+        size, steps = count - count % self.batch_size * self.whole_batches, self.min_epoch_steps
+        if self.max_repeats:
+            steps = min(steps, max(self.max_repeats * count // self.batch_size, 1))
+        return size if -(-size // self.batch_size) >= steps else steps * self.batch_size
+
+    def _scaling(self, member: Member, feed: Feed) -> Learned:
+        if member.start and "mean" in member.start:
+            return {key: value for key, value in member.start.items() if key != "variables"}
+        if self._takes_features:
+            return {"mean": np.zeros(self.window_shape[0], "f"), "std": np.ones(self.window_shape[0], "f")}
+        mean, std = feed.statistics.mean_and_std(member.fold.train)
+        if not self.whiten or member.start:
+            return {"mean": mean, "std": std}
+        windows = feed.windowing.cut(feed.trials, member.fold.train)
+        chosen = np.random.default_rng(member.key_data).permutation(len(windows))[: windows_to_fit(self.window_shape)]
+        x = read_windows(feed.trials, windows.select(np.sort(chosen)), feed.windowing.length)
+        return {"mean": mean, "std": std, "whitening": fit_whitening((x - mean[:, None]) / std[:, None])}
+
     def _draw(self, trials: Trials, windowing: Windowing, sessions: np.ndarray, member: Member, epoch: int) -> Windows:
         generator = np.random.default_rng([*member.key_data, epoch])
         if self.crops_per_trial is None:
@@ -211,8 +236,7 @@ class NetworkMethod(NetworkSteps):
         else:
             rows = member.fold.train.repeat(self.crops_per_trial)
             windows = windowing.crop(trials, rows, generator, on_grid=self._takes_features)
-        size = len(windows) - len(windows) % self.batch_size * self.whole_batches
-        size = size if -(-size // self.batch_size) >= self.min_epoch_steps else self.min_epoch_steps * self.batch_size
+        size = self.epoch_size(windowing.counts(trials)[member.fold.train])
         order = [generator.permutation(len(windows)) for _ in range(-(-size // len(windows)))]
         windows = windows.select(np.concatenate(order)[:size])
         return self.arrange(windows, sessions, self.batch_size, generator) if self.arrange else windows
