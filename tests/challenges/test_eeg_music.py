@@ -106,6 +106,18 @@ def test_identity_answers_with_subject_ids(download, tmp_path, capsys):
         assert found == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize(("task", "files"), [("identity", [IDENTITY_FILE]), ("emotion", EMOTION_FILES)])
+def test_our_entries_write_the_files_to_hand_in(task, files, download, tmp_path, capsys):
+    assert (
+        main(["train", f"--config=eremus_{task}_best", f"--config.data.source={download}", f"--workdir={tmp_path}"])
+        == 0
+    )
+    truth = download / f"{task}_true_labels.csv"
+    answers = pd.concat(pd.read_csv(tmp_path / name) for name in files)
+    assert sorted(answers["id"]) == sorted(pd.read_csv(truth)["id"])
+    assert score(capsys, f"eremus_{task}", tmp_path, "--truth", truth) > 0.5
+
+
 def test_a_subset_of_people_keeps_their_own_ids(download, tmp_path):
     config = eegjax.load_config("eremus_identity")
     config.data.update(source=download, subjects=(1, 3))

@@ -101,6 +101,16 @@ def test_a_track_equals_scikit_learn_and_skips_what_is_finished(track, downloads
     assert "INCOMPLETE" not in printed
 
 
+@pytest.mark.parametrize("track", ["dependent", "independent"])
+def test_our_entry_runs_a_track_and_reads_no_test_signal_in_training(track, downloads, tmp_path):
+    flags = [f"--source={downloads}", "--config.data.window_seconds=4", "--config.data.channels=F7,F8"]
+    flags += ["--config.data.subjects=1,2"] if track == "dependent" else []
+    assert main(["track", track, "--config=eegain_best", f"--workdir={tmp_path}", *flags]) == 0
+    assert pd.read_csv(tmp_path / "track.csv")["ours"].notna().sum() == 12
+    summary = eegjax.load_results(tmp_path / "dreamer_arousal").summary
+    assert not summary["transductive"] and not summary["validated"]
+
+
 def test_joint_training_keeps_people_apart_and_scores_each_corpus(downloads, tmp_path):
     config = eegjax.load_config("joint_fixed")
     config.data.source, config.train.epochs, config.train.batch_size = downloads, 4, 16

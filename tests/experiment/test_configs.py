@@ -9,10 +9,10 @@ from eegjax.config import default_config, flatten, shipped_configs
 
 ROOT = Path(__file__).parents[2]
 FEWEST_SUBJECTS = {"seed": 4, "dreamer": 8}  # To include a test subject of the fixed split.
-CHALLENGES = ("eremus_emotion", "eremus_identity", "smile", "joint_fixed")  # They run in tests/challenges.
+CHALLENGES = ("eremus", "eegain", "smile", "joint")  # They run in tests/challenges.
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs() if name not in CHALLENGES])
+@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith(CHALLENGES)])
 def test_config_runs(name, tmp_path, write_recordings):
     config = eegjax.load_config(name)
     config.train.epochs = 1

@@ -1,0 +1,16 @@
+"""Our entry for the EEGain challenge: one procedure for every corpus and both tracks. It has not met the real corpora.
+
+eegjax track dependent --config eegain_best --source DIR
+"""
+
+from ml_collections import ConfigDict
+
+from eegjax import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.window_seconds = 8.0
+    config.protocol.validation_fraction = config.train.select_by = None
+    config.model.name = "experts"
+    return config
