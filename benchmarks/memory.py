@@ -38,6 +38,13 @@ def measure(title: str, *arguments: str, cache: Path) -> float:
     return peak
 
 
+def repeat_first_person(source: Path) -> None:
+    """Lets the files of a simulated SEED's or SEED-IV's first person stand for all 15."""
+    for path in sorted(source.rglob("1_*.mat")):
+        for subject in range(2, 16):
+            path.with_name(f"{subject}{path.name[1:]}").hardlink_to(path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scratch", help="a folder with 18 GB free (default: the system's temporary folder)")
@@ -46,9 +53,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
         source, cache = str(Path(scratch, "SEED")), Path(scratch, "cache")
         measure("Simulating", "simulate", "seed", source, "--subjects", "1", "--trial-seconds", "0", cache=cache)
-        for path in sorted(Path(source).rglob("1_*.mat")):
-            for subject in range(2, 16):
-                path.with_name(f"{subject}{path.name[1:]}").hardlink_to(path)
+        repeat_first_person(Path(source))
         if measure("Building", "prepare", "seed", "--source", source, cache=cache) >= BUILD_LIMIT_MEGABYTES:
             sys.exit(f"The build needed {BUILD_LIMIT_MEGABYTES} MB or more.")
 
