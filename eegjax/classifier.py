@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from eegjax.config import OWN_DATA_TRAINING, config_with
+from eegjax.config import MIN_EPOCH_STEPS, OWN_DATA_TRAINING, config_with
 from eegjax.errors import UserError
 from eegjax.experiment.arrays import fit_arrays
 from eegjax.readers.in_memory import as_windows
@@ -21,7 +21,7 @@ from eegjax.trained import TrainedModel
 # The arguments are checked under the names of their config keys, which the messages and the manual use.
 _KEYS = {name: f"train.{name}" for name in ("epochs", "batch_size", "learning_rate", "weight_decay", "balance_classes")}
 _KEYS |= {"dropout_rate": "model.dropout_rate", "validation_fraction": "protocol.validation_fraction"}
-_PLAIN = {"train.min_epoch_steps": 16}
+_PLAIN = {"train.min_epoch_steps": MIN_EPOCH_STEPS}
 
 
 class EEGClassifier(ClassifierMixin, BaseEstimator):

@@ -2,6 +2,7 @@
 
 from eegjax.config.checks import as_tuple, config_with, override, resolve, with_values
 from eegjax.config.keys import (
+    MIN_EPOCH_STEPS,
     OPEN_ENDED,
     OWN_DATA_TRAINING,
     SEARCHABLE,
@@ -14,6 +15,7 @@ from eegjax.config.keys import (
 from eegjax.config.shipped import load_config, shipped_configs
 
 __all__ = [
+    "MIN_EPOCH_STEPS",
     "OPEN_ENDED",
     "OWN_DATA_TRAINING",
     "SEARCHABLE",

@@ -19,6 +19,7 @@ SEARCHABLE: dict[str, type] = {
 }
 # The keys below these are a model's own, and are checked against its constructor.
 OPEN_ENDED = ("model.options", "model.search")
+MIN_EPOCH_STEPS = 16  # For a plain `EEGClassifier`.
 # How networks are trained on a user's own data. docs/models.md has the reason for each value.
 OWN_DATA_TRAINING: dict[str, Any] = {
     "model.sizes": "own_data",
