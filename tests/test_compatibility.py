@@ -111,7 +111,7 @@ def test_a_released_run_resumes(released, tmp_path):
     config = eegjax.load_config(folder / "config.py")
     results = eegjax.train_and_evaluate(config, folder / "interrupted")
     kept, found = results.summary["config"], results.predictions.filter(like="probability")
-    assert config.train.whiten and not kept["train"]["whiten"] and kept["model"]["sizes"] == "published"
+    assert (config.model.sizes, kept["model"]["sizes"], kept["train"]["whiten"]) == ("own_data", "published", False)
     np.testing.assert_allclose(
         found, eegjax.load_results(folder / "run").predictions.filter(like="probability"), atol=1e-3
     )

@@ -87,6 +87,8 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
             mne.io.RawArray(np.random.default_rng(0).normal(0, 2e-5, (4, 512)), info).export("recording.edf")
         if "headset" in words:
             write_headset_exports(tmp_path)
+        if "eegain_best" in words:
+            words = [*words, "--config.data.window_seconds=4"]  # The simulated trials are no longer.
         places = {"DREAMER.mat": downloads / "DREAMER/DREAMER.mat", "NAME": "lda"}
         places |= {"DIR": source_for(words, downloads)} if "DIR" in " ".join(words) else {}
         for placeholder, value in places.items():

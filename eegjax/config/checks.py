@@ -42,7 +42,7 @@ _AT_LEAST = {
 _BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
 # Keys that have a default, but may be switched off with None.
 _OPTIONAL: tuple[str, ...] = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
-_OPTIONAL += ("protocol.validation_fraction", "train.select_by", "train.balance_classes")
+_OPTIONAL += ("protocol.validation_fraction", "train.select_by", "train.balance_classes", "train.whiten")
 
 
 def resolve(config: ConfigDict) -> ConfigDict:

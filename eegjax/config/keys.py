@@ -23,7 +23,7 @@ MIN_EPOCH_STEPS = 16  # For a plain `EEGClassifier`.
 # How networks are trained on a user's own data. docs/models.md has the reason for each value.
 OWN_DATA_TRAINING: dict[str, Any] = {
     "model.sizes": "own_data",
-    "train.whiten": True,
+    "train.whiten": None,
     "train.min_epoch_steps": 80,
     "train.max_repeats": 16,
     "augment.blend": 0.75,

@@ -13,6 +13,7 @@ from eegjax.methods.linear import Linear
 from eegjax.methods.method import Method
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.trivial import Trivial
+from eegjax.models.calling import class_of
 from eegjax.models.registry import NETWORKS, RECIPE, find_network, imported, is_shipped
 
 # The one list of methods that have a name. A Flax module, ours or a user's, is fitted by one of the other three.
@@ -88,6 +89,8 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
         kind = Experts if getattr(module, "is_stacked", False) else Linear
     if settings.get("balance_classes", False) is None:
         settings["balance_classes"] = kind is NetworkMethod and not settings.get("loss")
+    if settings.get("whiten", False) is None:  # A user's network may rely on the spectrum or the channels as they are.
+        settings["whiten"] = is_shipped(module if isinstance(module, type) else class_of(module))
     fields = {field.name for field in dataclasses.fields(kind)}
     method = kind(name=str(name), options=options, **{key: value for key, value in settings.items() if key in fields})
     return Adapted(method) if can_adapt(module) and options.get("adapt", module.adapt) else method

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eegjax.errors import UserError
+from eegjax.models.whitening import whitened
 
 EEG = Float[Array, "batch channel time"]
 Logits = Float[Array, "batch class"]
@@ -73,6 +74,15 @@ class EEGModel(nn.Module):
     by_hemisphere: ClassVar[bool] = False
     own_data_sizes: ClassVar[Mapping[str, Any]] = {}
     has_epochs: ClassVar[bool] = True
+
+    @nn.nowrap
+    def apply(self, variables: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """As in Flax. The input is whitened first if the variables have a `whitening`, as a trained model's may."""
+        if "whitening" in variables and "x" in kwargs:
+            kwargs["x"] = whitened(variables["whitening"], kwargs["x"])
+        elif "whitening" in variables and args:
+            args = whitened(variables["whitening"], args[0]), *args[1:]
+        return super().apply(variables, *args, **kwargs)
 
     @nn.nowrap
     def constrain(self, params: Params) -> Params:

@@ -110,8 +110,8 @@ class TrainedModel:
     def variables(self) -> Any:
         """The module's variables, such as `params`; for an average of several models, a list with those of each.
 
-        A network's input is `(window - mean) / std`, with each channel's values in the collection `scaling`. If that
-        has `whitening` too, the input is then whitened as docs/models.md describes.
+        A network's input is `(window - mean) / std`, with each channel's values in the collection `scaling`. The
+        `apply` of our models then whitens it, if there is a collection `whitening`.
         """
         each = [part.variables() for part in self._predictors]
         return each if len(each) > 1 else each[0]

@@ -85,10 +85,11 @@ class Predictor:
         return method.embed(self.learned, x)
 
     def variables(self) -> dict[str, Any]:
-        """Returns a copy of the module's variables, with any scaling of its input as the collection `scaling`."""
+        """Returns a copy of the module's variables, with any `scaling` and `whitening` of its input."""
         self._as_module_method("read as variables")
-        scaling = {key: value for key, value in self.learned.items() if key != "variables"}
-        return jax.tree.map(np.array, self.learned["variables"] | ({"scaling": scaling} if scaling else {}))
+        scaling = {key: self.learned[key] for key in ("mean", "std") if key in self.learned}
+        of_input = {"scaling": scaling, "whitening": self.learned.get("whitening")}
+        return jax.tree.map(np.array, self.learned["variables"] | {key: part for key, part in of_input.items() if part})
 
     def calibrated(self, x: np.ndarray, shared: Shared) -> Self:
         """Returns a copy that has adapted to the session of these windows."""

@@ -12,6 +12,7 @@ from sklearn.metrics import balanced_accuracy_score
 import eegjax
 from benchmarks.calibration import rest_manifest
 from eegjax.cli import main
+from eegjax.config import OWN_DATA_TRAINING
 from eegjax.errors import UserError
 from eegjax.splits import PROTOCOLS
 
@@ -238,11 +239,14 @@ def test_a_folder_of_the_first_release_keeps_its_name_and_its_folds(tmp_path, mo
     command = ["train", "--config=folder_loto", "--config.data.source=trials.csv", "--config.model.name=majority"]
     then = ["protocol.balance=False", "protocol.validation_fraction=0.2", "train.select_by=balanced_accuracy"]
     then += ["train.learning_rate=0.001", "train.cosine_half_period=100", "train.min_epoch_steps=1"]
+    then += ["train.balance_classes=False", "train.whiten=False", "train.max_repeats=None", "model.sizes=published"]
+    then += ["augment.blend=0.0", "augment.rotate=0.0"]
     assert main([*command, *(f"--config.{flag}" for flag in then)]) == 0
     workdir = tmp_path / "runs/folder_loto-6aa8c1a8"  # As that release named it.
     stored = json.loads((workdir / "run.json").read_text())
     del stored["folds"], stored["computation"], stored["defaults"], stored["config"]["protocol"]["balance"]
-    del stored["config"]["train"]["min_epoch_steps"]  # That release had no such key.
+    for section, _, name in (key.partition(".") for key in OWN_DATA_TRAINING):
+        del stored["config"][section][name]  # That release had no such key.
     (workdir / "run.json").write_text(json.dumps(stored))
     (workdir / "results.json").unlink()
     assert main(command) == 0

@@ -19,7 +19,7 @@ RATES = {"train.learning_rate": [0.0, 0.03]}
 @pytest.fixture(scope="module")
 def config(write_recordings, tmp_path_factory):
     config = write_recordings(tmp_path_factory.mktemp("recordings"), "abcdef", effect=12)
-    return with_values(config, {"model.name": "syncnet", "train.epochs": 3})
+    return with_values(config, {"model.name": "syncnet", "model.sizes": "published", "train.epochs": 3})
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,8 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.experiment.candidates import method_of
 from eegjax.methods.network.training import NetworkMethod
-from eegjax.methods.network.whitening import fit_whitening, whitened
 from eegjax.models import DenseNetwork
+from eegjax.models.whitening import fit_whitening, whitened
 from eegjax.report.methods_section import methods
 from tests.fitting import fit
 
@@ -94,6 +94,18 @@ def test_classes_are_balanced_for_networks_with_our_loss_only():
     assert [method_of(config).models()[0].balance_classes for config in configs] == [True, False, False]
 
 
+def test_a_network_of_the_user_is_whitened_only_on_request():
+    class Own(DenseNetwork):
+        pass
+
+    def whitens(name, **settings):
+        config = with_values(eegjax.load_config("folder_loso"), {"model.name": name} | settings)
+        return method_of(config).models()[0].whiten
+
+    assert whitens("dense") and whitens(eegjax.Network(DenseNetwork)) and whitens(Own, **{"train.whiten": True})
+    assert not whitens(Own) and not model_of("folder_loso", "model.name=dense", "train.whiten=False").whiten
+
+
 @pytest.mark.parametrize("flag", ["augment.blend=1.5", "augment.rotate=-0.1"])
 def test_a_chance_is_at_most_one(flag):
     with pytest.raises(UserError, match="a chance from 0 to 1"):
@@ -110,7 +122,7 @@ def test_a_start_brings_its_own_sizes_and_scaling_and_a_saved_model_predicts_ali
     eegjax.load_model(tmp_path / "second", fold=1).save(tmp_path / "model.npz")
     model = eegjax.load_model(tmp_path / "model.npz")
     assert len(model.variables["params"]["gabor"]["omega"]) == (1 if plain else 16)
-    assert ("whitening" in model.variables["scaling"]) != plain
+    assert ("whitening" in model.variables) != plain
     found = model.predict_file(tmp_path / "0.csv", sfreq=128)["probability_1"]
     np.testing.assert_allclose(found, results.predictions["probability_1"][:4], atol=1e-4)
 

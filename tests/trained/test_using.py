@@ -70,6 +70,7 @@ def test_variables_and_embeddings_give_the_probabilities_by_hand(model, config):
     last = variables["params"]["classifier"]
     for logits in (
         jax.jit(lambda: eegjax.models.TSception(2).apply(variables, scaled, train=False))(),
+        jax.jit(lambda: eegjax.models.TSception(2).apply(variables, x=scaled, train=False))(),
         model.embed(x) @ last["weight"].T + last["bias"],
     ):
         np.testing.assert_allclose(scipy.special.softmax(logits, axis=1), model.predict_proba(x), atol=1e-5)

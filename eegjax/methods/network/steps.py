@@ -19,13 +19,13 @@ from eegjax.methods.network.gather import Signal
 from eegjax.methods.network.losses import Batch, Loss, cross_entropy, mean_of
 from eegjax.methods.network.optimizers import direction_of, storable
 from eegjax.methods.network.sharing import Sharing
-from eegjax.methods.network.whitening import whitened
 from eegjax.methods.selection import Criterion, Targets
 from eegjax.models import calling
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.calling import Outputs, Variables
 from eegjax.models.fast import forms
 from eegjax.models.rewriting.interpreter import Form, rewritten
+from eegjax.models.whitening import whitened
 
 History = dict[str, Any]
 Chunks = list[Array]  # Logits, as `Feed.run` gives them.

@@ -24,12 +24,12 @@ from eegjax.methods.network.memory import fit_into_budget
 from eegjax.methods.network.rehearsal import fingerprint, rehearsed
 from eegjax.methods.network.sharing import Sharing
 from eegjax.methods.network.steps import Constants, NetworkSteps
-from eegjax.methods.network.whitening import fit_whitening, windows_to_fit
 from eegjax.methods.store import Store
 from eegjax.models.calling import Outputs
 from eegjax.models.fast import forms
 from eegjax.models.registry import is_shipped, variable_shapes
 from eegjax.models.rewriting.accelerating import form_for, keeps_convolutions
+from eegjax.models.whitening import fit_whitening, windows_to_fit
 from eegjax.splits import Fold
 
 PRECISIONS = ("float32", "tensorfloat32", "bfloat16")

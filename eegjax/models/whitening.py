@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eegjax.models.base import EEG
-
 Whitening = dict[str, Float[np.ndarray, "..."]]
 
 _SHRINKAGE = 0.05  # Keeps a direction that holds only noise, as after an average reference, from being magnified.
@@ -45,7 +43,7 @@ def fit_whitening(x: Float[np.ndarray, "window channel time"]) -> Whitening:
     return {"emphasis": emphasis, "matrix": (matrix / sizes).astype(np.float32)}
 
 
-def whitened(whitening: Whitening, x: EEG) -> Float[Array, "batch channel time"]:
+def whitened(whitening: Whitening, x: Float[Array, "batch channel time"]) -> Float[Array, "batch channel time"]:
     """Returns standardised windows after whitening. Each depends on itself alone."""
     x = x - whitening["emphasis"] * jnp.concatenate([x[..., :1], x[..., :-1]], axis=2)
     x = jnp.einsum("oc,bct->bot", whitening["matrix"], x, precision=jax.lax.Precision.HIGHEST)
