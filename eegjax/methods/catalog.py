@@ -90,7 +90,7 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
     if settings.get("balance_classes", False) is None:
         settings["balance_classes"] = kind is NetworkMethod and not settings.get("loss")
     if settings.get("whiten", False) is None:  # A user's network may rely on the spectrum or the channels as they are.
-        settings["whiten"] = is_shipped(module if isinstance(module, type) else class_of(module))
+        settings["whiten"] = is_shipped(class_of(module))
     fields = {field.name for field in dataclasses.fields(kind)}
     method = kind(name=str(name), options=options, **{key: value for key, value in settings.items() if key in fields})
     return Adapted(method) if can_adapt(module) and options.get("adapt", module.adapt) else method

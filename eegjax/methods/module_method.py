@@ -121,9 +121,7 @@ class ModuleMethod(Method):
 
     @property
     def _module_class(self) -> Any:
-        if self.module is None:
-            return find_network(self.name)
-        return self.module if isinstance(self.module, type) else class_of(self.module)
+        return find_network(self.name) if self.module is None else class_of(self.module)
 
     @property
     def extractors(self) -> Sequence[Any]:

@@ -40,8 +40,10 @@ class TrainingPass(NamedTuple):
     also_sown: dict[str, None]
 
 
-def class_of(model: Module) -> Any:
-    """Returns the class that a module was built from."""
+def class_of(model: Module | type) -> Any:
+    """Returns the class that a module was built from, or the class itself if it is not built yet."""
+    if isinstance(model, type):
+        return model
     return model.network if isinstance(model, NnxModule) else type(model)
 
 
