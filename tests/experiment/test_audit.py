@@ -107,8 +107,9 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
     generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
     # Reading them again would take longest.
     monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)
-    # The large study would take minutes, so its networks pretrain less and run on a sample of the folds.
-    pretraining, network_folds = (2, 16) if study == "noise" else (8, None)
+    # The large study would take minutes, so its networks pretrain less, and leave out only a sample of its trials.
+    pretraining = 2 if study == "noise" else 8
+    network_folds = 16 if protocol == "loto" else None
     for balance, scaling, adapt, pretrain, start in itertools.product((False, True), SCALINGS, *[(False, True)] * 3):
         keys = scaling | {"protocol.balance": balance, "model.adapt": adapt}
         keys |= FINE_TUNING if pretrain or start else {}
@@ -125,9 +126,6 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
         chosen = generator.permutation(len(plan.folds))[: network_folds if pretrain or start else None]
         members = [plan.members[index] for index in sorted(chosen)]
         results, accuracy, units = score_of(plan, members)
-        if abs(accuracy - 0.5) >= 3 * 0.5 / np.sqrt(units):
-            # Of so many samples, one may stray. All folds then decide, within a bound that is narrower.
-            _, accuracy, units = score_of(plan, plan.members)
         assert abs(accuracy - 0.5) < 3 * 0.5 / np.sqrt(units) < 0.4, keys
         index = generator.integers(len(members))
         changed = with_other_test_labels(plan.study, members[index].fold)
