@@ -1,6 +1,7 @@
 from . import metrics as metrics
 from . import models as models
 from .classifier import EEGClassifier as EEGClassifier
+from .classifier import EEGRegressor as EEGRegressor
 from .classifier import cross_validate as cross_validate
 from .config import default_config as default_config
 from .config import load_config as load_config

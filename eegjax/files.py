@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from eegjax.data.cache import atomic_path
-from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.data.trials import ID_COLUMNS
 from eegjax.errors import UserError, require_known_format
+from eegjax.target import is_labelled
 
 FORMAT_VERSION = 2  # Of `results.json` and `run.json`.
 
@@ -91,8 +92,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def with_hidden_labels_empty(predictions: pd.DataFrame) -> pd.DataFrame:
     """Returns a table of windows as it is stored."""
-    labels = predictions["label"]
-    return predictions.assign(label=labels.mask(labels == UNLABELLED)) if (labels == UNLABELLED).any() else predictions
+    known = is_labelled(labels := predictions["label"])
+    return predictions if known.all() else predictions.assign(label=labels.where(known))
 
 
 def read_stored_table(path: Path) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Classification scores as pure functions that work under `jit` and `vmap`, and equal scikit-learn's.
+"""Scores of classes and numbers as pure functions for `jit` and `vmap`, which equal scikit-learn's and SciPy's.
 
 Entries where `where` is false do not count, whatever they hold. A score of no entries at all is NaN.
 Classes are numbered from 0. A score refuses any other label or prediction, and under `jit` or `vmap` is NaN for it.
@@ -19,14 +19,20 @@ from eegjax.errors import UserError, require_choice
 __all__ = [
     "accuracy",
     "balanced_accuracy",
+    "concordance",
     "confusion_matrix",
     "f1",
     "from_confusion",
     "kappa",
     "matthews",
+    "mean_absolute_error",
+    "mean_squared_error",
+    "pearson",
     "precision",
+    "r2",
     "recall",
     "roc_auc",
+    "spearman",
     "weighted_f1",
 ]
 
@@ -35,6 +41,7 @@ Score = Float[Array, ""]
 PerClass = Float[Array, " classes"]
 
 CONFUSION_SCORES = ("accuracy", "balanced_accuracy", "precision", "recall", "f1", "weighted_f1", "kappa", "matthews")
+NUMBER_SCORES = ("mean_absolute_error", "mean_squared_error", "r2", "pearson", "spearman", "concordance")
 
 
 def confusion_matrix(
@@ -150,6 +157,87 @@ def roc_auc(labels: ArrayLike, probabilities: ArrayLike, *, where: ArrayLike | N
         return jnp.asarray(jnp.nan)
     where, num_classes = _mask(labels, where), probabilities.shape[1] if probabilities.ndim == 2 else 2
     return _if_classes(_roc_auc(labels, probabilities, where), where, num_classes, labels=labels)
+
+
+def mean_absolute_error(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns the mean distance between labels and predictions."""
+    return _number_score("mean_absolute_error", labels, predictions, where)
+
+
+def mean_squared_error(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns the mean squared distance between labels and predictions."""
+    return _number_score("mean_squared_error", labels, predictions, where)
+
+
+def r2(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns 1 less the squared error over the labels' variance. For constant labels it is 1 if perfect, or else 0."""
+    return _number_score("r2", labels, predictions, where)
+
+
+def pearson(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns Pearson's correlation, or NaN if the labels or the predictions are constant."""
+    return _number_score("pearson", labels, predictions, where)
+
+
+def spearman(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns Pearson's correlation of the ranks. Equal values share their mean rank."""
+    return _number_score("spearman", labels, predictions, where)
+
+
+def concordance(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
+    """Returns Lin's concordance correlation, which also falls if the predictions have another mean or spread."""
+    return _number_score("concordance", labels, predictions, where)
+
+
+@jit
+def number_scores(labels: Array, predictions: Array, weights: Float[Array, " entry"]) -> dict[str, Score]:
+    """Returns the `NUMBER_SCORES` of weighted entries. Those of weight 0 do not count."""
+    counted = weights > 0
+    labels, predictions = (jnp.where(counted, values, 0) for values in (labels, predictions))
+
+    def mean(values: Array) -> Score:
+        return (values * weights).sum() / weights.sum()
+
+    def centred(values: Array) -> Array:
+        values -= values[counted.argmax()]  # Then a constant becomes exactly 0, however its mean is rounded.
+        return values - mean(values)
+
+    def correlation(first: Array, second: Array) -> Score:
+        first, second = centred(first), centred(second)
+        return jnp.clip(mean(first * second) / jnp.sqrt(mean(first**2)) / jnp.sqrt(mean(second**2)), -1, 1)
+
+    def ranks(values: Array) -> Array:
+        order = jnp.argsort(values)
+        below = jnp.cumulative_sum(weights[order], include_initial=True)
+        sides = (below[jnp.searchsorted(values[order], values, side=side)] for side in ("left", "right"))
+        return jnp.where(jnp.isnan(values), jnp.nan, sum(sides))
+
+    errors, variance = predictions - labels, mean(centred(labels) ** 2)
+    squared, covariance = mean(errors**2), mean(centred(labels) * centred(predictions))
+    unexplained = jnp.where(variance > 0, _divide(squared, variance), jnp.sign(squared))
+    return {
+        "mean_absolute_error": mean(jnp.abs(errors)),
+        "mean_squared_error": squared,
+        "r2": jnp.where(counted.sum() > 1, 1 - unexplained, jnp.nan),
+        "pearson": correlation(labels, predictions),
+        "spearman": correlation(ranks(labels), ranks(predictions)),
+        "concordance": 2 * covariance / (2 * covariance + squared),
+    }
+
+
+def _number_score(name: str, labels: ArrayLike, predictions: ArrayLike, where: ArrayLike | None) -> Score:
+    labels, predictions = jnp.asarray(labels, dtype=float), jnp.asarray(predictions, dtype=float)
+    if labels.shape != predictions.shape:
+        raise ValueError(f"Labels of shape {labels.shape} need predictions of that shape, not {predictions.shape}.")
+    if not labels.size:
+        return jnp.asarray(jnp.nan)
+    return _one_number_score(name, labels.ravel(), predictions.ravel(), _mask(labels, where).ravel().astype(float))
+
+
+@functools.partial(jit, static_argnums=0)
+def _one_number_score(name: str, labels: Array, predictions: Array, weights: Array) -> Score:
+    """Compiled apart, so that the other scores cost nothing, and where they are NaN do not spoil its gradient."""
+    return number_scores(labels, predictions, weights)[name]
 
 
 def _mask(labels: Array, where: ArrayLike | None) -> Bool[Array, "..."]:

@@ -9,9 +9,10 @@ import pandas as pd
 
 from eegjax.errors import UserError, first_few
 from eegjax.evaluation.predictions import trial_predictions
-from eegjax.evaluation.scores import confusion_matrices, score_matrices
 from eegjax.files import unprotect
 from eegjax.readers.tables import Table, read_table
+from eegjax.target import Classes
+from eegjax.target.class_scores import confusion_matrices, score_matrices
 
 _WHOLE = re.compile(r"(\d+)(?:[.,]0*)?")
 _MAX_IDS_IN_MESSAGE = 8
@@ -65,7 +66,9 @@ def read_answers(
     """
     table = read_table(path, required=["prediction"])
     if "window" in table.frame and "trial" in table.frame:
-        trials = trial_predictions(_windows_of(table, count), vote=vote)
+        trials = trial_predictions(
+            windows := _windows_of(table, count), Classes(windows.filter(like="probability_").shape[1]), vote=vote
+        )
         predictions = relabel(trials["prediction"], path.parent) if relabel else trials["prediction"]
         return pd.DataFrame({"id": trials["trial"], "prediction": predictions})
     table = read_table(path, required=["id", "prediction"])

@@ -48,7 +48,7 @@ def write_submissions(
 def measure_lines(summary: dict[str, Any]) -> list[str]:
     """Returns the lines that give the official measure of the corpus's challenge, if the run has one."""
     (data, protocol), scored = (summary["config"][key] for key in ("data", "protocol")), scored_part(summary)
-    if scored is None or protocol["test_subjects"]:
+    if scored is None or protocol["test_subjects"] or not summary["class_names"]:  # Every challenge has classes.
         return []
     if (data["dataset"], data["target"]) in eegain_tracks.ROWS:
         lines = eegain_tracks.measure_lines(scored["scores"], protocol["name"])

@@ -12,15 +12,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Prints a paragraph for each pair."""
-    from eegjax.evaluation.verdict import count_units
+    from eegjax.evaluation.verdict import count_units, target_in
     from eegjax.files import write_table
     from eegjax.report.pairs import compare
     from eegjax.report.results import load_results
     from eegjax.splits.design import ALPHA
 
-    table = compare([load_results(path) for path in arguments.runs])
+    table = compare(runs := [load_results(path) for path in arguments.runs])
     units = count_units(table["units"][0], table["unit"][0])
-    print(f"Balanced accuracy per window. Paired t-tests over {units}, with Holm's correction.")
+    print(f"{target_in(runs[0].summary).title} per window. Paired t-tests over {units}, with Holm's correction.")
     if table["too_few_units"][0]:
         print(f"With {units}, there are too few to tell.")
     for row in table.to_dict("records"):

@@ -1,4 +1,4 @@
-"""Classify a new recording with a trained model."""
+"""Predict the classes or ratings of a new recording with a trained model."""
 
 import argparse
 import sys
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Writes a prediction for each window, and reports how the windows divide among the classes."""
+    """Writes a prediction for each window, and reports how they divide among the classes, or their mean."""
     from eegjax.cli.runtime import set_up_jax
 
     set_up_jax()
@@ -39,5 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
         write_text(table_text(table), Path(arguments.output).expanduser())
     else:
         print(table_text(table), end="")
-    shares = ", ".join(f"{count} of class {name}" for name, count in table["class"].value_counts().items())
+    if model.class_names:
+        shares = ", ".join(f"{count} of class {name}" for name, count in table["class"].value_counts().items())
+    else:
+        shares = "mean {:.3g}, from {:.3g} to {:.3g}".format(*table["prediction"].agg(["mean", "min", "max"]))
     print(f"{model}\n{len(table)} windows: {shares}", file=sys.stderr)

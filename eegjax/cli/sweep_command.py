@@ -41,6 +41,6 @@ def run(arguments: argparse.Namespace) -> None:
 
     workdir = arguments.workdir or f"{default_workdir(arguments.config, resolve(config))}-sweep"
     table = sweep(config, values, seeds=arguments.seeds, workdir=workdir, overwrite=arguments.overwrite)
-    print("Balanced accuracy per window, with 95% intervals. Each difference is from the first row.")
+    print(f"{table.attrs['score']} per window, with 95% intervals. Each difference is from the first row.")
     print(table.astype(dict.fromkeys(values, str)).to_string(index=False, float_format="{:z.3f}".format, na_rep=""))
     print(f"The table is {Path(workdir, TABLE)}")

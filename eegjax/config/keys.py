@@ -68,6 +68,7 @@ def default_config() -> ConfigDict:
                 "corpora": _any(("mahnob", "dreamer", "seed", "seed_iv")),
                 "sources": _any(()),
                 "target": "label",
+                "task": placeholder(str),
                 "threshold": placeholder(float),
                 "subjects": _any(()),
                 "channels": _any(()),

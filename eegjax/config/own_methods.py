@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from eegjax.errors import UserError, require_choice
 
-CRITERIA = ("accuracy", "balanced_accuracy", "weighted_f1", "loss")
+CRITERIA = ("accuracy", "balanced_accuracy", "weighted_f1", "loss", "pearson", "spearman", "concordance")
 
 _SET_BY_THE_DATA = ("num_classes", "sfreq", "parent", "name")
 
@@ -22,7 +22,8 @@ class Network:
     Attributes:
         module: A Linen or NNX class, or the name of one of ours. It is built with those of `num_classes`, `sfreq`,
             `num_channels`, `num_samples`, `num_people`, `num_sessions` and `rngs` that it takes. It maps scaled
-            windows of `(batch, channel, time)` to logits, or to a dict that has them under "logits".
+            windows of `(batch, channel, time)` to logits, or to a dict that has them under "logits". In regression,
+            `num_classes` is 1, and that output is the number.
         loss: A function of the module's outputs and the batch, which has `target`, `person`, `session`, `valid` and
             `progress`. It returns one value for each window, or one for the batch.
         optimizer: Any of Optax's, such as `optax.adamw(1e-3)`. A schedule counts the steps of each fold.

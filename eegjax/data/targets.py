@@ -1,4 +1,4 @@
-"""Selecting subjects, and turning the target (a label, a rating or the subject) into classes."""
+"""Selecting subjects, and turning the target (a label, a rating or the subject) into labels."""
 
 import dataclasses
 import re
@@ -9,12 +9,16 @@ import pandas as pd
 
 from eegjax.data.trials import UNLABELLED, Note, Trials
 from eegjax.errors import UserError, first_few, require_choice
+from eegjax.target import is_labelled
 
 RATINGS = ("valence", "arousal", "dominance")
-TARGETS = ("label", *RATINGS, "subject")
+QUADRANT = "quadrant"
+TARGETS = ("label", *RATINGS, QUADRANT, "subject")
 LOW_AND_HIGH = ("low", "high")
+QUADRANTS = ("LVLA", "LVHA", "HVLA", "HVHA")  # Low or high valence, and low or high arousal.
 
 _LOST = "Whole classes are lost"
+_MANY_WHOLE_NUMBERS, _MANY_FRACTIONS, _UNEVEN = 21, 10, 5
 
 
 def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
@@ -38,7 +42,8 @@ def _concerns(note: Note, people: set[str]) -> bool:
 def keep_trials(trials: Trials, chosen: np.ndarray, *, because: str) -> Trials:
     """Returns the chosen trials, with a warning if that removes a whole class."""
     kept = trials.select(np.flatnonzero(chosen))
-    lost = sorted(set(trials.table["label"]) - {*kept.table["label"], UNLABELLED})
+    before, after = (set(trials.target.classes(part.labels).tolist()) for part in (trials, kept))
+    lost = sorted(before - after - {UNLABELLED}) if trials.class_names else []
     return kept.with_notes(lost_classes_note([trials.class_names[label] for label in lost], because)) if lost else kept
 
 
@@ -60,40 +65,61 @@ def natural_order(text: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text
 
 
-def assign_labels(trials: Trials, *, target: str, threshold: float | None, keep_hidden_test: bool = False) -> Trials:
+def assign_labels(
+    trials: Trials, *, target: str, threshold: float | None, keep_hidden_test: bool = False, as_numbers: bool = False
+) -> Trials:
     """Returns the trials that have the target, with `label` and `class_names` set from it.
 
     A rating is "low" up to and including `threshold`, and "high" above it. Other targets need no threshold.
 
     Args:
-        keep_hidden_test: If no test trial of the fixed split has the target, whether to keep them as `UNLABELLED`.
+        keep_hidden_test: If no test trial of the fixed split has the target, whether to keep them without a label.
+        as_numbers: Whether a rating stays a number.
     """
     require_choice("target", target, TARGETS)
-    known = {"label": trials.table["label"] != UNLABELLED} | {name: trials.table[name].notna() for name in RATINGS}
-    known["subject"] = trials.table["subject"] != ""
+    known = {"label": is_labelled(trials.labels)} | {name: trials.table[name].notna() for name in RATINGS}
+    known |= {QUADRANT: known["valence"] & known["arousal"], "subject": trials.table["subject"] != ""}
     if not known[target].any():
         available = ", ".join([*trials.other_targets, *(name for name in TARGETS if known[name].any())])
         way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
         if causes := _lost_causes(trials):
             way_out = f"{causes.lstrip()} Or s{way_out[1:]}" if available else causes.lstrip()
         raise UserError(f"These trials have no {target}. {way_out}")
+    if as_numbers and target not in RATINGS and (target != "label" or trials.class_names):
+        rated = ", ".join(name for name in RATINGS if known[name].any())
+        way_out = f"Set data.target to one of {rated}, or unset data.task" if rated else "Unset data.task"
+        raise UserError(f"data.task='regression' needs numbers, and data.target={target} gives classes. {way_out}.")
     test = trials.table["split"] == "test"
     kept = known[target] | test if keep_hidden_test and not (known[target] & test).any() else known[target]
     if count := int((~kept).sum()):
         trials = trials.select(np.flatnonzero(kept))
-        trials = trials.with_notes(Note("skipped", f"Trials with no {target} were left out.", count))
+        what = "rating" if as_numbers and target == "label" else target
+        trials = trials.with_notes(Note("skipped", f"Trials with no {what} were left out.", count))
+    table = trials.table
     if target == "label":
         return trials
     if target == "subject":
-        people = sorted(set(people_of(trials.table)) - {""}, key=natural_order)
-        if len(people) < 2:
-            raise UserError(f"Identification needs at least two people, but only subject {people[0]} is loaded.")
-        labels = people_of(trials.table).map({person: index for index, person in enumerate(people)})
-        table = trials.table.assign(label=labels.fillna(UNLABELLED).astype(int))
-        return dataclasses.replace(trials, table=table, class_names=tuple(people))
+        names = tuple(sorted(set(people_of(table)) - {""}, key=natural_order))
+        if len(names) < 2:
+            raise UserError(f"Identification needs at least two people, but only subject {names[0]} is loaded.")
+        indices = people_of(table).map({person: index for index, person in enumerate(names)})
+        labels = indices.fillna(UNLABELLED).to_numpy(int)
+    elif target == QUADRANT:
+        labels, names = (
+            quadrants(table["valence"].to_numpy(float), table["arousal"].to_numpy(float), threshold),
+            QUADRANTS,
+        )
+    elif as_numbers:
+        labels, names = table[target].to_numpy(float), ()
+    else:
+        labels, names = low_or_high(table[target].to_numpy(float), threshold, what=target), LOW_AND_HIGH
+    return dataclasses.replace(trials, table=table.assign(label=labels), class_names=names)
 
-    table = trials.table.assign(label=low_or_high(trials.table[target].to_numpy(float), threshold, what=target))
-    return dataclasses.replace(trials, table=table, class_names=LOW_AND_HIGH)
+
+def quadrants(valence: np.ndarray, arousal: np.ndarray, threshold: float | None) -> np.ndarray:
+    """Returns each trial's index among the `QUADRANTS`, or `UNLABELLED` if it lacks either rating."""
+    pleasant, aroused = low_or_high(valence, threshold, what="valence"), low_or_high(arousal, threshold, what="arousal")
+    return np.where(np.isnan(valence + arousal), UNLABELLED, 2 * pleasant + aroused)
 
 
 def low_or_high(ratings: np.ndarray, threshold: float | None, *, what: str) -> np.ndarray:
@@ -109,14 +135,35 @@ def low_or_high(ratings: np.ndarray, threshold: float | None, *, what: str) -> n
     return np.where(np.isnan(ratings), UNLABELLED, ratings > threshold)
 
 
-def require_classes(trials: Trials) -> None:
-    """Raises a `UserError` if fewer than two classes are left, with the reasons why others were dropped."""
-    present = set(trials.table["label"])
-    kept = [name for label, name in enumerate(trials.class_names) if label in present]
-    if len(kept) < 2:
+def require_variety(trials: Trials) -> None:
+    """Raises a `UserError` if all labels are the same, with the reasons why other classes were dropped."""
+    present = np.unique(trials.labels[is_labelled(trials.labels)]).tolist()
+    if len(present) > 1:
+        return
+    if not trials.class_names and present:
         raise UserError(
-            f"All trials have the class {', '.join(map(repr, kept))}, so there is nothing to classify."
-            f"{_lost_causes(trials)} Give trials of at least two classes."
+            f"All trials have the rating {present[0]:g}, so there is nothing to predict. Choose another data.target, "
+            "or give trials whose ratings differ."
+        )
+    raise UserError(
+        f"All trials have the class {', '.join(repr(trials.class_names[label]) for label in present)}, so there is "
+        f"nothing to classify.{_lost_causes(trials)} Give trials of at least two classes."
+    )
+
+
+def refuse_ratings_as_classes(trials: Trials) -> None:
+    """Raises a `UserError` if the classes are many numbers. Planned ones, such as 40 flicker rates, recur evenly."""
+    values = pd.to_numeric(pd.Series(trials.class_names, dtype=object).str.replace(",", "."), errors="coerce")
+    many = _MANY_FRACTIONS if (values % 1).any() else _MANY_WHOLE_NUMBERS
+    if len(values) < many or values.isna().any():
+        return
+    counts = np.unique(trials.labels[is_labelled(trials.labels)], return_counts=True)[1]
+    if counts.min() == 1 or counts.max() > _UNEVEN * counts.min():
+        raise UserError(
+            f"The labels are {len(values)} different numbers from {values.min():g} to {values.max():g}, and each would "
+            "be a class. To predict the number, set data.task='regression'. To divide them into low and high, set "
+            "data.threshold to the highest that counts as low. If they do name classes, set "
+            "data.task='classification'."
         )
 
 

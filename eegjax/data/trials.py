@@ -12,8 +12,10 @@ from jaxtyping import Float
 
 from datasets_tfds.corpus import UNLABELLED as UNLABELLED
 from datasets_tfds.notes import Note as Note
+from eegjax.target import Classes, Target, target_of
 
 ID_COLUMNS = ["dataset", "subject", "session", "trial"]
+RAW = "raw "  # With a name after it, a column of numbers as they were given.
 ARRAYS = "arrays"  # The dataset of signals that were given in memory.
 
 SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
@@ -28,8 +30,9 @@ class Trials:
 
             - `dataset`, `subject`, `session`, `trial`: text ids that together are unique. A hidden subject is empty.
             - `stimulus`: text that is equal for trials that showed the same thing; empty if unknown.
-            - `label`: an index into `class_names`, or `UNLABELLED`.
+            - `label`: an index into `class_names`, or `UNLABELLED`. In regression it is the number as a float, or NaN.
             - `valence`, `arousal`, `dominance`: raw ratings; NaN where there are none.
+            - `raw NAME`: the ratings and other numbers of a user's tables, for the metadata.
             - `split`: the side of the fixed split: `train`, `validation`, `test`, or empty for neither.
             - `subset`: the corpus's own name for that part, such as `val_subject`; empty if it has none.
             - `sfreq`, `num_samples`: the rate and length of what the trial's reader returns.
@@ -76,6 +79,16 @@ class Trials:
         (sfreq,) = self.table["sfreq"].unique()
         return float(sfreq)
 
+    @property
+    def labels(self) -> np.ndarray:
+        """The column `label`."""
+        return self.table["label"].to_numpy()
+
+    @property
+    def target(self) -> Target:
+        """What the labels are. Every named class has an output, whether or not a trial has it."""
+        return Classes(len(self.class_names)) if self.class_names else target_of(self.labels)
+
     def select(self, rows: Sequence[int] | np.ndarray) -> Self:
         """Returns the trials at these positions."""
         table = self.table.iloc[list(rows)].reset_index(drop=True)
@@ -99,7 +112,10 @@ def trials_from_arrays(
     ch_names: Sequence[str] | None = None,
     class_names: Iterable[object] | None = None,
 ) -> Trials:
-    """Returns signals in memory as the trials of one subject, by default with numbers for classes and channels."""
+    """Returns signals in memory as the trials of one subject, by default with numbers for classes and channels.
+
+    In regression, the labels are floats and `class_names` is empty.
+    """
     arrays = [np.asarray(signal, dtype=np.float32) for signal in signals]
     lengths = [array.shape[1] for array in arrays]
     table = pd.DataFrame(

@@ -12,7 +12,7 @@ from eegjax.evaluation.statistics import Evidence, unit_name
 def compare_pairs(names: Sequence[str], evidence: Sequence[Evidence], pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
     """Returns a row for each pair of indices: the difference, its 95% interval and t-test, and Holm's correction."""
     design, rows = evidence[0].design, []
-    count = evidence[0].count(design.unit)
+    count, most = evidence[0].count(design.unit), 1 - evidence[0].target.lowest
     for first, second in pairs:
         one, other = evidence[first], evidence[second]
         difference, deviations = one.score - other.score, one.deviations - other.deviations
@@ -25,8 +25,8 @@ def compare_pairs(names: Sequence[str], evidence: Sequence[Evidence], pairs: Seq
                 "first_score": one.score,
                 "second_score": other.score,
                 "difference": difference,
-                "low": max(difference - uncertainty.margin(), -1),
-                "high": min(difference + uncertainty.margin(), 1),
+                "low": max(difference - uncertainty.margin(), -most),
+                "high": min(difference + uncertainty.margin(), most),
                 "effect_size": difference / sd if sd > 1e-12 else np.nan,
                 "p_value": uncertainty.p_value(difference),
             }

@@ -25,6 +25,7 @@ from eegjax.splits.leans import (
     remover,
     with_steps,
 )
+from eegjax.target import target_of
 
 
 class Controls:
@@ -36,9 +37,9 @@ class Controls:
     """
 
     def __init__(self, table: pd.DataFrame, sides: Sides, evidence: Evidence, *, exempt: Collection[str] = ()) -> None:
-        design, self._labels, self._sides = evidence.design, table["label"].to_numpy(), sides
-        labelled = dataclasses.replace(evidence, labels=self._labels)
-        self._perfect = labelled.answering(np.eye(evidence.shares.shape[1])[self._labels])
+        design, given, self._sides = evidence.design, table["label"].to_numpy(), sides
+        self._perfect = dataclasses.replace(evidence, labels=given).answering(evidence.target.columns(given))
+        self._labels = evidence.comparable(given)
         self._replicates = design.replicates(sides)
         covariates = covariates_of(table, design)
         found = find_leans(covariates, self._labels, replicates=self._replicates)
@@ -75,7 +76,7 @@ class Controls:
         return found | (self._test(evidence) if self._test else {})
 
     def scores(self) -> dict[str, Any]:
-        """Returns each control's balanced accuracy on the run's folds, and whether that is more than luck."""
+        """Returns each control's score on the run's folds, and whether that is more than luck."""
         scores = {}
         for name, of_properties in (("table", False), ("properties", True)):
             chosen = [covariate for covariate in self._covariates if (covariate.cause in PROPERTIES) == of_properties]
@@ -83,21 +84,22 @@ class Controls:
                 evidence = self._perfect.answering(self._answers(chosen))
                 leaning = {covariate.cause for covariate in chosen} & {*self._causes, *self._set_aside}
                 is_shown = evidence.p_value <= ALPHA or (bool(leaning) and evidence.score > evidence.chance + 1e-9)
-                scores[name] = {"balanced_accuracy": evidence.score, "informative": is_shown}
+                scores[name] = {evidence.target.measure: evidence.score, "informative": is_shown}
         return scores
 
     def _answers(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        answers = np.zeros_like(self._perfect.shares)
+        perfect, labels = self._perfect, self._perfect.labels
+        answers, columns = np.zeros_like(perfect.shares), target_of(labels).columns(labels)
         for train, test in self._sides:
             known = np.bincount(train, minlength=len(answers)) > 0
-            likelier = predict_leans(covariates, self._labels, known, replicates=self._replicates)[test]
-            best = likelier >= likelier.max(1, keepdims=True) - 1e-9
-            answers[test, : best.shape[1]] += best / best.sum(1, keepdims=True)
+            shifts = predict_leans(covariates, labels, known, replicates=self._replicates)[test]
+            answers[test, : columns.shape[1]] += perfect.guessed(columns[known].mean(0), shifts)
         return answers
 
     def _is_by_class(self, order: Covariate) -> bool:
         """Returns whether an order goes class by class, but for too few misplaced trials to test anything on."""
-        return self._leave_nothing([in_full(order.cause, class_by_class(order, self._labels))])
+        classes = self._perfect.target.classes(self._labels)
+        return self._leave_nothing([in_full(order.cause, class_by_class(order, classes))])
 
     def _leave_nothing(self, leans: Sequence[Lean]) -> bool:
         return bool(leans) and self._hides_even_perfection(_TestGiven(leans, self._perfect))
@@ -114,7 +116,7 @@ def _is_harmless(covariate: Covariate, design: Design, sides: Sides) -> bool:
 
 
 class _TestGiven:
-    """The gain in balanced accuracy that is left after some leans are taken out, and its t-test.
+    """The gain in the score that is left after some leans are taken out, and its t-test.
 
     Without leans, and for trials of one length, it is the score less chance.
     """
@@ -128,18 +130,19 @@ class _TestGiven:
         self._remove = remover(leans, self._scored)
 
         # The training labels say most about a lean, and under a fixed split they are not among the scored ones.
-        labels = perfect.shares
+        labels = perfect.target.columns(perfect.comparable(perfect.labels))
         is_all = len(self._scored) == len(labels)
         left = (self._remove if is_all else remover(leans, np.arange(len(labels))))(labels)[self._scored]
-        shares = self._mean(labels[self._scored])
-        balance = (shares > 0) / np.maximum(shares, 1e-300) / (shares > 0).sum(1, keepdims=True)
+        balance = perfect.importance(self._mean(labels[self._scored]))
         self._contrasts = (left - self._mean(left)) * balance * self._weights / (self._together.max() + 1)
 
     def __call__(self, evidence: Evidence) -> dict[str, Any]:
         left, terms = self._remove(evidence.shares[self._scored]), np.zeros(len(evidence.weights))
-        terms[self._scored] = ((left - self._mean(left)) * self._contrasts).sum(1)
+        answers = np.zeros_like(evidence.shares)
+        answers[self._scored] = left - self._mean(left)
+        terms[self._scored] = (answers[self._scored] * self._contrasts).sum(1)
         gain = float(terms.sum())
-        uncertainty = evidence.uncertainty(terms - evidence.weights * gain)
+        uncertainty = evidence.uncertainty(evidence.deviations_of(terms, answers))
         interval = max(gain - uncertainty.margin(), -1), min(gain + uncertainty.margin(), 1)
         return {"gain": gain, "interval": interval, "p_value": uncertainty.p_value(gain) if gain > 0 else 1.0}
 

@@ -4,24 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import scipy.special
 from jaxtyping import Float
 
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing
 from eegjax.splits import Fold
+from eegjax.target import Target
 
 _SIDES = ("pretraining", "train", "validation", "test")
-
-
-def probability_columns(num_classes: int) -> list[str]:
-    """Returns the names of the columns that hold each class's probability."""
-    return [f"probability_{index}" for index in range(num_classes)]
-
-
-def probabilities_of(predictions: pd.DataFrame) -> Float[np.ndarray, "row class"]:
-    """Returns the probability columns as an array."""
-    return predictions.filter(regex=r"^probability_\d+$").to_numpy()
 
 
 def window_predictions(
@@ -37,30 +27,17 @@ def window_predictions(
     """
     kept = {index: of_fold for index, of_fold in enumerate(logits) if np.isfinite(of_fold).all()}
     windows = windowing.cut(trials, np.concatenate([getattr(folds[index], side) for index in kept]))
-    probabilities = scipy.special.softmax(np.concatenate(list(kept.values()), dtype=float), axis=1)
+    answers = trials.target.answers(np.concatenate(list(kept.values()), dtype=float))
     table = trials.table[ID_COLUMNS].iloc[windows.rows].reset_index(drop=True)
     table["window"] = windowing.numbers(trials, windows)
     table["fold"] = np.repeat(np.add(list(kept), 1), list(map(len, kept.values())))
     table["label"] = folds[0].labels_in(trials.table)[windows.rows]
-    table["prediction"] = probabilities.argmax(1)
-    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
+    return table.join(trials.target.table(answers))
 
 
-def trial_predictions(predictions: pd.DataFrame, *, vote: str = "mean_logits") -> pd.DataFrame:
-    """Returns one row per trial, decided by the mean logits of its windows or by their majority.
-
-    A tied majority goes to the first class. Probabilities come from the mean logits under either rule.
-    """
-    keys = [*ID_COLUMNS, "fold", "label"]
-    # Log probabilities differ from logits by a constant per window, which neither argmax nor softmax sees.
-    logits = pd.DataFrame(np.log(np.maximum(probabilities_of(predictions), np.finfo(float).tiny)))
-    groups = [predictions[key].to_numpy() for key in keys]
-    means = logits.groupby(groups, sort=False).mean()
-    probabilities = scipy.special.softmax(means.to_numpy(), axis=1)
-    answers = pd.DataFrame(np.eye(logits.shape[1])[predictions["prediction"].to_numpy()])
-    support = answers.groupby(groups, sort=False).sum().to_numpy() if vote == "majority" else probabilities
-    table = means.index.to_frame(index=False, name=keys).assign(prediction=support.argmax(1))
-    return table.join(pd.DataFrame(probabilities, columns=probability_columns(probabilities.shape[1])))
+def trial_predictions(predictions: pd.DataFrame, target: Target, *, vote: str = "mean_logits") -> pd.DataFrame:
+    """Returns one row per trial, decided by the mean logits of its windows or by their majority."""
+    return target.by_trial(predictions, [*ID_COLUMNS, "fold", "label"], vote)
 
 
 def fold_table(trials: Trials, folds: Sequence[Fold], labelled: Sequence[np.ndarray]) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """A score's confidence interval and p value, both from one t statistic over independent units such as subjects.
 
-The score, balanced accuracy per window, is a weighted sum over trials. Each unit, such as a person, contributes its
-trials' deviations to that sum, and the spread of those contributions is the standard error. For people who have all
-classes this is the ordinary t-test of their scores.
+The score, balanced accuracy or a correlation per window, is a weighted sum over trials. Each unit, such as a person,
+contributes its trials' deviations to that sum, and the spread of those contributions is the standard error. For people
+who have all classes this is the ordinary t-test of their scores.
 
 Where one unit's data train the model that is tested on another, and the other way round, their errors are correlated,
 and the variance can be twice the textbook's. It is then doubled, in the spirit of Nadeau and Bengio's correction
@@ -22,6 +22,7 @@ from jaxtyping import Float, Int
 
 from eegjax.splits import Design
 from eegjax.splits.design import ALPHA, FEWEST_UNITS
+from eegjax.target import Labels, Target, target_for
 
 PerTrial = Float[np.ndarray, " trial"]
 
@@ -45,13 +46,15 @@ class Uncertainty(NamedTuple):
 class Evidence:
     """A run's balanced accuracy as a weighted sum over trials, from which its standard error is computed.
 
+    `Correlation` is the same for numbers.
+
     Attributes:
         weights: Each trial's weight in the score. They sum to 1, and are 0 for trials that are not scored.
         shares: The share of the trial's windows that were predicted as each class.
     """
 
     design: Design
-    labels: Int[np.ndarray, " trial"]
+    labels: Labels
     weights: PerTrial
     shares: Float[np.ndarray, "trial class"]
 
@@ -66,21 +69,30 @@ class Evidence:
     def of_answers(
         cls, labels: Int[np.ndarray, " trial"], answers: Float[np.ndarray, "trial class"], design: Design
     ) -> Self:
-        """Returns the evidence from the number of each trial's windows that were predicted as each class.
-
-        Its unit is the design's, unless those are too few and a finer one is allowed and is not.
-        """
+        """Returns the evidence from the number of each trial's windows that were predicted as each class."""
         people, windows = design.groups["person"], answers.sum(1)
         totals = np.zeros((people.max() + 1, answers.shape[1]))
         np.add.at(totals, (people, labels), windows)
         weights = windows * person_weights(totals, within_people=design.within_people)[people, labels]
-        first = cls(design, labels, weights, answers).answering(answers)
-        options = (dataclasses.replace(first, design=finer) for finer in design.with_finer_units(weights.nonzero()[0]))
-        return next((evidence for evidence in options if not evidence.too_few_units), first)
+        return cls(design, labels, weights, answers).answering(answers).with_enough_units()
+
+    def with_enough_units(self) -> Self:
+        """Returns it with the design's unit, unless those are too few and a finer one is allowed and is not."""
+        designs = self.design.with_finer_units(self.weights.nonzero()[0])
+        options = (dataclasses.replace(self, design=finer) for finer in designs)
+        return next((evidence for evidence in options if not evidence.too_few_units), self)
+
+    def of_windows(self, predictions: pd.DataFrame) -> Self:
+        """Returns the evidence of another table of predictions for the same trials."""
+        return self.answering(count_answers(predictions, self.design, self.target.num_outputs))
 
     def answering(self, answers: Float[np.ndarray, "trial class"]) -> Self:
         """Returns the evidence of other answers to the same trials."""
         return dataclasses.replace(self, shares=answers / np.maximum(answers.sum(1, keepdims=True), 1e-300))
+
+    @property
+    def target(self) -> Target:
+        return target_for(self.shares.shape[1])
 
     @property
     def hits(self) -> PerTrial:
@@ -119,6 +131,28 @@ class Evidence:
     def too_few_units(self) -> bool:
         """Whether even a perfect score would not be significant."""
         return self.uncertainty(0 * self.weights).margin() > 1 - self.chance
+
+    def deviations_of(self, terms: PerTrial, answers: np.ndarray) -> PerTrial:
+        """Returns the `deviations` of another sum over trials, which is linear in these answers."""
+        return terms - self.weights * terms.sum()
+
+    def comparable(self, labels: Labels) -> Labels:
+        """Returns all trials' labels in the form in which the score compares them with the answers."""
+        return labels
+
+    def importance(self, means: np.ndarray) -> np.ndarray:
+        """Returns the weight that the score gives each column of the labels, given rows of their means."""
+        return (means > 0) / np.maximum(means, 1e-300) / (means > 0).sum(1, keepdims=True)
+
+    def guessed(self, means: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Returns the answers that score best if the labels' columns are expected this far from their means."""
+        likelier = np.where(means > 0, shifts / np.maximum(means, 1e-12), -1)
+        best = likelier >= likelier.max(1, keepdims=True) - 1e-9
+        return best / best.sum(1, keepdims=True)
+
+    def details(self) -> dict[str, Any]:
+        """Returns what else `statistics` says about the score."""
+        return {}
 
     def count(self, level: str) -> int:
         """Returns how many groups of a level, such as people or sessions, have scored trials."""
@@ -174,6 +208,7 @@ def assess(
         controls: From `Controls.judge`. A score that is above chance, but not given the controls, is confounded.
     """
     design, score, chance = evidence.design, evidence.score, evidence.chance
+    target = evidence.target
     uncertainty, p_value = evidence.uncertainty(evidence.deviations), evidence.p_value
     low, high = score - uncertainty.margin(), score + uncertainty.margin()
     permutation_test = {}
@@ -182,16 +217,17 @@ def assess(
         rank, allowed = 1 + np.sum(null >= score - 1e-9), math.floor(ALPHA * (len(null) + 1) + 1e-9)
         permutation_test = {"permutation_test": {"scores": list(retrained), "p_value": float(rank / (len(null) + 1))}}
         p_value = max(p_value, float(rank / (len(null) + 1)))
-        low = min(low, chance + (score - null[allowed - 1] - 1e-9)) if allowed else 0
+        low = min(low, chance + (score - null[allowed - 1] - 1e-9)) if allowed else target.lowest
     confounded = design.confound not in ("", *permuted_away(design, retrained))
     if controls:
         confounded |= not controls["separable"] or p_value <= ALPHA < controls.get("p_value", 0)
     return {
-        "balanced_accuracy": score,
+        target.measure: score,
+        **evidence.details(),
         "over": "subjects" if design.within_people else "pooled",
         "unit": unit_name(design),
         "units": evidence.count(design.unit),
-        "interval": (float(max(low, 0)), float(min(high, 1))),
+        "interval": (float(max(low, target.lowest)), float(min(high, 1))),
         "chance": chance,
         "p_value": p_value,
         "above_chance": p_value <= ALPHA and not confounded,

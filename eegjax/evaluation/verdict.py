@@ -10,6 +10,7 @@ from eegjax.splits.advice import describe_causes
 from eegjax.splits.audit import COPIES, MIXED_SESSIONS, SEEN_STIMULI, SHARED_FILES
 from eegjax.splits.covariates import PADDING, PROPERTIES, SESSION_ORDER, TRIAL_ORDER
 from eegjax.splits.design import ALPHA
+from eegjax.target import Target, target_for
 
 SIMULATED = "The data are SIMULATED, and say nothing about real EEG."
 TRANSDUCTIVE = "TRANSDUCTIVE: the test subjects' unlabelled signals were used to adapt to them."
@@ -20,6 +21,7 @@ EXTERNAL = "The predictions were made elsewhere: the folds were checked, but the
 ROW_MARKS = ("transductive", "confounded", "unverified")
 
 _NOTICEABLE = 0.05
+_WITHIN = {"": "", "person": ", within each person,", "session": ", within each session,"}
 # For each confound: what the classes cannot be told from, why, and the way out.
 _SAME = "and the protocol trains and tests on the same"
 _CONFOUNDS = {
@@ -90,12 +92,19 @@ _JUDGED_EARLIER = (
 )
 
 
+def target_in(summary: dict[str, Any]) -> Target:
+    """Returns what a run predicts."""
+    return target_for(len(summary["class_names"]))
+
+
 def caveats(summary: dict[str, Any], *, with_confound: bool = True) -> list[str]:
     """Returns what every output of this run has to say. The verdict explains a confound too."""
     marks = {"simulated": SIMULATED, "transductive": TRANSDUCTIVE, "unverified": UNVERIFIED}
     texts = [text for key, text in marks.items() if summary.get(key)]
     texts += [EXTERNAL] * any(candidate.get("external", False) for candidate in summary.get("candidates", ()))
-    return texts + [f"CONFOUNDED: {reason}." for reason in _confound(summary)[:1] if with_confound]
+    return texts + [
+        target_in(summary).worded(f"CONFOUNDED: {reason}.") for reason in _confound(summary)[:1] if with_confound
+    ]
 
 
 def row_marks(summary: dict[str, Any]) -> dict[str, bool]:
@@ -109,11 +118,11 @@ def scores_people(summary: dict[str, Any], scored: dict[str, Any]) -> bool:
 
 
 def subject_measure(summary: dict[str, Any]) -> str:
-    """Returns the score to show for each subject. Balanced accuracy needs several classes."""
+    """Returns the score to show for each subject. Balanced accuracy and a correlation need several labels."""
     of_person = (
         summary["config"]["data"]["target"] == "subject" or summary.get("design", {}).get("label_level") == "person"
     )
-    return "accuracy" if of_person else "balanced_accuracy"
+    return target_in(summary).scores[0] if of_person else target_in(summary).column
 
 
 def scored_part(summary: dict[str, Any]) -> dict[str, Any] | None:
@@ -129,17 +138,16 @@ def beats_chance(summary: dict[str, Any]) -> bool:
 
 
 def informative_controls(summary: dict[str, Any]) -> dict[str, float]:
-    """Returns the balanced accuracy of each control that tells anything of the classes, by its name."""
+    """Returns the score of each control that tells anything of the labels, by its name."""
     scores = (summary["statistics"] or {}).get("controls", {}).get("scores", {})
-    return {name: found["balanced_accuracy"] for name, found in scores.items() if found["informative"]}
+    return {name: found[target_in(summary).measure] for name, found in scores.items() if found["informative"]}
 
 
 def baselines_fall_short(summary: dict[str, Any]) -> bool:
-    """Returns whether the trivial baselines are well below chance, as they are where folds unbalance the classes."""
+    """Returns whether the trivial baselines are well below chance, as they are where folds unbalance the labels."""
     if (statistics := summary["statistics"]) is None:
         return False
-    majority = summary["baselines"]["majority"]["window"]["mean" if statistics["over"] == "subjects" else "pooled"]
-    return (majority["balanced_accuracy"] or 0) < statistics["chance"] - _NOTICEABLE
+    return (_plainest(summary)[target_in(summary).column] or 0) < statistics["chance"] - _NOTICEABLE
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -149,21 +157,25 @@ def verdict(summary: dict[str, Any]) -> str:
         return hidden + " These VALIDATION scores also chose the model, so they are optimistic." * (
             "validation" in summary
         )
-    if np.count_nonzero(np.sum(summary["scores"]["window"]["pooled"]["confusion_matrix"], axis=1)) < 2:
-        return "The test trials all have one class, so these data do not show that the classes can be told apart."
+    target, pooled = target_in(summary), summary["scores"]["window"]["pooled"]
+    if _has_one_label(pooled):
+        return target.worded(
+            "The test trials all have one class, so these data do not show that the classes can be told apart."
+        )
     (low, high), units = statistics["interval"], count_units(statistics["units"], statistics["unit"])
     score = (
-        f"Balanced accuracy per window is {statistics['balanced_accuracy']:.3f} "
-        f"(95% interval {low:.3f} to {high:.3f}, over {units})."
+        f"{target.title} per window{_WITHIN[statistics.get('within', '')]} is {statistics[target.measure]:z.3f} "
+        f"(95% interval {low:z.3f} to {high:z.3f}, over {units})."
     )
     if "controls" in statistics:
         paragraphs = [_about_controls(summary), scope(summary)]
     else:
         paragraphs = [iter([_JUDGED_EARLIER.format("controls" if "design" in summary else "the design or controls")])]
     remarks = [_conclusion(summary)]
-    if statistics["balanced_accuracy"] < statistics["chance"] and baselines_fall_short(summary):
+    if statistics[target.measure] < statistics["chance"] and baselines_fall_short(summary):
         remarks.append("Scores can fall below chance here, as what a fold leaves out is rarer in its training data.")
-    return "\n".join(filter(None, map(" ".join, [[score, *remarks], *paragraphs])))
+    lines = map(" ".join, [[score, *remarks], _about_errors(summary), *paragraphs])
+    return target.worded("\n".join(filter(None, lines)))
 
 
 def count_units(count: int, unit: str) -> str:
@@ -174,6 +186,33 @@ def count_units(count: int, unit: str) -> str:
 def confound_text(confound: str) -> str:
     """Returns what a confound means for a score, and the way out."""
     return "{}. So this score is no evidence of an effect. {}.".format(*_of_design(confound))
+
+
+def _has_one_label(pooled: dict[str, Any]) -> bool:
+    if "confusion_matrix" in pooled:
+        return bool(np.count_nonzero(np.sum(pooled["confusion_matrix"], axis=1)) < 2)
+    return pooled["r2"] is None
+
+
+def _plainest(summary: dict[str, Any]) -> dict[str, Any]:
+    """Returns the scores of the commonest class, or of the training mean."""
+    over = "mean" if summary["statistics"]["over"] == "subjects" else "pooled"
+    return summary["baselines"][target_in(summary).plainest[0]]["window"][over]
+
+
+def _about_errors(summary: dict[str, Any]) -> Iterator[str]:
+    """A correlation does not say how far off the predictions are."""
+    statistics, scores = summary["statistics"], summary["scores"]["window"]
+    if "correlation" not in statistics:
+        return
+    own = scores["mean" if statistics["over"] == "subjects" else "pooled"]
+    error, of_mean = (part["mean_absolute_error"] for part in (own, _plainest(summary)))
+    yield f"The mean absolute error is {error:.3g}, against {of_mean:.3g} for always answering the training mean."
+    if (
+        statistics["within"]
+        and (pooled := scores["pooled"]["pearson"] or 0) > max(statistics["correlation"], 0) + _NOTICEABLE
+    ):
+        yield f"Over all windows r is {pooled:.3f}, but that also rewards knowing the person or the session."
 
 
 def _conclusion(summary: dict[str, Any]) -> str:
@@ -197,7 +236,7 @@ def _about_controls(summary: dict[str, Any]) -> Iterator[str]:
     shown = informative_controls(summary)
     if shown:
         scores = ", and one that sees only ".join(
-            f"{_CONTROLS[name]}, scores {score:.3f}" for name, score in shown.items()
+            f"{_CONTROLS[name]}, scores {score:z.3f}" for name, score in shown.items()
         )
         yield f"A control that sees no signal, only {scores}."
     is_decisive = statistics["p_value"] <= ALPHA and controls["separable"] and not summary["design"]["confound"]
@@ -216,7 +255,9 @@ def _confound(summary: dict[str, Any]) -> tuple[str, ...]:
     if not statistics.get("confounded", bool(level)):
         return ()
     if level and not (level == "stimulus" and "permutation_test" in statistics):
-        return _of_design(level)
+        reason, way_out = _of_design(level)
+        # Numbers cannot be balanced exactly, so that way out is for classes alone.
+        return reason, way_out if summary["class_names"] else way_out.partition(". If")[0]
     controls = statistics["controls"]
     causes = controls["leans"] or [PADDING]
     how = "the labels lean that way, and the model was not shown to tell more"

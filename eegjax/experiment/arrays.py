@@ -30,8 +30,8 @@ def train_cohort(
 
     Args:
         X: `mne.Epochs`, or an array of `(window, channel, time)` with its `sfreq`. It is not filtered.
-        y: Each window's class. The models' classes are its sorted values, as text.
-        config: Its `seed`, `model`, `train`, `augment`, `cohort` and `protocol.validation_fraction` apply.
+        y: Each window's class, or in regression its number. The models' classes are its sorted values, as text.
+        config: Its `seed`, `data.task`, `model`, `train`, `augment`, `cohort` and `protocol.validation_fraction` apply.
         groups: Each window's person or trial. With them, validation holds out whole groups.
     """
     config, windows = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
@@ -44,4 +44,6 @@ def fit_arrays(
     """As `train_cohort`, for a resolved config and the keys that the user has given."""
     fraction = validation_fraction(method := method_of(config, of_arrays=True), config)
     notes = unused_notes(method, config, given, validated=fraction > 0)
-    return fit_windows(method, windows, y, sets, groups=groups, fraction=fraction, seed=config.seed, notes=notes)
+    return fit_windows(
+        method, windows, y, sets, task=config.data.task, groups=groups, fraction=fraction, seed=config.seed, notes=notes
+    )

@@ -14,7 +14,7 @@ from eegjax.config.own_methods import CRITERIA, Network
 from eegjax.data.pipeline import SCALINGS
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.loading import holds_features
+from eegjax.experiment.loading import holds_features, task_of
 from eegjax.methods.adapted import can_adapt
 from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method, replaced_keys
 from eegjax.methods.devices import PARALLEL, Placement
@@ -29,6 +29,7 @@ from eegjax.methods.started import Started
 from eegjax.models.registry import NETWORKS, RECIPE, TRIVIAL_MODELS, constructor_arguments, is_shipped, recipe_parts
 from eegjax.splits import PROTOCOLS
 from eegjax.splits.protocols import CUSTOM
+from eegjax.target import Numbers
 from eegjax.trained.start import offers_in, options_in
 
 _CHOICES = {
@@ -61,7 +62,10 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
     if config.cohort.parallel == "pmap" and jax.process_count() > 1:
         raise UserError("cohort.parallel='pmap' works on one host only. Use 'shard_map'.")
     model, train, cohort = config.model, config.train, config.cohort
-    criterion = Criterion(train.select_by or "balanced_accuracy", train.select_per, config.protocol.vote)
+    target = task_of(config)
+    if train.select_by in Numbers.criteria:  # The others include the shipped configs' values, which get a note.
+        require_choice("value of train.select_by for this task:", train.select_by, target.criteria)
+    criterion = Criterion(target.criterion(train.select_by), train.select_per, config.protocol.vote)
     settings = train.to_dict() | {
         "criterion": criterion,
         "frozen": model.freeze,
@@ -74,6 +78,10 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
     def wrapped(name: str, options: dict[str, Any], settings: dict[str, Any]) -> Method:
         if isinstance(own := own_method(name), Network):
             settings = network_settings(own, settings)
+            if own.select_by:
+                require_choice(
+                    "value of select_by for this task:", own.select_by, [*settings["metrics"], *target.criteria]
+                )
         method = make_method(name, options, **settings)
         if (model.start or train.pretrain_epochs) and not method.models()[0].has_epochs:
             key = "model.start" if model.start else "train.pretrain_epochs"
@@ -134,6 +142,9 @@ def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, val
         "model.sizes": any(map(_own_data_sizes, as_tuple(config.model.name))) and not holds_features(config),
         "protocol.validation_fraction": validated,
     }
+    usable |= dict.fromkeys(task_of(config).unused_keys, False)
+    if config.train.select_by not in (None, *task_of(config).criteria):
+        usable["train.select_by"] = False
     if holds_features(config) or all(network.extractors for network in networks):
         usable |= dict.fromkeys(("train.whiten", "augment.blend", "augment.rotate"), False)
     reads_signal = any(model.name not in TRIVIAL_MODELS for model in models)

@@ -78,7 +78,8 @@ def score(
     Args:
         splits: Pairs of training and test windows, or the name of a protocol for those of `data.splits`.
         predictions: An array or tensor for each split, in the order of its test windows: a row of logits or
-            probabilities for each window, or its class, or with two classes the score of the second.
+            probabilities for each window, or its class, or with two classes the score of the second. In regression, a
+            number for each.
         workdir: For the report. The other arguments are those of `evaluate` too.
     """
     started, (config, trials, windowing) = time.perf_counter(), as_trials(data)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from eegjax import files
-from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.data.trials import ID_COLUMNS
 from eegjax.evaluation.predictions import window_predictions
 from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.plan import Plan
@@ -14,6 +14,7 @@ from eegjax.hosts import on_leader
 from eegjax.methods.method import Fitted
 from eegjax.report.provisional import DESIGN, PLAN, PROVISIONAL, person_file
 from eegjax.splits import describe_folds
+from eegjax.target import is_labelled
 
 
 class FinishedPeople:
@@ -31,7 +32,7 @@ class FinishedPeople:
         for index, fold in enumerate(plan.folds):
             for person in np.unique(self._people[fold.test]).tolist():
                 self._waiting.setdefault(person, set()).add(index)
-        hidden = bool((table["label"] == UNLABELLED).any())
+        hidden = not is_labelled(table["label"]).all()
         summary = {
             "format_version": files.FORMAT_VERSION,
             **plan.description,

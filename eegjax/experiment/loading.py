@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -12,8 +13,15 @@ from eegjax.data.channels import pick_channels
 from eegjax.data.health import examined
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.properties import with_window_properties
-from eegjax.data.targets import RATINGS, assign_labels, require_classes, select_subjects
-from eegjax.data.trials import ARRAYS, UNLABELLED, Trials
+from eegjax.data.targets import (
+    QUADRANT,
+    RATINGS,
+    assign_labels,
+    refuse_ratings_as_classes,
+    require_variety,
+    select_subjects,
+)
+from eegjax.data.trials import ARRAYS, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import progress_bar
@@ -24,10 +32,12 @@ from eegjax.readers.sources import Downloads
 from eegjax.simulation import cached_simulation
 from eegjax.splits import Design, Fold, describe_study
 from eegjax.splits.audit import Audit
+from eegjax.target import TASKS, Numbers, Target, is_labelled
 
 DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
 FEATURES = ("both", "hand_crafted", "deep")
 
+_DIVIDED = (*RATINGS, QUADRANT)
 _FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "event_seconds", "columns")
 
 
@@ -40,6 +50,10 @@ def open_trials(config: ConfigDict) -> Trials:
     require_choice("value of data.features", data.features, FEATURES)
     if data.sources and data.dataset != "joint":
         raise UserError("data.sources is for several corpora. Give this one's download as data.source.")
+    if task_of(config) is Numbers and data.dataset == "joint":
+        raise UserError(
+            "The corpora rate on different scales, so regression needs one data.dataset. Or unset data.task."
+        )
     if data.dataset == "folder":
         trials = _open_folder(config)
     else:
@@ -52,10 +66,27 @@ def open_trials(config: ConfigDict) -> Trials:
     return pick_channels(select_subjects(trials, data.subjects), data.channels)
 
 
-def open_labelled(config: ConfigDict) -> Trials:
-    """Returns the trials that have the config's target, and those of a fixed split's hidden test."""
-    trials, target, threshold = open_trials(config), _target_in_table(config), threshold_of(config)
-    return assign_labels(trials, target=target, threshold=threshold, keep_hidden_test=is_official_split(config))
+def task_of(config: ConfigDict) -> type[Target]:
+    """Returns the kind of target that a config asks for."""
+    require_choice("value of data.task", task := config.data.task or "classification", TASKS)
+    return TASKS[task]
+
+
+def open_labelled(config: ConfigDict, *, is_begun: bool = False) -> Trials:
+    """Returns the trials that have the config's target, and those of a fixed split's hidden test.
+
+    Args:
+        is_begun: Whether a stored run has them already. Earlier releases took any numbers for classes.
+    """
+    return _labelled(config, open_trials(config), _target_in_table(config), is_official_split(config), is_begun)
+
+
+def _labelled(config: ConfigDict, trials: Trials, target: str, keep_hidden_test: bool, is_begun: bool) -> Trials:
+    how: dict[str, Any] = {"threshold": threshold_of(config), "as_numbers": task_of(config) is Numbers}
+    trials = assign_labels(trials, target=target, keep_hidden_test=keep_hidden_test, **how)
+    if not (config.data.task or is_begun or target == "subject"):
+        refuse_ratings_as_classes(trials)
+    return trials
 
 
 def with_source_keys(trials: Trials) -> Trials:
@@ -71,7 +102,7 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
         Audit(table, design).judge([Fold("all", rows, none, none)], [pipeline.reads(design.groups["session"], rows)])
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
-    shortest = trials.table.loc[trials.table["label"] == UNLABELLED, "num_samples"].min()
+    shortest = trials.table.loc[~is_labelled(trials.labels), "num_samples"].min()
     if shortest < windowing.length:
         raise UserError(
             f"A submission needs an answer for every test trial, and the shortest lasts {shortest / trials.sfreq:g} s. "
@@ -96,8 +127,7 @@ def describe_design(config: ConfigDict, trials: Trials) -> str:
     if shown == "label" and not trials.class_names:
         target = shown = next((name for name in RATINGS if trials.table[name].notna().any()), target)
     try:
-        trials = assign_labels(trials, target=target, threshold=threshold_of(config), keep_hidden_test=True)
-        require_classes(trials)
+        require_variety(trials := _labelled(config, trials, target, keep_hidden_test=True, is_begun=False))
     except UserError as error:
         return str(error)
     return f"Design, for data.target={shown}: {describe_study(trials.table, identification=target == 'subject')}"
@@ -117,6 +147,8 @@ def with_health_notes(trials: Trials) -> Trials:
 def threshold_of(config: ConfigDict) -> float | None:
     """Returns the highest rating that counts as low."""
     data = config.data
+    if task_of(config) is Numbers:
+        return None
     if data.dataset == "joint":
         return THRESHOLD
     is_corpus = data.dataset in datasets_tfds.BUILDERS
@@ -126,7 +158,7 @@ def threshold_of(config: ConfigDict) -> float | None:
 def applied_threshold(config: ConfigDict) -> float | None:
     """Returns the threshold that divided a run's target, if one and the same did for all trials."""
     data = config.data
-    is_rated = data.target != "subject" if data.dataset == "folder" else data.target in RATINGS
+    is_rated = data.target != "subject" if data.dataset == "folder" else data.target in _DIVIDED
     return threshold_of(config) if is_rated and data.dataset != "joint" else None
 
 
@@ -139,12 +171,14 @@ def refuse_ignored(config: ConfigDict, *, any_rating: bool = False) -> None:
     data = config.data
     if data.dataset != "joint" and data.corpora != default_config().data.corpora:
         raise UserError(f"data.corpora is for data.dataset='joint', and {data.dataset} would ignore it. Unset it.")
+    if data.threshold is not None and task_of(config) is Numbers:
+        raise UserError("data.threshold divides ratings into classes, and regression keeps the numbers. Unset one.")
     if data.threshold is None or data.dataset not in (*datasets_tfds.BUILDERS, "folder"):
         return
     if data.dataset == "folder":
         divides = data.target != "subject"
     else:
-        divides = data.target in RATINGS or (any_rating and default_threshold(data.dataset) is not None)
+        divides = data.target in _DIVIDED or (any_rating and default_threshold(data.dataset) is not None)
     if not divides:
         raise UserError(
             f"data.threshold divides ratings, and data.target={data.target} of {data.dataset} is none. Unset it."
@@ -177,6 +211,7 @@ def _open_folder(config: ConfigDict) -> Trials:
         event_seconds=data.event_seconds,
         target=data.target,
         threshold=None if data.target == "subject" else data.threshold,
+        as_numbers=task_of(config) is Numbers and data.target != "subject",
         start_seconds=data.start_seconds,
         stop_seconds=data.stop_seconds,
     )

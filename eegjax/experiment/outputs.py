@@ -13,17 +13,19 @@ from eegjax import files
 from eegjax.challenges.submissions import write_submissions
 from eegjax.data.properties import without_padded
 from eegjax.data.seen import content_columns
-from eegjax.data.trials import UNLABELLED, Note
+from eegjax.data.trials import Note
 from eegjax.evaluation.controls import Controls
+from eegjax.evaluation.correlation import evidence_of
 from eegjax.evaluation.levels import by_level, score_levels
 from eegjax.evaluation.predictions import fold_table, window_predictions
-from eegjax.evaluation.statistics import Evidence, assess, count_answers, permuted_away
+from eegjax.evaluation.statistics import Evidence, assess, permuted_away
 from eegjax.evaluation.verdict import row_marks
 from eegjax.experiment.loading import is_official_split
 from eegjax.experiment.plan import Plan
 from eegjax.methods.method import Fitted
 from eegjax.report.results import Results, environment
 from eegjax.splits import Fold, describe_folds
+from eegjax.target import is_labelled
 
 
 def make_outputs(
@@ -50,11 +52,11 @@ def make_outputs(
 
     levels = by_level(predictions, trials, vote=vote)
     scores: dict[str, Any] = {"scores": None, "baselines": None, "statistics": None}
-    if not (labels == UNLABELLED).any():
+    if is_labelled(labels).all():
         # A repeat in which everything diverged has no score.
         scored = (folds for folds in plan.permutations if any(by_name[fold.name].trained for fold in folds))
         repeats = (predictions, *(predictions_of(folds, "test") for folds in scored))
-        real, *null = (Evidence.of_predictions(table, design, len(trials.class_names)) for table in repeats)
+        real, *null = (evidence_of([table], design, trials.class_names) for table in repeats)
         scores = score_levels(levels, design, trials, plan.folds, windowing)
         retrained = [evidence.score for evidence in null]
         scores["statistics"] = assess(real, retrained, _controls(plan, predictions, real, retrained))
@@ -90,8 +92,7 @@ def _controls(plan: Plan, predictions: pd.DataFrame, evidence: Evidence, retrain
     table, design = plan.study.trials.table, evidence.design
     controls = Controls(table, plan.sides, evidence, exempt=permuted_away(design, retrained))
     unpadded = without_padded(predictions, design.rows_of(predictions), table)
-    answers = count_answers(unpadded, design, evidence.shares.shape[1])
-    return {"scores": controls.scores(), **controls.judge(evidence.answering(answers))}
+    return {"scores": controls.scores(), **controls.judge(evidence.of_windows(unpadded))}
 
 
 def _histories(results: Sequence[Fitted]) -> Iterator[pd.DataFrame]:

@@ -12,8 +12,8 @@ from eegjax.config.defaults import given_keys
 from eegjax.data.cache import digest
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.seen import Seen
-from eegjax.data.targets import require_classes
-from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.data.targets import require_variety
+from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.experiment.candidates import chooses_epoch, method_of, unused_notes, validation_fraction
@@ -25,6 +25,7 @@ from eegjax.splits import design_notes, permute_labels
 from eegjax.splits.design import DESIGN_VERSION, Design, Rows, Sides
 from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, training_fold
 from eegjax.splits.protocols import Protocol, find_protocol
+from eegjax.target import is_labelled
 from eegjax.trained.description import describe_models
 
 PERMUTED = "permutation"
@@ -72,6 +73,7 @@ def make_plan(
     *,
     final: bool = False,
     given: Sequence[str] | None = None,
+    is_begun: bool = False,
     first_release: bool = False,
     design_version: int = DESIGN_VERSION,
     inputs: Inputs | None = None,
@@ -80,13 +82,14 @@ def make_plan(
 
     Args:
         given: The keys that the user has given, if not all that differ from today's defaults are.
+        is_begun: Whether a work directory holds it already.
         first_release: Whether to make its folds, for which a label was not the person's if even one trial differed.
     """
     method, identification = method_of(config), config.data.target == "subject"
     protocol = inputs.protocol if inputs else config.protocol.name
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
-        require_classes(trials)
+        require_variety(trials)
         design = Design.of(table := trials.table, identification=identification, version=design_version)
         if final:
             held_out = find_protocol(protocol).holds_out
@@ -103,7 +106,8 @@ def make_plan(
     if inputs:
         trials, windowing = inputs.trials, inputs.windowing
     else:
-        divide(trials := with_source_keys(open_labelled(config)))  # A wrong protocol is refused before the slow steps.
+        trials = with_source_keys(open_labelled(config, is_begun=is_begun))
+        divide(trials)  # A wrong protocol is refused before the slow steps.
         trials, windowing = preprocess_and_cut(config, trials)
     (design, folds), table, pipeline = divide(trials), trials.table, Pipeline.of(config.data)
     repeats = [] if final else range(1, config.protocol.permutations + 1)
@@ -149,7 +153,7 @@ def _folds(
     config: ConfigDict, protocol: str | Protocol, table: pd.DataFrame, design: Design, method: Method
 ) -> list[Fold]:
     # Where the test labels are hidden, the validation scores are all that there is to show.
-    fraction = validation_fraction(method, config, needed=bool((table["label"] == UNLABELLED).any()))
+    fraction = validation_fraction(method, config, needed=not is_labelled(table["label"]).all())
     return folds_of(config.protocol, protocol, table, design, seed=config.seed, validation_fraction=fraction)
 
 
@@ -157,7 +161,7 @@ def _permuted_folds(
     config: ConfigDict, protocol: str | Protocol, table: pd.DataFrame, design: Design, method: Method, number: int
 ) -> list[Fold]:
     """The folds are drawn anew, because validation sets and strata depend on the labels."""
-    if (table["label"] == UNLABELLED).any():
+    if not is_labelled(table["label"]).all():
         raise UserError("The test labels are hidden, so there is no score to test. Set protocol.permutations to 0.")
     labels = permute_labels(table, design, np.random.default_rng([config.seed, number]))
     # The labels are part of the name, so that a checkpoint is never taken for that of other labels.

@@ -36,6 +36,7 @@ from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import DivergedError, Store
 from eegjax.report.ablation import ablation_table
 from eegjax.report.results import Results
+from eegjax.target import is_labelled
 
 TABLE = "sweep.csv"
 
@@ -143,7 +144,7 @@ def _planned(variant: int, config: ConfigDict, folder: Path | None, overwrite: b
     if folder is None:
         refuse_ignored(config)
     plan = make_plan(config) if folder is None else plan_in(config, folder, overwrite=overwrite)
-    if (plan.study.trials.table["label"] < 0).any():
+    if not is_labelled(plan.study.trials.labels).all():
         raise UserError("The test labels are hidden, so a sweep has no score to compare. Choose another protocol.")
     if folder and not overwrite:
         on_leader(lambda: require_no_conflict(plan, folder))

@@ -18,7 +18,8 @@ from eegjax.data.exposure import Exposure
 from eegjax.data.health import examined
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.properties import OF_FILES, with_padding_share, with_window_properties
-from eegjax.data.trials import ARRAYS, ID_COLUMNS, UNLABELLED, Note, Trials, describe_trial, trials_from_arrays
+from eegjax.data.targets import RATINGS
+from eegjax.data.trials import ARRAYS, ID_COLUMNS, RAW, UNLABELLED, Note, Trials, describe_trial, trials_from_arrays
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.errors import UserError, explaining, require_choice
 from eegjax.evaluation.verdict import confound_text
@@ -33,11 +34,12 @@ from eegjax.experiment.loading import (
 )
 from eegjax.experiment.plan import folds_of
 from eegjax.files import as_json
-from eegjax.readers.in_memory import as_classes, as_windows
+from eegjax.readers.in_memory import as_labels, as_windows
 from eegjax.splits import Design, design_under
 from eegjax.splits.audit import Audit
 from eegjax.splits.design import Rows
 from eegjax.splits.given import Indices
+from eegjax.target import Classes, Labels, Numbers, Target, is_labelled
 
 _TRIAL_COLUMNS = [*ID_COLUMNS, "stimulus", "split", "subset"]
 _OF_ORIGIN = ["recording", "onset", "timeline", "time", *OF_FILES]
@@ -72,15 +74,16 @@ class WindowedData:
 
     Attributes:
         X: Float32 microvolts.
-        y: Indices into `class_names`; -1 where a test label is hidden.
+        y: Indices into `class_names`; -1 where a test label is hidden. In regression there are no classes, and it
+            holds the numbers, with NaN for a hidden one.
         metadata: For each window: `dataset`, `subject`, `session`, `trial`, `window`, `stimulus`, `split`, `subset`
-            and `label`.
+            and `label`; and the raw ratings, such as `valence`, or the columns of numbers in your own tables.
     """
 
     __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.
 
     X: Float[np.ndarray, "window channel time"]
-    y: Indices
+    y: Labels
     metadata: pd.DataFrame
     class_names: tuple[str, ...]
     ch_names: tuple[str, ...]
@@ -97,13 +100,18 @@ class WindowedData:
 
     def __repr__(self) -> str:
         shape = "{} windows x {} channels x {} samples".format(*self.X.shape)
-        return f"<WindowedData: {shape} at {self.sfreq:g} Hz, classes {', '.join(self.class_names)}>"
+        return f"<WindowedData: {shape} at {self.sfreq:g} Hz, {self._target.described(self.class_names)}>"
+
+    @property
+    def _target(self) -> Target:
+        return Classes(len(self.class_names)) if self.class_names else Numbers()
 
     def to_epochs(self) -> mne.EpochsArray:
-        """Returns the windows in volts, with the metadata. An event's code is its class's index plus 1."""
-        events = np.stack([np.arange(len(self.y)) * self.X.shape[2], np.zeros_like(self.y), self.y + 1], axis=1)
-        names = dict(enumerate(self.class_names)) | {UNLABELLED: "hidden"}
-        codes = {names[label]: label + 1 for label in np.unique(self.y).tolist()}
+        """Returns the windows in volts, with the metadata. An event's code is its class's index plus 1, or else 1."""
+        classes = self._target.classes(self.y)
+        events = np.stack([np.arange(len(classes)) * self.X.shape[2], np.zeros_like(classes), classes + 1], axis=1)
+        names = dict(enumerate(self.class_names or ["rated"])) | {UNLABELLED: "hidden"}
+        codes = {names[label]: label + 1 for label in np.unique(classes).tolist()}
         info = mne.create_info(list(self.ch_names), self.sfreq, "eeg")
         return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
@@ -144,29 +152,36 @@ def load_data(config: ConfigDict) -> WindowedData:
     trials, windowing = preprocess_and_cut(config, with_source_keys(open_labelled(config)))
     show_notes(trials.notes)
     windows = windowing.cut(trials, np.arange(len(trials)))
-    metadata = _metadata_of(trials, windowing)
+    metadata = _metadata_of(trials, windowing).join(_ratings_of(trials.table).iloc[windows.rows].reset_index(drop=True))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
     origin = as_json(config.to_dict()), trials.table, trials, windowing
     return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq, _origin=origin)
 
 
 def from_arrays(
-    X: Any, y: Any, metadata: Any = None, *, sfreq: float | None = None, ch_names: Sequence[str] | None = None
+    X: Any,
+    y: Any,
+    metadata: Any = None,
+    *,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    task: str | None = None,
 ) -> WindowedData:
     """Returns your own windows as data for `evaluate` and `score`. They are not filtered.
 
     Args:
         X: `mne.Epochs`, or microvolts of `(window, channel, time)` with their `sfreq`.
-        y: Each window's class. If it equals the subject, the task is identification.
+        y: Each window's class, or its number. If its classes equal the subject, the task is identification.
         metadata: A data frame or dict with a row for each window; by default that of the Epochs. It needs `subject`,
             and may have `session`, `trial`, `stimulus`, `recording` and, for the protocol "fixed", `split`.
+        task: "regression" to predict `y` as a number. Windows with NaN in it are then left out.
     """
     given = as_windows(X, ch_names=ch_names, sfreq=sfreq, per_volt=1e6)
     if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
-    classes, labels = as_classes(y, len(given.data))
+    classes, labels = as_labels(y, len(given.data), task, allow_missing=True)
     table = _checked_metadata(getattr(X, "metadata", None) if metadata is None else metadata, len(labels))
-    notes = () if "trial" in table else (_NO_TRIALS,)
+    notes: tuple[Note, ...] = () if "trial" in table else (_NO_TRIALS,)
     defaults = {"dataset": ARRAYS, "session": "1", "stimulus": "", "split": "", "subset": ""}
     table = table.assign(**{name: value for name, value in defaults.items() if name not in table}, label=labels)
     if "trial" not in table:  # Long runs of one class within a session then show as blocks, which a fold must not cut.
@@ -175,11 +190,16 @@ def from_arrays(
     table["window"] = table.groupby(ID_COLUMNS).cumcount() + 1
     first = [*ID_COLUMNS, "window", *_TRIAL_COLUMNS[len(ID_COLUMNS) :], "label"]
     table = table[list(dict.fromkeys([*first, *table]))]
-    is_person = (classes.astype(str)[labels] == table["subject"]).all()
-    config = _config_of_arrays(given.data.shape[2] / given.sfreq, target="subject" if is_person else "label")
+    is_person = len(classes) and (classes.astype(str)[labels] == table["subject"]).all()
+    config = _config_of_arrays(given.data.shape[2] / given.sfreq, task, target="subject" if is_person else "label")
+    x, known = given.data, is_labelled(labels)
+    if not known.all():
+        notes += (Note("skipped", "Windows with no rating were left out.", int((~known).sum())),)
+        show_notes(notes[-1:])
+        x, labels, table = x[known], labels[known], table[known].reset_index(drop=True)
     names = given.ch_names or tuple(map(str, range(given.data.shape[1])))
     origin = config, table[ID_COLUMNS].iloc[:0], None, None, notes
-    data = WindowedData(given.data, labels, table, tuple(map(str, classes)), names, float(given.sfreq), _origin=origin)
+    data = WindowedData(x, labels, table, tuple(map(str, classes)), names, float(given.sfreq), _origin=origin)
     _trial_labels(data)
     return data
 
@@ -195,7 +215,8 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
         raise UserError(f"The data cannot be a {type(data).__name__}. Make them with load_data or from_arrays.")
     if not len(data.X) == len(data.y) == len(data.metadata):
         raise UserError("The data's X, y and metadata differ in length. Select the same windows from all three.")
-    origin = _Origin(*data._origin or (_config_of_arrays(data.X.shape[2] / data.sfreq), data.metadata[ID_COLUMNS][:0]))
+    by_hand = _config_of_arrays(data.X.shape[2] / data.sfreq, None if data.class_names else "regression")
+    origin = _Origin(*data._origin or (by_hand, data.metadata[ID_COLUMNS][:0]))
     config, loaded = resolve(ConfigDict(origin.config)), origin.trials
     if loaded and origin.windowing and _is_cut_from(data, loaded, origin.windowing):
         return config, loaded, origin.windowing
@@ -236,13 +257,20 @@ def _metadata_of(trials: Trials, windowing: Windowing) -> pd.DataFrame:
     return metadata
 
 
+def _ratings_of(table: pd.DataFrame) -> pd.DataFrame:
+    """Leaves out a user's column whose name has a meaning of its own in the metadata."""
+    raw = {name.removeprefix(RAW): table[name] for name in table if name.startswith(RAW)}
+    ratings = pd.DataFrame({name: table[name] for name in RATINGS} | raw).dropna(axis=1, how="all")
+    return ratings.drop(columns=[*_TRIAL_COLUMNS, *_OF_ORIGIN, "window", "label"], errors="ignore")
+
+
 def _is_cut_from(data: WindowedData, trials: Trials, windowing: Windowing) -> bool:
     metadata, windows = _metadata_of(trials, windowing), windowing.cut(trials, np.arange(len(trials)))
     same_names = (data.class_names, data.ch_names, data.sfreq) == (trials.class_names, trials.ch_names, trials.sfreq)
     if not (
         same_names
         and metadata.equals(data.metadata.filter(metadata.columns))
-        and np.array_equal(data.y, metadata["label"])
+        and np.array_equal(data.y, metadata["label"], equal_nan=True)
     ):
         return False
     try:
@@ -264,14 +292,14 @@ def _trial_table(data: WindowedData) -> pd.DataFrame:
 
 def _trial_labels(data: WindowedData) -> np.ndarray:
     trial_of, y = trial_of_each(data), np.asarray(data.y)
-    if not np.isin(y, np.arange(UNLABELLED, len(data.class_names))).all():
+    if data.class_names and not np.isin(y, np.arange(UNLABELLED, len(data.class_names))).all():
         raise UserError(f"The data's y must hold indices of its {len(data.class_names)} classes. Use from_arrays.")
-    labels = y[np.unique(trial_of, return_index=True)[1]].astype(int)
-    if (differs := labels[trial_of] != y).any():
-        raise UserError(
-            f"The windows of {describe_trial(data.metadata.iloc[differs.argmax()])} have different classes. Give each "
-            "trial one class, and an id that no other trial of its session has."
-        )
+    y = y.astype(int) if data.class_names else as_labels(y, len(y), "regression", allow_missing=True)[1]
+    labels = y[np.unique(trial_of, return_index=True)[1]]
+    if (differs := ~np.isclose(labels[trial_of], y, rtol=0, atol=0, equal_nan=True)).any():
+        problem = "have different classes. Give each trial one class, and an id that no other trial of its session has."
+        trial = describe_trial(data.metadata.iloc[differs.argmax()])
+        raise UserError(f"The windows of {trial} {data._target.worded(problem)}")
     return labels
 
 
@@ -305,8 +333,8 @@ def _checked_metadata(metadata: Any, count: int) -> pd.DataFrame:
     return table
 
 
-def _config_of_arrays(window_seconds: float, *, target: str = "label") -> dict[str, Any]:
+def _config_of_arrays(window_seconds: float, task: str | None, *, target: str = "label") -> dict[str, Any]:
     config = own_data_config()
-    config.data.update(dataset=ARRAYS, target=target, window_seconds=window_seconds)
+    config.data.update(dataset=ARRAYS, target=target, task=task, window_seconds=window_seconds)
     config.data.update(dict.fromkeys(("l_freq", "h_freq", "notch_freq", "sfreq")))
     return config.to_dict()

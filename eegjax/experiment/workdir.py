@@ -98,7 +98,13 @@ def plan_in(
         refuse_ignored(begun)
     version = stored.get("design_version", 1) if stored else DESIGN_VERSION
     return make_plan(
-        begun, final=final, given=given_keys(config), first_release=first_release, design_version=version, inputs=inputs
+        begun,
+        final=final,
+        given=given_keys(config),
+        is_begun=bool(stored),
+        first_release=first_release,
+        design_version=version,
+        inputs=inputs,
     )
 
 

@@ -25,6 +25,7 @@ from eegjax.methods.store import Store
 from eegjax.models import calling
 from eegjax.models.base import EEG, EEGModel
 from eegjax.splits import Fold
+from eegjax.target.numbers import SCALE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +92,7 @@ def _batches_within_sessions(
 
 def _classify_by_session(network: NetworkMethod, learned: Learned, feed: Feed, member: Member, side: str) -> Logits:
     """Returns the logits of the `validation` or `test` windows. Test trials are read only for the second."""
+    learned = {key: value for key, value in learned.items() if key != SCALE}  # As in the usual pass, that comes later.
     trials, windowing, windows = feed.trials, feed.windowing, feed.windows(member, side)
     readable = np.arange(len(trials)) if side == "test" else np.sort(member.fold.labelled)
     read = functools.partial(read_windows, trials, length=windowing.length)

@@ -110,7 +110,7 @@ class Estimator(Method):
         return (
             fit_fold,
             (estimator, x, y, held_out),
-            {"classes": len(trials.class_names), "keep": keep, "failure": failure, **params},
+            {"classes": trials.target.num_outputs, "keep": keep, "failure": failure, **params},
         )
 
     def _mixes_windows(self, study: Study, fold: Fold, train: Windows) -> bool:

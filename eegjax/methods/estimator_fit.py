@@ -32,14 +32,18 @@ def fit_fold(
     failure: str,
     **params: Any,
 ) -> Fit:
-    """Fits an unfitted estimator, and classifies the held-out windows. `failure` begins the message of any error."""
+    """Fits an unfitted estimator, and predicts the held-out windows. `failure` begins the message of any error.
+
+    Args:
+        classes: Their number, or 1 for a number, which the estimator gets and gives in its own units.
+    """
     with explaining(failure, _WAY_OUT), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)  # They are meant for the libraries' authors.
         if len(np.unique(y)) == 1:  # Most estimators refuse that, and there is only one answer to give.
-            from sklearn.dummy import DummyClassifier
+            from sklearn.dummy import DummyClassifier, DummyRegressor
 
-            estimator, params = DummyClassifier(), {}
+            estimator, params = DummyClassifier() if classes > 1 else DummyRegressor(), {}
         estimator.fit(x, y, **params)
         logits = [logits_from(estimator, windows, classes) for windows in held_out]
         pickled = cloudpickle.dumps(estimator) if keep else b""
@@ -54,6 +58,10 @@ def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:
         return logits.astype(np.float32)
     # Each call gets a copy, because a step may change its input in place.
     answers = np.asarray(estimator.predict(x.copy()))
+    if classes == 1:
+        if answers.shape not in (rows.shape, logits.shape) or answers.dtype.kind not in "iuf":
+            raise UserError("The estimator's predict must give one number for each window. Use a regressor.")
+        return answers.reshape(logits.shape).astype(np.float32)
     if answers.shape != rows.shape or not np.isin(answers, np.arange(classes)).all():
         raise UserError(
             f"The estimator's predict must give a class from 0 to {classes - 1} for each window. Use a classifier."

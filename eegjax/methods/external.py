@@ -35,7 +35,10 @@ class External(Method):
 
 
 def as_logits(predictions: Any, counts: Sequence[int], class_names: Sequence[str]) -> list[Logits]:
-    """Returns logits for splits with these numbers of test windows, from logits, probabilities or classes."""
+    """Returns logits for splits with these numbers of test windows, from logits, probabilities or classes.
+
+    Without class names, the predictions are numbers.
+    """
     with explaining("The predictions must be a list with one array for each split"):
         # PyTorch's tensors may be on another device, or carry gradients.
         arrays = [np.asarray(part.detach().cpu().tolist() if hasattr(part, "detach") else part) for part in predictions]
@@ -44,18 +47,19 @@ def as_logits(predictions: Any, counts: Sequence[int], class_names: Sequence[str
     arrays = [array[:, 0] if array.shape[1:] == (1,) else array for array in arrays]
     for number, (array, count) in enumerate(zip(arrays, counts, strict=True), start=1):
         if array.shape not in ((count,), (count, len(class_names))) or array.ndim != arrays[0].ndim:
+            rows = f"class for each window, or every split a row of {len(class_names)} logits or probabilities for each"
             raise UserError(
                 f"Split {number} has {count} test windows, and predictions of shape {array.shape}. Give every split a "
-                f"class for each window, or every split a row of {len(class_names)} logits or probabilities for each."
+                f"{rows if class_names else 'number for each window'}."
             )
     values = np.concatenate(arrays)
     if values.ndim == 1:
-        values = _as_columns(values, class_names)
-    with explaining("Logits and probabilities must be numbers"):
+        values = _as_columns(values, class_names) if class_names else values[:, None]
+    with explaining(f"{'Logits and probabilities' if class_names else 'The predictions'} must be numbers"):
         values = values.astype(float)
     if np.isnan(values).any() or not np.isfinite(values.max(1)).all():
         raise UserError("The predictions hold NaN or infinite values. Train those folds again.")
-    if (values >= 0).all() and np.allclose(values.sum(1), 1, atol=_ROUNDING):
+    if class_names and (values >= 0).all() and np.allclose(values.sum(1), 1, atol=_ROUNDING):
         values = np.log(np.maximum(values, np.exp(_NEVER)))
     return np.split(np.where(np.isinf(values), values.max(1, keepdims=True) + _NEVER, values), np.cumsum(counts)[:-1])
 

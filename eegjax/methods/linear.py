@@ -37,7 +37,7 @@ class Linear(ModuleMethod):
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         linear, trials, windowing = self.with_trials(study)
-        counts, classes = windowing.counts(trials), len(trials.class_names)
+        counts, target = windowing.counts(trials), trials.target
         most = MAX_TRAINING_VALUES // math.prod((len(trials.ch_names), windowing.length))
         size = min(max(counts[member.fold.train].sum() for member in members), most)
         thinned = Note("skipped", f"To fit in memory, convex models were solved on {most:,} evenly spaced windows.")
@@ -48,13 +48,14 @@ class Linear(ModuleMethod):
             count = min(len(windows), size)
             windows = windows.select(np.resize(np.arange(count) * len(windows) // count, size))
             labels = member.fold.labels_in(trials.table)[windows.rows]
-            weights = self.class_weights(labels[:count], classes)[labels] * (np.arange(size) < count)
+            classes = target.classes(labels)
+            weights = self.class_weights(classes[:count], target.num_outputs)[classes] * (np.arange(size) < count)
             start = member.start and member.start["variables"]
-            return read_windows(trials, windows, windowing.length), np.eye(classes)[labels], weights, start
+            return read_windows(trials, windows, windowing.length), target.columns(labels), weights, start
 
         def logits(learned: Learned, rows: np.ndarray) -> Logits:
             x = read_windows(trials, windowing.cut(trials, rows), windowing.length)
-            return linear.predict(learned, x).astype(np.float32) if len(x) else np.empty((0, classes), np.float32)
+            return (linear.predict(learned, x) if len(x) else np.empty((0, target.num_outputs))).astype(np.float32)
 
         # One to a device, because `vmap` would batch eigendecompositions, which can deadlock.
         layout, waiting = Placement(1, devices=cpu_devices()).layout(len(members)), store.unfinished(members)

@@ -67,14 +67,15 @@ class ModuleMethod(Method):
             raise UserError(
                 f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
             )
+        method = dataclasses.replace(self, balance_classes=self.balance_classes and bool(study.trials.class_names))
         if self.module is not None and not isinstance(self.module, type):
-            return self, []
+            return method, []
         shape, groups = self.shape_in(study), study.design.groups
         counts = (*shape, *(int(groups[level].max()) + 1 for level in ("person", "session")))
         options = with_sizes(self._module_class, self.options, dict(zip(SIZES, counts, strict=True)))
-        data: dict[str, Any] = {"num_classes": len(study.trials.class_names), "sfreq": study.trials.sfreq}
+        data: dict[str, Any] = {"num_classes": study.trials.target.num_outputs, "sfreq": study.trials.sfreq}
         module = build_network(self.name, network=self._module_class, options=options, window_shape=shape, **data)
-        return dataclasses.replace(self, module=module, options=options), []
+        return dataclasses.replace(method, module=module, options=options), []
 
     def count_parameters(self, study: Study) -> int:
         return count_parameters(self.module, self.shape_in(study))

@@ -9,11 +9,12 @@ import numpy as np
 
 from eegjax.data.cache import digest
 from eegjax.data.exposure import Exposure
-from eegjax.data.trials import ID_COLUMNS, UNLABELLED, Note
+from eegjax.data.trials import ID_COLUMNS, Note
 from eegjax.errors import UserError
 from eegjax.methods.method import Fitted, Member, Method, Study, Wrapper
 from eegjax.methods.store import Store
 from eegjax.splits import Fold
+from eegjax.target import is_labelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +67,7 @@ def _other_people(study: Study, fold: Fold) -> Fold:
         )
     people = study.design.groups["person"]
     taken = np.isin(people, people[fold.rows]) | study.audit.held_out_by(fold)
-    if not len(rows := np.flatnonzero(~taken & (study.trials.table["label"].to_numpy() != UNLABELLED))):
+    if not len(rows := np.flatnonzero(~taken & is_labelled(study.trials.labels))):
         raise UserError(
             f"train.pretrain_epochs needs people who are in no part of a fold, and fold {fold.name!r} leaves none. "
             "It suits protocols with a model for each person, such as loto or cross_session. Set it to 0."

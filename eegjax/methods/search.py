@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.special
 
 from eegjax.compiling import jit
 from eegjax.data.exposure import Exposure
@@ -15,6 +14,7 @@ from eegjax.methods.method import Fitted, Logits, Member, Method, Study
 from eegjax.methods.selection import Criterion
 from eegjax.methods.store import Store
 from eegjax.splits import Fold
+from eegjax.target import Target
 
 COMBINE = ("best", "average")
 
@@ -90,7 +90,7 @@ class Search(Method):
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         counts, alternatives = study.windowing.counts(study.trials), self.alternatives()
-        score = jit(self.criterion.score)
+        score, target = jit(self.criterion.score), study.trials.target
         size = max(counts[member.fold.validation].sum() for member in members)
         names = {member.name: [tried.member(member).name for tried in self.candidates] for member in members}
         of_candidate = {name: member for member in members for name in names[member.name]}
@@ -100,10 +100,11 @@ class Search(Method):
             if any(name not in by_name for name in names[member.name]):
                 continue
             notes = [note for name in names[member.name] for note in by_name[name].all_notes()]
-            averages, best, details = [_average(member, listed, by_name) for listed in alternatives], 0, {}
+            averages, best, details = [_average(member, listed, by_name, target) for listed in alternatives], 0, {}
             if len(averages) > 1:
                 windows = study.windowing.cut(study.trials, member.fold.validation)
-                targets = self.criterion.targets(study.trials, member.fold, windows, size=size)
+                labels = member.fold.labels_in(study.trials.table)
+                targets = self.criterion.targets(study.trials, member.fold, windows, labels, size=size)
                 padded = (np.pad(tried.validation_logits, [(0, size - len(windows)), (0, 0)]) for tried in averages)
                 scores, losses = np.array([score(logits, targets) for logits in padded], float).T
                 scores[[not tried.trained for tried in averages]] = np.nan
@@ -127,8 +128,10 @@ class Search(Method):
         return list({id(candidate.method): candidate.method for candidate in self.candidates}.values())
 
 
-def _average(member: Member, candidates: Mapping[int, Candidate], by_name: Mapping[str, Fitted]) -> Fitted:
-    """Returns the mean probabilities of those that trained. Each setting has the same weight, which its parts share."""
+def _average(
+    member: Member, candidates: Mapping[int, Candidate], by_name: Mapping[str, Fitted], target: Target
+) -> Fitted:
+    """Returns the mean answer of those that trained. Each setting has the same weight, which its parts share."""
     results = {index: by_name[candidate.member(member).name] for index, candidate in candidates.items()}
     settings = {index: candidates[index].setting for index, fitted in results.items() if fitted.trained}
     listed = list(settings.values())
@@ -138,7 +141,6 @@ def _average(member: Member, candidates: Mapping[int, Candidate], by_name: Mappi
         each = [getattr(results[index], f"{side}_logits") for index in parts or [min(results)]]
         if len(each) == 1 or not len(each[0]):
             return each[0] if parts else each[0] * np.nan
-        weights = np.array([weight for weight, _ in parts.values()])[:, None, None]
-        return scipy.special.logsumexp(scipy.special.log_softmax(np.array(each, float), axis=2), axis=0, b=weights)
+        return target.averaged(np.array(each, float), np.array([weight for weight, _ in parts.values()]))
 
     return Fitted(member.name, logits("validation"), logits("test"), parts=parts)

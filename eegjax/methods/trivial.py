@@ -1,4 +1,4 @@
-"""The trivial models, which see no signal: always the commonest class, or each class as often as it occurs."""
+"""The trivial models, which see no signal: always the commonest class or the mean, or any label by chance."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -6,11 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from eegjax.evaluation.baselines import guess_probabilities
 from eegjax.methods.method import Fitted, Member, Method, Study
 from eegjax.methods.store import Store
-
-_NEVER = np.float32(-30)  # A finite logit, so that logits can be averaged.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +18,10 @@ class Trivial(Method):
     learns: ClassVar[bool] = False
 
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
-        counts = study.windowing.counts(study.trials)
+        trials, counts = study.trials, study.windowing.counts(study.trials)
         for member in members:
-            shares = guess_probabilities(self.name, study.trials, member.fold, study.windowing)
-            generator, sides = np.random.default_rng(member.key_data), (member.fold.validation, member.fold.test)
-            validation, test = (generator.multinomial(1, shares, counts[rows].sum()) for rows in sides)
-            yield Fitted(member.name, np.where(validation, 0, _NEVER), np.where(test, 0, _NEVER))
+            fold, generator = member.fold, np.random.default_rng(member.key_data)
+            labels = fold.labels_in(trials.table)[fold.labelled].repeat(counts[fold.labelled])
+            sizes = (counts[rows].sum() for rows in (fold.validation, fold.test))
+            validation, test = (trials.target.guessed(self.name, labels, size, generator) for size in sizes)
+            yield Fitted(member.name, validation, test)

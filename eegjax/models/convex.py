@@ -1,5 +1,6 @@
-"""Linear classifiers of band power or of tangent vectors. They are solved to convergence, not trained by epochs."""
+"""Linear models of band power or of tangent vectors. They are solved to convergence, not trained by epochs."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from eegjax.errors import UserError
 from eegjax.models.base import EEG, Logits, OneHot
 from eegjax.models.calling import Variables
 from eegjax.models.layers import Dense, Valid, batch_moments, example_weights
-from eegjax.models.solvers import Solution, Vectors, logistic_regression, support_vector_machine
+from eegjax.models.solvers import Solution, Vectors, logistic_regression, ridge_regression, support_vector_machine
 from eegjax.models.spd import Matrices, of_eigenvalues
 from eegjax.models.spectral import SpectralModel, upper_triangle
 
@@ -22,6 +23,8 @@ _MEAN_TOLERANCE, _MEAN_ITERATIONS = 1e-5, 50
 
 class ConvexModel(SpectralModel):
     """A linear classifier of `embed(x)`. With `train=True`, the batch must be the whole training set.
+
+    With one output it predicts a number, by ridge regression on the same features.
 
     Attributes:
         is_stacked: Whether it averages regressions by their scores on inner folds. Classes are then always balanced.
@@ -38,19 +41,24 @@ class ConvexModel(SpectralModel):
             start: Variables to fine-tune. Their embedding is kept, and the new classifier is shrunk towards theirs.
         """
         vectors: Any
+        solve: Callable[..., Solution]
         if start is None:
             vectors, kept = self.apply({}, x, train=True, valid=weights > 0, method="embed", mutable=True)
-            classifier, converged = self._solve_classifier(vectors, targets, weights)
+            solve = self._solve_classifier if self.num_classes > 1 else self._solve_regression
         else:
             vectors, kept = self.apply(start, x, train=False, method="embed"), start
-            classifier, converged = logistic_regression(
-                vectors, targets, weights, 1.0, centre=start["params"]["classifier"]
-            )
+            solver = logistic_regression if self.num_classes > 1 else ridge_regression
+            solve = functools.partial(solver, strength=1.0, centre=start["params"]["classifier"])
+        classifier, converged = solve(vectors, targets, weights)
         return {**kept, "params": {"classifier": classifier}}, converged
 
     @nn.nowrap
     def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
         raise NotImplementedError
+
+    @nn.nowrap
+    def _solve_regression(self, vectors: Vectors, targets: Array, weights: Array) -> Solution:
+        return ridge_regression(vectors, targets, weights, getattr(self, "inverse_regularization", 1.0))
 
     def setup(self) -> None:
         self.classifier = Dense(self.num_classes)
@@ -80,7 +88,7 @@ class LogisticModel(ConvexModel):
     """A convex model that is fitted by logistic regression.
 
     Attributes:
-        inverse_regularization: scikit-learn's `C`, for a multinomial loss.
+        inverse_regularization: scikit-learn's `C`, for a multinomial loss. For a number it is 1 / `alpha`.
     """
 
     inverse_regularization: float = 1.0

@@ -11,7 +11,7 @@ from eegjax.errors import UserError, require_choice
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.convex import ConvexModel, LogisticModel
 from eegjax.models.programs import cache_per_instance
-from eegjax.models.solvers import Solution, Vectors, discriminant
+from eegjax.models.solvers import Solution, Vectors, discriminant, shrunk_regression
 from eegjax.models.spectral import BAND_SHRINKAGE, SPECTRUM_BINS, SpectralModel, centred_log, log_covariances
 
 FEATURES = ("spectrum", "covariance", "both", "bandpower")
@@ -103,3 +103,7 @@ class ShrinkageLDA(_LogFeatures, ConvexModel):
     @nn.nowrap
     def _solve_classifier(self, vectors: Vectors, targets: OneHot, weights: Array) -> Solution:
         return discriminant(vectors, targets, weights, self.shrinkage)
+
+    @nn.nowrap
+    def _solve_regression(self, vectors: Vectors, targets: Array, weights: Array) -> Solution:
+        return shrunk_regression(vectors, targets, weights, self.shrinkage)

@@ -1,4 +1,4 @@
-"""Solvers for linear classifiers: logistic regression, an SVM and LDA. Windows of weight 0 are padding."""
+"""Solvers for linear models: logistic and ridge regression, an SVM and LDA. Windows of weight 0 are padding."""
 
 from collections.abc import Callable
 from typing import Any
@@ -52,6 +52,35 @@ def support_vector_machine(x: Vectors, targets: OneHot, weights: Float[Array, " 
         return (losses @ weights + penalty) / jnp.maximum(weights.sum(), 1)
 
     return _minimize(objective, _zeros(x, targets))
+
+
+def ridge_regression(
+    x: Vectors, targets: Array, weights: Float[Array, " window"], strength: Any, *, centre: Classifier | None = None
+) -> Solution:
+    """Fits a number in closed form. Scaling it would change nothing, so the weights are in its own units.
+
+    Args:
+        strength: 1 / scikit-learn's alpha. The bias is not penalised.
+        centre: A model whose weights to shrink towards, in place of zero.
+    """
+    start = jnp.zeros((1, x.shape[1])) if centre is None else centre["weight"]
+    rest, shares, roots = targets - x @ start.T, weights[None] / weights.sum(), jnp.sqrt(weights)[:, None]
+    rows, values = roots * (x - shares @ x), roots * (rest - shares @ rest)
+
+    def solve(gram: Array, right: Array) -> Array:
+        return jax.scipy.linalg.solve(gram + jnp.eye(len(gram)) / strength, right, assume_a="pos")
+
+    change = solve(rows.T @ rows, rows.T @ values) if x.shape[1] < len(x) else rows.T @ solve(rows @ rows.T, values)
+    return {"weight": start + change.T, "bias": (shares @ (rest - x @ change))[0]}, jnp.isfinite(change).all()
+
+
+def shrunk_regression(
+    x: Vectors, targets: Array, weights: Float[Array, " window"], shrinkage: float | None
+) -> Solution:
+    """Fits a number to standardised features whose covariance is shrunk as in `discriminant`."""
+    count = weights.sum()
+    share = _ledoit_wolf(x * (weights > 0)[:, None], count) if shrinkage is None else shrinkage
+    return ridge_regression(x, targets, weights, jnp.maximum(1 - share, 1e-3) / (share * count))
 
 
 def _zeros(x: Vectors, targets: OneHot) -> Classifier:

@@ -1,6 +1,7 @@
 """Builds `Trials` from opened recordings: cuts the trials, matches the channels, and assigns ids and classes."""
 
 import collections
+import dataclasses
 import functools
 import re
 from collections.abc import Sequence
@@ -13,19 +14,27 @@ import pandas as pd
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.notes import add_up
 from eegjax.data.cache import digest
-from eegjax.data.targets import LOW_AND_HIGH, RATINGS, natural_order
-from eegjax.data.trials import Note, SignalReader, Trials
+from eegjax.data.targets import LOW_AND_HIGH, QUADRANT, QUADRANTS, RATINGS, low_or_high, natural_order, quadrants
+from eegjax.data.trials import RAW, Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.column_names import stimulus_column
 from eegjax.readers.eeg_channels import match_channels
 from eegjax.readers.events import Cutting, target_columns
 from eegjax.readers.manifest import Entry
-from eegjax.readers.naming import divide_ratings, label_warnings, number_classes, unify_spellings, without_missing
+from eegjax.readers.naming import (
+    label_warnings,
+    number_classes,
+    read_numbers,
+    read_ratings,
+    unify_spellings,
+    without_missing,
+)
 from eegjax.readers.recording import Annotation, Recording
 from eegjax.readers.spans import Span, cut_trials
 from eegjax.readers.timelines import with_timelines
 
 _NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
+_NO_RATINGS = (*_NO_TARGETS, "session", "stimulus", "sample", "run")
 
 
 def assemble_trials(
@@ -36,20 +45,31 @@ def assemble_trials(
     *,
     channels: Sequence[str],
     threshold: float | None,
+    as_numbers: bool = False,
 ) -> Trials:
     """Returns the trials of these entries, in order of subject, session and trial."""
     columns = [
         name for name in dict.fromkeys(name for entry in entries for name in entry.columns) if name not in _NO_TARGETS
     ]
+    by_quadrant = False
     if cutting.column and not any(cutting.column in entry.columns for entry in entries):
-        targets = dict.fromkeys(["label", "subject", *_targets(columns, recordings)])
-        require_choice("data.target", cutting.column, [name.lower() for name in targets])
+        targets = [name.lower() for name in dict.fromkeys(["label", "subject", *_targets(columns, recordings)])]
+        if by_quadrant := cutting.column == QUADRANT and QUADRANT not in targets:
+            cutting = dataclasses.replace(cutting, target="valence")
+            if as_numbers:
+                raise UserError("data.target=quadrant gives classes. For regression, set it to valence or arousal.")
+            if not {"valence", "arousal"} <= set(targets):
+                raise UserError(
+                    "data.target=quadrant needs the columns valence and arousal. Add them, or choose from: "
+                    f"{', '.join(targets)}."
+                )
+        require_choice("data.target", cutting.column, targets)
     spans, span_notes = cut_trials(entries, recordings, cutting)
     used = {span.entry.path: recordings[span.entry.path] for span in spans}
     ch_names, indices, channel_notes = match_channels(list(used.values()), channels)
     picks = dict(zip(used, indices, strict=True))
     ids, id_notes = _identify(spans)
-    labels, class_names, label_notes = _classes(spans, cutting, threshold)
+    labels, class_names, label_notes = _labels(spans, cutting, threshold, as_numbers, by_quadrant)
 
     rows = []
     readers: list[SignalReader] = []
@@ -65,9 +85,12 @@ def assemble_trials(
         who = {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
         rows.append(who | _row(span, cutting) | {"key": key, "recording": recording.key})
     events = [span.event or Annotation(0, 0, "") for span in spans]
-    table, stimulus_notes = _with_stimuli(pd.DataFrame(rows), entries, events, cutting)
+    table, stimulus_notes = _with_stimuli(
+        pd.DataFrame(rows).assign(**_raw_numbers(spans, cutting)), entries, events, cutting
+    )
     if any(recording.epochs for recording in used.values()):
         table = with_timelines(table, [_cut_at(span, used[span.entry.path]) for span in spans])
+    has_target = class_names or as_numbers or cutting.target == "subject"
     file_notes = [note for recording in used.values() for note in recording.notes]
     trials = Trials(
         table if table["breaks"].any() else table.drop(columns="breaks"),
@@ -77,7 +100,7 @@ def assemble_trials(
         notes=add_up(
             [*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes, *stimulus_notes]
         ),
-        other_targets=tuple(columns if class_names or cutting.target == "subject" else _targets(columns, recordings)),
+        other_targets=tuple(columns if has_target else _targets(columns, recordings)),
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
     )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
@@ -113,17 +136,50 @@ def _row(span: Span, cutting: Cutting) -> dict[str, Any]:
     )
 
 
-def _classes(
-    spans: Sequence[Span], cutting: Cutting, threshold: float | None
-) -> tuple[list[int], tuple[str, ...], list[Note]]:
+def _cells(spans: Sequence[Span], column: str) -> list[str]:
+    """Returns each trial's cell in a column of its row, or else of its event."""
+    return [
+        span.entry.columns.get(column) or (span.event.columns.get(column, "") if span.event else "") for span in spans
+    ]
+
+
+def _raw_numbers(spans: Sequence[Span], cutting: Cutting) -> dict[str, np.ndarray]:
+    """Returns the columns that hold only numbers, such as ratings. Numbers under `label` are called `rating`."""
+    sources = (part.columns for span in spans for part in (span.entry, span.event) if part)
+    names = dict.fromkeys(name for columns in sources for name in columns if name not in _NO_RATINGS)
+    cells = {name: _cells(spans, name) for name in names}
+    cells = {cutting.column or "rating": [span.entry.label for span in spans]} | cells
+    numbers = {RAW + name: read_numbers(column) for name, column in cells.items()}
+    return {
+        name: column for name, column in numbers.items() if np.isfinite(column).any() and not np.isinf(column).any()
+    }
+
+
+def _labels(
+    spans: Sequence[Span], cutting: Cutting, threshold: float | None, as_numbers: bool, by_quadrant: bool
+) -> tuple[Sequence[float] | np.ndarray, tuple[str, ...], list[Note]]:
     texts, origins = [span.entry.label for span in spans], [span.entry.origin for span in spans]
+    if by_quadrant:
+        read = functools.partial(read_ratings, origins=origins, key="data.target=quadrant")
+        valence, arousal = (read(_cells(spans, name), what=name) for name in ("valence", "arousal"))
+        return quadrants(valence, arousal, threshold), QUADRANTS, []
+    if as_numbers:
+        ratings = read_ratings(texts, origins, what=cutting.target, key="data.task='regression'")
+        if cutting.column and np.isnan(ratings).all():
+            raise _empty(cutting)
+        return ratings, (), []
     if threshold is not None:
-        return divide_ratings(texts, origins, threshold, what=cutting.target), LOW_AND_HIGH, []
+        ratings = read_ratings(texts, origins, what=cutting.target, key="data.threshold")
+        return low_or_high(ratings, threshold, what=cutting.target), LOW_AND_HIGH, []
     labels, class_names, notes = number_classes(without_missing(texts) if cutting.column else texts)
     if cutting.column and not class_names:
-        raise UserError(f"No trial has a value in the column {cutting.target!r}. Fill it in, or change data.target.")
+        raise _empty(cutting)
     warnings = label_warnings(class_names, labels, origins) if class_names and cutting.target != "subject" else []
     return labels, class_names, notes + warnings
+
+
+def _empty(cutting: Cutting) -> UserError:
+    return UserError(f"No trial has a value in the column {cutting.target!r}. Fill it in, or change data.target.")
 
 
 def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:

@@ -13,11 +13,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from eegjax.data.channels import canonical_name, find_channel
-from eegjax.errors import UserError, explaining
+from eegjax.errors import UserError, explaining, require_choice
 from eegjax.readers.clock import Clock
 from eegjax.readers.formats.annotations import split_joints
 from eegjax.readers.formats.channel_table import BAD_CHANNELS
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
+from eegjax.target import TASKS
 
 _SAMPLED_WINDOWS = 64
 _MANY_CLASSES = 20
@@ -73,19 +74,37 @@ def as_windows(
     return GivenWindows(data, canonical, sfreq)
 
 
-def as_classes(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the sorted classes of a label for each of `count` windows, and each window's index among them."""
+def as_labels(y: Any, count: int, task: str | None, *, allow_missing: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the sorted classes of `count` windows and each one's index among them, or no classes and the numbers."""
+    if task is not None:
+        require_choice("task", task, TASKS)
+    if task == "regression":
+        return np.array([], str), _as_numbers(y, count, allow_missing=allow_missing)
     if np.shape(y) != (count,) or pd.isna(np.asarray(y)).any():
         raise UserError(f"y must hold one value for each of the {count} windows, and no NaN.")
     with explaining("y must hold numbers or text, but not both"):
         classes, labels = np.unique(y, return_inverse=True)
     numbers_given = [value for value in classes.tolist() if isinstance(value, numbers.Real)]
-    if any(value % 1 for value in numbers_given) or len(numbers_given) > max(count / 2, _MANY_CLASSES):
+    if not task and (any(value % 1 for value in numbers_given) or len(numbers_given) > max(count / 2, _MANY_CLASSES)):
         raise UserError(
             f"y holds {len(classes)} different numbers, from {classes[0]:g} to {classes[-1]:g}, which look continuous "
-            "and not like classes. Divide them at a threshold, or give the classes as text."
+            "and not like classes. To predict the number, give task='regression', or use EEGRegressor. Or divide them "
+            "at a threshold, or give the classes as text."
         )
     return classes, labels
+
+
+def _as_numbers(y: Any, count: int, *, allow_missing: bool) -> np.ndarray:
+    if np.shape(y) != (count,):
+        raise UserError(f"y must hold one number for each of the {count} windows, not an array of {np.shape(y)}.")
+    values = pd.Series(np.asarray(y))
+    if strays := [
+        value for value in values.dropna().tolist() if not isinstance(value, numbers.Real) or math.isinf(value)
+    ]:
+        raise UserError(f"Regression needs finite numbers, and y holds {strays[0]!r}. Give numbers, or classify.")
+    if values.isna().all() or (values.isna().any() and not allow_missing):
+        raise UserError(f"y lacks {values.isna().sum()} of its {count} numbers. Fill them in, or drop those windows.")
+    return values.to_numpy(float, na_value=np.nan, copy=True)
 
 
 def typical_offset(windows: Float[np.ndarray, "window channel time"]) -> float:

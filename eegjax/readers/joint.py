@@ -8,7 +8,7 @@ import pandas as pd
 
 from eegjax.data.channels import pick_channels
 from eegjax.data.targets import RATINGS
-from eegjax.data.trials import UNLABELLED, Trials
+from eegjax.data.trials import RAW, UNLABELLED, Trials
 from eegjax.readers.corpora import default_threshold
 
 JOINABLE = ("mahnob", "dreamer", "seed", "seed_iv", "deap", "amigos")
@@ -50,4 +50,5 @@ def _with_binary_ratings(name: str, trials: Trials) -> pd.DataFrame:
         ratings = {key: classes.map(_CLASS_RATINGS[name].get(key, {})).astype(float) for key in RATINGS}
     else:
         ratings = {key: np.where(table[key].isna(), np.nan, table[key] > default_threshold(name)) for key in RATINGS}
+    ratings |= {RAW + key: table[key] for key in RATINGS}
     return table.assign(label=UNLABELLED, **ratings)

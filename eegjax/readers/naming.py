@@ -1,6 +1,7 @@
 """Turns labels and ids as a user typed them into consistent names and class indices."""
 
 import collections
+import contextlib
 import difflib
 import re
 import unicodedata
@@ -9,7 +10,6 @@ from decimal import Decimal
 
 import numpy as np
 
-from eegjax.data.targets import low_or_high
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError, first_few
 
@@ -54,17 +54,26 @@ def without_missing(cells: Sequence[str]) -> list[str]:
     return ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
 
 
-def divide_ratings(labels: Sequence[str], origins: Sequence[str], threshold: float, *, what: str) -> list[int]:
-    """Returns 0 for each rating up to the threshold, 1 for a higher one, and `UNLABELLED` for none."""
-    labels = without_missing(labels)
-    for label, origin in zip(labels, origins, strict=True):
-        if label and not _RATING.fullmatch(label):
-            raise UserError(
-                f"data.threshold divides numbers, but the {what} in {origin} is {label!r}. "
-                "Write it with a decimal point, or unset data.threshold."
-            )
-    ratings = np.array([float(label.replace(",", ".")) if label else np.nan for label in labels])
-    return low_or_high(ratings, threshold, what=what).tolist()
+def read_numbers(cells: Sequence[str]) -> np.ndarray:
+    """Returns each cell's number, NaN for a missing value, and infinity for anything else."""
+
+    def read(cell: str) -> float:
+        with contextlib.suppress(ValueError):
+            return float(cell.replace(",", ".")) if _RATING.fullmatch(cell) else np.inf if cell else np.nan
+        return np.inf
+
+    return np.array([read(cell.replace("\N{MINUS SIGN}", "-")) for cell in without_missing(cells)], float)
+
+
+def read_ratings(cells: Sequence[str], origins: Sequence[str], *, what: str, key: str) -> np.ndarray:
+    """As `read_numbers`, but refuses text. `key` is the setting that needs numbers."""
+    if (unread := np.isinf(ratings := read_numbers(cells))).any():
+        first, need = int(unread.argmax()), "divides" if key == "data.threshold" else "needs"
+        raise UserError(
+            f"{key} {need} numbers, but the {what} in {origins[first]} is {cells[first]!r}. "
+            f"Write it with a decimal point, or unset {key.partition('=')[0]}."
+        )
+    return ratings
 
 
 def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: Sequence[str]) -> list[Note]:
@@ -74,7 +83,8 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
             return []
         message = (
             f"The labels are {len(class_names)} numbers from {class_names[0]} to {class_names[-1]}, and each is a "
-            "class. If they are ratings, set data.threshold to the highest that counts as low."
+            "class. If they are ratings, set data.task='regression', or data.threshold to the highest that counts as "
+            "low."
         )
         return [Note("warning", message, len(class_names))]
     notes, counts = [], collections.Counter(labels)

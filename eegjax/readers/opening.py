@@ -40,6 +40,7 @@ def open_folder(
     event_seconds: float | None = None,
     target: str = "label",
     threshold: float | None = None,
+    as_numbers: bool = False,
     start_seconds: float = 0,
     stop_seconds: float | None = None,
 ) -> Trials:
@@ -57,6 +58,7 @@ def open_folder(
         event_seconds: The length of a trial whose event has none.
         target: The column from which the trials get their `label`. "subject" leaves it as the manifest has it.
         threshold: With it, labels are ratings, and become "low" or "high".
+        as_numbers: Whether labels are ratings that stay numbers.
         start_seconds, stop_seconds: The crop that is applied later. With a negative start, each trial is cut to
             include that much time before its event.
     """
@@ -80,7 +82,9 @@ def open_folder(
         raise UserError("data.recorded_sfreq would be ignored, because every row gives another sfreq. Unset it.")
     lead = -start_seconds if -math.inf < start_seconds < 0 else 0
     cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds, names.get("stimulus"))
-    return assemble_trials(entries, recordings, notes, cutting, channels=_as_names(channels), threshold=threshold)
+    return assemble_trials(
+        entries, recordings, notes, cutting, channels=_as_names(channels), threshold=threshold, as_numbers=as_numbers
+    )
 
 
 def open_recording(

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from eegjax.evaluation.comparison import compare_pairs
+from eegjax.evaluation.correlation import evidence_of
 from eegjax.evaluation.statistics import Evidence, assess
+from eegjax.evaluation.verdict import target_in
 from eegjax.report.pairs import design_of, marks_of, scored_labels
 from eegjax.report.results import Results
 from eegjax.splits import Design
@@ -41,19 +43,21 @@ def ablation_table(variants: Sequence[Mapping[str, Any]], results: Sequence[Sequ
     ]
     table = pd.DataFrame(list(variants)).join(table.reindex(columns=_COLUMNS))
     table["marks"], table.attrs["note"] = [", ".join(words).upper() for words in marks], NOTE
+    titles = dict.fromkeys(target_in(run.summary).title for of_seeds in runs for run in of_seeds)
+    table.attrs["score"] = " or ".join(titles) or "Score"
     return table
 
 
 def _scores(runs: Sequence[Results]) -> dict[str, Any]:
     if not runs:
         return {"seeds": 0}
-    found = assess(_evidence(runs, design_of(runs)))
-    each = [run.summary["statistics"]["balanced_accuracy"] for run in runs]
+    found = assess(evidence := _evidence(runs, design_of(runs)))
+    each = [run.summary["statistics"][evidence.target.measure] for run in runs]
     spread = np.std(each, ddof=1) if len(runs) > 1 else np.nan
     interval = dict(zip(("low", "high"), found["interval"], strict=True))
     return {
         "seeds": len(runs),
-        "score": found["balanced_accuracy"],
+        "score": evidence.score,
         **interval,
         "seed_sd": spread,
         "chance": found["chance"],
@@ -62,8 +66,7 @@ def _scores(runs: Sequence[Results]) -> dict[str, Any]:
 
 def _evidence(runs: Sequence[Results], design: Design) -> Evidence:
     """The seeds are averaged within each trial. They repeat the same people, so they do not add units."""
-    predictions = pd.concat([run.predictions for run in runs], ignore_index=True)
-    return Evidence.of_predictions(predictions, design, len(runs[0].summary["class_names"]))
+    return evidence_of([run.predictions for run in runs], design, runs[0].summary["class_names"])
 
 
 def _pairable(first: Sequence[Results], second: Sequence[Results]) -> bool:

@@ -13,7 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from eegjax.evaluation.verdict import subject_measure
+from eegjax.data.trials import ID_COLUMNS
+from eegjax.evaluation.verdict import subject_measure, target_in
+from eegjax.report.methods_section import criterion_of
 
 _BLUE, _ORANGE, _GREY = "#2563a8", "#d0731c", "#777777"
 _STYLE: Any = {
@@ -26,11 +28,13 @@ _STYLE: Any = {
     "axes.spines.right": False,
 }
 _MOST_BARS, _LONGEST_NAME, _FEWEST_FOR_A_MAP, _FEWEST_TO_INTERPOLATE = 16, 28, 4, 12
+_MANY_POINTS = 2000  # More are drawn as one image, or the page would be slow.
 
 
 def draw(
     summary: dict[str, Any],
     scored: dict[str, Any] | None,
+    predictions: pd.DataFrame,
     history: pd.DataFrame,
     relevance: pd.Series,
     patterns: dict[str, Any],
@@ -41,7 +45,7 @@ def draw(
     drawn = []
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # An SVG's text is drawn with the viewer's fonts.
-        for name, figure in _figures(summary, scored, history, relevance, patterns):
+        for name, figure in _figures(summary, scored, predictions, history, relevance, patterns):
             if footer:
                 figure.supxlabel(footer.replace(". ", ".\n"), fontsize=7, color=_GREY)
             figure.savefig(svg := io.StringIO(), format="svg", bbox_inches="tight", metadata={"Date": None})
@@ -52,6 +56,7 @@ def draw(
 def _figures(
     summary: dict[str, Any],
     scored: dict[str, Any] | None,
+    predictions: pd.DataFrame,
     history: pd.DataFrame,
     relevance: pd.Series,
     patterns: dict[str, Any],
@@ -59,39 +64,39 @@ def _figures(
     if scored is not None:
         windows = scored["scores"]["window"]
         if len(windows["per_subject"]) > 1:
-            yield (
-                "subjects",
-                _subjects(pd.DataFrame(windows["per_subject"]), summary["statistics"], subject_measure(summary)),
-            )
-        yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
+            yield "subjects", _subjects(pd.DataFrame(windows["per_subject"]), summary)
+        if summary["class_names"]:
+            yield "confusion", _confusion(np.array(windows["pooled"]["confusion_matrix"]), summary["class_names"])
+        else:
+            yield "predictions", _predictions(predictions, (summary["statistics"] or {}).get("within", ""))
     if len(history):
         train = summary["config"]["train"] | summary["candidates"][0].get("train", {})
-        yield (
-            "learning",
-            _learning(history, train["select_by"] or "balanced_accuracy", is_own_loss=train["label_smoothing"] is None),
-        )
+        measure, loss = criterion_of(summary, train), target_in(summary).loss_name
+        yield "learning", _learning(history, measure, loss, is_own_loss=train["label_smoothing"] is None)
     if patterns:
         yield "shares", _shares(patterns["shares"])
         yield "patterns", _patterns(patterns, summary["class_names"])
     if len(relevance):
-        measure = "Strongest correlation with the output" if patterns else "Change in the class probabilities"
+        change = "Change in the class probabilities" if summary["class_names"] else "Change in the prediction"
+        measure = "Strongest correlation with the output" if patterns else change
         yield "channels", _channels(relevance, measure)
 
 
-def _subjects(table: pd.DataFrame, statistics: dict[str, Any] | None, measure: str) -> Figure:
+def _subjects(table: pd.DataFrame, summary: dict[str, Any]) -> Figure:
+    statistics, target, measure = summary["statistics"], target_in(summary), subject_measure(summary)
+    is_error = measure.endswith("error")
     names = table["subject"] if table["dataset"].nunique() == 1 else table["dataset"] + "/" + table["subject"]
     figure = Figure((8.4, 3.1 + 0.06 * max(len(_short(name)) for name in names)), layout="constrained")
     axes = figure.subplots()
     axes.plot(table[measure].to_numpy(float), "o", color=_BLUE, clip_on=False)
-    if statistics:
+    if statistics and not is_error:
         axes.axhspan(*statistics["interval"], color=_BLUE, alpha=0.12, linewidth=0, label="95% interval")
-        axes.axhline(statistics["balanced_accuracy"], color=_BLUE, label="Balanced accuracy of all")
+        axes.axhline(statistics[target.measure], color=_BLUE, label=f"{target.title} of all")
         axes.axhline(statistics["chance"], color=_GREY, linestyle="--", label="Chance")
         figure.legend(loc="outside upper right", ncols=3, frameon=False)
     _name_ticks(axes, list(names), room=80)
-    axes.set(
-        ylim=(0, 1), xlim=(-0.6, len(table) - 0.4), xlabel="Subject", ylabel=measure.replace("_", " ").capitalize()
-    )
+    limits = (0, None) if is_error else (target.lowest, 1)
+    axes.set(ylim=limits, xlim=(-0.6, len(table) - 0.4), xlabel="Subject", ylabel=target.titles[measure])
     return figure
 
 
@@ -112,12 +117,29 @@ def _confusion(matrix: np.ndarray, names: list[str]) -> Figure:
     return figure
 
 
-def _learning(history: pd.DataFrame, measure: str, *, is_own_loss: bool) -> Figure:
+def _predictions(windows: pd.DataFrame, within: str) -> Figure:
+    trials = windows.groupby(ID_COLUMNS, sort=False)[["label", "prediction"]].mean()
+    panels, colours = {"As they are": trials}, [f"C{person % 10}" for person in trials.groupby(ID_COLUMNS[:2]).ngroup()]
+    if within and (groups := trials.groupby(ID_COLUMNS[: 3 if within == "session" else 2])).ngroups > 1:
+        panels[f"Less the mean of each {within}"] = trials - groups.transform("mean")
+    figure = Figure((4.2 * len(panels), 4.2), layout="constrained")
+    for axes, (title, points) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        many = len(points) > _MANY_POINTS
+        axes.scatter(
+            points["label"], points["prediction"], 6 if many else 16, colours, alpha=0.6, lw=0, rasterized=many
+        )
+        ends = points.min(axis=None), points.max(axis=None)
+        axes.plot(ends, ends, "--", color=_GREY, linewidth=1)
+        axes.set(title=title, xlabel="Rating", ylabel="Prediction", aspect="equal")
+    return figure
+
+
+def _learning(history: pd.DataFrame, measure: str, loss: str, *, is_own_loss: bool) -> Figure:
     figure = Figure((8.4, 3), layout="constrained")
     losses, scores = figure.subplots(1, 2)
     curves = [
         (losses, "train_loss", _BLUE, "Training"),
-        (losses, "validation_loss", _ORANGE, "Validation cross-entropy" if is_own_loss else "Validation"),
+        (losses, "validation_loss", _ORANGE, f"Validation {loss}" if is_own_loss else "Validation"),
         (scores, "validation_score", _ORANGE, measure.replace("_", " ")),
     ]
     named = (column.removeprefix("validation_") for column in history.filter(like="validation_"))
@@ -135,7 +157,7 @@ def _learning(history: pd.DataFrame, measure: str, *, is_own_loss: bool) -> Figu
             axes.plot(epochs, middle, "o" if len(middle) == 1 else "-", color=colour, label=label)
             axes.fill_between(epochs, low, high, color=colour, alpha=0.18, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    losses.set(xlabel="Epoch", ylabel="Loss" if is_own_loss else "Cross-entropy")
+    losses.set(xlabel="Epoch", ylabel="Loss" if is_own_loss else loss.capitalize())
     losses.legend(frameon=False)
     scores.set(
         xlabel="Epoch", ylabel=f"Validation {'loss, negated' if measure == 'loss' else measure.replace('_', ' ')}"
@@ -164,11 +186,8 @@ def _patterns(patterns: dict[str, Any], class_names: list[str]) -> Figure:
     image = axes.imshow(values, vmax=limit, aspect="auto", origin="lower", **style)
     axes.set_yticks(range(len(values)), [*patterns["bands"][:-1], "Slow waveform (size)"])
     _name_ticks(axes, patterns["channels"], room=90)
-    label = (
-        f"Correlation with the\noutput for {_short(class_names[1])}"
-        if patterns["signed"]
-        else "Size of the correlation"
-    )
+    output = f"output for {_short(class_names[1])}" if class_names else "prediction"
+    label = f"Correlation with the\n{output}" if patterns["signed"] else "Size of the correlation"
     figure.colorbar(image, label=label)
     return figure
 

@@ -24,7 +24,14 @@ def headline(trials: Trials) -> str:
 
 def inventory_view(trials: Trials, *, threshold: float | None, design: str) -> Group:
     """Returns the size, the channels, a row for each subject, the design and the notes."""
-    table = Table("Subject", "Sessions", "Trials", "Seconds each", "Trials per class", box=box.SIMPLE_HEAD)
+    table = Table(
+        "Subject",
+        "Sessions",
+        "Trials",
+        "Seconds each",
+        "Trials per class" if trials.class_names or threshold is not None else "Ratings",
+        box=box.SIMPLE_HEAD,
+    )
     for subject, rows in [*trials.table.groupby("subject", sort=False), ("all", trials.table)]:
         seconds = _seconds(rows)
         span = "-".join(dict.fromkeys(f"{value:.1f}" for value in (seconds.min(), seconds.max())))
@@ -47,7 +54,11 @@ def _balance(table: pd.DataFrame, trials: Trials, threshold: float | None) -> st
         names = dict(enumerate(trials.class_names)) | {UNLABELLED: "unlabelled"}
         counts = table["label"].value_counts().sort_index()
         lines.append(", ".join(f"{names[label]} {count}" for label, count in counts.items()))
-    for name in RATINGS:
-        if threshold is not None and table[name].notna().any():
-            lines.append(f"{name}: low {(table[name] <= threshold).sum()}, high {(table[name] > threshold).sum()}")
+    for name in ("label",) * (table["label"].dtype.kind == "f") + RATINGS:
+        if not len(ratings := table[name].dropna()):
+            continue
+        if threshold is None:
+            lines.append(f"{name}: {len(ratings)} from {ratings.min():g} to {ratings.max():g}")
+        else:
+            lines.append(f"{name}: low {(ratings <= threshold).sum()}, high {(ratings > threshold).sum()}")
     return "\n".join(lines)

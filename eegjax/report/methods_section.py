@@ -5,7 +5,7 @@ from typing import Any
 
 import datasets_tfds
 from eegjax.config import as_tuple
-from eegjax.evaluation.verdict import count_units
+from eegjax.evaluation.verdict import count_units, target_in
 from eegjax.splits import describe_label
 from eegjax.splits.advice import describe_causes
 
@@ -62,8 +62,9 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     corpora = [datasets_tfds.builder_class(name).DESCRIPTION for name in names]
     source = _listed([f"{corpus.title} {cite(corpus.citation)}" for corpus in corpora]) or "our own recordings"
     target = {"label": "the label", "subject": "the person"}.get(data["target"], data["target"])
+    kind = f"{len(summary['class_names'])} classes" if summary["class_names"] else "as a number"
     yield (
-        f"We predicted {target} ({len(summary['class_names'])} classes) from {len(summary['ch_names'])} channels of "
+        f"We predicted {target} ({kind}) from {len(summary['ch_names'])} channels of "
         f"{'a SIMULATED copy of ' * summary['simulated']}{source}."
     )
     if summary["threshold"] is not None:
@@ -108,7 +109,7 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         )
     if any(candidate.get("external") for candidate in candidates):
         yield "It was trained outside eegjax, which scored its predictions."
-    measure = _measure(train)
+    measure = _measure(summary, train)
     networks = [candidate for candidate in candidates if candidate["has_epochs"]]
     yield from dict.fromkeys(text for network in networks for text in _training(summary, network, cite))
     if networks:
@@ -131,7 +132,8 @@ def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if settings := summary["folds"][0].get("candidates"):
         yield f"Each fold chose among {len(settings)} candidates by validation {measure}."
     if (averaged := max(len(fold["models"]) for fold in summary["folds"])) > 1:
-        yield f"A fold's answer was the mean probability of {'up to ' * bool(settings)}{averaged} models."
+        answer = "probability" if summary["class_names"] else "prediction"
+        yield f"A fold's answer was the mean {answer} of {'up to ' * bool(settings)}{averaged} models."
 
 
 def _training(summary: dict[str, Any], network: dict[str, Any], cite: Cite) -> Iterator[str]:
@@ -151,9 +153,11 @@ def _training(summary: dict[str, Any], network: dict[str, Any], cite: Cite) -> I
     parts.append(f"batches of {either('batch_size')}")
     parts += [f"weight decay {either('weight_decay')}"] if train["optimizer"] else []
     parts += [f"gradients clipped to a norm of {either('clip_norm')}"] if train.get("clip_norm") else []
-    parts.append(
-        "a loss of our own" if train["label_smoothing"] is None else f"label smoothing {either('label_smoothing')}"
-    )
+    if train["label_smoothing"] is None:
+        parts.append("a loss of our own")
+    else:
+        parts.append(f"label smoothing {either('label_smoothing')}" if summary["class_names"] else "a squared error")
+    parts += [] if summary["class_names"] else ["labels standardised by the training data"]
     who, patience = network["model"] + " was" if "train" in network else "Networks were", train.get("patience")
     yield f"{who} trained for {'up to ' * bool(patience)}{train['epochs']} epochs with {_listed(parts)}."
     if (steps := train.get("min_epoch_steps", 1)) > 1:
@@ -166,19 +170,27 @@ def _training(summary: dict[str, Any], network: dict[str, Any], cite: Cite) -> I
             "square root of their size, and clipped."
         )
     if "blend" in waves:
-        yield f"With a chance of {waves['blend']:g}, a training window was blended with one of its class and session."
+        alike = target_in(summary).worded("class and session")
+        yield f"With a chance of {waves['blend']:g}, a training window was blended with one of its {alike}."
     if "rotate" in waves:
         yield f"With a chance of {waves['rotate']:g}, a training window was rotated in time by a random amount."
     if patience:
         yield f"Training stopped after {patience} epochs without a better one."
     if summary.get("validated", True):
-        yield f"The epoch with the best validation {_measure(train)} was tested, or the last in a fold without any."
+        measure = _measure(summary, train)
+        yield f"The epoch with the best validation {measure} was tested, or the last in a fold without any."
     else:
         yield "The last epoch was tested."
 
 
-def _measure(train: dict[str, Any]) -> str:
-    name = train["select_by"] or "balanced_accuracy"
+def criterion_of(summary: dict[str, Any], train: dict[str, Any]) -> str:
+    """Returns what chose the epoch: one of the user's metrics, or one of ours."""
+    name = train["select_by"]
+    return name if name in train.get("metrics", ()) else target_in(summary).criterion(name)
+
+
+def _measure(summary: dict[str, Any], train: dict[str, Any]) -> str:
+    name = criterion_of(summary, train)
     return name.replace("_", " ") + f" per {train['select_per']}" * (name not in train.get("metrics", ()))
 
 
@@ -207,10 +219,15 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     )
     if design := summary.get("design"):
         yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
-    if summary["config"]["protocol"].get("balance"):
+    if summary["config"]["protocol"].get("balance") and not summary["class_names"]:
+        yield "Where a fold held out part of a set of ratings, it left out one that mirrored it, to keep their mean."
+    elif summary["config"]["protocol"].get("balance"):
         yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
     if (statistics := summary["statistics"]) is None:
         return
+    if within := statistics.get("within"):
+        centred = ", after centring within each session" * (within == "session")
+        yield f"The score is the mean over subjects of Pearson's correlation of predictions and labels{centred}."
     units = count_units(statistics["units"], statistics["unit"])
     if design:
         stimuli = f" and {statistics['stimuli']} stimuli" if "stimuli" in statistics else ""

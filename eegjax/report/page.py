@@ -11,7 +11,7 @@ import pandas as pd
 from eegjax import files
 from eegjax.challenges.submissions import measure_lines
 from eegjax.evaluation.scope import study_title
-from eegjax.evaluation.verdict import beats_chance, caveats, scored_part, verdict
+from eegjax.evaluation.verdict import beats_chance, caveats, scored_part, target_in, verdict
 from eegjax.report import figures, sheets
 from eegjax.report.methods_section import methods
 from eegjax.report.results import Results
@@ -26,7 +26,10 @@ def write_report(results: Results) -> Path:
     warnings = caveats(summary) + validated
     relevance = _read_relevance(folder / "relevance.json")
     patterns = files.read_json(folder / "patterns.json") if (folder / "patterns.json").exists() else {}
-    for name, svg in figures.draw(summary, scored, results.history, relevance, patterns, footer=" ".join(warnings)):
+    predictions = results.predictions if scored in (summary, None) else results._table("validation")
+    for name, svg in figures.draw(
+        summary, scored, predictions, results.history, relevance, patterns, footer=" ".join(warnings)
+    ):
         files.write_text(svg, folder / "figures" / f"{name}.svg")
         images[name] = base64.b64encode(svg.encode()).decode()
     for name, table in sheets.build(summary, scored):
@@ -43,6 +46,7 @@ def write_report(results: Results) -> Path:
     page = templates.get_template("report.html").render(
         summary=summary,
         title=study_title(summary),
+        worded=target_in(summary).worded,
         size=_size(summary),
         measures=measure_lines(summary),
         verdict=verdict(summary),

@@ -8,15 +8,16 @@ import pandas as pd
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.errors import UserError
 from eegjax.evaluation.comparison import compare_pairs
+from eegjax.evaluation.correlation import evidence_of
 from eegjax.evaluation.scope import model_name
-from eegjax.evaluation.statistics import Evidence
 from eegjax.report.results import Results
 from eegjax.splits import PROTOCOLS, Design
 
 
 def compare(runs: Sequence[Results] | Mapping[str, Results]) -> pd.DataFrame:
-    """Returns a row for each pair of runs: the difference in balanced accuracy, its 95% interval, and a paired t-test.
+    """Returns a row for each pair of runs: the difference in their scores, its 95% interval, and a paired t-test.
 
+    The score is that of the verdict: balanced accuracy, or for numbers the correlation.
     `effect_size` is Cohen's d for pairs, `p_value` is two-sided, and `p_holm` is corrected for the number of pairs.
     `p_value` is at most 0.05 exactly if the interval excludes 0. With `too_few_units`, it is 1.
 
@@ -36,7 +37,7 @@ def compare(runs: Sequence[Results] | Mapping[str, Results]) -> pd.DataFrame:
     for pair in named:
         _require_comparable(*named[0], *pair)
     design = design_of(listed)
-    evidence = [Evidence.of_predictions(run.predictions, design, len(run.summary["class_names"])) for run in listed]
+    evidence = [evidence_of([run.predictions], design, run.summary["class_names"]) for run in listed]
     names = [f"{name} ({', '.join(marks_of(run)).upper()})" if marks_of(run) else name for name, run in named]
     return compare_pairs(names, evidence, list(itertools.combinations(range(len(names)), 2)))
 
@@ -63,10 +64,11 @@ def design_of(runs: Sequence[Results]) -> Design:
 
 
 def scored_labels(run: Results) -> set[str]:
-    """Returns each scored trial with its class, in words."""
+    """Returns each scored trial with its label, in words."""
     rows, names = run.predictions[[*ID_COLUMNS, "label"]].drop_duplicates().to_numpy(), run.summary["class_names"]
     target = run.summary["config"]["data"]["target"]
-    return {"{}/subject {}/session {}/trial {} with {} {}".format(*ids, target, names[label]) for *ids, label in rows}
+    text = "{}/subject {}/session {}/trial {} with {} {}"
+    return {text.format(*ids, target, names[label] if names else f"{label:.9g}") for *ids, label in rows}
 
 
 def _names(runs: Sequence[Results]) -> list[str]:

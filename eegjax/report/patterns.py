@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing, read_windows
-from eegjax.evaluation.predictions import probabilities_of
 from eegjax.evaluation.verdict import beats_chance
 from eegjax.models.spectral import BANDS
 from eegjax.report.results import Results
@@ -48,16 +47,16 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
         )
         for first in range(0, len(windows), _READ_AT_ONCE)
     ]
-    design, outputs = summary["design"], probabilities_of(predictions)
+    design, outputs = summary["design"], trials.target.answers_in(predictions)
     # Where the classes differ within people, the differences between people are not what the score is about.
     people = numbered(predictions["dataset"], predictions["subject"]) * design["within_people"]
     pattern = pd.DataFrame(index=list(trials.ch_names))
-    signed = outputs.shape[1] == 2 and (design["held_out"] == "person" or not people.any())
+    signed = outputs.shape[1] <= 2 and (design["held_out"] == "person" or not people.any())
     for name in parts[0]:
         found = _correlations(np.concatenate([part[name] for part in parts]), outputs, people)
         # People with models of their own may have opposite patterns, which must not cancel.
         found = found.mean(0, keepdims=True) if design["held_out"] == "person" or signed else found
-        pattern[name] = found[0, :, 0, 1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
+        pattern[name] = found[0, :, 0, -1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
     shares = pd.DataFrame([model["shares"] for fold in summary["folds"] for model in fold["models"]]).mean()
     return {
         "shares": shares.to_dict(),

@@ -11,8 +11,7 @@ from eegjax import files
 from eegjax.errors import UserError, first_few
 from eegjax.evaluation.predictions import trial_predictions
 from eegjax.evaluation.scope import study_title
-from eegjax.evaluation.scores import model_scores
-from eegjax.evaluation.verdict import caveats
+from eegjax.evaluation.verdict import caveats, target_in
 from eegjax.report.summary import score_lines
 from eegjax.splits import Design
 
@@ -55,8 +54,11 @@ def provisional_view(workdir: Path) -> Group:
         )
     windows = pd.concat(tables, ignore_index=True)
     design = Design.from_stored(summary["design"], files.read_stored_table(folder / DESIGN))
-    levels = {"window": windows, "trial": trial_predictions(windows, vote=summary["config"]["protocol"]["vote"])}
-    scores: dict[str, Any] = {level: model_scores(table, design) for level, table in levels.items()}
+    target, vote = target_in(summary), summary["config"]["protocol"]["vote"]
+    levels = {"window": windows, "trial": trial_predictions(windows, target, vote=vote)}
+    scores: dict[str, Any] = {
+        level: target.scored(table, within_people=design.within_people) for level, table in levels.items()
+    }
 
     classes, remarks = summary["class_names"], []
     if untested := [name for label, name in enumerate(classes) if not (windows["label"] == label).any()]:
@@ -66,7 +68,7 @@ def provisional_view(workdir: Path) -> Group:
     return Group(
         Text(f"PROVISIONAL: the run is unfinished, and these are the scores of {extent}.", style="bold yellow"),
         Text(study_title(summary), style="bold"),
-        Text(f"Protocol {summary['config']['protocol']['name']}, classes {first_few(classes, 10)}"),
+        Text(f"Protocol {summary['config']['protocol']['name']}, {target.described([first_few(classes, 10)])}"),
         *score_lines(summary | {"statistics": None}, files.as_json({"scores": scores})),
         *map(Text, remarks),
         *(Text(text, style="bold yellow") for text in (_NO_VERDICT, *caveats(summary))),

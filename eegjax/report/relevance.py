@@ -56,7 +56,7 @@ def report_run(results: Results, study: Study, folds: Sequence[Fold], store: Sto
 def channel_relevance(
     trials: Trials, windowing: Windowing, models: Sequence[tuple[Fold, TrainedModel]]
 ) -> dict[str, float]:
-    """Returns how much probability moves when a test window's channel is swapped for that of a training window."""
+    """Returns how much probability, or how far the number, moves when a channel is swapped for a training window's."""
     generator, changes = np.random.default_rng(0), []
     for fold, model in models:
         tests, others = (windowing.cut(trials, rows) for rows in (fold.test, fold.train))
@@ -66,11 +66,11 @@ def channel_relevance(
             for side in (tests, others)
         )
         model = model.calibrate(x) if model._adapts else model
-        before, swaps = model.predict_proba(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]
+        before, swaps = model._answers(x), np.eye(x.shape[1], dtype=bool)[:, None, :, None]
         # Few windows take several channels at a time, or most of each batch would be padding.
         step = _WINDOWS[1] // count
         groups = np.split(swaps, range(step, len(swaps), step))
-        after = np.concatenate([model.predict_proba(np.concatenate(np.where(swap, donors, x))) for swap in groups])
+        after = np.concatenate([model._answers(np.concatenate(np.where(swap, donors, x))) for swap in groups])
         after = after.reshape(len(swaps), count, -1)
-        changes.append(np.abs(after - before).sum(2).mean(1) / 2)
+        changes.append(np.abs(after - before).sum(2).mean(1) / min(after.shape[2], 2))
     return dict(zip(trials.ch_names, np.mean(changes, axis=0).tolist(), strict=True)) if changes else {}

@@ -12,8 +12,7 @@ import pandas as pd
 
 from eegjax import __version__
 from eegjax.errors import UserError
-from eegjax.evaluation.scores import SCORES
-from eegjax.evaluation.verdict import caveats, verdict
+from eegjax.evaluation.verdict import caveats, target_in, verdict
 from eegjax.files import read_stored_table, read_summary
 from eegjax.report.summary import summary_text
 
@@ -39,8 +38,9 @@ class Results:
     def scores(self) -> pd.DataFrame:
         """Every score, indexed by level, by model or baseline, and by `mean`, `sd` or `pooled`."""
         models = {"model": self._test_scores(), **self.summary["baselines"]}
+        keys = target_in(self.summary).scores
         rows = {
-            (level, name, over): {key: value for key, value in levels[level][over].items() if key in SCORES}
+            (level, name, over): {key: value for key, value in levels[level][over].items() if key in keys}
             for level in models["model"]
             for name, levels in models.items()
             for over in ("mean", "sd", "pooled")
@@ -82,7 +82,10 @@ class Results:
 def load_results(workdir: str | Path) -> Results:
     """Returns the results of the finished run in a work directory."""
     folder = Path(workdir).expanduser()
-    return Results(read_summary(folder), read_stored_table(folder / "predictions.csv"), folder)
+    summary, predictions = read_summary(folder), read_stored_table(folder / "predictions.csv")
+    if not summary["class_names"]:  # Whole ratings would be read as the indices of classes.
+        predictions = predictions.astype({"label": float, "prediction": float})
+    return Results(summary, predictions, folder)
 
 
 def environment() -> dict[str, Any]:

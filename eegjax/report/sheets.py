@@ -1,5 +1,6 @@
 """The report's tables, as CSV, Markdown and LaTeX. Names from the data are escaped for each format."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,16 +9,9 @@ from typing import Any
 import pandas as pd
 
 from eegjax.evaluation.scope import model_name
-from eegjax.evaluation.verdict import informative_controls, scores_people, subject_measure
+from eegjax.evaluation.verdict import informative_controls, scores_people, subject_measure, target_in
 from eegjax.files import write_table, write_text
 
-_SCORES = {
-    "accuracy": "Accuracy",
-    "balanced_accuracy": "Balanced accuracy",
-    "weighted_f1": "Weighted F1",
-    "kappa": "Kappa",
-    "roc_auc": "AUC",
-}
 # Programs read the CSV files, so those keep the names that they were released with.
 _FOR_PEOPLE = {"Per": "Scored on each", "Over": "Combined as"}
 _LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
@@ -33,33 +27,44 @@ _LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
 
 
 def build(summary: dict[str, Any], scored: dict[str, Any] | None) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yields the file name and contents of each table: scores, subjects and the confusion matrix."""
+    """Yields the file name and contents of each table: scores, subjects and any confusion matrix."""
     if scored is None:
         return
     windows, rows = scored["scores"]["window"], []
-    by_subject = scores_people(summary, scored)
+    by_subject, target = scores_people(summary, scored), target_in(summary)
+
+    def titled(scores: dict[str, Any]) -> dict[str, float]:
+        return {title: math.nan if scores.get(key) is None else scores[key] for key, title in target.titles.items()}
+
     overs = {"mean": "mean of subjects", "sd": "SD of subjects"} if by_subject else {}
     for level, scores in scored["scores"].items():
         name = model_name(summary)
         parts = {title: scores[key] for key, title in overs.items()} | {"pooled": scores["pooled"]}
         parts |= scores.get("per_dataset", {}) | scores.get("per_subset", {})
-        rows += [{"Per": level, "Model": name, "Over": over, **_titled(part)} for over, part in parts.items()]
+        rows += [{"Per": level, "Model": name, "Over": over, **titled(part)} for over, part in parts.items()]
         key = "mean" if by_subject else "pooled"
         for name, levels in scored["baselines"].items():
-            rows.append({"Per": level, "Model": name, "Over": overs.get(key, key), **_titled(levels[level][key])})
+            rows.append({"Per": level, "Model": name, "Over": overs.get(key, key), **titled(levels[level][key])})
         for name, score in informative_controls(summary).items() if level == "window" else ():
             rows.append(
-                {"Per": level, "Model": f"{name} control", "Over": overs.get(key, key), "Balanced accuracy": score}
+                {
+                    "Per": level,
+                    "Model": f"{name} control",
+                    "Over": overs.get(key, key),
+                    target.titles[target.column]: score,
+                }
             )
     yield "scores", pd.DataFrame(rows)
 
     subjects = [
-        {"Dataset": subject["dataset"], "Subject": subject["subject"], "Windows": subject["count"], **_titled(subject)}
+        {"Dataset": subject["dataset"], "Subject": subject["subject"], "Windows": subject["count"], **titled(subject)}
         for subject in windows["per_subject"]
     ]
-    # If each subject has a single class, only accuracy is meaningful, so the other scores' columns are dropped.
-    yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == "balanced_accuracy" else 4]
+    # If each subject has a single label, only the first score is meaningful, so the other scores' columns are dropped.
+    yield "subjects", pd.DataFrame(subjects).iloc[:, : None if subject_measure(summary) == target.column else 4]
 
+    if not summary["class_names"]:
+        return
     matrix = pd.DataFrame(windows["pooled"]["confusion_matrix"], columns=summary["class_names"])
     matrix.insert(0, "True class / predicted", summary["class_names"], allow_duplicates=True)
     yield "confusion", matrix
@@ -91,10 +96,6 @@ def write(table: pd.DataFrame, stem: Path, *, footer: str) -> None:
         "\n".join([begin, r"\hline", first, r"\hline", *others, r"\hline", *note, r"\end{tabular}", ""]),
         stem.with_suffix(".tex"),
     )
-
-
-def _titled(scores: dict[str, Any]) -> dict[str, float]:
-    return {title: float("nan") if scores.get(key) is None else scores[key] for key, title in _SCORES.items()}
 
 
 def _cell(value: object) -> str:

@@ -17,10 +17,9 @@ from eegjax.evaluation.verdict import (
     informative_controls,
     scored_part,
     scores_people,
+    target_in,
     verdict,
 )
-
-_COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced acc.", "weighted_f1": "Weighted F1"}
 
 
 def summary_view(summary: dict[str, Any]) -> Group:
@@ -30,7 +29,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
         Text(study_title(summary), style="bold"),
         *measure_lines(summary),
         f"Protocol {summary['config']['protocol']['name']}, {folds} fold{'s' * (folds > 1)}, "
-        f"classes {', '.join(summary['class_names'])}",
+        f"{target_in(summary).described(summary['class_names'])}",
     ]
     if scored := scored_part(summary):
         lines += score_lines(summary, scored)
@@ -56,32 +55,39 @@ def _settings(chosen: dict[str, Any]) -> str:
 
 def score_lines(summary: dict[str, Any], scored: dict[str, Any]) -> list[Any]:
     """Returns the table of scores, with its legend."""
-    table = Table("Model", "Scored on", *_COLUMNS.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
+    target = target_in(summary)
+    table = Table(
+        "Model", "Scored on", *target.headline.values(), box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0)
+    )
     windows, by_person = scored["scores"]["window"], scores_people(summary, scored)
     model = "default model" if model_name(summary) == DEFAULT_MODEL else model_name(summary)
     over, each = ("subjects", "{}s by person") if by_person else ("pooled", "all {}s")
+
+    def cells(scores: dict[str, Any], over: str) -> list[str]:
+        values, sds = (scores["pooled"], {}) if over == "pooled" else (scores["mean"], scores["sd"])
+        return [_cell(values[key], sds.get(key)) for key in target.headline]
+
+    def alone(score: float) -> list[str]:
+        return [_cell(score, None) if key == target.column else "" for key in target.headline]
+
     for level, scores in scored["scores"].items():
-        table.add_row(Text(model * (level == "window"), style="bold"), each.format(level), *_cells(scores, over))
+        table.add_row(Text(model * (level == "window"), style="bold"), each.format(level), *cells(scores, over))
         if by_person:
-            table.add_row("", f"all {level}s", *_cells(scores, "pooled"))
+            table.add_row("", f"all {level}s", *cells(scores, "pooled"))
         for name, part in (scores.get("per_dataset", {}) | scores.get("per_subset", {})).items():
-            table.add_row("", Text(f"{level}s of {name}"), *_cells({"pooled": part}, "pooled"))
+            table.add_row("", Text(f"{level}s of {name}"), *cells({"pooled": part}, "pooled"))
     table.add_section()
     for control, score in informative_controls(summary).items():
-        table.add_row(f"{control} control", each.format("window"), "", f"{score:.3f}", "")
+        table.add_row(f"{control} control", each.format("window"), *alone(score))
     if summary["statistics"]:
-        table.add_row("chance", "", "", f"{summary['statistics']['chance']:.3f}", "", style="dim")
+        table.add_row("chance", "", *alone(summary["statistics"]["chance"]), style="dim")
     if "baselines" in scored and not baselines_fall_short(summary):  # There they would make any model look good.
-        cells = _cells(scored["baselines"]["majority"]["window"], over)
-        table.add_row("commonest class", each.format("window"), *cells, style="dim")
+        name, title = target.plainest
+        table.add_row(title, each.format("window"), *cells(scored["baselines"][name]["window"], over), style="dim")
     people = windows.get("subjects_in_mean", len(windows["per_subject"]))
     legend = Text(f"By person: each of {people} counts the same, with their SD in brackets.", style="dim")
     return [table, legend] if by_person else [table]
 
 
-def _cells(scores: dict[str, Any], over: str) -> list[str]:
-    values, sds = (scores["pooled"], {}) if over == "pooled" else (scores["mean"], scores["sd"])
-    return [
-        "-" if values[key] is None else f"{values[key]:.3f}" + ("" if sds.get(key) is None else f" ({sds[key]:.3f})")
-        for key in _COLUMNS
-    ]
+def _cell(value: float | None, sd: float | None) -> str:
+    return "-" if value is None else f"{value:z.3f}" + ("" if sd is None else f" ({sd:.3f})")

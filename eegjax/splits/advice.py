@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegjax.data.trials import UNLABELLED, Note
+from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.splits.columns import Columns
 from eegjax.splits.covariates import PADDING, RATE, SESSION_ORDER, TIME, TRIAL_ORDER, covariates_of
@@ -17,6 +17,7 @@ from eegjax.splits.design import Design, Sides, is_split, is_within, one_stimulu
 from eegjax.splits.folds import design_under, make_folds
 from eegjax.splits.leans import Lean, find_leans
 from eegjax.splits.protocols import PROTOCOLS
+from eegjax.target import is_labelled, target_of
 
 _CAUSES = {
     TIME: "the time within a recording",
@@ -53,9 +54,8 @@ def describe_study(table: pd.DataFrame, *, identification: bool) -> str:
     design = Design.of(table, identification=identification)
     sentence = describe_label(design.label_level, design.exceptions, identification=identification)
     protocols = ", ".join(suitable_protocols(table, design))
-    advice = (
-        f"Protocols that suit it: {protocols}." if protocols else "No protocol can test the classes apart from that."
-    )
+    none = target_of(table["label"].to_numpy()).worded("No protocol can test the classes apart from that.")
+    advice = f"Protocols that suit it: {protocols}." if protocols else none
     shares = _shares(_beyond_label_level(_leans(table, design), design))
     leans = ", ".join(f"{describe_causes([cause])} ({share:.0%} of its variance)" for cause, share in shares.items())
     return f"{sentence} {advice}" + f" The label also goes with {leans}." * bool(leans)
@@ -102,9 +102,10 @@ def describe_folds(table: pd.DataFrame, design: Design, sides: Sides) -> dict[st
 
 def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
     """Yields notes on weaknesses of the design: people with only one class, and classes that follow the order."""
-    labelled = table.assign(person=design.groups["person"])[table["label"] != UNLABELLED]
+    worded = target_of(table["label"].to_numpy()).worded
+    labelled = table.assign(person=design.groups["person"])[is_labelled(table["label"])]
     if design.within_people and (count := int((labelled.groupby("person")["label"].nunique() == 1).sum())):
-        yield Note("skipped", "People have one class only, so they are in no mean over subjects.", count)
+        yield Note("skipped", worded("People have one class only, so they are in no mean over subjects."), count)
     # Where sequences are held out whole, time misleads only if it points the same way in all of them.
     apart = {TIME: ("person", "session"), TRIAL_ORDER: ("person", "session"), SESSION_ORDER: ("person",)}
     orders = [
@@ -118,7 +119,7 @@ def design_notes(table: pd.DataFrame, design: Design) -> Iterator[Note]:
             "Trials or sessions come class by class, or nearly so. If they were recorded in that order, "
             "the score may reflect time, such as tiring or drying electrodes, instead of the class."
         )
-        yield Note("warning", message, len(np.unique(np.asarray(leans[0].covariate.sequences))))
+        yield Note("warning", worded(message), len(np.unique(np.asarray(leans[0].covariate.sequences))))
 
 
 def _leans(table: pd.DataFrame, design: Design) -> list[Lean]:

@@ -15,10 +15,11 @@ import pandas as pd
 
 from eegjax.data.exposure import Exposure
 from eegjax.data.seen import PerTrial, Seen, content_columns, trial_digests
-from eegjax.data.trials import UNLABELLED, describe_trial
+from eegjax.data.trials import describe_trial
 from eegjax.errors import UserError
 from eegjax.splits.design import Design, Groups, Sides, is_split, is_within, numbered, stimulus_numbers
 from eegjax.splits.folds import Fold
+from eegjax.target import is_labelled, target_of
 
 AUDIT_VERSION = 1  # Raise this whenever the audit refuses something new, so that runs finished before still read back.
 
@@ -62,7 +63,7 @@ class Audit:
     def __init__(self, table: pd.DataFrame, design: Design, source: str = "") -> None:
         self._table, self._design, self._source = table, design, source
         self._levels = list(dict.fromkeys([design.held_out or "trial", *["stimulus"] * design.new_stimuli]))
-        self._stimuli = stimulus_numbers(table)
+        self._stimuli, self._target = stimulus_numbers(table), target_of(table["label"].to_numpy())
         self._known = functools.cache(self._known_to)
         self._may_know = functools.cache(lambda seen: seen.may_hold(self._digests))
 
@@ -104,7 +105,7 @@ class Audit:
         if len(exposure.unlabelled) and exposure.removes_means and self._design.label_level in ("person", "session"):
             yield (
                 f"The label belongs to the {self._design.label_level}, so {adapter} would subtract the very difference "
-                "between the classes. Unset it."
+                + self._target.worded("between the classes. Unset it.")
             )
         if len(exposure.unlabelled) and (self._table["subject"] == "").any():
             yield f"Adapting needs subject ids, which some trials lack. Unset {adapter}."
@@ -112,9 +113,9 @@ class Audit:
             if (leaks := np.isin(groups[fold.test], groups[exposure.labelled])).any():
                 yield f"{learner} would learn from {self._describe(fold, leaks, level)}."
         if np.isin(exposure.labelled, fold.withheld).any():
-            yield (
-                f"{learner} would learn from the trials that fold {fold.name!r} leaves out to balance its classes. "
-                "They all have other classes than the tested ones, so even noise would score far from chance. Unset it."
+            yield (f"{learner} would learn from the trials that fold {fold.name!r} leaves out ") + self._target.worded(
+                "to balance its classes. They all have other classes than the tested ones, so even noise would score "
+                "far from chance. Unset it."
             )
         for level in self._levels if exposure.seen.digests else ():
             if (leaks := self._known(exposure.seen, level)[fold.test]).any():
@@ -172,20 +173,19 @@ class Audit:
         its session's training trials, and a model leans to their rarest class. That earns a score if a class is rarer
         in training because it is being tested. And the shared statistics make a session recognisable, so a model leans
         to its commonest class. That earns a score if the sessions that are scored together favour different classes.
+        For a number, read its training mean for a class's share.
         """
         labels, design = self._table["label"].to_numpy(), self._design
-        sessions, classes = design.groups["session"], labels.max() + 1
-        splits = collections.defaultdict(list)  # For each session and fold: the test counts, and the training shares.
+        sessions, columns = design.groups["session"], self._target.columns(labels)
+        columns /= columns.std() or 1  # Then what counts as rounding does not depend on a number's unit.
+        splits = collections.defaultdict(list)  # For each session and fold: its tested rows, and the training shares.
         for fold, exposure in pairs:
-            tested = np.intersect1d(fold.test[labels[fold.test] != UNLABELLED], exposure.unlabelled)
+            tested = np.intersect1d(fold.test[is_labelled(labels[fold.test])], exposure.unlabelled)
             for session in (
                 np.intersect1d(sessions[tested], sessions[exposure.labelled]) if exposure.changes_training else ()
             ):
-                test_counts, train_counts = (
-                    np.bincount(labels[rows[sessions[rows] == session]], minlength=classes)
-                    for rows in (tested, exposure.labelled)
-                )
-                splits[session].append((test_counts, train_counts / train_counts.sum()))
+                test, train = (columns[rows[sessions[rows] == session]] for rows in (tested, exposure.labelled))
+                splits[session].append((test, train.mean(0)))
         scored_with = dict(zip(sessions, design.groups["person"] * design.within_people, strict=True))
         by_session: dict[tuple[str, int], list] = collections.defaultdict(list)
         by_score: dict[int, list] = collections.defaultdict(list)
@@ -197,9 +197,10 @@ class Audit:
 
 
 def _covariance(groups: Iterable[Sequence[tuple[np.ndarray, np.ndarray]]]) -> float:
-    """Returns how each class's test count varies with its share of training, summed over groups of such pairs."""
+    """Returns how the tested labels vary with the mean training label, summed over groups of such pairs."""
     total = 0.0
     for pairs in groups:
-        counts, shares = np.array(pairs).swapaxes(0, 1)
-        total += (counts * (shares - np.average(shares, axis=0, weights=counts.sum(1)))).sum()
+        tested = np.concatenate([test for test, _ in pairs])
+        shares = np.concatenate([np.broadcast_to(share, test.shape) for test, share in pairs])
+        total += ((tested - tested.mean(0)) * (shares - shares.mean(0))).sum()
     return total

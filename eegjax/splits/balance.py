@@ -1,7 +1,8 @@
-"""Keeping the number of each class's training trials the same, whichever class a fold tests on.
+"""Keeping the mix of training labels the same, whichever labels a fold tests on.
 
 A fold that holds out a trial of one class has one fewer of that class to learn from. Its model then leans towards the
-other classes, with class weights too, and meaningless labels score below chance.
+other classes, with class weights too, and meaningless labels score below chance. In the same way, holding out a high
+rating lowers the training mean.
 """
 
 import collections
@@ -13,7 +14,7 @@ import numpy as np
 from eegjax.data.cache import digest
 from eegjax.data.targets import natural_order
 from eegjax.splits.columns import Columns
-from eegjax.splits.design import numbered, usual_labels
+from eegjax.splits.design import numbered
 from eegjax.splits.protocols import Partition
 
 
@@ -33,15 +34,21 @@ def balance_partitions(
 
 
 def balance_stimuli(columns: Columns, partitions: Sequence[Partition], *, seed: int) -> Iterator[Partition]:
-    """Yields the partitions with as many training stimuli of each class as the one that has fewest of that class."""
+    """Yields the partitions with fewer training stimuli, as `balance_partitions` does for trials."""
     stimuli = columns.design.groups["stimulus"]
-    classes = usual_labels(columns.label, stimuli)[np.unique(stimuli, return_index=True)[1]]
-    trained = [np.unique(stimuli[partition.train]) for partition in partitions]
-    fewest = np.min([np.bincount(classes[shown], minlength=classes.max() + 1) for shown in trained], axis=0)
-    for partition, shown in zip(partitions, trained, strict=True):
-        drawn = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(shown)
-        kept = np.concatenate([drawn[classes[drawn] == label][:count] for label, count in enumerate(fewest)])
-        yield dataclasses.replace(partition, train=partition.train[np.isin(stimuli[partition.train], kept)])
+    labels = columns.target.usual(columns.value, stimuli)[np.unique(stimuli, return_index=True)[1]]
+    shown = [np.unique(stimuli[partition.train]) for partition in partitions]
+    orders = [
+        _generator(seed, partition).permutation(own)[::-1] for partition, own in zip(partitions, shown, strict=True)
+    ]
+    trained = np.array([np.isin(np.arange(len(labels)), own) for own in shown])
+    balanced = columns.target.balanced(labels, np.zeros(len(labels), int), trained, orders)
+    for partition, kept in zip(partitions, balanced, strict=True):
+        yield dataclasses.replace(partition, train=partition.train[kept[stimuli[partition.train]]])
+
+
+def _generator(seed: int, partition: Partition) -> np.random.Generator:
+    return np.random.default_rng(int(digest(seed, partition.name), 16))
 
 
 def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: str, seed: int) -> Iterator[Partition]:
@@ -50,23 +57,21 @@ def _balance_pool(columns: Columns, partitions: Sequence[Partition], held_out: s
     # What is left out together: trials that got their label together, and that the protocol does not part.
     groups = numbered(columns.design.label_groups[rows], columns.design.groups[held_out][rows])
     first_rows = np.unique(groups, return_index=True)[1]
-    classes = usual_labels(columns.label[rows], groups)[first_rows]
+    labels = columns.target.usual(columns.value[rows], groups)[first_rows]
     # They come from the held-out trial's own session, or that session would lean to the other classes.
-    strata = columns.design.strata(columns.label[rows], groups, rows)[first_rows]
-    cells = numbered(strata, classes)
-    in_cell, in_stratum = (numbers[:, None] == np.arange(numbers.max() + 1) for numbers in (cells, strata))
-
+    strata = columns.design.strata(columns.value[rows], groups, rows)[first_rows]
     trained = np.array([np.isin(rows[first_rows], partition.train) for partition in partitions])
-    counts, tested_in = trained.astype(int) @ in_cell, ~trained @ in_stratum @ (in_stratum.T @ in_cell)
-    for partition, kept, spare in zip(partitions, trained, (counts - counts.min(0)) * tested_in, strict=True):
+
+    def order_of(partition: Partition, kept: np.ndarray) -> np.ndarray:
         # At random: if the nearest in time went, the test trial's neighbours would tend to be of its own class. Blocks
         # that were labelled as a whole are the exception, because there the neighbours are always of another.
-        order = np.random.default_rng(int(digest(seed, partition.name), 16)).permutation(len(kept))
+        order = _generator(seed, partition).permutation(len(kept))
         if held_out == "block" and (columns.design.label_level in ("block", "recording") or columns.design.version < 2):
-            order = order[
-                np.abs(order[:, None] - np.flatnonzero(~kept)).min(1, initial=len(kept)).argsort(kind="stable")
-            ]
-        for cell in np.flatnonzero(spare):
-            kept[order[(kept & in_cell[:, cell])[order]][: spare[cell]]] = False
+            distances = np.abs(order[:, None] - np.flatnonzero(~kept)).min(1, initial=len(kept))
+            return order[distances.argsort(kind="stable")]
+        return order
+
+    balanced = columns.target.balanced(labels, strata, trained, list(map(order_of, partitions, trained)))
+    for partition, kept in zip(partitions, balanced, strict=True):
         if kept.any():
             yield dataclasses.replace(partition, train=np.sort(rows[kept[groups]]))

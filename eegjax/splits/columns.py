@@ -1,19 +1,23 @@
 """The trial table's columns as NumPy arrays, for building folds."""
 
 import collections
+import copy
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
-from eegjax.splits.design import Design, Rows, usual_labels
+from eegjax.splits.design import Design, Rows
+from eegjax.target import target_of
 
 
 class Columns:
     """The columns that protocols need, as arrays, because indexing pandas once per fold is slow.
 
     `pool` names the trials that are cross-validated together when people are not held out: one person's, or
-    everyone's if each person has a single label.
+    everyone's if each person has a single label. `label` holds the classes that folds are stratified by, which for
+    the numbers in `value` are the low and the high half of a pool.
     """
 
     def __init__(self, table: pd.DataFrame, design: Design) -> None:
@@ -26,12 +30,24 @@ class Columns:
         self.pool = np.full(len(table), self.corpus, dtype=object) if design.label_level == "person" else self.person
         self.session = ids[:, 2]
         self.stimulus = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "", dtype=object)
-        self.label = table["label"].to_numpy()
-        self.usual_label = usual_labels(self.label, design.label_groups)
+        self.value = table["label"].to_numpy()
+        self.target = target_of(self.value)
+        self.label = self.target.strata(self.value, self.pool)
+        self.usual_label = target_of(self.label).usual(self.label, design.label_groups)
         self.split = table["split"].to_numpy()
         self.anonymous = ids[:, 1] == ""
         self.subset = table["subset"].to_numpy() if "subset" in table else np.full(len(table), "", dtype=object)
         self.rows = np.arange(len(table))
+
+    def stratified_by(self, rows: Rows) -> Self:
+        """Returns the columns with strata for these rows in which the other rows' labels have no say."""
+        if np.array_equal(strata := self.target.strata(self.value[rows], self.pool[rows]), self.label[rows]):
+            return self
+        columns = copy.copy(self)
+        columns.label = np.full(len(self.rows), UNLABELLED)
+        columns.label[rows] = strata
+        columns.usual_label = target_of(strata).usual(columns.label, self.design.label_groups)
+        return columns
 
     def labelled(self, rows: Rows) -> Rows:
         return rows[self.label[rows] != UNLABELLED]

@@ -15,6 +15,8 @@ import scipy.special
 from jaxtyping import Int
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
+from eegjax.target import is_labelled, target_of
+from eegjax.target.classes import count_classes
 
 Rows = Int[np.ndarray, " row"]
 Groups = Int[np.ndarray, " trial"]
@@ -76,7 +78,7 @@ class Design:
             table = table.assign(stimulus=table.get("listed_stimulus", table["stimulus"]))
             table = table.drop(columns=["timeline", "time"], errors="ignore")
         labels, trial = table["label"].to_numpy(), np.arange(len(table))
-        person = numbered(table["dataset"], table["subject"])
+        target, person = target_of(labels), numbered(table["dataset"], table["subject"])
         session = numbered(person, table["session"])
         recordings, times = timeline(table)
         recording = numbered(session, recordings)
@@ -88,7 +90,8 @@ class Design:
         elif _repeats_within(labels, recording, session):
             level = "recording"
         else:
-            groups["block"], by_luck = _blocks(labels, recording, person, times)
+            groups["block"], by_luck = _blocks(target.ties(labels), recording, person, times)
+            by_luck = by_luck if (groups["block"].max() + 1) * target.shortest_block <= len(labels) else 1
             # Strict, because the controls catch blocks that it misses, but a false alarm costs a sound study its claim.
             level = "block" if by_luck < (1 if version < 2 else ALPHA / 5) else "trial"
 
@@ -98,7 +101,8 @@ class Design:
         by_stimulus &= level != "person"
         level = "stimulus" if by_stimulus and level == "trial" else level
         ids = pd.MultiIndex.from_frame(table[ID_COLUMNS])
-        return cls(ids, groups, level, _exceptions(labels, groups[level]), by_stimulus, identification, version=version)
+        exceptions = target.exceptions(labels, groups[level])
+        return cls(ids, groups, level, exceptions, by_stimulus, identification, version=version)
 
     @property
     def is_trait(self) -> bool:
@@ -139,8 +143,8 @@ class Design:
         confound = self.confound_in(sides)
 
         tested = np.concatenate([test for _, test in sides])
-        tested = tested[labels[tested] != UNLABELLED]
-        classes_per_person = np.bincount(np.unique([person[tested], labels[tested]], axis=1)[0], minlength=1)
+        tested = tested[is_labelled(labels[tested])]
+        classes_per_person = count_different(labels[tested], person[tested])
         # Where each person has models of their own, those of people with one class never had a choice to make.
         least = 0 if not fixed and held_out != "person" else np.count_nonzero(classes_per_person) / 2
         within_people = self.label_level != "person" and bool((classes_per_person > 1).sum() > least)
@@ -173,7 +177,7 @@ class Design:
         """
         for level in ("recording", "session", "person"):
             strata = numbered(self.groups[level][rows])
-            if is_within(groups, strata) and (np.count_nonzero(_counts(labels, strata), axis=1) > 1).mean() > 0.5:
+            if is_within(groups, strata) and (count_different(labels, strata) > 1).mean() > 0.5:
                 return strata
         return np.zeros(len(rows), int)
 
@@ -235,12 +239,13 @@ def timeline(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 def one_stimulus_per_class(table: pd.DataFrame) -> bool:
     """Returns whether no more stimuli are named than there are classes."""
-    return len(set(table.get("stimulus", ())) - {""}) <= len(set(table["label"]) - {UNLABELLED})
+    return len(set(table.get("stimulus", ())) - {""}) <= _num_classes(table["label"].to_numpy())
 
 
-def usual_labels(labels: np.ndarray, groups: Groups) -> np.ndarray:
-    """Returns, for each trial, the commonest label in its group."""
-    return _counts(labels, groups).argmax(1)[groups]
+def count_different(labels: np.ndarray, groups: Groups) -> Int[np.ndarray, " group"]:
+    """Returns how many different labels each group has."""
+    pairs = np.unique(np.array([groups, target_of(labels).ties(labels)])[:, is_labelled(labels)], axis=1)
+    return np.bincount(pairs[0], minlength=groups.max(initial=0) + 1)
 
 
 def numbered(*columns: Any) -> Groups:
@@ -255,30 +260,22 @@ def stimulus_numbers(table: pd.DataFrame) -> Groups:
     return numbered(table["dataset"], names, np.where(names == "", np.arange(len(table)), -1))
 
 
-def _counts(labels: np.ndarray, groups: Groups) -> Int[np.ndarray, "group class"]:
-    counts, known = np.zeros((groups.max() + 1, max(labels.max(), 0) + 1), int), labels != UNLABELLED
-    np.add.at(counts, (groups[known], labels[known]), 1)
-    return counts
-
-
-def _exceptions(labels: np.ndarray, groups: Groups) -> int:
-    """Returns how many trials lack the commonest label of their group."""
-    counts = _counts(labels, groups)
-    return int(counts.sum() - counts.max(1).sum())
+def _num_classes(labels: np.ndarray) -> int:
+    return len(set(target_of(labels).classes(labels).tolist()) - {UNLABELLED})
 
 
 def _belongs_to(labels: np.ndarray, groups: Groups, parents: Groups) -> bool:
     """Returns whether the label varies between groups of one parent, and hardly at all within them."""
-    within, between = _exceptions(labels, groups), _exceptions(labels, parents)
+    within, between = (target_of(labels).exceptions(labels, level) for level in (groups, parents))
     return within <= max(1, _TOLERANCE * between) and within < between / 2
 
 
 def _repeats_within(labels: np.ndarray, groups: Groups, parents: Groups) -> bool:
     """As `_belongs_to`, but only if enough groups hold several trials. A group of one trial is just that trial."""
-    several = _counts(labels, groups).sum(1)[groups] > 1
-    if several.sum() < (labels != UNLABELLED).sum() / 4:
+    several = np.bincount(groups, is_labelled(labels))[groups] > 1
+    if several.sum() < is_labelled(labels).sum() / 4:
         return False
-    return _belongs_to(labels, groups, parents) and _exceptions(labels, groups) < several.sum() / 4
+    return _belongs_to(labels, groups, parents) and target_of(labels).exceptions(labels, groups) < several.sum() / 4
 
 
 def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.ndarray) -> tuple[Groups, float]:
@@ -289,7 +286,8 @@ def _blocks(labels: np.ndarray, recordings: Groups, people: Groups, onsets: np.n
     order = np.lexsort((onsets, recordings))
     classes, continues = labels[order], np.diff(recordings[order], prepend=-1) == 0
     continues &= (classes != UNLABELLED) & (np.roll(classes, 1) != UNLABELLED)
-    changes, before, counts = continues & (classes != np.roll(classes, 1)), np.roll(classes, 1), _counts(labels, people)
+    before, counts = np.roll(classes, 1), count_classes(labels, people)
+    changes = continues & (classes != before)
     sizes, neighbours = counts.sum(1, keepdims=True), np.bincount(people[order], continues)
     expected = neighbours @ (2 * counts * (sizes - counts) / np.maximum(sizes * (sizes - 1), 1))
     edges = np.bincount(np.concatenate([classes[changes], before[changes]]), minlength=len(expected))
@@ -314,7 +312,7 @@ def _stimuli(table: pd.DataFrame, labels: np.ndarray, people: Groups) -> tuple[G
     """Returns each trial's stimulus, and whether the label belongs to it: for everyone, or as each person rated it."""
     shared = stimulus_numbers(table)
     # With one stimulus for each class, as with flickering lights, to recognise the stimulus is the task.
-    if shared.max() >= len(set(labels.tolist()) - {UNLABELLED}):
+    if shared.max() >= _num_classes(labels):
         for groups in (shared, numbered(people, shared)):
             if _repeats_within(labels, groups, people):
                 return groups, True

@@ -16,6 +16,7 @@ from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows
 from eegjax.splits.protocols import CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
+from eegjax.target import target_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Fold:
 
     Attributes:
         name: Made from ids and never from positions, so that seeds can derive from it.
-        labels: Each row's class, where those are not the table's, as in a permutation test.
+        labels: Each row's label, where those are not the table's, as in a permutation test.
         inner: For a model that cross-validates within its training trials: each row's group at the levels that it may
             leave out, the best first.
         withheld: The rows that were left out of training to balance the classes.
@@ -49,7 +50,7 @@ class Fold:
         return np.concatenate([self.train, self.validation, self.test])
 
     def labels_in(self, table: pd.DataFrame) -> np.ndarray:
-        """Returns each row's class."""
+        """Returns each row's label."""
         return table["label"].to_numpy() if self.labels is None else self.labels
 
 
@@ -99,7 +100,8 @@ def make_folds(
         raise UserError(f"Protocol {protocol!r} needs subject ids, and these trials have none. Use 'fixed'.")
 
     if len(columns.classes(columns.rows)) < 2:
-        raise UserError("All labelled trials have the same class, so there is nothing to classify. Add another class.")
+        message = "All labelled trials have the same class, so there is nothing to classify. Add another class."
+        raise UserError(columns.target.worded(message))
     if columns.design.is_trait and not allow_confounded:
         _require_people_apart(columns, protocol, held_out)
 
@@ -141,7 +143,11 @@ def _require_people_apart(columns: Columns, protocol: str, held_out: str | None)
     if held_out == "person" or (held_out is None and set(columns.person[tested]).isdisjoint(trained)):
         return
     count = columns.design.exceptions
-    evidence = f"but for {count} of {len(tested)} trials" if count else "nobody has trials of two classes"
+    evidence = (
+        f"but for {count} of {len(tested)} trials"
+        if count
+        else columns.target.worded("nobody has trials of two classes")
+    )
     raise UserError(
         f"The label belongs to the person ({evidence}), and protocol {protocol!r} puts people on both sides of a fold. "
         "A model would score well by recognising them. Hold whole people out, with protocol.name='loso' or "
@@ -184,7 +190,7 @@ def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
 
 def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:
     """Returns what a reader of the scores should know about these folds."""
-    labels = table["label"].to_numpy()
+    labels = target_of(labels := table["label"].to_numpy()).classes(labels)
     used = {row for fold in folds for row in fold.rows.tolist()}
     notes = [
         Note(

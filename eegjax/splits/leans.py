@@ -1,8 +1,8 @@
 """How far a label leans with each covariate, and what is left of a value once those leans are taken out.
 
-The one-hot label is taken for noise plus a random effect of each covariate. A lean's strength is the variance of its
-effect over that of the noise, and is estimated by restricted maximum likelihood. It runs from 0, at which nothing is
-taken out, to practically infinite, at which only trials that agree in the covariate are compared.
+The one-hot label, or the number, is taken for noise plus a random effect of each covariate. A lean's strength is the
+variance of its effect over that of the noise, and is estimated by restricted maximum likelihood. It runs from 0, at
+which nothing is taken out, to practically infinite, at which only trials that agree in the covariate are compared.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +13,12 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from eegjax.splits.covariates import Covariate, of_groups
 from eegjax.splits.design import ALPHA, Groups, Rows, numbered
+from eegjax.target import Labels, is_labelled, target_of
 
-Labels = Int[np.ndarray, " trial"]
 Mask = Bool[np.ndarray, " trial"]
 Values = Float[np.ndarray, "trial class"]
 
@@ -47,18 +47,17 @@ def find_leans(covariates: Sequence[Covariate], labels: Labels, *, replicates: f
     """Returns the significant leans, the clearest first. Each is measured on what those before it leave.
 
     Args:
-        labels: Negative where there is none.
         replicates: How many trials were labelled together, and so count as one.
     """
-    residuals, remaining, found = _centred(labels, labels >= 0), list(covariates), []
+    residuals, remaining, found = _centred(labels, known := is_labelled(labels)), list(covariates), []
     total = np.square(residuals).sum()
     while remaining:
-        fits = [_fit(covariate, residuals, labels >= 0, replicates) for covariate in remaining]
+        fits = [_fit(covariate, residuals, known, replicates) for covariate in remaining]
         lean, fitted = fits[best := int(np.argmax([lean.ratio for lean, _ in fits]))]
         if lean.ratio < _SIGNIFICANT:
             break
         found.append(lean._replace(share=lean.share * np.square(residuals).sum() / total))
-        residuals = residuals - fitted * (labels >= 0)[:, None]
+        residuals = residuals - fitted * known[:, None]
         del remaining[best]
     return found
 
@@ -119,18 +118,17 @@ def remover(leans: Sequence[Lean], rows: Rows) -> Callable[[np.ndarray], np.ndar
 
 
 def predict_leans(covariates: Sequence[Covariate], labels: Labels, known: Mask, *, replicates: float) -> Values:
-    """Returns how much likelier each class is than usual, as a share of that, learned from the `known` labels alone."""
+    """Returns how far each column of the label is expected from its mean, learned from the `known` labels alone."""
     residuals = _centred(labels, known)
     predicted = np.zeros_like(residuals)
     for covariate in covariates:
         predicted += _fit(covariate, residuals - predicted * known[:, None], known, replicates)[1]
-    shares = np.bincount(labels[known], minlength=residuals.shape[1]) / known.sum()
-    return np.where(shares > 0, predicted / np.maximum(shares, 1e-12), -1)
+    return predicted
 
 
 def _centred(labels: Labels, known: Mask) -> Values:
-    one_hot = np.eye(labels.max() + 1)[labels]
-    return (one_hot - one_hot[known].mean(0)) * known[:, None]
+    columns = target_of(labels).columns(labels)
+    return (columns - columns[known].mean(0)) * known[:, None]
 
 
 def _fit(covariate: Covariate, residuals: Values, known: Mask, replicates: float) -> tuple[Lean, Values]:
@@ -142,7 +140,7 @@ def _fit(covariate: Covariate, residuals: Values, known: Mask, replicates: float
         residuals, means = residuals - offsets[within] * known[:, None], int(np.count_nonzero(sizes))
     total, norms, degrees = np.square(residuals).sum(), known @ basis.power(2), count / replicates - means
     nothing = Lean(covariate, 0, 0, 0), np.zeros_like(residuals)
-    if total < 1e-9 or degrees < 1 or not (used := norms > 1e-9).any():
+    if total <= 1e-12 * overall or degrees < 1 or not (used := norms > 1e-9).any():
         return nothing
     norms, sums = norms[used], (basis.T @ np.column_stack([residuals, known]))[used]
     signal = (
@@ -171,8 +169,8 @@ def _steps(covariate: Covariate, labels: Labels) -> Groups:
     assert covariate.position is not None
     _, places, sizes = np.unique(covariate.position, return_inverse=True, return_counts=True)
     edges: set[int] = set()
-    for label in np.unique(labels):
-        shares = np.bincount(places, labels == label) / sizes
+    for column in target_of(labels).columns(labels).T:
+        shares = np.bincount(places, column) / sizes
         fits = [scipy.optimize.isotonic_regression(shares, weights=sizes, increasing=up) for up in (True, False)]
         edges |= set(max(fits, key=lambda fit: round(sizes @ np.square(fit.x), 9)).blocks)
     return numbered(np.searchsorted(sorted(edges), places, side="right"))

@@ -201,7 +201,8 @@ def find_protocol(protocol: str | Protocol) -> Protocol:
 
 def _refuse(protocol: str, obstacle: str | None, columns: Columns) -> None:
     if obstacle:
-        raise UserError(f"Protocol {protocol!r} does not suit these data: {obstacle}. {_way_out(columns)}")
+        message = f"Protocol {protocol!r} does not suit these data: {obstacle}. {_way_out(columns)}"
+        raise UserError(columns.target.worded(message))
 
 
 def _unknown_stimuli(columns: Columns) -> str | None:

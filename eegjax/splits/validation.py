@@ -54,6 +54,9 @@ _STRATA = {"trials": _trials_by_person_and_class, "people": _people_by_dataset, 
 
 def draw_validation(columns: Columns, rows: Rows, unit: Unit, *, fraction: float, salt: str) -> Rows:
     """Returns about `fraction` of the rows. "people and trials" also holds out `fraction / 2` of the people."""
+    if not fraction:
+        return rows[:0]
+    columns = columns.stratified_by(rows)
     if unit != "people and trials":
         return _draw(_STRATA[unit](columns, rows), columns.label, fraction=fraction, salt=salt)
     people = draw_validation(columns, rows, "people", fraction=fraction / 2, salt=salt)
@@ -68,7 +71,7 @@ def _draw(strata: _Strata, labels: np.ndarray, *, fraction: float, salt: str) ->
         label for units in strata.values() for rows in units.values() for label in labels[rows].tolist()
     )
     for units in sorted(strata.values(), key=min):
-        wanted = min(max(round(fraction * len(units)), 1), len(units) - 1) if fraction else 0
+        wanted = min(max(round(fraction * len(units)), 1), len(units) - 1)
         # Sorting by a hash shuffles the units independently of the order of the rows.
         for name in sorted(units, key=lambda name: digest(salt, name)):
             if not wanted:

@@ -14,7 +14,7 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.methods.method import Member, Method, Study
 from eegjax.methods.store import Store, fit_members
-from eegjax.readers.in_memory import GivenWindows, as_classes
+from eegjax.readers.in_memory import GivenWindows, as_labels
 from eegjax.splits import training_fold
 from eegjax.trained.description import describe_models, require_weights
 from eegjax.trained.model import TrainedModel
@@ -27,6 +27,7 @@ def fit_windows(
     y: Any,
     training_sets: Sequence[Any],
     *,
+    task: str | None,
     groups: Any,
     fraction: float,
     seed: int,
@@ -35,7 +36,7 @@ def fit_windows(
     """Returns one model for each set of indices. A `fraction` of its `groups`, or else of its windows, validates."""
     if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
-    classes, labels = as_classes(y, len(given.data))
+    classes, labels = as_labels(y, len(given.data), task)
     if groups is not None and (np.shape(groups) != labels.shape or pd.isna(np.asarray(groups)).any()):
         raise UserError(f"groups must hold one value for each of the {len(labels)} windows, and no NaN.")
     trials = trials_from_arrays(given.data, labels, sfreq=given.sfreq, ch_names=given.ch_names, class_names=classes)
@@ -46,7 +47,8 @@ def fit_windows(
     except IndexError as error:
         raise UserError(f"Each training set must hold indices of the {len(trials)} windows: {error}") from error
     if not sets or any(rows.ndim != 1 or len(set(labels[rows])) < 2 for rows in sets):
-        raise UserError("Give a list of training sets, each with the indices of windows of at least two classes.")
+        message = "Give a list of training sets, each with the indices of windows of at least two classes."
+        raise UserError(trials.target.worded(message))
 
     # A fold is named by its windows, so that its randomness does not depend on what else is in the array.
     names = [f"set {digest(table['key'].iloc[rows].tolist(), labels[rows])}" for rows in sets]

@@ -11,7 +11,6 @@ import jax
 import mne
 import numpy as np
 import pandas as pd
-import scipy.special
 from jaxtyping import Array, Float
 
 from eegjax.config import as_tuple
@@ -22,7 +21,6 @@ from eegjax.data.seen import Seen
 from eegjax.data.trials import Trials, trials_from_arrays
 from eegjax.data.windows import Windowing, left_out_note, read_windows, window_times
 from eegjax.errors import UserError, require_choice, require_known_format
-from eegjax.evaluation.predictions import probability_columns
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
 from eegjax.files import writing
 from eegjax.methods.method import Study
@@ -30,8 +28,9 @@ from eegjax.models.calling import class_of, takes_mask
 from eegjax.models.nnx_module import NnxModule
 from eegjax.models.registry import is_shipped
 from eegjax.readers import open_recording
-from eegjax.readers.in_memory import as_windows, is_recording, typical_amplitude, typical_offset
+from eegjax.readers.in_memory import as_labels, as_windows, is_recording, typical_amplitude, typical_offset
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
+from eegjax.target import Target, target_for
 from eegjax.trained.description import for_storage, is_in_microvolts, reading_settings
 from eegjax.trained.predictor import Predictor, Shared
 from eegjax.trained.storage import FORMAT_VERSION, write_archive
@@ -72,7 +71,11 @@ class TrainedModel:
     def __init__(self, description: dict[str, Any], entries: Iterable[dict[str, Any]]) -> None:
         """Each entry has a network's `model`, `options`, `learned` and `weight`, and may have the `network` itself."""
         self._description = for_storage(description)
-        sizes: dict[str, Any] = {"ch_names": self.ch_names, "num_classes": len(self.class_names), "sfreq": self.sfreq}
+        sizes: dict[str, Any] = {
+            "ch_names": self.ch_names,
+            "num_classes": self._target.num_outputs,
+            "sfreq": self.sfreq,
+        }
         self._predictors = [Predictor.of(entry, **sizes) for entry in entries]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,7 +96,7 @@ class TrainedModel:
 
     @property
     def class_names(self) -> list[str]:
-        """In the order of the probabilities."""
+        """In the order of the probabilities. A model of a number has none."""
         return list(self._description["class_names"])
 
     @property
@@ -111,7 +114,8 @@ class TrainedModel:
         """The module's variables, such as `params`; for an average of several models, a list with those of each.
 
         A network's input is `(window - mean) / std`, with each channel's values in the collection `scaling`. The
-        `apply` of our models then whitens it, if there is a collection `whitening`.
+        `apply` of our models then whitens it, if there is a collection `whitening`. For a number, its output is in
+        SDs from the mean, and `scaling` has those two as `target_scale`.
         """
         each = [part.variables() for part in self._predictors]
         return each if len(each) > 1 else each[0]
@@ -120,20 +124,21 @@ class TrainedModel:
         names = " + ".join(dict.fromkeys(part.model.name for part in self._predictors))
         shape = f"{len(self.ch_names)} channels x {self._windowing.length} samples at {self.sfreq:g} Hz"
         marks = "".join(f", {word.upper()}" for word in ("simulated", *ROW_MARKS) if self._description.get(word))
-        classes = ", ".join(self.class_names)
-        return f"<TrainedModel: {names} ({len(self._predictors)} fitted), {shape}, classes {classes}{marks}>"
+        target = self._target.described(self.class_names)
+        return f"<TrainedModel: {names} ({len(self._predictors)} fitted), {shape}, {target}{marks}>"
 
     def predict_proba(self, windows: Any, *, sfreq: float | None = None) -> Float[np.ndarray, "window class"]:
         """Returns each window's class probabilities."""
+        if not self.class_names:
+            raise UserError("This model predicts a number, so it has no probabilities. Use predict.")
         self._require_calibrated()
-        x = self._checked(windows, sfreq)
-        shared: Shared = {}
-        shares = (scipy.special.softmax(part.logits(x, shared).astype(float), axis=1) for part in self._predictors)
-        return np.sum([part.weight * share for part, share in zip(self._predictors, shares, strict=True)], axis=0)
+        return self._answers(self._checked(windows, sfreq))
 
     def predict(self, windows: Any, *, sfreq: float | None = None) -> np.ndarray:
-        """Returns each window's class name."""
-        return np.array(self.class_names)[self.predict_proba(windows, sfreq=sfreq).argmax(1)]
+        """Returns each window's class name, or its number in the units of the training labels."""
+        self._require_calibrated()
+        answers = self._answers(self._checked(windows, sfreq))
+        return np.array(self.class_names)[answers.argmax(1)] if self.class_names else answers[:, 0]
 
     def embed(self, windows: Any, *, sfreq: float | None = None) -> Float[np.ndarray, "window feature"]:
         """Returns what enters the last layer, or the module's output "embedding". Several models' are side by side."""
@@ -178,17 +183,18 @@ class TrainedModel:
     def predict_file(
         self, path: Source, *, sfreq: float | None = None, unit: str | None = None, calibration: Sources | None = None
     ) -> pd.DataFrame:
-        """Returns a row for each window of a recording: its number, onset in seconds, class and probabilities.
+        """Returns a row for each window of a recording: its number, onset in seconds, and prediction.
 
         The arguments are those of `read_windows`. A model trained with `model.adapt` takes `calibration` too.
         """
         windows, times, reference = self._read(path, sfreq=sfreq, unit=unit, calibration=calibration)
-        probabilities = (self if reference is None else self.calibrate(reference)).predict_proba(windows)
-        best = probabilities.argmax(1)
-        table = {"window": times // self._windowing.stride + 1, "onset": times / self.sfreq, "prediction": best}
-        table["class"] = np.array(self.class_names)[best]
-        table |= dict(zip(probability_columns(len(self.class_names)), probabilities.T, strict=True))
-        return pd.DataFrame(table | row_marks(self._description))
+        model = self if reference is None else self.calibrate(reference)
+        model._require_calibrated()
+        table = self._target.table(model._answers(self._checked(windows)))
+        if self.class_names:
+            table.insert(1, "class", np.array(self.class_names)[table["prediction"]])
+        places = pd.DataFrame({"window": times // self._windowing.stride + 1, "onset": times / self.sfreq})
+        return places.join(table).assign(**row_marks(self._description))
 
     def fine_tune(
         self,
@@ -200,7 +206,7 @@ class TrainedModel:
         batch_size: int = 32,
         seed: int = 0,
     ) -> "TrainedModel":
-        """Returns a copy that has trained further on these windows and their class names, such as a new person's.
+        """Returns a copy that has trained further on these windows and their class names or numbers, as a new person's.
 
         Nothing is held out. A convex model is solved again, shrunk towards its old weights, and takes no settings.
         """
@@ -210,9 +216,12 @@ class TrainedModel:
             raise UserError(
                 f"Give one class for each of the {len(x)} windows, and positive epochs, batch_size and learning_rate."
             )
-        for name in set(names):
-            require_choice("class", name, self.class_names)
-        labels = np.array([self.class_names.index(name) for name in names])
+        if self.class_names:
+            for name in set(names):
+                require_choice("class", name, self.class_names)
+            labels = np.array([self.class_names.index(name) for name in names])
+        else:
+            labels = as_labels(classes, len(x), "regression")[1]
         trials = trials_from_arrays(x, labels, sfreq=self.sfreq, ch_names=self.ch_names, class_names=self.class_names)
         study = Study.of(trials, Windowing(x.shape[2], x.shape[2]))
         settings = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
@@ -225,7 +234,7 @@ class TrainedModel:
         write_archive(Path(path).expanduser(), self._description, [part.entry() for part in self._predictors])
 
     def export(self, path: str | Path, *, platforms: Sequence[str] = ("cpu",)) -> None:
-        """Writes the function from any number of float32 windows to probabilities, for `jax.export.deserialize`."""
+        """Writes the function from any number of float32 windows to probabilities or numbers, for `jax.export`."""
         if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
             raise UserError(
                 f"export writes JAX's own format, which nothing that reads {suffix} files can open. Name the file "
@@ -235,16 +244,27 @@ class TrainedModel:
         for platform in (platforms := as_tuple(platforms)):
             require_choice("platform", platform, _PLATFORMS)
 
-        def probabilities(window: Array) -> Array:
-            return sum(part.weight * jax.nn.softmax(part.portable_logits(window[None])[0]) for part in self._predictors)  # type: ignore[return-value]
+        def answer(window: Array) -> Array:
+            each = (self._target.answers(part.portable_logits(window[None])[0], jax.numpy) for part in self._predictors)
+            mean = jax.numpy.stack([part.weight * own for part, own in zip(self._predictors, each, strict=True)]).sum(0)
+            return mean if self.class_names else mean[0]
 
         shape = (*jax.export.symbolic_shape("windows"), len(self.ch_names), self._windowing.length)
         with jax.default_matmul_precision("float32"):
-            exported = jax.export.export(jax.jit(jax.vmap(probabilities)), platforms=platforms)(
+            exported = jax.export.export(jax.jit(jax.vmap(answer)), platforms=platforms)(
                 jax.ShapeDtypeStruct(shape, np.float32)
             )
         with writing(Path(path).expanduser()) as temporary:
             temporary.write_bytes(exported.serialize())
+
+    def _answers(self, x: Float[np.ndarray, "window channel time"]) -> Float[np.ndarray, "window output"]:
+        shared: Shared = {}
+        each = (self._target.answers(part.logits(x, shared).astype(float)) for part in self._predictors)
+        return np.sum([part.weight * answers for part, answers in zip(self._predictors, each, strict=True)], axis=0)
+
+    @property
+    def _target(self) -> Target:
+        return target_for(len(self.class_names))
 
     @property
     def _windowing(self) -> Windowing:

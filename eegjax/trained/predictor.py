@@ -21,6 +21,7 @@ from eegjax.models.fast.forms import portable
 from eegjax.models.origins import class_from
 from eegjax.models.registry import construct
 from eegjax.splits import Fold
+from eegjax.target.numbers import SCALE
 
 # The inputs that the predictors of one model have in common, for one array of windows.
 Shared = dict[str, tuple[Method, np.ndarray]]
@@ -85,9 +86,9 @@ class Predictor:
         return method.embed(self.learned, x)
 
     def variables(self) -> dict[str, Any]:
-        """Returns a copy of the module's variables, with any `scaling` and `whitening` of its input."""
+        """Returns a copy of the module's variables, with any `scaling` and `whitening`."""
         self._as_module_method("read as variables")
-        scaling = {key: self.learned[key] for key in ("mean", "std") if key in self.learned}
+        scaling = {key: self.learned[key] for key in ("mean", "std", SCALE) if key in self.learned}
         of_input = {"scaling": scaling, "whitening": self.learned.get("whitening")}
         return jax.tree.map(np.array, self.learned["variables"] | {key: part for key, part in of_input.items() if part})
 

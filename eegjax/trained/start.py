@@ -19,6 +19,7 @@ from eegjax.models.calling import CLASSIFIER, Variables
 from eegjax.models.registry import variable_shapes
 from eegjax.models.torch_files import read_state_dict
 from eegjax.models.torch_weights import load_torch_weights
+from eegjax.target.numbers import SCALE
 from eegjax.trained.description import reading_settings
 from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import saved_models
@@ -74,9 +75,10 @@ class _Needs:
 
     def from_torch(self, state: dict[str, np.ndarray]) -> tuple[Learned, list[Note]]:
         variables = jax.device_get(load_torch_weights(self.network.module, state, window_shape=self.window_shape))
+        outputs = first_few(self.study.trials.class_names, 5) or "a standardised number"
         message = (
             f"PyTorch's weights name no channels or classes. They are taken to be for {', '.join(self.channels)}, "
-            f"each standardised, and for {first_few(self.study.trials.class_names, 5)}, in these orders."
+            f"each standardised, and for {outputs}, in these orders."
         )
         return {"variables": variables}, [Note("warning", message)]
 
@@ -107,7 +109,8 @@ class _Needs:
                 f"The {name} in {self.path} has other layers or sizes than this run's. Give it the same classes and "
                 f"model.options: {saved.model.options or 'none'}."
             )
-        return saved.learned | {"variables": variables}, notes
+        # A number is scaled by each fold's own training labels, which may be another rating's.
+        return {key: part for key, part in saved.learned.items() if key != SCALE} | {"variables": variables}, notes
 
     def _require_same(self, what: str, then: object, now: object, key: str) -> None:
         if then != now:

@@ -8,6 +8,7 @@ from jaxtyping import Int
 from eegjax.methods.method import Member
 from eegjax.splits import Fold
 from eegjax.splits.design import Groups
+from eegjax.target import target_of
 
 # Up to here a training set is solved through its windows. It is fixed, so that no result depends on the machine.
 MOST_WINDOWS = 5500
@@ -61,7 +62,8 @@ def inner_level(fold: Fold, labels: np.ndarray, counts: np.ndarray) -> str | Non
     Failing that it is `HALVES`, for the two halves of each trial, or None for no inner folds.
     """
     labels = labels if fold.labels is None else fold.labels
-    classes, size = labels[fold.train], labels.max() + 1
+    classes = target_of(labels).strata(labels[fold.train], 0 * fold.train)
+    size = classes.max() + 1
     for level, groups in inner_levels(fold, len(counts)).items():
         spread = np.bincount(np.unique(groups[fold.train] * size + classes) % size)
         if (spread > 1).sum() > max(np.count_nonzero(spread) / 2, 1):

@@ -18,7 +18,7 @@ class Augmentation:
         channel_dropout: The chance that a window's channel is set to its training mean.
         noise: The SD of added Gaussian noise, in SDs of the channel.
         mixup: Both parameters of the beta distribution from which the share of a second window is drawn.
-        blend: The chance that a window is blended with another of its class and session, if the batch has one.
+        blend: The chance that a window is blended with another of its label and session, if the batch has one.
         rotate: The chance that a window is rotated in time by any amount. The others keep what follows a cue in place.
         sfreq: The rate of the windows.
     """
@@ -40,7 +40,7 @@ class Augmentation:
         """Returns the changed batch, of which the first `count` examples are real."""
         keys, batch = jax.random.split(key, 4), len(x)
         if self.blend:
-            x = _blended(jax.random.fold_in(key, 4), x, targets.argmax(1), sessions, count, self.blend)
+            x = _blended(jax.random.fold_in(key, 4), x, targets, sessions, count, self.blend)
         if self.rotate:
             draws = jax.random.uniform(jax.random.fold_in(key, 5), (batch + 1, 1, 1))
             # One amount serves the batch, because an accelerator would rotate windows by their own one at a time.
@@ -60,13 +60,13 @@ class Augmentation:
         return x, targets
 
 
-def _blended(key: Array, x: EEG, labels: Array, sessions: Array, count: Array, chance: float) -> EEG:
+def _blended(key: Array, x: EEG, targets: OneHot, sessions: Array, count: Array, chance: float) -> EEG:
     """The shares are a cosine and a sine, so two independent windows give one with the spectrum and size of either.
 
     The partner is of the same session, so that all that a loss is told about a window stays true.
     """
     places = jnp.arange(len(x))
-    alike = (labels[:, None] == labels[None]) & (sessions[:, None] == sessions[None]) & (places < count)[None]
+    alike = (targets[:, None] == targets[None]).all(2) & (sessions[:, None] == sessions[None]) & (places < count)[None]
     # The batch is shuffled, so the next such window is a random one. The window itself comes last.
     partners = jnp.where(alike, (places[None] - places[:, None] - 1) % len(x), len(x)).argmin(1)
     draws = jax.random.uniform(key, (2, len(x)))

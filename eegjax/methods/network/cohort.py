@@ -22,6 +22,7 @@ from eegjax.methods.network.timing import Pace, measure_pace
 from eegjax.methods.store import Paused, Store
 from eegjax.models.calling import logits_of
 from eegjax.progress import progress_bar
+from eegjax.target.numbers import unscaled
 
 if TYPE_CHECKING:
     from eegjax.methods.network.training import NetworkMethod
@@ -208,6 +209,8 @@ def _measure(network: "NetworkMethod", feed: Feed, wave: Wave, outputs: list[Any
     values = [dict.fromkeys(network.metrics, np.float32(np.nan)) for _ in wave]
     for slot, (member, own) in enumerate(zip(wave, feed.unpad(outputs, "validation"), strict=True)):
         if member and epochs[slot] and len(member.fold.validation) and np.isfinite(logits_of(own)).all():
+            logits = unscaled(logits_of(own), feed.label_scale(member))
+            own = {**own, "logits": logits} if isinstance(own, Mapping) else logits
             values[slot] = network.measured(own, feed.validation_batch(member, epochs[slot] / network.epochs))
     return feed.layout.stack(values)
 
@@ -221,4 +224,5 @@ def _as_fitted(
     # If no epoch was finite, the initial weights must not pass for a result.
     factor = np.float32(1 if best_epoch else np.nan)
     epochs = int(best_epoch), int(diverged.argmax()) + 1 if diverged.any() else 0
-    return Fitted(member.name, validation_logits * factor, test_logits * factor, learned, history, *epochs)
+    validation, test = (unscaled(logits, learned) * factor for logits in (validation_logits, test_logits))
+    return Fitted(member.name, validation, test, learned, history, *epochs)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from eegjax.data.adaptation import session_numbers
 from eegjax.data.scaling import ChannelStatistics
@@ -21,6 +21,8 @@ from eegjax.methods.method import Learned, Member
 from eegjax.methods.network.gather import BLOCK, Signal, in_blocks
 from eegjax.methods.network.losses import Batch
 from eegjax.splits.design import Rows, numbered
+from eegjax.target import Labels
+from eegjax.target.numbers import SCALE, scaled
 
 T = TypeVar("T")
 Wave = Sequence[Member | None]  # The member in each place on the devices, or None where that is free.
@@ -35,7 +37,7 @@ class Batches(NamedTuple):
     """Windows as start indices into the signal. Only the first `used` steps run; the rest keep shapes static."""
 
     starts: Int[Array, "step batch"]
-    labels: Int[Array, "step batch"]
+    labels: Shaped[Array, "step batch"]
     people: Int[Array, "step batch"]
     sessions: Int[Array, "step batch"]
     valid: Bool[Array, "step batch"]
@@ -79,6 +81,8 @@ class Feed:
         table, self.statistics = self.trials.table, ChannelStatistics(self.trials)
         self._lengths = self.room(table["num_samples"].to_numpy())
         self._people, self.sessions = numbered(table["dataset"], table["subject"]), session_numbers(table)
+        self._target, self._window_counts = self.trials.target, self.windowing.counts(self.trials)
+        self._label_type = f"{self.trials.labels.dtype.kind}4"
         self._counted: dict[tuple[str, str], int] = {}
         alike = itertools.groupby(self.members, lambda one: (one.fold.labels is None, rows_needed([one]).tobytes()))
         self.members = [member for _, run in alike for member in self._by_person_and_steps(run)]
@@ -100,6 +104,17 @@ class Feed:
         if member is None:
             return _NO_WINDOWS
         return self.draw(member, 1) if side == "train" else self.windowing.cut(self.trials, getattr(member.fold, side))
+
+    def label_scale(self, member: Member) -> Learned:
+        """Returns what a member's labels are scaled by: that of its start, or else that of its training windows."""
+        if member.start and SCALE in member.start:
+            return {SCALE: member.start[SCALE]}
+        rows = member.fold.train
+        return self._target.scale(member.fold.labels_in(self.trials.table)[rows], self._window_counts[rows])
+
+    def labels(self, member: Member) -> Labels:
+        """Returns each trial's label as the member is trained on it."""
+        return scaled(member.fold.labels_in(self.trials.table), self.label_scale(member))
 
     def count_steps(self, member: Member, side: str) -> int:
         """Returns the batches in one pass over a side."""
@@ -167,7 +182,7 @@ class Feed:
         """
         numbered_members = zip(self._wave, np.broadcast_to(epochs, len(self._wave)).tolist(), strict=True)
         windows = [self.draw(member, epoch) if member and epoch else _NO_WINDOWS for member, epoch in numbered_members]
-        labels = [member.fold.labels_in(self.trials.table) if member else _NO_WINDOWS.rows for member in self._wave]
+        labels = [self.labels(member) if member else _NO_WINDOWS.rows for member in self._wave]
         return self._chunks(windows, self.steps["train"], labels)
 
     def run(self, predict: Callable[..., Any], learned: Learned, side: str, members: Wave) -> list[Any]:
@@ -224,10 +239,11 @@ class Feed:
                     starts = (slot % layout.width * size + np.arange(len(part))) * self.room(self.windowing.length)
                 else:
                     starts = self._offsets[slot // layout.width, part.rows] + part.starts
-                classes = labels[slot][part.rows] if slot < len(labels) else 0
-                columns = starts, classes, self._people[part.rows], self.sessions[part.rows]
+                known = labels[slot][part.rows] if slot < len(labels) else 0
+                columns = starts, known, self._people[part.rows], self.sessions[part.rows]
                 # A short batch is padded by repeating its windows, so that not even padding is another member's.
-                filled = [np.resize(values, shape).astype(np.int32) for values in columns]
+                types = "i4", self._label_type, "i4", "i4"
+                filled = [np.resize(values, shape).astype(kind) for values, kind in zip(columns, types, strict=True)]
                 valid = np.arange(size).reshape(shape) < len(part)
                 batches.append(Batches._make([*filled, valid, np.int32(-(-len(part) // batch_size))]))
             local = layout.local_slots().items()

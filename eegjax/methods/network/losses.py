@@ -1,4 +1,4 @@
-"""A network's loss: our cross-entropy, or the user's function of the module's outputs and the batch."""
+"""A network's loss: what the user's function is told about a batch, and how padding is kept out of the mean."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,24 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from eegjax.models.base import OneHot
-from eegjax.models.calling import Outputs, logits_of
+from eegjax.models.calling import Outputs
 
 
 class Batch(NamedTuple):
     """What a loss or a metric knows of the windows.
 
     Attributes:
-        target: Each window's class, from 0.
+        target: Each window's class, from 0, or its number. A loss gets that in SDs from the training mean.
         person: Its person, from 0 to the study's `num_people`. `session` counts the sessions of all people.
         valid: False for the padding of a short batch, which repeats its real windows.
         progress: Goes from 0 in the first step of training to 1 in the last step of the last epoch.
     """
 
-    target: Int[Array, " batch"]
+    target: Shaped[Array, " batch"]
     person: Int[Array, " batch"]
     session: Int[Array, " batch"]
     valid: Bool[Array, " batch"]
@@ -31,11 +29,6 @@ class Batch(NamedTuple):
 
 
 Loss = Callable[[Outputs, Batch], Any]  # It returns one value for each window, or one for the batch.
-
-
-def cross_entropy(outputs: Outputs, targets: OneHot, smoothing: float) -> Float[Array, " batch"]:
-    """Returns each window's loss against smoothed labels."""
-    return optax.softmax_cross_entropy(logits_of(outputs), optax.smooth_labels(targets, smoothing))
 
 
 def mean_of(values: Any, valid: Bool[Array, " batch"], count: Array) -> Float[Array, ""]:

@@ -47,7 +47,7 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
 
     rows = np.arange(size, dtype=np.int32)
     # People and sessions count down from the last, which shows a head that has too few outputs.
-    columns = rows % network.num_classes, people - 1 - rows // 3 % people, sessions - 1 - rows // 3 % sessions
+    columns = _labels(network, size), people - 1 - rows // 3 % people, sessions - 1 - rows // 3 % sessions
     batch = Batch._make([*columns, rows < size - _PADDING, np.float32(0)])
     # The two batches differ only in their padding.
     other = Batch._make([*(np.where(batch.valid, column, column[::-1]) for column in columns), *batch[3:]])
@@ -67,6 +67,8 @@ def rehearsed(network: N, people: int, sessions: int) -> tuple[N, list[Note]]:
         if network.balance_classes and not shape:
             raise UserError("train.balance_classes weighs each window's loss. Return one value for each, or unset it.")
         values = _values(given, outputs, batch)
+        if network.num_classes == 1:
+            _require_pairing(name, given, outputs, batch)
         of_first_person = batch._replace(person=0 * batch.person, session=0 * batch.session)
         if not np.isfinite(values).all() and np.isfinite(_values(given, outputs, of_first_person)).all():
             raise UserError(
@@ -101,7 +103,7 @@ def fingerprint(network: "NetworkMethod") -> dict[str, Any]:
     programs, numbers = [], np.zeros(network.batch_size, np.int32)
     if loss is not None:
         outputs = training_shapes(network.module, network.window_shape, network.batch_size).outputs
-        batch = Batch._make([numbers, numbers, numbers, numbers == 0, np.float32(0)])
+        batch = Batch._make([_labels(network, len(numbers)), numbers, numbers, numbers == 0, np.float32(0)])
         programs.append(
             program_key(jax.value_and_grad(lambda *given: jnp.sum(loss(*given)), allow_int=True), outputs, batch)
         )
@@ -113,6 +115,24 @@ def fingerprint(network: "NetworkMethod") -> dict[str, Any]:
         "code": code_digest([loss, network.optimizer]),
         "metrics": code_digest(dict(network.metrics)),
     }
+
+
+def _labels(network: "NetworkMethod", size: int) -> np.ndarray:
+    if network.num_classes == 1:
+        return np.linspace(-1.5, 1.5, size, dtype=np.float32)
+    return np.arange(size, dtype=np.int32) % network.num_classes
+
+
+def _require_pairing(name: str, loss: Loss, outputs: Any, batch: Batch) -> None:
+    """A column less a row is a matrix. A mean over that runs without an error, and teaches the mean label alone."""
+    batch = batch._replace(valid=batch.valid | True)
+    others = batch.target, batch.target[::-1], batch.target + 1
+    usual, turned, moved = (_values(loss, outputs, batch._replace(target=target)) for target in others)
+    if _agree(usual, turned) and not _agree(usual, moved):
+        raise UserError(
+            f"The loss of {name!r} compares every output with every window's target. The logits are (batch, 1) and "
+            "batch.target is (batch,), so take logits[:, 0]."
+        )
 
 
 def _passes(network: "NetworkMethod", valid: Any) -> list[tuple[Any, Any, Any]]:

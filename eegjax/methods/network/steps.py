@@ -16,7 +16,7 @@ from eegjax.methods.module_method import ModuleMethod
 from eegjax.methods.network.augmentation import Augmentation
 from eegjax.methods.network.feed import Batches
 from eegjax.methods.network.gather import Signal
-from eegjax.methods.network.losses import Batch, Loss, cross_entropy, mean_of
+from eegjax.methods.network.losses import Batch, Loss, mean_of
 from eegjax.methods.network.optimizers import direction_of, storable
 from eegjax.methods.network.sharing import Sharing
 from eegjax.methods.selection import Criterion, Targets
@@ -26,6 +26,8 @@ from eegjax.models.calling import Outputs, Variables
 from eegjax.models.fast import forms
 from eegjax.models.rewriting.interpreter import Form, rewritten
 from eegjax.models.whitening import whitened
+from eegjax.target import Target, target_for
+from eegjax.target.numbers import unscaled
 
 History = dict[str, Any]
 Chunks = list[Array]  # Logits, as `Feed.run` gives them.
@@ -38,7 +40,7 @@ class Constants(NamedTuple):
     """What stays the same while a member trains. None of it depends on test data.
 
     Attributes:
-        scaling: Each channel's mean and SD in the training trials, and any whitening that was fitted to them.
+        scaling: Each channel's mean and SD in the training trials, and any whitening or scale of their labels.
         per_window: The sorted starts of the training windows, and what the module precomputes for each.
         steps: In each epoch.
     """
@@ -82,7 +84,7 @@ class NetworkSteps(ModuleMethod):
         precision: Of matrix products on an accelerator, which by itself would choose a lower one than float32.
         optimizer: One of `OPTIMIZERS`, or the user's own, to which no rate, decay, schedule or clipping is added.
         cosine_half_period: The epochs in which the learning rate falls to 0. It then rises again.
-        loss: The user's own, in place of the cross-entropy.
+        loss: The user's own, in place of the target's.
         metrics: The user's functions of a member's validation outputs and `Batch`. The criterion may name one.
         frozen: The layers whose weights stay as they started. Their batch statistics still follow the data.
         rescale_crops: Whether each training window is scaled by its own statistics, in place of the training set's.
@@ -110,6 +112,10 @@ class NetworkSteps(ModuleMethod):
     has_rows: tuple[bool, ...] = (True,)
     sharing: Sharing = dataclasses.field(default_factory=Sharing)
     fast_layers: Form = False
+
+    @property
+    def target(self) -> Target:
+        return target_for(self.num_classes)
 
     def empty_history(self) -> History:
         """Returns room for each curve that `validate` records."""
@@ -168,9 +174,10 @@ class NetworkSteps(ModuleMethod):
                     self.fast_layers,
                     lambda: calling.training_pass(self.module, variables, x, known.valid, key, mask=mask),
                 )
-                losses = (
-                    self.loss(outputs, known) if self.loss else cross_entropy(outputs, targets, self.label_smoothing)
-                )
+                if self.loss:
+                    losses = self.loss(outputs, known)
+                else:
+                    losses = self.target.loss(calling.logits_of(outputs), targets, self.label_smoothing)
             losses = losses if constants.class_weights is None else losses * (targets @ constants.class_weights)
             terms = [mean_of(values, known.valid, count) for values in (losses, *jax.tree.leaves(sown))]
             return functools.reduce(jnp.add, terms), statistics
@@ -225,7 +232,7 @@ class NetworkSteps(ModuleMethod):
             return rewritten(self.fast_layers, lambda: call(self.module, learned["variables"], x, mask=mask))
 
     def logits(self, learned: Learned, x: EEG) -> Float[Array, "batch class"]:
-        return self.outputs(learned, x, calling.infer)
+        return unscaled(self.outputs(learned, x, calling.infer), learned)
 
     def embedding(self, learned: Learned, x: EEG) -> Float[Array, "batch feature"]:
         """Returns what `embed` does, as a pure function."""
@@ -279,11 +286,11 @@ class NetworkSteps(ModuleMethod):
         return getattr(self.module, "precomputed", False)
 
     def _examples(self, signal: Signal, constants: Constants, batch: Batches, key: Array) -> tuple[EEG, OneHot]:
-        """Returns this device's part of a training batch, with its classes or, after mixup, their shares."""
+        """Returns this device's part of a training batch, with its ideal outputs, which mixup mixes."""
         part, augmentation = self.sharing.part, self.augmentation
         # Augmentation sees the whole batch, so that it does not depend on how that is split.
         starts, labels = (batch.starts, batch.labels) if augmentation else (part(batch.starts), part(batch.labels))
-        x, targets = self._scaled(signal, constants, starts), jax.nn.one_hot(labels, self.num_classes)
+        x, targets = self._scaled(signal, constants, starts), self.target.ideal(labels)
         if augmentation:
             changed = augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum(), batch.sessions)
             x, targets = map(part, changed)

@@ -88,15 +88,14 @@ class NetworkMethod(NetworkSteps):
             message = f"Model {self.name!r} learns from features, so of the keys under augment only mixup applies."
             augmentation, notes = usable, [*notes, Note("warning", message)]
         if self.loss is not None and augmentation.mixup:
-            raise UserError(
-                "augment.mixup mixes the classes, but a loss of your own gets one for each window. Unset it."
-            )
+            message = "augment.mixup mixes the classes, but a loss of your own gets one for each window. Unset it."
+            raise UserError(study.trials.target.worded(message))
         if (self.patience or self.metrics) and not any(len(fold.validation) for fold in folds):
             raise UserError(
                 f"No fold has validation trials for the {'patience' if self.patience else 'metrics'} of {self.name!r}. "
                 "Raise protocol.validation_fraction, or give more trials."
             )
-        sizes: dict[str, Any] = {"window_shape": self.shape_in(study), "num_classes": len(study.trials.class_names)}
+        sizes: dict[str, Any] = {"window_shape": self.shape_in(study), "num_classes": study.trials.target.num_outputs}
         network = dataclasses.replace(network, augmentation=augmentation, **sizes)
         if not network.runs_users_code:
             return network, notes
@@ -178,7 +177,7 @@ class NetworkMethod(NetworkSteps):
             module=module,
             fast_layers=form,
             window_shape=shape,
-            num_classes=len(trials.class_names),
+            num_classes=trials.target.num_outputs,
             has_gaps=trials.features,
             sharing=Sharing(layout.splits, len(layout.devices)),
         )
@@ -193,11 +192,11 @@ class NetworkMethod(NetworkSteps):
         labels = member.fold.labels_in(feed.trials.table)[feed.windows(member, "train").rows]
         return Constants(
             member.key_data,
-            self._scaling(member, feed),
+            self._scaling(member, feed) | feed.label_scale(member),
             np.float32(member.hyperparameters.get("learning_rate", self.learning_rate)),
             np.float32(member.hyperparameters.get("weight_decay", self.weight_decay)),
             self.class_weights(labels, self.num_classes).astype(np.float32) if self.balance_classes else None,
-            self.criterion.targets(feed.trials, member.fold, validation, size=size),
+            self.criterion.targets(feed.trials, member.fold, validation, feed.labels(member), size=size),
             member.start and member.start["variables"],
             steps=np.int32(-(-len(labels) // self.batch_size)),
         )

@@ -1,6 +1,4 @@
-"""Scores per subject, their mean and SD over subjects, and scores over all rows pooled."""
-
-from typing import Any
+"""The scores of predicted classes: per subject, their mean and SD over subjects, and over all rows pooled."""
 
 import jax
 import numpy as np
@@ -9,29 +7,9 @@ from jaxtyping import Float
 
 from eegjax import metrics
 from eegjax.compiling import jit
-from eegjax.evaluation.predictions import probabilities_of
-from eegjax.splits import Design
-
-Scores = dict[str, Any]
-
-SCORES = (*metrics.CONFUSION_SCORES, "roc_auc")
+from eegjax.target.interface import Scores
 
 _from_confusions = jit(jax.vmap(metrics.from_confusion))
-
-
-def model_scores(predictions: pd.DataFrame, design: Design) -> Scores:
-    """Returns the scores of predictions per window or per trial: for each subject, averaged and pooled."""
-    probabilities = probabilities_of(predictions)
-    answers = np.eye(probabilities.shape[1], dtype=int)[predictions["prediction"].to_numpy()]
-    return _summarize(predictions, answers, probabilities, design)
-
-
-def baseline_scores(predictions: pd.DataFrame, guesses: Float[np.ndarray, "fold class"], design: Design) -> Scores:
-    """Returns the scores of a baseline that guesses classes with each fold's probabilities in `guesses`.
-
-    They come from the expected confusion matrix, so they have no sampling noise.
-    """
-    return _summarize(predictions, guesses[predictions["fold"].to_numpy() - 1], None, design)
 
 
 def confusion_matrices(
@@ -45,19 +23,24 @@ def confusion_matrices(
 
 def score_matrices(matrices: Float[np.ndarray, "group class class"]) -> pd.DataFrame:
     """Returns a row of scores for each confusion matrix."""
-    table = pd.DataFrame(jax.device_get(_from_confusions(_padded(matrices.astype(np.float32)))))
+    table = pd.DataFrame(jax.device_get(_from_confusions(padded(matrices.astype(np.float32)))))
     return table[list(metrics.CONFUSION_SCORES)].iloc[: len(matrices)].astype(float)
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
+def padded(array: np.ndarray) -> np.ndarray:
     """Pads with rows of zeros to a power of two, so that few shapes are compiled."""
     size = 2 ** max(len(array).bit_length(), 10)
     return np.pad(array, [(0, size - len(array)), *[(0, 0)] * (array.ndim - 1)])
 
 
-def _summarize(
-    predictions: pd.DataFrame, answers: Float[np.ndarray, "row class"], probabilities: np.ndarray | None, design: Design
+def summarize(
+    predictions: pd.DataFrame,
+    answers: Float[np.ndarray, "row class"],
+    probabilities: np.ndarray | None,
+    *,
+    within_people: bool,
 ) -> Scores:
+    """Returns the scores of a table of windows or trials. Without probabilities, there is no area under the curve."""
     labels = predictions["label"].to_numpy()
     subjects, ids = pd.MultiIndex.from_frame(predictions[["dataset", "subject"]]).factorize()
     matrices = confusion_matrices(subjects, labels, answers)
@@ -68,10 +51,10 @@ def _summarize(
     table.loc[~has_choice, ["balanced_accuracy", "kappa", "matthews"]] = np.nan
     if probabilities is not None:
         masks = [*(subjects == subject for subject in range(len(ids))), np.ones(len(labels), bool)]
-        padded = ([_padded(array[mask]) for array in (labels, probabilities, mask)] for mask in masks)
-        table["roc_auc"] = [float(metrics.roc_auc(*arrays, where=real)) for *arrays, real in padded] + [np.nan]
+        arrays_of = ([padded(array[mask]) for array in (labels, probabilities, mask)] for mask in masks)
+        table["roc_auc"] = [float(metrics.roc_auc(*arrays, where=real)) for *arrays, real in arrays_of] + [np.nan]
     per_subject = table.iloc[:-2]
-    if design.within_people and has_choice[:-2].any():
+    if within_people and has_choice[:-2].any():
         counted = per_subject[has_choice[:-2]]
         mean, sd = counted.mean(), counted.std()
     else:  # A person with one class has only an accuracy, so the scores are pooled with equal weight per person.
