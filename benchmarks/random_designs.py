@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.signal
 import scipy.stats
 
+from benchmarks.ratings import LEVELS, as_rated
 from eegjax.splits import PROTOCOLS
 
 KINDS = ("person", "session", "stimulus", "time")
@@ -38,6 +39,7 @@ class RandomDesign:
         course: How labels lean with time: as a `walk` or in `streaks` of each session's own, or as a `trend` of all.
         in_files: Whether each trial is a file, so that only their order is known, and not their times.
         sd: The size of each source of the signal.
+        numbers: If the labels are not cut into classes, the kind of ratings that `as_rated` makes of them.
     """
 
     protocol: str
@@ -50,6 +52,7 @@ class RandomDesign:
     same_order: bool
     balance: bool
     sd: dict[str, float]
+    numbers: str = ""
 
     @classmethod
     def draw(cls, generator: np.random.Generator, *, most_people: int = 30, most_each: int = 320) -> Self:
@@ -115,21 +118,29 @@ class RandomDesign:
         else:
             ratings = values[generator.choice(len(weights), len(table), p=weights), table.index]
         tested = table["trial"] % 4 == 3 if self.protocol == SOME_TRIALS else table["subject"] % 2 == 1
-        return table.astype(dict.fromkeys(table.columns[:4], str)).assign(
+        table = table.astype(dict.fromkeys(table.columns[:4], str)).assign(
             dataset="simulated",
             recording=table["trial"] * self.in_files,
             onset=table["trial"] * (not self.in_files),
             label=np.searchsorted(np.cumsum(self.shares)[:-1], scipy.stats.norm.cdf(ratings)),
             split=np.where(tested, "test", "train"),
         )
+        return as_rated(table.assign(felt=ratings), self.numbers, LEVELS, generator) if self.numbers else table
 
     def features(self, table: pd.DataFrame, effect: float, generator: np.random.Generator) -> np.ndarray:
         """Returns `(trial, window, feature)`. Person, session, stimulus and time all show in them."""
         x = sum(self.sd.get(kind, 1) * _offsets(table, kind, FEATURES, generator) for kind in (*KINDS[:3], "trial"))
         x += self.sd["time"] * _course(table, "walk", FEATURES, generator)
         x += self.sd["trend"] * _course(table, "trend", FEATURES, generator)
-        x += effect / np.sqrt(2) * np.eye(FEATURES)[table["label"]]
+        x += effect * effect_of(table)
         return x[:, None] + generator.standard_normal((len(table), WINDOWS, FEATURES))
+
+
+def effect_of(table: pd.DataFrame) -> np.ndarray:
+    """Returns `(trial, feature)`: class means that lie 1 apart, or a feeling with the SD that two such classes have."""
+    if "felt" in table:
+        return table["felt"].to_numpy()[:, None] / 2 * np.eye(FEATURES)[0]
+    return np.eye(FEATURES)[table["label"]] / np.sqrt(2)
 
 
 def _groups(table: pd.DataFrame, kind: str) -> np.ndarray:

@@ -37,7 +37,7 @@ from eegjax.cli.runtime import set_up_jax
 from eegjax.config import resolve
 from eegjax.data.windows import read_windows
 from eegjax.experiment.plan import make_plan
-from eegjax.methods.experts import stacking
+from eegjax.methods.experts.weighing import TrainingSet
 from eegjax.methods.store import Store
 from eegjax.models.experts import Kinds
 from eegjax.models.spectral import BANDS
@@ -152,16 +152,16 @@ def comparison(task: Task, folder: Path, models: list[str]) -> dict[str, tuple[f
 
 def parts(task: Task, folder: Path) -> dict[str, tuple[float, float]]:
     """Scores each kind alone, and all without it. The regressions are solved once, and only weighed anew."""
-    plan, sets, finish = make_plan(resolve(task.config_for(folder))), [], stacking._TrainingSet.finish
-    with mock.patch.object(stacking._TrainingSet, "finish", lambda training: sets.append(training) or finish(training)):
+    plan, sets, finish = make_plan(resolve(task.config_for(folder))), [], TrainingSet.finish
+    with mock.patch.object(TrainingSet, "finish", lambda training: sets.append(training) or finish(training)):
         Store().fit(plan.method, plan.study, plan.members[: len(plan.folds)])
     trials, windowing = plan.study.trials, plan.study.windowing
     rows = windowing.cut(trials, np.concatenate([training.fold.test for training in sets])).rows
     experts, row = [training.experts for training in sets], {}
-    for kind, name in enumerate(Kinds._fields):
+    for name in Kinds._fields:
         for alone in (True, False):
             for training, solved in zip(sets, experts, strict=True):
-                training.experts = [expert for expert in solved if (expert.kind == kind) == alone]
+                training.experts = [expert for expert in solved if (expert.kind == name) == alone]
             found = np.concatenate([next(training.finish()).test_logits for training in sets]).argmax(1)
             score = balanced_accuracy_score(trials.table["label"][rows], found)
             row[f"{'Only' if alone else 'Without'} {name.replace('_', ' ')}"] = score, np.nan

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eegjax.models.base import EEG
+from eegjax.models.base import EEG, Logits
 from eegjax.models.convex import ConvexModel
 from eegjax.models.layers import Valid
 from eegjax.models.solvers import Vectors
@@ -59,6 +59,21 @@ class RidgeExperts(ConvexModel):
     paper: ClassVar[str] = "Breiman, Machine Learning, 1996"
     is_stacked: ClassVar[bool] = True
 
+    def __call__(self, x: EEG, *, train: bool, valid: Valid = None) -> Logits:
+        """A number is kept within its `limits`, the range of the training labels."""
+        logits = super().__call__(x, train=train, valid=valid)
+        has_limits = self.has_variable("batch_stats", "limits")
+        return jnp.clip(logits, *self.get_variable("batch_stats", "limits")) if has_limits else logits
+
+    @nn.nowrap
+    def solve(self, x: EEG, targets: Array, weights: Array, *, start: Any) -> tuple[dict[str, Any], Array]:
+        """Fine-tuning widens the limits of a number to the new labels."""
+        variables, converged = super().solve(x, targets, weights, start=start)
+        if "limits" in (statistics := variables.get("batch_stats", {})):
+            both = jnp.append(targets, statistics["limits"])
+            variables["batch_stats"] = {**statistics, "limits": jnp.stack([both.min(), both.max()])}
+        return variables, converged
+
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch 1 feature"]:
         return jnp.concatenate(self.kinds(x), axis=1)[:, None]
@@ -99,7 +114,8 @@ class RidgeExperts(ConvexModel):
     @nn.nowrap
     def calibrated(self, variables: dict[str, Any], features: np.ndarray) -> dict[str, Any]:
         """Returns the variables with the mean of a new session's features as the reference."""
-        return {**variables, "batch_stats": {"reference": features[:, 0].mean(0, dtype=float).astype(np.float32)}}
+        reference = features[:, 0].mean(0, dtype=float).astype(np.float32)
+        return {**variables, "batch_stats": {**variables["batch_stats"], "reference": reference}}
 
 
 def _log_spectrum(spectrum: Spectrum, frequencies: np.ndarray) -> list[Array]:

@@ -26,7 +26,6 @@ from eegjax.progress import progress_bar
 from eegjax.splits import Fold
 from eegjax.splits.design import Groups, Rows
 
-PENALTIES = (1, 10)  # In units of the features' summed variance.
 _MOST_FEATURES = 2200  # Of one regression on a large training set, whose cost grows with their cube.
 
 
@@ -86,10 +85,10 @@ class Overlap:
         weighing = TrainingSet if self._features.class_names else NumberSet
         sets = [weighing(members, self) for members in self._members]
         most = _MOST_FEATURES if self._is_large else sum(self.sizes)
-        for kind, (size, end) in enumerate(zip(self.sizes, np.cumsum(self.sizes).tolist(), strict=True)):
-            for part in range(parts := -(-size // most)):
-                columns = slice(end - size + size * part // parts, end - size + size * (part + 1) // parts)
-                self._add_experts(sets, kind, columns, parts)
+        for kind, (columns, prior) in weighing.kinds(self.sizes).items():
+            for part in range(parts := -(-len(columns) // most)):
+                start, stop = (columns.start + len(columns) * edge // parts for edge in (part, part + 1))
+                self._add_experts(sets, kind, slice(start, stop), prior / parts)
         for training in sets:
             yield from training.finish()
 
@@ -103,7 +102,7 @@ class Overlap:
             groups = (groups + groups // INNER_FOLDS) % INNER_FOLDS
         return groups if np.ptp(groups[train]) else None
 
-    def _add_experts(self, sets: list[TrainingSet], kind: int, columns: slice, parts: int) -> None:
+    def _add_experts(self, sets: list[TrainingSet], kind: str, columns: slice, prior: float) -> None:
         """Gives each training set its regressions on one block of features."""
         block = FeatureBlock(self._features, self.counts, self._trials, columns, self._trial_strata)
         targets = self.targets.reshape(len(block.x), -1).astype(float)
@@ -112,7 +111,7 @@ class Overlap:
         scales, solved = [block.scale(training.fold.train) for training in sets], []
         for scale, training in sorted(zip(scales, sets, strict=True), key=lambda pair: pair[0]):
             training.reference[columns] = block.mean(training.fold.train) if strata is None else 0
-            penalties = [scale * penalty for penalty in PENALTIES]
+            penalties = [scale * penalty for penalty in training.penalties]
             ridges = list(solver.solve(training.train, training.inner_folds, training.columns, penalties))
             outputs: list[np.ndarray | None] = [None] * len(ridges)
             if len(training.kept) < len(training.members):  # For many permutations, this is cheaper than their weights.
@@ -126,4 +125,4 @@ class Overlap:
         for (training, score, output, _), weights in zip(solved, all_weights, strict=True):
             output = block.centred(training.held_out, training.fold.train) @ weights if output is None else output
             balanced = training.balanced(output), training.balanced(weights, training.kept)
-            training.experts.append(Expert(kind, columns, parts, *score, *balanced))
+            training.experts.append(Expert(kind, columns, prior, *score, *balanced))

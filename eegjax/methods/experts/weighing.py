@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -31,17 +31,18 @@ PerExpert = Float[np.ndarray, "expert labelling"]
 
 
 class Expert(NamedTuple):
-    """One regression of one training set, on these columns: one of the `parts` of a kind of features.
+    """One regression of one training set, on these columns: all or part of a kind of features.
 
     Attributes:
+        prior: Its weight before any score.
         signal, power: Over the inner predictions, the mean output for the true class, and the mean squared length.
         outputs: For the validation and test windows.
         weights: For the labellings of the members that are kept.
     """
 
-    kind: int
+    kind: str
     columns: slice
-    parts: int
+    prior: float
     signal: PerLabelling
     power: PerLabelling
     outputs: Float[np.ndarray, "window class labelling"]
@@ -50,6 +51,14 @@ class Expert(NamedTuple):
 
 class TrainingSet:
     """Collects the experts of members that differ only in their labels, and then weighs them."""
+
+    penalties: ClassVar[tuple[float, ...]] = (1, 10)  # In units of the features' summed variance.
+
+    @classmethod
+    def kinds(cls, sizes: Kinds) -> dict[str, tuple[range, float]]:
+        """Returns the columns and the prior weight of each kind of features."""
+        each = zip(Kinds._fields, sizes, np.cumsum(sizes).tolist(), PRIOR, strict=True)
+        return {name: (range(end - size, end), prior) for name, size, end, prior in each}
 
     def __init__(self, members: Sequence[Member], overlap: "Overlap") -> None:
         self.members, self.overlap, self.fold = members, overlap, members[0].fold
@@ -68,6 +77,7 @@ class TrainingSet:
         class_sizes = targets.sum(0)
         self.present = class_sizes > 0
         self.bias = np.where(self.present, 0.0, _NEVER)
+        self.limits = np.array([-np.inf, np.inf])
         # Dividing an output by its class's share gives all classes the same weight.
         self.gains = self.present * len(self.train) / np.maximum(class_sizes, 1)
 
@@ -92,15 +102,16 @@ class TrainingSet:
         """Yields the members."""
         shares, gains = self._weigh()
         outputs = sum(factor * expert.outputs for factor, expert in zip(shares * gains, self.experts, strict=True))
-        logits = (outputs + self.bias).astype(np.float32)
+        logits = np.clip(outputs + self.bias, *self.limits).astype(np.float32)
         edge = self.overlap.counts[self.fold.validation].sum()
         for index, member in enumerate(self.members):
             fitted = Fitted(member.name, logits[:edge, :, index].copy(), logits[edge:, :, index].copy())
             if index in self.kept:
-                by_kind = np.bincount([expert.kind for expert in self.experts], shares[:, index], len(PRIOR))
+                by_kind = dict.fromkeys(self.kinds(self.overlap.sizes), 0.0)
+                for expert, share in zip(self.experts, shares[:, index].tolist(), strict=True):
+                    by_kind[expert.kind] += share
                 learned = {"variables": self._variables(index, (shares * gains)[:, index])}
-                details = {"shares": Kinds(*by_kind.tolist())._asdict()}
-                fitted = dataclasses.replace(fitted, learned=learned, details=details)
+                fitted = dataclasses.replace(fitted, learned=learned, details={"shares": by_kind})
             yield fitted
 
     def balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:
@@ -139,7 +150,7 @@ class TrainingSet:
     def _shares(self, correlations: PerExpert) -> PerExpert:
         # The fewer the trials, the more of a difference between the experts is luck.
         temperature = _TEMPERATURE + _TEMPERATURE_OF_ONE_TRIAL / len(self.fold.train)
-        priors = np.log([[PRIOR[expert.kind] / expert.parts] for expert in self.experts])
+        priors = np.log([[expert.prior] for expert in self.experts])
         return scipy.special.softmax(priors + correlations / temperature, axis=0)
 
     def _weigh(self) -> tuple[PerExpert, np.ndarray]:
@@ -167,10 +178,25 @@ class TrainingSet:
 
 
 class NumberSet(TrainingSet):
-    """The same for a number. Each expert is stretched by the slope of the number on its inner predictions."""
+    """The same for a number. Each expert is stretched by the slope of the number on its inner predictions.
+
+    Predictions stay within the range of the training labels, which a flat or saturated window would leave by far.
+    """
+
+    penalties: ClassVar[tuple[float, ...]] = (0.1, 1, 10)
+
+    @classmethod
+    def kinds(cls, sizes: Kinds) -> dict[str, tuple[range, float]]:
+        """One more regression reads the first three kinds together, so that overall power can correct the spectrum."""
+        return super().kinds(sizes) | {"joint_power": (range(sum(sizes[:3])), sum(PRIOR[:3]))}
+
+    def _variables(self, index: int, factors: np.ndarray) -> dict[str, dict]:
+        variables = super()._variables(index, factors)
+        variables["batch_stats"]["limits"] = self.limits[:, 0, index]
+        return variables
 
     def _describe(self, targets: np.ndarray) -> None:
-        self.bias = targets.mean(0, dtype=float)
+        self.bias, self.limits = targets.mean(0, dtype=float), np.array([targets.min(0), targets.max(0)])
         self.present = np.ones_like(self.bias, bool)
         if self.inner_folds is not None:
             self._ideal = self._less_usual(targets.astype(float), self.inner_folds[self.train])[0][:, 0]
