@@ -7,6 +7,7 @@ each person gets a correlation, and the score is the mean of those.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from eegjax.evaluation.statistics import Evidence, PerTrial
+from eegjax.evaluation.statistics import Evidence, PerTrial, Uncertainty
 from eegjax.splits import Design
 from eegjax.splits.design import Groups, count_different, numbered
 from eegjax.target import Labels
@@ -28,10 +29,12 @@ class Correlation(Evidence):
 
     Attributes:
         powers: The mean of their squares.
+        gains: How widely the person's predictions vary, in SDs of their labels.
         within: The level within which all is centred: "session", "person", or "" if the label is the person's.
     """
 
     powers: PerTrial
+    gains: PerTrial
     within: str
 
     @classmethod
@@ -47,6 +50,7 @@ class Correlation(Evidence):
             cls.unanswered(labels, counts.sum(0), design),
             shares=(parts[:, :, None] * [one.shares for one in each]).sum(0),
             powers=(parts * [one.powers for one in each]).sum(0),
+            gains=(parts * [one.gains for one in each]).sum(0),
         )
 
     @classmethod
@@ -64,7 +68,7 @@ class Correlation(Evidence):
         weights = windows * varies_within(within) if within else windows
         weights = weights / np.maximum(np.bincount(people, weights), 1)[people]
         zeros = np.zeros(len(labels))
-        return cls(design, labels, weights / weights.sum(), zeros[:, None], zeros, within).with_enough_units()
+        return cls(design, labels, weights / weights.sum(), zeros[:, None], zeros, zeros, within).with_enough_units()
 
     def of_windows(self, predictions: pd.DataFrame) -> Self:
         of_trials = predictions["prediction"].astype(float).groupby(self.design.rows_of(predictions))
@@ -74,8 +78,10 @@ class Correlation(Evidence):
 
     def answering(self, answers: Float[np.ndarray, "trial 1"], spreads: PerTrial | float = 0) -> Self:
         """Takes the mean of each trial's predictions, and their variance."""
-        shares, powers = self._standardised(answers[:, 0], spreads, self.weights)
-        return dataclasses.replace(self, shares=shares[:, None], powers=powers)
+        shares, powers, sd = self._standardised(answers[:, 0], spreads, self.weights)
+        of_labels = self._standardised(self.labels, 0, self.weights)[2]
+        gains = sd / np.where(of_labels > 0, of_labels, np.inf)
+        return dataclasses.replace(self, shares=shares[:, None], powers=powers, gains=gains)
 
     @functools.cached_property
     def hits(self) -> PerTrial:
@@ -89,6 +95,29 @@ class Correlation(Evidence):
     @property
     def deviations(self) -> PerTrial:
         return self._deviations(self.weights * self.hits, self.powers)
+
+    def uncertainty(self, deviations: PerTrial) -> Uncertainty:
+        """Where the units lie within what is centred, each mean and each person's slope costs a degree of freedom."""
+        error, degrees = super().uncertainty(deviations)
+        if not self.within or self.design.unit in ("person", self.within):
+            return Uncertainty(error, degrees)
+        groups = self.design.groups
+        count = len(set(numbered(groups[self.design.unit], groups[self.within])[self.weights > 0]))
+        share = 1 - (self.count(self.within) + self.count("person") - 1) / count
+        return (
+            Uncertainty(error / math.sqrt(share), degrees * share) if degrees * share >= 1 else Uncertainty(math.inf, 1)
+        )
+
+    def second_test(self) -> tuple[float, Uncertainty] | None:
+        """Where a person's trials train each other's models, their labels also change how widely the predictions vary.
+
+        Dividing by that can lift a correlation by 0.02, which many people would make significant. The slope of the
+        predictions on the labels has no such bias, so its mean has to be positive too.
+        """
+        if not self.within or self.design.held_out == "person" or self.design.unit != "person":
+            return None
+        terms = self.weights * self.hits * self.gains / max(self.weights @ self.gains, 1e-300)
+        return float(terms.sum()), self.uncertainty(terms - self.weights * terms.sum())
 
     def deviations_of(self, terms: PerTrial, answers: Float[np.ndarray, "trial 1"]) -> PerTrial:
         return self._deviations(terms, np.square(answers[:, 0]))
@@ -111,23 +140,21 @@ class Correlation(Evidence):
         """The trials that give one correlation."""
         return self.design.groups["person"] * bool(self.within)
 
-    def _standardised(self, means: PerTrial, spreads: PerTrial | float, weights: PerTrial) -> tuple[PerTrial, PerTrial]:
-        """Returns the mean and the mean square of each trial's values, once they are centred and scaled."""
+    def _standardised(self, means: PerTrial, spreads: PerTrial | float, weights: PerTrial) -> tuple[PerTrial, ...]:
+        """Returns the mean and the mean square of each trial's values once they are centred and scaled, and the SD."""
         cells = self.design.groups[self.within] if self.within else self._together
         centred = means - _mean(means, weights, cells)
         powers = np.square(centred) + spreads
         variance = _mean(powers, weights, self._together)
-        variance[variance <= _ROUNDING**2 * _mean(np.square(means), weights, self._together)] = np.inf
-        return centred / np.sqrt(variance), powers / variance
+        varies = variance > _ROUNDING**2 * _mean(np.square(means), weights, self._together)
+        sd = np.where(varies, np.sqrt(variance), np.inf)
+        return centred / sd, powers / sd**2, np.where(varies, sd, 0)
 
     def _deviations(self, terms: PerTrial, powers: PerTrial) -> PerTrial:
         """Between people, these are their scores' deviations. Within one, they are those of a regression's slope."""
-        weights, together, design = self.weights, self._together, self.design
+        weights, together = self.weights, self._together
         own = _mean(terms / np.maximum(weights, 1e-300), weights, together)
         residuals = terms - weights * own * powers / np.maximum(_mean(powers, weights, together), 1e-300)
-        if self.within and design.unit not in ("person", self.within):  # Each centring costs a degree of freedom.
-            count = len(set(numbered(design.groups[design.unit], design.groups[self.within])[weights > 0]))
-            residuals *= np.sqrt(count / max(count - self.count(self.within), 1))
         return residuals + weights * (own - terms.sum())
 
 

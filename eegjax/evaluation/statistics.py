@@ -132,6 +132,10 @@ class Evidence:
         """Whether even a perfect score would not be significant."""
         return self.uncertainty(0 * self.weights).margin() > 1 - self.chance
 
+    def second_test(self) -> tuple[float, Uncertainty] | None:
+        """Returns any further estimate that has to be above 0, by a one-sided test, for the score to count."""
+        return None
+
     def deviations_of(self, terms: PerTrial, answers: np.ndarray) -> PerTrial:
         """Returns the `deviations` of another sum over trials, which is linear in these answers."""
         return terms - self.weights * terms.sum()
@@ -211,6 +215,10 @@ def assess(
     target = evidence.target
     uncertainty, p_value = evidence.uncertainty(evidence.deviations), evidence.p_value
     low, high = score - uncertainty.margin(), score + uncertainty.margin()
+    if score > chance and (second := evidence.second_test()):
+        estimate, (error, degrees) = second
+        p_value = max(p_value, float(scipy.special.stdtr(degrees, -estimate / error)))
+        low = min(low, estimate + error * scipy.special.stdtrit(degrees, ALPHA)) if p_value > ALPHA else low
     permutation_test = {}
     if len(retrained):
         null = np.sort(retrained)[::-1]

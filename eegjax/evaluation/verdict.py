@@ -212,7 +212,7 @@ def _about_errors(summary: dict[str, Any]) -> Iterator[str]:
         statistics["within"]
         and (pooled := scores["pooled"]["pearson"] or 0) > max(statistics["correlation"], 0) + _NOTICEABLE
     ):
-        yield f"Over all windows r is {pooled:.3f}, but that also rewards knowing the person or the session."
+        yield f"Over all windows r is {pooled:.3f}, but that includes differences between people or sessions."
 
 
 def _conclusion(summary: dict[str, Any]) -> str:

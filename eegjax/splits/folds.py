@@ -16,7 +16,7 @@ from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows
 from eegjax.splits.protocols import CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
-from eegjax.target import target_of
+from eegjax.target import Classes, target_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +107,9 @@ def make_folds(
 
     folds, partitions = [], list(divide(columns, num_folds))
     available = {partition.name: columns.labelled(partition.train) for partition in partitions}
-    if balance and new_stimuli and columns.design.by_stimulus:
+    # Ratings of one stimulus are never quite equal, so for numbers the stimuli's middle ratings are balanced.
+    of_stimuli = columns.design.by_stimulus or not (isinstance(columns.target, Classes) or columns.design.is_trait)
+    if balance and new_stimuli and of_stimuli:
         partitions = list(balance_stimuli(columns, partitions, seed=seed))
     elif balance:
         partitions = list(balance_partitions(columns, partitions, held_out, seed=seed))
