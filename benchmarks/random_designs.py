@@ -97,6 +97,11 @@ class RandomDesign:
         return sum(lean for kind, lean in self.leans.items() if kind not in _HELD_OUT.get(self.protocol, ())) <= 0.5
 
     @property
+    def is_scored(self) -> bool:
+        """Whether the score sees at least half of what is felt. Of numbers, it leaves out people's and sessions' means."""
+        return not self.numbers or self.leans["person"] + self.leans["session"] <= 0.5
+
+    @property
     def strong_effect(self) -> float:
         """A distance between the class means of three SDs of all else in a trial."""
         return 3 * float(np.linalg.norm([*self.sd.values(), 1]))

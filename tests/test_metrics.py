@@ -133,7 +133,7 @@ def test_misuse_is_explained():
         metrics.from_confusion(np.ones((3, 2, 2)))
 
 
-@pytest.mark.parametrize("name", [name for name in metrics.__all__ if "confusion" not in name and name != "roc_auc"])
+@pytest.mark.parametrize("name", metrics.CONFUSION_SCORES)
 @pytest.mark.parametrize(
     ("labels", "predictions"),
     [([1, 2, 2, 1], [1, 1, 1, 1]), ([0, 1, 1, 0], [0, -1, 1, 0]), ([0, 1, 1, 0], [0, 0.9, 1, 0])],

@@ -131,12 +131,28 @@ def _chosen_events(
         else:
             found.append(find_events(recording, whole.timing.clock, whole.sfreq, event_cutting))
     require_events(cutting.events, [event for file_events in found for event in file_events])
+    unrated = _unrated_notes(wholes, found, recordings, cutting)
     if cutting.events or cutting.target == "subject":
-        return [list(filter(cutting.takes, file_events)) for file_events in found], []
+        return [list(filter(cutting.takes, file_events)) for file_events in found], unrated
     has_length = bool(cutting.event_seconds) or any(
         whole.entry.duration for whole, file_events in zip(wholes, found, strict=True) if file_events
     )
-    return without_frames(found, points_count=has_length)
+    found, notes = without_frames(found, points_count=has_length)
+    return found, notes + unrated
+
+
+def _unrated_notes(
+    wholes: Sequence[Span], found: Sequence[list[Annotation]], recordings: Mapping[Path, Recording], cutting: Cutting
+) -> list[Note]:
+    """Counts the events that lack the target's column, although others of their name have it."""
+    names = {event.description for file_events in found for event in file_events if cutting.takes(event)}
+    count = sum(
+        event.description in names and cutting.label_of(event).lower() in ("", "n/a")
+        for whole in wholes
+        if cutting.column and cutting.column not in whole.entry.columns and _takes_events(whole.entry, cutting)
+        for event in recordings[whole.entry.path].annotations
+    )
+    return [Note("skipped", f"Events with no {cutting.target} were left out.", count)] if count else []
 
 
 def _is_point(event: Annotation, sfreq: float) -> bool:

@@ -86,3 +86,12 @@ def test_a_manifest_may_have_other_names(columns, tmp_path):
     assert (trials.class_names, found) == (("glad", "sad"), [["07", 1, 0.5, 200, "c"], ["07", 0, 4, 200, "d"]])
     with pytest.raises(UserError, match="'length', which these tables lack"):
         open_folder(tmp_path, columns=[*map("=".join, NAMES.items()), "duration=length"])
+
+
+def test_events_give_ratings_and_those_without_one_are_counted(tmp_path):
+    rows = ["0,1,clip,-1,7", "1,1,clip,n/a,2", "2,1,clip,2.5,1", "0.5,0,blink,n/a,n/a"]
+    events = ["onset,duration,trial_type,Valence,Arousal", *rows]
+    trials = bids(tmp_path, events, target="valence", as_numbers=True)
+    assert (trials.labels.tolist(), trials.table["raw arousal"].tolist()) == ([-1, 2.5], [7, 1])
+    assert [(note.message, note.count) for note in trials.notes] == [("Events with no valence were left out.", 1)]
+    assert open_folder(tmp_path, target="quadrant", threshold=2).labels.tolist() == [1, 2]
