@@ -98,7 +98,7 @@ class RandomDesign:
 
     @property
     def is_scored(self) -> bool:
-        """Whether the score sees at least half of what is felt. Of numbers, it leaves out people's and sessions' means."""
+        """Whether the score sees at least half of what is felt. For numbers it drops people's and sessions' means."""
         return not self.numbers or self.leans["person"] + self.leans["session"] <= 0.5
 
     @property

@@ -1,4 +1,4 @@
-"""Made-up ratings for the calibration: people and sessions use the scale differently. And a model that predicts them."""
+"""Made-up ratings for the calibration, on a scale that people and sessions use differently, and a model of them."""
 
 from collections.abc import Sequence
 

@@ -40,15 +40,17 @@ def describe(name, value):
             field.name for field in dataclasses.fields(value) if field.name not in ("parent", "name", "precomputed")
         ]
         yield from (f"{name}({index}: {field})" for index, field in enumerate(fields))
-    elif inspect.isfunction(value) or value is eegjax.EEGClassifier:
+    elif inspect.isfunction(value) or value is eegjax.EEGClassifier or value is eegjax.EEGRegressor:
         for index, parameter in enumerate(inspect.signature(value).parameters.values()):
             place = "" if parameter.kind == parameter.KEYWORD_ONLY else f"{index}: "
             default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
             yield f"{name}({place}{parameter.name}{default})"
     if isinstance(value, type) and not value.__module__.startswith("eegjax.models"):
-        for member in {*vars(value), *getattr(value, "__annotations__", ())}:
+        ours = [base for base in reversed(value.__mro__) if base.__module__.startswith("eegjax")]
+        members = {name: member for base in ours for name, member in vars(base).items()}
+        for member in {*members, *getattr(value, "__annotations__", ())}:
             if not member.startswith(("_", "set_")):
-                yield from describe(f"{name}.{member}", vars(value).get(member))
+                yield from describe(f"{name}.{member}", members.get(member))
 
 
 def surface():
