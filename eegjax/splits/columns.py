@@ -17,7 +17,7 @@ class Columns:
 
     `pool` names the trials that are cross-validated together when people are not held out: one person's, or
     everyone's if each person has a single label. `label` holds the classes that folds are stratified by, which for
-    the numbers in `value` are the low and the high half of a pool.
+    the numbers in `value` are the low and the high half of a session, or else of a pool.
     """
 
     def __init__(self, table: pd.DataFrame, design: Design) -> None:
@@ -32,16 +32,18 @@ class Columns:
         self.stimulus = table["stimulus"].to_numpy() if "stimulus" in table else np.full(len(table), "", dtype=object)
         self.value = table["label"].to_numpy()
         self.target = target_of(self.value)
-        self.label = self.target.strata(self.value, self.pool)
+        self.rows = np.arange(len(table))
+        of_groups = design.label_level in ("person", "session")
+        self._rated_alike = self.pool if of_groups else design.strata(self.value, self.rows, self.rows)
+        self.label = self.target.strata(self.value, self._rated_alike)
         self.usual_label = target_of(self.label).usual(self.label, design.label_groups)
         self.split = table["split"].to_numpy()
         self.anonymous = ids[:, 1] == ""
         self.subset = table["subset"].to_numpy() if "subset" in table else np.full(len(table), "", dtype=object)
-        self.rows = np.arange(len(table))
 
     def stratified_by(self, rows: Rows) -> Self:
         """Returns the columns with strata for these rows in which the other rows' labels have no say."""
-        if np.array_equal(strata := self.target.strata(self.value[rows], self.pool[rows]), self.label[rows]):
+        if np.array_equal(strata := self.target.strata(self.value[rows], self._rated_alike[rows]), self.label[rows]):
             return self
         columns = copy.copy(self)
         columns.label = np.full(len(self.rows), UNLABELLED)

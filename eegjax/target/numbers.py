@@ -39,8 +39,8 @@ class Numbers(Target):
     column: ClassVar[str] = "pearson"
     lowest: ClassVar[int] = -1
     titles: ClassVar[Mapping[str, str]] = {
-        "mean_absolute_error": "Mean absolute error",
-        "mean_squared_error": "Mean squared error",
+        "mean_absolute_error": "MAE",
+        "mean_squared_error": "MSE",
         "r2": "R squared",
         "pearson": "Pearson r",
         "spearman": "Spearman rho",
