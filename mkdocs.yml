@@ -25,6 +25,7 @@ nav:
   - Experiments:
       - studies.md
       - protocols.md
+      - ratings.md
       - models.md
       - default.md
       - own-method.md
