@@ -19,7 +19,7 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.evaluation.verdict import ROW_MARKS, caveats
 from eegjax.experiment.finished_people import FinishedPeople
-from eegjax.experiment.loading import downloads_of, refuse_ignored
+from eegjax.experiment.loading import downloads_of, refuse_ignored, task_of
 from eegjax.experiment.outputs import make_outputs
 from eegjax.experiment.plan import PERMUTED, Plan, make_plan
 from eegjax.experiment.shortening import ways_to_shorten
@@ -33,6 +33,7 @@ from eegjax.report.provisional import PROVISIONAL
 from eegjax.report.relevance import report_run
 from eegjax.report.results import Results, load_results
 from eegjax.report.tensorboard import EventFiles
+from eegjax.target import Classes
 from eegjax.trained import TrainedModel
 from eegjax.trained.description import require_weights
 from eegjax.trained.runs import CHECKPOINTS, FINAL_MODEL, model_of_folds, seen_in_run
@@ -80,6 +81,8 @@ def dry_run(config: ConfigDict) -> RenderableType:
 
 def run_track(config: ConfigDict, track: str, workdir: Path, *, overwrite: bool) -> Mapping[Row, dict[str, Any]]:
     """Returns the summary of each row of an EEGain track whose corpus is there. The config gives the procedure."""
+    if task_of(config) is not Classes:
+        raise UserError("The challenge's tracks are classification. Unset data.task, or use `eegjax train`.")
     corpora, downloads = list(dict.fromkeys(dataset for dataset, _ in ROWS)), downloads_of(config)
     if not (sources := downloads.find(corpora)):
         raise UserError(downloads.missing_message(corpora))

@@ -333,6 +333,11 @@ def test_mistakes_are_refused(manifest, tmp_path, values, columns, message):
         eegjax.train_and_evaluate(config_of(edited(manifest, **columns), values), tmp_path)
 
 
+def test_a_challenges_track_refuses_numbers(manifest, tmp_path):
+    with pytest.raises(UserError, match="tracks are classification"):
+        run.run_track(config_of(manifest), "dependent", tmp_path, overwrite=False)
+
+
 def test_settings_of_classes_get_a_note(data):
     settings = {"train.epochs": 1, "train.label_smoothing": 0.2, "train.balance_classes": True}
     notes = eegjax.evaluate(Power, data, protocol="loso", settings=settings).summary["notes"]
