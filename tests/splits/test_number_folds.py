@@ -51,12 +51,13 @@ def test_k_folds_each_test_low_and_high_ratings():
     assert [(fold.test < 10).sum() for fold in make_folds(table, "trial_kfold", seed=0)] == [2] * 5
 
 
-def test_a_test_rating_has_no_say_in_the_validation_trials():
-    table = rated(people=1, trials=21)
-    low, high = (make_folds(table.assign(label=[value, *table["label"][1:]]), "loto", seed=0) for value in (-99, 99))
-    assert low[0].test.tolist() == [0]
-    assert len(low[0].validation) == 4
-    np.testing.assert_array_equal(low[0].validation, high[0].validation)
+@pytest.mark.parametrize("seed", range(8))
+def test_test_ratings_have_no_say_in_the_validation_trials(seed):
+    table = rated(people=1, trials=30, seed=seed).assign(split=["test"] * 10 + ["train"] * 20)
+    tables = (table.assign(label=[*value + np.arange(10), *table["label"][10:]]) for value in (-99, 99))
+    (low,), (high,) = (make_folds(changed, "fixed", seed=0) for changed in tables)
+    assert len(low.validation) == 4
+    np.testing.assert_array_equal(low.validation, high.validation)
 
 
 @pytest.mark.parametrize("protocol", ["loto", "loso"])
