@@ -23,8 +23,10 @@ PRIOR = Kinds(spectrum=1, band_covariances=2, rhythm_covariance=2, narrow_peaks=
 _TEMPERATURE, _TEMPERATURE_OF_ONE_TRIAL = 0.08, 2
 _NEVER = -30  # The logit of a class that training lacks.
 _WEAKEST, _STRONGEST = 0.1, 4  # The separation of the classes that the probabilities may assume, in SDs.
-_LEAST_CORRELATION = 0.1  # Predicted numbers vary at least as if the features had this correlation with them.
-_MOST_STRETCH = 100
+# Predicted numbers vary at least as if the features had this correlation with them. Were they much flatter, the folds'
+# slopes and means would decide their order, and meaningless ratings would score well below 0.
+_LEAST_CORRELATION = 0.3
+_MOST_STRETCH = 100  # Features that hardly vary are not magnified without end.
 
 PerLabelling = Float[np.ndarray, " labelling"]
 PerExpert = Float[np.ndarray, "expert labelling"]
