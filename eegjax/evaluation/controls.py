@@ -99,7 +99,7 @@ class Controls:
     def _is_by_class(self, order: Covariate) -> bool:
         """Returns whether an order goes class by class, but for too few misplaced trials to test anything on."""
         classes = self._perfect.target.classes(self._labels)  # Numbers have one, so their order always counts.
-        return classes.any() and self._leave_nothing([in_full(order.cause, class_by_class(order, classes))])
+        return bool(classes.any()) and self._leave_nothing([in_full(order.cause, class_by_class(order, classes))])
 
     def _leave_nothing(self, leans: Sequence[Lean]) -> bool:
         return bool(leans) and self._hides_even_perfection(_TestGiven(leans, self._perfect))
