@@ -236,8 +236,12 @@ def random_studies(number: int, repeats: int, rest: Path | None = None, numbers:
             except eegjax.UserError:
                 refused += 1
         if refused < 10:
-            about = {"design": number, "protocol": design.protocol, "sound": design.is_sound and design.is_scored}
-            about["sound_as_classes"] = design.is_sound
+            about = {
+                "design": number,
+                "protocol": design.protocol,
+                "sound": design.is_sound,
+                "scored": design.is_scored,
+            }
             return pd.DataFrame(rows).assign(**about, **design.leans)
 
 
@@ -289,8 +293,8 @@ def random_table(designs: int, repeats: int, rest: Path | None, numbers: bool) -
     if not rest:
         print(f"{sound['design'].nunique()} designs are sound and have enough units.")
     if numbers and not rest:
-        power = studies.query("effect and sound_as_classes and enough")["above_chance"].mean()
-        print(f"With those whose ratings are mostly the person's or the session's, the power is {power:.1%}.")
+        power = sound.query("scored")["above_chance"].mean()
+        print(f"Without those whose ratings are mostly the person's or the session's, the power is {power:.1%}.")
     worst = max(rows.query("not effect")["above_chance"].mean() for rows in parts.values())
     return worst <= MOST_FALSE_CLAIMS and (bool(rest) or sound["above_chance"].mean() >= LEAST_POWER)
 

@@ -69,7 +69,9 @@ def assemble_trials(
     ch_names, indices, channel_notes = match_channels(list(used.values()), channels)
     picks = dict(zip(used, indices, strict=True))
     ids, id_notes = _identify(spans)
-    labels, class_names, label_notes = _labels(spans, cutting, threshold, as_numbers, by_quadrant)
+    labels, class_names, label_notes = _labels(
+        spans, cutting, threshold, as_numbers=as_numbers, by_quadrant=by_quadrant
+    )
 
     rows = []
     readers: list[SignalReader] = []
@@ -156,7 +158,7 @@ def _raw_numbers(spans: Sequence[Span], cutting: Cutting) -> dict[str, np.ndarra
 
 
 def _labels(
-    spans: Sequence[Span], cutting: Cutting, threshold: float | None, as_numbers: bool, by_quadrant: bool
+    spans: Sequence[Span], cutting: Cutting, threshold: float | None, *, as_numbers: bool, by_quadrant: bool
 ) -> tuple[Sequence[float] | np.ndarray, tuple[str, ...], list[Note]]:
     texts, origins = [span.entry.label for span in spans], [span.entry.origin for span in spans]
     if by_quadrant:
