@@ -83,8 +83,8 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
             return []
         message = (
             f"The labels are {len(class_names)} numbers from {class_names[0]} to {class_names[-1]}, and each is a "
-            "class. If they are ratings, set data.task='regression', or data.threshold to the highest that counts as "
-            "low."
+            "class. If they are ratings, set data.threshold to the highest that counts as low, or set "
+            "data.task='regression'."
         )
         return [Note("warning", message, len(class_names))]
     notes, counts = [], collections.Counter(labels)

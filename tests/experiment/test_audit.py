@@ -106,7 +106,7 @@ def test_each_combination_is_refused_or_marked_or_else_blind_to_test_labels_and_
 ):
     generator, passed, trials = np.random.default_rng(0), 0, open_labelled(config_of(studies[study], protocol))
     # Reading them again would take longest.
-    monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda _: trials)
+    monkeypatch.setattr("eegjax.experiment.plan.open_labelled", lambda *_, **__: trials)
     # The large study would take minutes, so its networks pretrain less, and leave out only a sample of its trials.
     pretraining = 2 if study == "noise" else 8
     network_folds = 16 if protocol == "loto" else None

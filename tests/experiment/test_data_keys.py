@@ -25,6 +25,7 @@ CHANGES = {
     "corpora": ("seed", "seed_iv"),
     "sources": ("seed=nowhere",),
     "target": "subject",
+    "task": "regression",
     "threshold": 1.5,
     "subjects": ("1",),
     "channels": ("F3",),
