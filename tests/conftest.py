@@ -3,6 +3,7 @@ import itertools
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import hypothesis
 import jax
@@ -12,6 +13,7 @@ import pytest
 
 import eegjax
 from eegjax.experiment import run
+from eegjax.models import registry
 from eegjax.simulation import simulate
 
 # The tests spend their time compiling, which these shorten. The `default_emitters` fixture undoes the first and last.
@@ -39,6 +41,13 @@ def private_cache(tmp_path_factory):
         jax.config.update("jax_compilation_cache_dir", compiled)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_own_models():
+    """A class that is given as a model stays registered, and would be seen by the files that a worker runs later."""
+    with mock.patch.dict(registry.NETWORKS):
         yield
 
 
