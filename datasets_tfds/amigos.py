@@ -9,7 +9,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import Description, Peripheral, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import CorpusError, bad_file
 from datasets_tfds.notes import Note
@@ -20,6 +20,7 @@ NUM_SHORT_CLIPS = 16  # They come first.
 NUM_COLUMNS = 17  # EEG, two ECG leads and skin conductance.
 NUM_ANSWERS = 12  # Arousal comes before valence.
 BASELINE_SAMPLES = 640
+BODY = tuple(Peripheral(name, kind, "", SFREQ) for name, kind in (("ECG_R", "ecg"), ("ECG_L", "ecg"), ("GSR", "eda")))
 
 _FILE_NAME = re.compile(r"Data_Preprocessed_P\d\d\.mat", re.IGNORECASE)
 _ORIGINAL_NAME = re.compile(r"Data_Original_P\d\d\.mat", re.IGNORECASE)
@@ -43,6 +44,7 @@ class Amigos(CorpusBuilder):
         default_threshold=4.5,
         subjects=ids(range(1, 41)),
         fixed_split=SubjectSplit(test=ids([1, 7, 11, 12, 15, 16, 20, 30, 35, 37])),  # EEGain's.
+        body=BODY,
         options={"variant": ("all", "short")},
     )
 
@@ -87,9 +89,9 @@ class Amigos(CorpusBuilder):
             arousal, valence, dominance = np.where(on_scale, ratings, np.nan)
             yield Trial(
                 trial=trial,
-                signal=signal[:, : len(CH_NAMES)].T,
+                signal=signal.T[len(CH_NAMES) :] if self.body else signal.T[: len(CH_NAMES)],
                 sfreq=SFREQ,
-                ch_names=CH_NAMES,
+                ch_names=self.stored_channels(CH_NAMES),
                 stimulus=(videos and videos[index]) or f"position-{trial}",
                 valence=valence,
                 arousal=arousal,

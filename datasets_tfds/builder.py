@@ -55,6 +55,8 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         options: Settings of the corpus's reader, from those in `DESCRIPTION.options`.
         config: The same by name, as in `amigos/short`: the values of all options, joined by underscores.
         max_examples_per_split: Keeps only the first trials of each split, under a key of their own.
+        body: Whether to store the channels of `DESCRIPTION.body`, at their rate, in place of the EEG. It is a build of
+            its own, with the same ids.
     """
 
     DESCRIPTION: ClassVar[Description]
@@ -69,7 +71,11 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         config: str | tfds.core.BuilderConfig | None = None,
         version: str | tfds.core.Version | None = None,
         max_examples_per_split: int | None = None,
+        body: bool = False,
     ) -> None:
+        if body and not self.DESCRIPTION.body:
+            raise CorpusError(f"No signal of the body is read from {self.DESCRIPTION.title}. Use it without.")
+        self.body = body
         if max_examples_per_split is not None and max_examples_per_split < 1:
             raise CorpusError(f"max_examples_per_split is {max_examples_per_split}. Give at least 1, or None for all.")
         config_name = config.name if isinstance(config, tfds.core.BuilderConfig) else config
@@ -95,12 +101,17 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             "options": self.options,
             "file_format": self._format,
             "max_examples_per_split": self._limit,
+            "body": body,
         }
 
     @functools.cached_property
     def info(self) -> tfds.core.DatasetInfo:
         """The dataset's info. TFDS's property caches its first value for good, but this must be reset with the key."""
         return self._info()
+
+    def stored_channels(self, eeg: tuple[str, ...]) -> tuple[str, ...]:
+        """Returns the names of the channels that this build stores."""
+        return tuple(channel.name for channel in self.DESCRIPTION.body) if self.body else eeg
 
     @abc.abstractmethod
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
@@ -243,6 +254,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         notes = [dataclasses.astuple(note) for note in self._search_notes]
         reader = [self.name, str(self.VERSION), STORAGE_VERSION, self._format, self.keyed_options()]
         reader += [self._limit] if self._limit else []
+        reader += [self.DESCRIPTION.body] if self.body else []
         corpus = [self.DESCRIPTION.class_names, self.DESCRIPTION.subjects, self._simulated, shards, notes]
         return hashlib.sha256(json.dumps([reader, corpus], sort_keys=True).encode()).hexdigest()[:24]
 
@@ -330,7 +342,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         for item in self.read_trials(shard):
             if isinstance(item, Note):
                 contents.notes.append(item)
-            elif example := contents.admit(item, shard):
+            elif example := contents.admit(item, shard, gaps=self.body or self.DESCRIPTION.features):
                 yield len(contents) - 1, example
 
     def _write_shard(self, shard: Shard, path: os.PathLike[str], room: int | None) -> Contents:

@@ -31,12 +31,16 @@ class Contents:
         self._rows += [{**row, "shard": shard_index} for row in part._rows]
         self.notes += part.notes
 
-    def admit(self, trial: Trial, shard: Shard) -> dict[str, Any] | None:
-        """Adds a trial to the table and returns its TFDS example, or notes why it is skipped and returns None."""
+    def admit(self, trial: Trial, shard: Shard, *, gaps: bool) -> dict[str, Any] | None:
+        """Adds a trial to the table and returns its TFDS example, or notes why it is skipped and returns None.
+
+        Args:
+            gaps: Whether NaN is a missing value, and no reason to skip it.
+        """
         self._check(trial, shard)
         with np.errstate(over="ignore"):
             signal = np.ascontiguousarray(trial.signal, dtype=np.float32)
-        if np.isinf(signal).any() or (np.isnan(signal).any() and not self._description.features):
+        if np.isinf(signal).any() or (np.isnan(signal).any() and not gaps):
             self.notes.append(
                 Note("skipped", f"Trials of subject {shard.subject} in {shard.path.name} hold NaN or infinite samples.")
             )

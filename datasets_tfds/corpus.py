@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,15 @@ class SubjectSplit:
         return "test" if subject in self.test else "train"
 
 
+class Peripheral(NamedTuple):
+    """A channel beside the EEG. Its kind is a value of `data.signals`, and its unit is empty if that is not known."""
+
+    name: str
+    kind: str
+    unit: str
+    sfreq: float
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Description:
     """What is known about a corpus without its files.
@@ -52,6 +61,7 @@ class Description:
         default_threshold: The highest rating that counts as low; None if it has no ratings.
         subjects: Everyone in a complete download.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
+        body: The channels that a build with `body=True` stores in place of the EEG.
         options: The values that each setting of the reader may take, with the default first.
     """
 
@@ -65,6 +75,7 @@ class Description:
     subjects: tuple[str, ...]
     fixed_split: SubjectSplit
     features: bool = False
+    body: tuple[Peripheral, ...] = ()
     options: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     def default_source(self, data_dir: Path) -> Path:
@@ -98,7 +109,7 @@ class Trial:
     """One whole, unfiltered trial.
 
     Attributes:
-        signal: Microvolts as (channel, time), in any real type.
+        signal: Microvolts as (channel, time), in any real type. A `Peripheral` has its own unit, and may have NaN.
         subset: The corpus's own name for the part that the trial is in, such as `val_subject`.
         start: The first sample of the stimulus.
         stop: The sample after its last; None for the end of the signal.

@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import Description, Peripheral, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import bad_file
 from datasets_tfds.notes import Note
 from datasets_tfds.pickles import load_pickle
@@ -25,6 +25,15 @@ FOLDERS = {"mat": "data_preprocessed_matlab", "dat": "data_preprocessed_python"}
 CH_NAMES = (
     "Fp1", "AF3", "F3", "F7", "FC5", "FC1", "C3", "T7", "CP5", "CP1", "P3", "P7", "PO3", "O1", "Oz", "Pz",
     "Fp2", "AF4", "Fz", "F4", "F8", "FC6", "FC2", "Cz", "C4", "T8", "CP6", "CP2", "P4", "P8", "PO4", "O2",
+)  # fmt: skip
+# The skin's signal is a resistance, which may have lost its baseline. No source states the other sensors' units.
+_UNITS = {"eog": "µV", "emg": "µV", "eda": "relative Ohm"}
+BODY = tuple(
+    Peripheral(name, kind, _UNITS.get(kind, ""), SFREQ)
+    for name, kind in {
+        "hEOG": "eog", "vEOG": "eog", "zEMG": "emg", "tEMG": "emg",
+        "GSR": "eda", "Respiration": "respiration", "Plethysmograph": "ppg", "Temperature": "temperature",
+    }.items()
 )  # fmt: skip
 
 # In the original, a third of the trials are above 5 in both valence and arousal. A widely shared copy has those
@@ -55,6 +64,7 @@ class Deap(CorpusBuilder):
         default_threshold=4.5,
         subjects=ids(range(1, 33)),
         fixed_split=SubjectSplit(test=ids([2, 7, 9, 12, 15, 16, 21, 32])),  # EEGain's.
+        body=BODY,
     )
 
     def find_shards(self, source: Path) -> Iterator[Shard]:
@@ -80,9 +90,9 @@ class Deap(CorpusBuilder):
         for clip, (signal, (valence, arousal, dominance, _)) in enumerate(zip(data, ratings, strict=True), start=1):
             yield Trial(
                 trial=str(clip),
-                signal=signal[: len(CH_NAMES)],
+                signal=signal[len(CH_NAMES) :] if self.body else signal[: len(CH_NAMES)],
                 sfreq=SFREQ,
-                ch_names=CH_NAMES,
+                ch_names=self.stored_channels(CH_NAMES),
                 stimulus=str(clip),
                 valence=valence,
                 arousal=arousal,

@@ -11,7 +11,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import matlab
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import Description, Peripheral, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.source_files import find_one_file
@@ -19,6 +19,8 @@ from datasets_tfds.source_files import find_one_file
 FILE = "DREAMER.mat"
 NUM_CLIPS = 18
 SCORES = ("ScoreValence", "ScoreArousal", "ScoreDominance")
+ECG_SFREQ = 256.0
+BODY = (Peripheral("ECG1", "ecg", "", ECG_SFREQ), Peripheral("ECG2", "ecg", "", ECG_SFREQ))
 
 
 class Dreamer(CorpusBuilder):
@@ -37,6 +39,7 @@ class Dreamer(CorpusBuilder):
         default_threshold=3.0,
         subjects=ids(range(1, 24)),
         fixed_split=SubjectSplit(test=ids([8, 14, 15, 18, 21])),  # The EEGain challenge's, counted from 1.
+        body=BODY,
     )
 
     # Everyone is in one compressed variable, so it is loaded once and kept for the length of a build.
@@ -62,8 +65,8 @@ class Dreamer(CorpusBuilder):
             if self._people is None:
                 self._people = _read_people(shard.path)
             person = self._people[int(shard.subject) - 1]
-            eeg = person["EEG"].item()
-            baselines, clips = (eeg[field].item().ravel() for field in ("baseline", "stimuli"))
+            signals = person["ECG" if self.body else "EEG"].item()
+            baselines, clips = (signals[field].item().ravel() for field in ("baseline", "stimuli"))
             scores = np.stack([person[field].item().ravel() for field in SCORES], axis=1).astype(float)
             if not len(baselines) == len(clips) == len(scores) == NUM_CLIPS:
                 raise bad_file(shard.path, f"subject {shard.subject} lacks {NUM_CLIPS} baselines, clips and scores")
@@ -73,8 +76,8 @@ class Dreamer(CorpusBuilder):
                 yield Trial(
                     trial=str(index + 1),
                     signal=np.concatenate([baselines[index], clips[index]]).T,
-                    sfreq=SFREQ,
-                    ch_names=CH_NAMES,
+                    sfreq=ECG_SFREQ if self.body else SFREQ,
+                    ch_names=self.stored_channels(CH_NAMES),
                     stimulus=str(index + 1),
                     valence=valence,
                     arousal=arousal,

@@ -23,6 +23,14 @@ def read_microvolts(path: Path, ch_names: Sequence[str]) -> tuple[np.ndarray, fl
         return raw.get_data(picks=list(ch_names), units="uV", verbose="error"), raw.info["sfreq"]
 
 
+def read_as_stated(path: Path, ch_names: Sequence[str]) -> np.ndarray:
+    """Returns the named channels, each in the unit that the header states for it."""
+    microvolts = read_microvolts(path, ch_names)[0]
+    raw = _open(path, include=list(ch_names))
+    gains = dict(zip(raw.ch_names, raw._raw_extras[0]["units"], strict=True))  # MNE's factors to volts.
+    return microvolts / 1e6 / np.array([[gains[name]] for name in ch_names])
+
+
 def read_triggers(path: Path) -> np.ndarray:
     """Returns the trigger code at each sample of the channel Status; empty if there is no such channel."""
     with parsing(path, _format(path)):

@@ -14,7 +14,7 @@ import tensorflow_datasets as tfds
 
 from datasets_tfds import edf
 from datasets_tfds.builder import CorpusBuilder
-from datasets_tfds.corpus import UNLABELLED, Description, Shard, SubjectSplit, Trial, ids
+from datasets_tfds.corpus import UNLABELLED, Description, Peripheral, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.deap import CH_NAMES  # Recorded with the same cap.
 from datasets_tfds.failures import bad_file, parsing
 from datasets_tfds.notes import Note
@@ -23,6 +23,14 @@ from datasets_tfds.source_files import find_files
 SESSION_FILE = "session.xml"
 MAX_SESSION_FILE_BYTES = 2**24
 CONTEXT_SECONDS = 30
+# The three electrodes of the ECG are unreferenced, so each lead is a difference of two.
+BODY = (
+    Peripheral("EXG2-EXG1", "ecg", "µV", 256.0),
+    Peripheral("EXG3-EXG1", "ecg", "µV", 256.0),
+    Peripheral("GSR1", "eda", "Ohm", 256.0),
+    Peripheral("Resp", "respiration", "", 256.0),
+    Peripheral("Temp", "temperature", "°C", 256.0),
+)
 # The clips of each person that have a recording.
 NUM_TRIALS = dict.fromkeys(range(1, 31), 20) | {3: 17, 9: 14, 12: 0, 15: 0, 16: 16}
 EMOTIONS = {
@@ -56,6 +64,7 @@ class Mahnob(CorpusBuilder):
         subjects=ids(subject for subject, count in NUM_TRIALS.items() if count),
         # The EEGain challenge's.
         fixed_split=SubjectSplit(test=ids([1, 3, 11, 14, 16, 23, 27]), unassigned=ids([9, 12, 15, 26])),
+        body=BODY,
     )
 
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
@@ -72,7 +81,7 @@ class Mahnob(CorpusBuilder):
     def read_trials(self, shard: Shard) -> Iterator[Trial | Note]:
         (session_file,) = shard.companions
         session = _read_session(session_file).attrib
-        signal, sfreq = edf.read_microvolts(shard.path, CH_NAMES)
+        signal, sfreq = _read_body(shard.path) if self.body else edf.read_microvolts(shard.path, CH_NAMES)
         span = yield from _find_stimulus(shard.path, num_samples=signal.shape[1], sfreq=sfreq)
         if span is None:
             return
@@ -83,7 +92,7 @@ class Mahnob(CorpusBuilder):
             trial=_ids_in_name(shard.path)[1],
             signal=signal,
             sfreq=sfreq,
-            ch_names=CH_NAMES,
+            ch_names=self.stored_channels(CH_NAMES),
             stimulus=session.get("mediaFile", ""),
             label=label,
             valence=_rating(session_file, session, "feltVlnc"),
@@ -93,6 +102,11 @@ class Mahnob(CorpusBuilder):
             stop=span[1],
         )
         yield from _without_zero_fill(trial, shard.path)
+
+
+def _read_body(path: Path) -> tuple[np.ndarray, float]:
+    leads, sfreq = edf.read_microvolts(path, ("EXG1", "EXG2", "EXG3"))
+    return np.vstack([leads[1:] - leads[0], edf.read_as_stated(path, ("GSR1", "Resp", "Temp"))]), sfreq
 
 
 def _inspect_folder(paths: list[Path]) -> Shard | Note:

@@ -72,6 +72,7 @@ def default_config() -> ConfigDict:
                 "threshold": placeholder(float),
                 "subjects": _any(()),
                 "channels": _any(()),
+                "signals": _any(()),
                 "variant": "",
                 "features": "both",
                 "recorded_sfreq": placeholder(float),

@@ -15,6 +15,7 @@ from eegjax.data.cache import digest
 from eegjax.data.derived import derive
 from eegjax.data.scaling import ChannelStatistics
 from eegjax.data.trials import Trials
+from eegjax.errors import UserError
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
@@ -44,13 +45,16 @@ def scale_sessions(trials: Trials, reference: Trials) -> Trials:
 
 def align_sessions(trials: Trials, reference: Trials) -> Trials:
     """Returns the trials after Euclidean alignment, which makes each session's mean covariance the identity."""
+    if not (count := len(trials.eeg)):  # Features come after the EEG, and stay as they are.
+        raise UserError("data.align is for EEG, and these data are features. Use model.adapt instead.")
 
     def fit(rows: np.ndarray) -> Transform:
-        covariance = sum(np.atleast_2d(np.cov(reference.readers[row](), bias=True)) for row in rows) / len(rows)
+        each = (np.atleast_2d(np.cov(reference.readers[row]()[:count], bias=True)) for row in rows)
+        covariance = sum(each) / len(rows)
         values, vectors = scipy.linalg.eigh(covariance)
         kept = values > _SMALLEST_EIGENVALUE * values.max()
         whitener = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
-        return lambda signal: whitener @ signal
+        return lambda signal: np.vstack([whitener @ signal[:count], signal[count:]])
 
     return _per_session(trials, reference, "aligned", fit)
 

@@ -49,7 +49,8 @@ def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
         return trials
     names = [names] if isinstance(names, str) else names
     indices = [find_channel(name, trials.ch_names) for name in names]
-    ch_names = tuple(canonical_name(trials.ch_names[index]) for index in indices)
+    spelling = str if trials.features else canonical_name  # A feature called "t3" is no electrode.
+    ch_names = tuple(spelling(trials.ch_names[index]) for index in indices)
     if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
         raise UserError(f"The channels {', '.join(names)} name {', '.join(repeated)} more than once. List each once.")
     if indices == list(range(len(trials.ch_names))):

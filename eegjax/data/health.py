@@ -58,7 +58,7 @@ def examined(trials: Trials, *, progress: Progress | None = None, warn: bool = T
     Args:
         warn: If False, only copies get a warning.
     """
-    if trials.features:
+    if not trials.eeg or trials.features:
         return trials
     rows, reading = [row for _, row in trials.table.iterrows()], threading.Lock()
 
@@ -89,7 +89,7 @@ def examined(trials: Trials, *, progress: Progress | None = None, warn: bool = T
         *_bad_channels("saturated", [found.saturated for found in findings], names, trials.ch_names),
         *_wrong_unit(findings, names),
     ]
-    return dataclasses.replace(trials, table=table).with_notes(*_copy_notes(table["copy"], names), *faults * warn)
+    return dataclasses.replace(trials, table=table).with_notes(*copy_notes(table["copy"], names), *faults * warn)
 
 
 def _remembered(row: pd.Series, find: Callable[[], _Findings]) -> _Findings:
@@ -151,7 +151,8 @@ def _copies(trials: Trials, findings: Sequence[_Findings], read: Callable[[int],
     return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
 
 
-def _copy_notes(copies: pd.Series, names: Sequence[str]) -> Iterator[Note]:
+def copy_notes(copies: pd.Series, names: Sequence[str]) -> Iterator[Note]:
+    """Yields warnings that name the trials which share a number."""
     groups = [rows for rows in copies.groupby(copies).indices.values() if len(rows) > 1]
     for rows in groups[:_MOST_COPIES_NAMED]:
         listed = _some([names[row] for row in rows])

@@ -1,23 +1,27 @@
 """The steps from recorded trials to those that are cut into windows. None of them reads a label."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Int
 
 from eegjax.data.adaptation import align_sessions, scale_sessions, whole_sessions
+from eegjax.data.body.body_features import BODY_SFREQ, with_body_features
+from eegjax.data.body.choice import parse_signals
+from eegjax.data.body.sensors import MOTION
 from eegjax.data.exposure import Exposure
 from eegjax.data.preprocessing import preprocess
 from eegjax.data.scaling import scale_each_trial
-from eegjax.data.trials import Trials
+from eegjax.data.trials import BODY, Trials
 from eegjax.errors import UserError
 from eegjax.progress import progress_bar
 
 SCALINGS = ("training", "trial", "subject")
+EEG_FILTERS = ("sfreq", "l_freq", "h_freq", "notch_freq")
 
-_FILTERS = ("sfreq", "l_freq", "h_freq", "notch_freq", "start_seconds", "stop_seconds")
+_FILTERS = (*EEG_FILTERS, "start_seconds", "stop_seconds")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Pipeline:
     stop_seconds: float | None = None
     scaling: str = "training"
     align: bool = False
+    signals: Sequence[str] = ()
+    window_seconds: float = 0.0
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
@@ -84,12 +90,22 @@ class Pipeline:
     def _apply_to_each(self, trials: Trials) -> Trials:
         """Returns the trials after the steps that read one trial at a time."""
         filters = {key: getattr(self, key) for key in _FILTERS}
+        if not trials.ch_names:
+            filters |= dict.fromkeys(EEG_FILTERS) | {"sfreq": BODY_SFREQ}
         if not trials.features:
             with progress_bar("Preprocessing") as progress:
                 trials = preprocess(trials, **filters, progress=progress)
         elif given := [key for key, value in filters.items() if value]:
             raise UserError(
-                "This corpus holds features, which cannot be filtered, cropped or resampled. "
-                f"Start from the config 'smile', which leaves out data.{given[0]}."
+                "These data are features, which cannot be filtered, cropped or resampled. "
+                f"Start from the config 'smile' or 'table_loso', which leave out data.{given[0]}."
             )
+        if BODY in trials.table:
+            moves = MOTION in parse_signals(self.signals)
+            with progress_bar("Measuring the body's signals") as progress:
+                trials = with_body_features(
+                    trials, window_seconds=self.window_seconds, motion_is_input=moves, progress=progress
+                )
+        if self.scaling == "trial" and trials.table["num_samples"].max() == 1:
+            raise UserError("Each trial is one row, so data.scaling='trial' would leave nothing of it. Unset it.")
         return scale_each_trial(trials) if self.scaling == "trial" else trials

@@ -12,10 +12,11 @@ import pandas as pd
 import scipy
 from jaxtyping import Float
 
+from eegjax.data.body.body_features import Part
 from eegjax.data.breaks import Breaks
 from eegjax.data.derived import derive
 from eegjax.data.targets import keep_trials
-from eegjax.data.trials import Note, Trials, describe_trial
+from eegjax.data.trials import BODY, Note, Trials, describe_trial
 from eegjax.errors import UserError
 from eegjax.progress import Progress
 
@@ -55,8 +56,13 @@ class _Steps:
         return Fraction(self.sfreq / self.source_sfreq).limit_denominator(100_000)
 
     @property
+    def timed_parts(self) -> list[Part]:
+        rate = self.source_sfreq
+        return [Part(start / rate, stop / rate, round((stop - start) * self.ratio)) for start, stop in self.parts]
+
+    @property
     def num_samples(self) -> int:
-        return sum(round((stop - start) * self.ratio) for start, stop in self.parts)
+        return sum(part.num_samples for part in self.timed_parts)
 
 
 def preprocess(
@@ -73,7 +79,8 @@ def preprocess(
     """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
 
     Each trial is filtered separately, so nothing leaks between trials. So is each segment of an interrupted trial,
-    whose artefacts are dropped. `None` skips a step.
+    whose artefacts are dropped. `None` skips a step. Signals of the body stay as they are, and the column `parts` says
+    which of their seconds are left.
 
     Args:
         start_seconds: Counted from the start of the stimulus, as is `stop_seconds`. A shorter trial keeps its own end.
@@ -189,6 +196,8 @@ def _follow(trials: Trials, steps_of: list[_Steps], progress: Progress | None) -
     reading = threading.Lock()  # Readers need not be thread-safe.
 
     def compute(row: int) -> Samples:
+        if not trials.ch_names:
+            return np.empty((0, steps_of[row].num_samples))
         with reading:
             parts = _read_parts(trials, row, steps_of[row])
         return np.concatenate([_apply(steps_of[row], part) for part in parts], axis=1, dtype=np.float32)
@@ -204,6 +213,8 @@ def _follow(trials: Trials, steps_of: list[_Steps], progress: Progress | None) -
             progress=progress,
         )
     table = done.table.assign(sfreq=[steps.sfreq for steps in steps_of])
+    if BODY in table:
+        table = table.assign(parts=[steps.timed_parts for steps in steps_of])
     if "breaks" in table:
         table = table.assign(breaks=[steps.breaks and steps.breaks.joined(steps.ratio) for steps in steps_of])
     return dataclasses.replace(done, table=table)

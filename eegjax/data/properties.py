@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.pipeline import Pipeline
-from eegjax.data.trials import Trials
+from eegjax.data.trials import MOVEMENT, Trials
 from eegjax.data.windows import Windowing, window_times
 
 # The columns that windows keep of the files that they were cut from.
-OF_FILES = ["recorded_sfreq", "flat", "copy", "padded", "rejected"]
+OF_FILES = ["recorded_sfreq", "flat", "copy", "padded", "rejected", MOVEMENT]
 
 _RINGING_PERIODS = 3  # For about this many periods of its cut-off, the high-pass filter rings after a jump.
 

@@ -12,11 +12,14 @@ from jaxtyping import Float
 
 from datasets_tfds.corpus import UNLABELLED as UNLABELLED
 from datasets_tfds.notes import Note as Note
+from eegjax.data.body.sensors import EEG, OTHER, TOPICS, Offer, kind_of_feature
 from eegjax.target import Classes, Target, target_of
 
 ID_COLUMNS = ["dataset", "subject", "session", "trial"]
 RAW = "raw "  # With a name after it, a column of numbers as they were given.
+BODY, MOVEMENT = "body", "movement"
 ARRAYS = "arrays"  # The dataset of signals that were given in memory.
+TABLE = "table"  # The dataset of a user's table of features.
 
 SignalReader = Callable[[], Float[np.ndarray, "channel time"]]
 
@@ -47,8 +50,12 @@ class Trials:
             - `padded`, `padding`, `rejected`: once they are cut, the windows that padding reaches, their share, and the
               share that artefacts have cost.
             - `breaks`: if some trials are interrupted, their `Breaks`, and None for the others.
+            - `body`: if signals of the body are used, the trial's `BodyChannel`s, until they have become features.
+            - `movement`: if it was recorded and is no input, the means of its features, for the controls.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
+        waves: The channels that are EEG nevertheless.
+        offers: The channels of the body that the source has.
         other_targets: The columns of the user's tables that could have given the classes.
         formats: The detected formats of the user's files, and the number of files in each.
         memory_cache: Derived signals by key. It replaces the disk cache for trials that were given as arrays.
@@ -61,6 +68,8 @@ class Trials:
     notes: tuple[Note, ...] = ()
     simulated: bool = False
     features: bool = False
+    waves: tuple[str, ...] = ()
+    offers: tuple[Offer, ...] = ()
     other_targets: tuple[str, ...] = ()
     formats: tuple[tuple[str, int], ...] = ()
     memory_cache: dict[str, np.ndarray] | None = None
@@ -72,6 +81,17 @@ class Trials:
     def in_memory(self) -> bool:
         """Whether the signals were given as arrays rather than files."""
         return self.memory_cache is not None
+
+    @property
+    def eeg(self) -> tuple[str, ...]:
+        """The channels that are no features."""
+        return tuple(name for name in self.ch_names if not self.features or name in self.waves)
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        """For each channel "eeg", or what the feature tells of, such as "heart"."""
+        eeg = set(self.eeg)
+        return tuple(EEG if name in eeg else TOPICS.get(kind_of_feature(name), OTHER) for name in self.ch_names)
 
     @property
     def sfreq(self) -> float:

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from eegjax.data.breaks import Piece, broken_rows
 from eegjax.data.targets import keep_trials
-from eegjax.data.trials import Note, Trials
-from eegjax.errors import UserError
+from eegjax.data.trials import Note, Trials, describe_trial
+from eegjax.errors import UserError, first_few
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,6 +155,10 @@ def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
     if fits.all():
         return trials
     between = ", between gaps and BAD_ stretches" * any(not fits[row] for row in broken)
-    note = Note("skipped", f"Trials are shorter than one window of {seconds:g} s{between}.", int((~fits).sum()))
+    short, people = trials.table[~fits], trials.table["subject"]
+    named = first_few([describe_trial(row) for _, row in short.iterrows()], 3, separator="; ")
+    gone = first_few(list(people[~people.isin(people[fits])].unique()), 10)
+    message = f"Trials are shorter than one window of {seconds:g} s{between}: {named}."
+    note = Note("skipped", message + f" That leaves nothing of the subjects {gone}." * bool(gone), len(short))
     cause = f"all their trials are shorter than data.window_seconds, {seconds:g} s{between}"
     return keep_trials(trials.with_notes(note), fits, because=cause)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegjax.data.trials import MOVEMENT
 from eegjax.evaluation.statistics import Evidence
 from eegjax.splits.covariates import PADDING, PROPERTIES, SESSION_ORDER, TRIAL_ORDER, Covariate, covariates_of
 from eegjax.splits.design import ALPHA, Design, Sides, is_split, is_within, numbered, one_stimulus_per_class
@@ -26,6 +27,8 @@ from eegjax.splits.leans import (
     with_steps,
 )
 from eegjax.target import target_of
+
+_CONTROL_OF = dict.fromkeys(PROPERTIES, "properties") | {MOVEMENT: MOVEMENT}
 
 
 class Controls:
@@ -78,8 +81,8 @@ class Controls:
     def scores(self) -> dict[str, Any]:
         """Returns each control's score on the run's folds, and whether that is more than luck."""
         scores = {}
-        for name, of_properties in (("table", False), ("properties", True)):
-            chosen = [covariate for covariate in self._covariates if (covariate.cause in PROPERTIES) == of_properties]
+        for name in ("table", "properties", MOVEMENT):
+            chosen = [covariate for covariate in self._covariates if _CONTROL_OF.get(covariate.cause, "table") == name]
             if chosen:
                 evidence = self._perfect.answering(self._answers(chosen))
                 leaning = {covariate.cause for covariate in chosen} & {*self._causes, *self._set_aside}

@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 import datasets_tfds
-from eegjax.data.trials import ARRAYS
+from eegjax.data.trials import ARRAYS, TABLE
 
 DEFAULT_MODEL = "experts"
 _NEW = {
@@ -30,11 +30,12 @@ def study_title(summary: dict[str, Any]) -> str:
     data, study, model = summary["config"]["data"], summary.get("study", {}), model_name(summary)
     count = study.get("people", 0)  # Earlier releases did not store it, and SMILE names nobody.
     what = {0: "", 1: "one person's "}.get(count, f"{count} people's ") + "simulated " * summary["simulated"]
-    if data["dataset"] == "folder":
+    noun = "features" if data["dataset"] in (TABLE, ARRAYS) and summary.get("features") else "recordings"
+    if data["dataset"] in ("folder", TABLE):
         source = PurePath(data["source"])
-        what += f"recordings in {'/'.join(source.parts[-2 if source.suffix else -1 :]) or source}"
+        what += f"{noun} in {'/'.join(source.parts[-2 if source.suffix else -1 :]) or source}"
     elif data["dataset"] == ARRAYS:
-        what += "recordings"
+        what += noun
     else:
         names = data["corpora"] if data["dataset"] == "joint" else [data["dataset"]]
         what += f"recordings of {', '.join(datasets_tfds.builder_class(name).DESCRIPTION.title for name in names)}"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from eegjax.data.trials import MOVEMENT
 from eegjax.evaluation.scope import how_to_run, scope
 from eegjax.splits.advice import describe_causes
 from eegjax.splits.audit import COPIES, MIXED_SESSIONS, SEEN_STIMULI, SHARED_FILES
@@ -76,6 +77,7 @@ _CONFOUNDS = {
 _CONTROLS = {
     "table": "the trial table (person, session, stimulus and time)",
     "properties": "the recordings' properties (rate, padding, flat channels and rejected windows)",
+    MOVEMENT: "each trial's movement and posture",
 }
 _IN_ORDER = (
     "Order and class cannot be separated here: {}. If they were recorded in that order, the score may reflect time, "
@@ -239,6 +241,10 @@ def _about_controls(summary: dict[str, Any]) -> Iterator[str]:
             f"{_CONTROLS[name]}, scores {score:z.3f}" for name, score in shown.items()
         )
         yield f"A control that sees no signal, only {scores}."
+    lead = statistics[target_in(summary).measure] - statistics["chance"]
+    if MOVEMENT in shown and lead > 0 and (share := (shown[MOVEMENT] - statistics["chance"]) / lead) > 0.5:
+        reach = f"{share:.0%} of the model's lead over chance" if share < 1 else "as far as the model, or further"
+        yield f"So movement could explain most of the score: alone it gets {reach}."
     is_decisive = statistics["p_value"] <= ALPHA and controls["separable"] and not summary["design"]["confound"]
     if "gain" in controls and is_decisive and (shown or statistics["confounded"]):
         (low, high), given = controls["interval"], describe_causes(controls["leans"] or [PADDING])
@@ -271,6 +277,8 @@ def _of_design(confound: str) -> tuple[str, str]:
 
 
 def _way_out(summary: dict[str, Any], cause: str) -> str:
+    if cause == MOVEMENT:
+        return "Keep posture and movement alike in all classes, or leave out the classes in which they differ"
     if cause in PROPERTIES:
         return "Record and store all classes alike, or leave out the channels, stretches or files that differ"
     across = "cross_subject_stimulus" if summary["design"]["held_out"] == "person" else "cross_stimulus"

@@ -14,7 +14,7 @@ from eegjax.config.own_methods import CRITERIA, Network
 from eegjax.data.pipeline import SCALINGS
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
-from eegjax.experiment.loading import holds_features, task_of
+from eegjax.experiment.loading import task_of
 from eegjax.methods.adapted import can_adapt
 from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method, replaced_keys
 from eegjax.methods.devices import PARALLEL, Placement
@@ -54,8 +54,12 @@ _VALIDATION_FRACTION = 0.2
 _Variant = tuple[str, dict[str, Any], dict[str, Any], dict[str, Any], str]
 
 
-def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
-    """Returns what each fold fits, after the checks that need no data. For arrays, `config.data` does not apply."""
+def method_of(config: ConfigDict, *, of_arrays: bool = False, features: bool = False) -> Method:
+    """Returns what each fold fits, after the checks that need no data. For arrays, `config.data` does not apply.
+
+    Args:
+        features: Whether some channels are features.
+    """
     for key, choices in _CHOICES.items():
         if config[key] is not None and (key, config[key]) != ("protocol.name", CUSTOM):
             require_choice(f"value of {key}", config[key], choices)
@@ -97,7 +101,7 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False) -> Method:
 
     methods: dict[str, Method] = {}
     candidates = []
-    for name, options, values, searched, part in _variants(config, features=not of_arrays and holds_features(config)):
+    for name, options, values, searched, part in _variants(config, features=features):
         # Candidates that differ only in these two share a compiled program, and so a method.
         hyperparameters = {key: values.pop(key) for key in ("learning_rate", "weight_decay")}
         if (key := repr((name, options, values))) not in methods:
@@ -122,14 +126,16 @@ def validation_fraction(method: Method, config: ConfigDict, *, needed: bool = Fa
     return _VALIDATION_FRACTION if (wanted := config.protocol.validation_fraction) is None else wanted
 
 
-def unused_notes(method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool) -> list[Note]:
+def unused_notes(method: Method, config: ConfigDict, given: Iterable[str], **known: bool) -> list[Note]:
     """Returns a note that names the `unused_keys`."""
     names = " and ".join(dict.fromkeys(model.name for model in method.models()))
-    unused = ", ".join(unused_keys(method, config, given, validated=validated))
+    unused = ", ".join(unused_keys(method, config, given, **known))
     return [Note("warning", f"These settings change nothing, as {names} cannot use them: {unused}.")] if unused else []
 
 
-def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool = True) -> list[str]:
+def unused_keys(
+    method: Method, config: ConfigDict, given: Iterable[str], *, validated: bool = True, features: bool = False
+) -> list[str]:
     """Returns those of the given config keys that no part of the method can use."""
     fields = {field.name for layer in method.layers() for field in dataclasses.fields(layer)}
     models, modules = method.models(), [module_class(name) for name in as_tuple(config.model.name)]
@@ -139,13 +145,13 @@ def unused_keys(method: Method, config: ConfigDict, given: Iterable[str], *, val
         "model.dropout_rate": any(map(_has_dropout_rate, modules)),
         "model.seeds": any(model.has_epochs for model in models),
         "model.combine": "combine" in fields,
-        "model.sizes": any(map(_own_data_sizes, as_tuple(config.model.name))) and not holds_features(config),
+        "model.sizes": any(map(_own_data_sizes, as_tuple(config.model.name))) and not features,
         "protocol.validation_fraction": validated,
     }
     usable |= dict.fromkeys(task_of(config).unused_keys, False)
     if config.train.select_by not in (None, *task_of(config).criteria):
         usable["train.select_by"] = False
-    if holds_features(config) or all(network.extractors for network in networks):
+    if features or all(network.extractors for network in networks):
         usable |= dict.fromkeys(("train.whiten", "augment.blend", "augment.rotate"), False)
     reads_signal = any(model.name not in TRIVIAL_MODELS for model in models)
     usable |= dict.fromkeys(("model.options", "model.search", "model.adapt"), reads_signal)

@@ -9,9 +9,12 @@ from ml_collections import ConfigDict
 
 import datasets_tfds
 from eegjax.config import default_config
+from eegjax.data.body.body_features import BODY_SFREQ
+from eegjax.data.body.choice import parse_signals
+from eegjax.data.body.sensors import EEG
 from eegjax.data.channels import pick_channels
 from eegjax.data.health import examined
-from eegjax.data.pipeline import Pipeline
+from eegjax.data.pipeline import EEG_FILTERS, Pipeline
 from eegjax.data.properties import with_window_properties
 from eegjax.data.targets import (
     QUADRANT,
@@ -21,12 +24,13 @@ from eegjax.data.targets import (
     require_variety,
     select_subjects,
 )
-from eegjax.data.trials import ARRAYS, Trials
+from eegjax.data.trials import ARRAYS, TABLE, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import progress_bar
 from eegjax.readers import open_folder
 from eegjax.readers.corpora import default_threshold, describe_corpus, open_corpus
+from eegjax.readers.feature_table import open_table
 from eegjax.readers.joint import JOINABLE, THRESHOLD, join_corpora
 from eegjax.readers.sources import Downloads
 from eegjax.simulation import cached_simulation
@@ -34,7 +38,8 @@ from eegjax.splits import Design, Fold, describe_study
 from eegjax.splits.audit import Audit
 from eegjax.target import TASKS, Numbers, Target, is_labelled
 
-DATASETS = (*datasets_tfds.BUILDERS, "joint", "folder")
+OWN_DATA = ("folder", TABLE)
+DATASETS = (*datasets_tfds.BUILDERS, "joint", *OWN_DATA)
 FEATURES = ("both", "hand_crafted", "deep")
 
 _DIVIDED = (*RATINGS, QUADRANT)
@@ -54,16 +59,17 @@ def open_trials(config: ConfigDict) -> Trials:
         raise UserError(
             "The corpora rate on different scales, so regression needs one data.dataset. Or unset data.task."
         )
-    if data.dataset == "folder":
-        trials = _open_folder(config)
+    if data.dataset in OWN_DATA:
+        trials = _open_own(config)
     else:
         trials = _open_joint(config) if data.dataset == "joint" else _open_corpus(config, data.dataset, data.source)
     if data.features != "both":
-        if not trials.features:
+        if not trials.features or data.dataset == TABLE:
             raise UserError(f"data.features chooses among SMILE's features, and {data.dataset} has none. Unset it.")
         deep = data.features == "deep"
         trials = pick_channels(trials, [name for name in trials.ch_names if name.startswith("deep_") == deep])
-    return pick_channels(select_subjects(trials, data.subjects), data.channels)
+    trials = select_subjects(trials, data.subjects)
+    return trials if data.dataset == TABLE else pick_channels(trials, data.channels)
 
 
 def task_of(config: ConfigDict) -> type[Target]:
@@ -100,6 +106,8 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
     if pipeline.session_settings:  # Some steps are wrong under every protocol, which need not wait for the folds.
         design, none = Design.of(table, identification=data.target == "subject"), rows[:0]
         Audit(table, design).judge([Fold("all", rows, none, none)], [pipeline.reads(design.groups["session"], rows)])
+    if not trials.ch_names:
+        _require_body_settings(config)
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[~is_labelled(trials.labels), "num_samples"].min()
@@ -111,9 +119,15 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
     return with_window_properties(drop_short_trials(trials, windowing), windowing, pipeline), windowing
 
 
-def holds_features(config: ConfigDict) -> bool:
-    """Returns whether the corpus holds features instead of signals, without opening it."""
-    return config.data.dataset in datasets_tfds.BUILDERS and describe_corpus(config.data.dataset).features
+def _require_body_settings(config: ConfigDict) -> None:
+    """Refuses the settings that would do nothing, or something else, for signals of the body without EEG."""
+    data, usual = config.data, default_config().data
+    if given := [key for key in EEG_FILTERS if data[key] not in (None, usual[key])]:
+        raise UserError(
+            f"data.{given[0]} is for EEG, and none is used. The body's signals have their own filters. Set it to None."
+        )
+    if uneven := [key for key in ("window_seconds", "overlap_seconds") if data[key] * BODY_SFREQ % 1]:
+        raise UserError(f"Without EEG, features come once a second. Give data.{uneven[0]} in whole seconds.")
 
 
 def downloads_of(config: ConfigDict) -> Downloads:
@@ -158,7 +172,7 @@ def threshold_of(config: ConfigDict) -> float | None:
 def applied_threshold(config: ConfigDict) -> float | None:
     """Returns the threshold that divided a run's target, if one and the same did for all trials."""
     data = config.data
-    is_rated = data.target != "subject" if data.dataset == "folder" else data.target in _DIVIDED
+    is_rated = data.target != "subject" if data.dataset in OWN_DATA else data.target in _DIVIDED
     return threshold_of(config) if is_rated and data.dataset != "joint" else None
 
 
@@ -173,9 +187,9 @@ def refuse_ignored(config: ConfigDict, *, any_rating: bool = False) -> None:
         raise UserError(f"data.corpora is for data.dataset='joint', and {data.dataset} would ignore it. Unset it.")
     if data.threshold is not None and task_of(config) is Numbers:
         raise UserError("data.threshold divides ratings into classes, and regression keeps the numbers. Unset one.")
-    if data.threshold is None or data.dataset not in (*datasets_tfds.BUILDERS, "folder"):
+    if data.threshold is None or data.dataset not in (*datasets_tfds.BUILDERS, *OWN_DATA):
         return
-    if data.dataset == "folder":
+    if data.dataset in OWN_DATA:
         divides = data.target != "subject"
     else:
         divides = data.target in _DIVIDED or (any_rating and default_threshold(data.dataset) is not None)
@@ -187,13 +201,26 @@ def refuse_ignored(config: ConfigDict, *, any_rating: bool = False) -> None:
 
 def _target_in_table(config: ConfigDict) -> str:
     """The reader of the user's files makes any column their label."""
-    return "label" if config.data.dataset == "folder" and config.data.target != "subject" else config.data.target
+    return "label" if config.data.dataset in OWN_DATA and config.data.target != "subject" else config.data.target
 
 
-def _open_folder(config: ConfigDict) -> Trials:
+def _open_own(config: ConfigDict) -> Trials:
     data = config.data
     if config.simulation.enabled or data.variant:
-        raise UserError("simulation.enabled and data.variant are for published corpora, not for 'folder'. Unset them.")
+        raise UserError(
+            f"simulation.enabled and data.variant are for published corpora, not for {data.dataset!r}. Unset them."
+        )
+    shared: dict[str, Any] = {key: data[key] for key in ("channels", "signals", "columns", "target")} | {
+        "encoding": data.encoding or None,
+        "threshold": None if data.target == "subject" else data.threshold,
+        "as_numbers": task_of(config) is Numbers and data.target != "subject",
+    }
+    if data.dataset == TABLE:
+        if unused := [key for key in _FOLDER_KEYS if key not in shared and data[key] not in (None, "", ())]:
+            raise UserError(
+                f"data.{unused[0]} describes recordings, and a table of features would ignore it. Unset it."
+            )
+        return open_table(data.source, **shared)
     if not data.source:
         raise UserError(
             "Give your recordings with --config.data.source=PATH: a BIDS root, a table with the columns "
@@ -201,19 +228,14 @@ def _open_folder(config: ConfigDict) -> Trials:
         )
     return open_folder(
         data.source,
-        channels=data.channels,
         sfreq=data.recorded_sfreq,
         unit=data.unit or None,
         events=data.events,
-        encoding=data.encoding or None,
         pattern=data.pattern,
-        columns=data.columns,
         event_seconds=data.event_seconds,
-        target=data.target,
-        threshold=None if data.target == "subject" else data.threshold,
-        as_numbers=task_of(config) is Numbers and data.target != "subject",
         start_seconds=data.start_seconds,
         stop_seconds=data.stop_seconds,
+        **shared,
     )
 
 
@@ -225,6 +247,8 @@ def _open_joint(config: ConfigDict) -> Trials:
         raise UserError(f"data.corpora needs at least two of: {', '.join(JOINABLE)}.")
     if data.threshold is not None:
         raise UserError("The corpora rate on different scales, so each keeps its own threshold. Unset data.threshold.")
+    if parse_signals(data.signals).keys() - {EEG}:
+        raise UserError("The corpora differ in their sensors, so only their EEG can be joined. Unset data.signals.")
     sources = downloads_of(config).find(data.corpora)
     if missing := [name for name in data.corpora if name not in sources]:
         raise UserError(f"{downloads_of(config).missing_message(missing)} Or leave them out of data.corpora.")
@@ -235,6 +259,11 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
     data = config.data
     if unused := [key for key in _FOLDER_KEYS if data[key] not in (None, "", ())]:
         raise UserError(f"data.{unused[0]} describes your own files, and {name} would ignore it. Unset it.")
+    signals = parse_signals(data.signals)
+    if signals and describe_corpus(name).features:
+        raise UserError(f"{name} holds features, not signals. Unset data.signals, and choose with data.features.")
+    if data.channels and signals and EEG not in signals:
+        raise UserError("data.channels chooses among the EEG, and none is used. Choose with data.signals instead.")
     if config.simulation.enabled:
         if source:
             raise UserError(
@@ -242,12 +271,12 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
                 "Choose a config for real data, or set simulation.enabled=False."
             )
         settings = {key: value for key, value in config.simulation.items() if key != "enabled"}
-        source = cached_simulation(name, **settings)
+        source = cached_simulation(name, **settings, body=bool(signals.keys() - {EEG}))
     options = {"variant": data.variant} if data.variant else {}
     if data.target == "subject" and "identity" in describe_corpus(name).options.get("task", ()):
         options["task"] = "identity"
     with progress_bar(f"Reading {name}") as progress:
-        trials = open_corpus(name, source, options=options, progress=progress)
+        trials = open_corpus(name, source, options=options, signals=signals, progress=progress)
     if config.simulation.enabled:  # Nobody is missing from a copy that was asked to be small.
         trials = dataclasses.replace(trials, notes=tuple(note for note in trials.notes if note.kind != "missing"))
     return trials

@@ -1,7 +1,7 @@
 """From a config to a plan: its data, folds and method, audited. All that can be refused is refused here."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from eegjax.data.targets import require_variety
 from eegjax.data.trials import Trials
 from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
-from eegjax.experiment.candidates import chooses_epoch, method_of, unused_notes, validation_fraction
+from eegjax.experiment.candidates import chooses_epoch, method_of, unused_keys, unused_notes, validation_fraction
 from eegjax.experiment.loading import applied_threshold, open_labelled, preprocess_and_cut, with_source_keys
 from eegjax.files import as_json
 from eegjax.methods.method import Member, Method, Study
@@ -61,6 +61,10 @@ class Plan:
     def sides(self) -> Sides:
         """For each fold, all the rows whose labels the method reads, and those that it is tested on."""
         return [(labelled, fold.test) for labelled, fold in zip(self.labelled, self.folds, strict=True)]
+
+    def unused(self, keys: Iterable[str]) -> list[str]:
+        """Returns those of these config keys that its method cannot use."""
+        return unused_keys(self.method, self.config, keys, features=self.study.trials.features)
 
     @property
     def members(self) -> list[Member]:
@@ -109,6 +113,7 @@ def make_plan(
         trials = with_source_keys(open_labelled(config, is_begun=is_begun))
         divide(trials)  # A wrong protocol is refused before the slow steps.
         trials, windowing = preprocess_and_cut(config, trials)
+    method = method_of(config, features=True) if trials.features else method
     (design, folds), table, pipeline = divide(trials), trials.table, Pipeline.of(config.data)
     repeats = [] if final else range(1, config.protocol.permutations + 1)
     permutations = [_permuted_folds(config, protocol, table, design, method, number) for number in repeats]
@@ -120,7 +125,8 @@ def make_plan(
     findings = study.audit.judge(all_folds, exposures)
 
     validated = any(len(fold.validation) for fold in folds)
-    notes += unused_notes(method, config, given_keys(config) if given is None else given, validated=validated)
+    given = given_keys(config) if given is None else given
+    notes += unused_notes(method, config, given, validated=validated, features=trials.features)
     notes += fold_notes(table, folds, has_epochs=chooses_epoch(method, config))
     notes += [] if final else design_notes(table, findings.design)
     study = dataclasses.replace(study, trials=trials.with_notes(*notes), design=findings.design)

@@ -9,7 +9,6 @@ import numpy as np
 
 from eegjax.data.targets import people_of
 from eegjax.evaluation.scope import DEFAULT_MODEL
-from eegjax.experiment.candidates import unused_keys
 from eegjax.experiment.plan import Plan
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.models.fast import direct_kernel
@@ -35,7 +34,7 @@ def ways_to_shorten(plan: Plan, workdir: Path | None = None) -> str:
     ways = [
         (typed(key, value), effect)
         for key, value, effect in (*_less_training(plan, networks), *_fewer_models(plan))
-        if not unused_keys(plan.method, config, [key]) and not (is_call and key.startswith("data."))
+        if not plan.unused([key]) and not (is_call and key.startswith("data."))
     ]
     is_seed_loto = (config.data.dataset, config.protocol.name, config.model.name) == ("seed", "loto", "tsception")
     if is_seed_loto and not (config.train.patience or is_call):

@@ -20,7 +20,6 @@ from eegjax.config.own_methods import as_names, is_estimator
 from eegjax.console import show
 from eegjax.data.cache import digest, discard
 from eegjax.errors import UserError
-from eegjax.experiment.candidates import unused_keys
 from eegjax.experiment.identity import describe_run, essential_keys
 from eegjax.experiment.loading import refuse_ignored
 from eegjax.experiment.plan import Plan, make_plan
@@ -78,7 +77,7 @@ def sweep(
         for index, variant in enumerate(variants)
         for seed in _seeds(seeds, resolve(config).seed)
     ]
-    if unused := set(values).intersection(*(unused_keys(run.plan.method, run.plan.config, values) for run in runs)):
+    if unused := set(values).intersection(*(run.plan.unused(values) for run in runs)):
         raise UserError(f"No model of this sweep can use {', '.join(sorted(unused))}. Sweep another key or model.")
     results: list[list[Results | None]] = [[] for _ in variants]
     with locked(root) if root else contextlib.nullcontext():

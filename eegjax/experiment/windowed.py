@@ -1,7 +1,6 @@
 """Windows in memory: from a config or from the user's arrays, and back to the trials that a run takes."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,7 +25,6 @@ from eegjax.evaluation.verdict import confound_text
 from eegjax.experiment.candidates import method_of
 from eegjax.experiment.loading import (
     applied_threshold,
-    holds_features,
     open_labelled,
     preprocess_and_cut,
     refuse_ignored,
@@ -34,7 +32,8 @@ from eegjax.experiment.loading import (
 )
 from eegjax.experiment.plan import folds_of
 from eegjax.files import as_json
-from eegjax.readers.in_memory import as_labels, as_windows
+from eegjax.readers.column_names import overlooked_ids
+from eegjax.readers.in_memory import as_labels, as_windows, is_table
 from eegjax.splits import Design, design_under
 from eegjax.splits.audit import Audit
 from eegjax.splits.design import Rows
@@ -73,7 +72,7 @@ class WindowedData:
     """A corpus as preprocessed windows, from `load_data` or `from_arrays`.
 
     Attributes:
-        X: Float32 microvolts.
+        X: Float32 microvolts, or features with NaN for a missing value. A table's row is a window of length 1.
         y: Indices into `class_names`; -1 where a test label is hidden. In regression there are no classes, and it
             holds the numbers, with NaN for a hidden one.
         metadata: For each window: `dataset`, `subject`, `session`, `trial`, `window`, `stimulus`, `split`, `subset`
@@ -91,6 +90,8 @@ class WindowedData:
 
     # A field, so that `dataclasses.replace` keeps it, and with it the marks of the preprocessing.
     _origin: tuple[Any, ...] | None = dataclasses.field(default=None, kw_only=True)
+    # If some channels are features, those that are EEG.
+    _waves: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves out the loaded trials, which are files of this machine and classes that may move."""
@@ -112,8 +113,10 @@ class WindowedData:
         events = np.stack([np.arange(len(classes)) * self.X.shape[2], np.zeros_like(classes), classes + 1], axis=1)
         names = dict(enumerate(self.class_names or ["rated"])) | {UNLABELLED: "hidden"}
         codes = {names[label]: label + 1 for label in np.unique(classes).tolist()}
-        info = mne.create_info(list(self.ch_names), self.sfreq, "eeg")
-        return mne.EpochsArray(self.X * 1e-6, info, events, event_id=codes, metadata=self.metadata, verbose="error")
+        is_eeg = np.isin(self.ch_names, self.ch_names if self._waves is None else self._waves)
+        info = mne.create_info(list(self.ch_names), self.sfreq, np.where(is_eeg, "eeg", "misc").tolist())
+        x = np.where(is_eeg[:, None], self.X * 1e-6, self.X)
+        return mne.EpochsArray(x, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
     def splits(
         self, protocol: str, *, num_folds: int = _FIVE, identification: bool = False, allow_confounded: bool = False
@@ -155,7 +158,8 @@ def load_data(config: ConfigDict) -> WindowedData:
     metadata = _metadata_of(trials, windowing).join(_ratings_of(trials.table).iloc[windows.rows].reset_index(drop=True))
     x, y = read_windows(trials, windows, windowing.length), metadata["label"].to_numpy(copy=True)
     origin = as_json(config.to_dict()), trials.table, trials, windowing
-    return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq, _origin=origin)
+    waves = trials.waves if trials.features else None
+    return WindowedData(x, y, metadata, trials.class_names, trials.ch_names, trials.sfreq, _origin=origin, _waves=waves)
 
 
 def from_arrays(
@@ -170,13 +174,19 @@ def from_arrays(
     """Returns your own windows as data for `evaluate` and `score`. They are not filtered.
 
     Args:
-        X: `mne.Epochs`, or microvolts of `(window, channel, time)` with their `sfreq`.
+        X: `mne.Epochs`, or microvolts of `(window, channel, time)` with their `sfreq`; or features, as an array or a
+            data frame of `(window, feature)` with NaN for a missing value.
         y: Each window's class, or its number. If its classes equal the subject, the task is identification.
         metadata: A data frame or dict with a row for each window; by default that of the Epochs. It needs `subject`,
             and may have `session`, `trial`, `stimulus`, `recording` and, for the protocol "fixed", `split`.
         task: "regression" to predict `y` as a number. Windows with NaN in it are then left out.
     """
-    given = as_windows(X, ch_names=ch_names, sfreq=sfreq, per_volt=1e6)
+    if (features := is_table(X)) and sfreq is not None:
+        raise UserError(
+            f"An array of {np.shape(X)} is a row of features for each window, and has no sfreq. Leave that out, or "
+            "give EEG as (window, channel, time)."
+        )
+    given = as_windows(X, ch_names=ch_names, sfreq=1 if features else sfreq, per_volt=1e6, features=features)
     if given.sfreq is None:
         raise UserError("An array does not say its sampling rate. Give sfreq, in Hz.")
     classes, labels = as_labels(y, len(given.data), task, allow_missing=True)
@@ -199,7 +209,8 @@ def from_arrays(
         x, labels, table = x[known], labels[known], table[known].reset_index(drop=True)
     names = given.ch_names or tuple(map(str, range(given.data.shape[1])))
     origin = config, table[ID_COLUMNS].iloc[:0], None, None, notes
-    data = WindowedData(x, labels, table, tuple(map(str, classes)), names, float(given.sfreq), _origin=origin)
+    private: dict[str, Any] = {"_origin": origin, "_waves": () if features else None}
+    data = WindowedData(x, labels, table, tuple(map(str, classes)), names, float(given.sfreq), **private)
     _trial_labels(data)
     return data
 
@@ -222,8 +233,9 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
         return config, loaded, origin.windowing
     if config.train.crops_per_trial:
         raise UserError("These windows were changed, so their trials cannot be cropped. Unset train.crops_per_trial.")
-    features, trial_of = holds_features(config), trial_of_each(data)
-    x = as_windows(data.X, ch_names=data.ch_names, allow_gaps=features).data
+    # An earlier release's pickle does not say whether it holds features, and had one corpus of them.
+    features, trial_of = data._waves is not None or config.data.dataset == "smile", trial_of_each(data)
+    x = as_windows(data.X, ch_names=data.ch_names, features=features).data
     of_trials = np.split(np.argsort(trial_of, kind="stable"), np.cumsum(np.bincount(trial_of))[:-1])
     signals = [np.concatenate(x[windows], axis=1) for windows in of_trials]
     trials = trials_from_arrays(
@@ -235,6 +247,7 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
         table=table,
         notes=loaded.notes if loaded else origin.notes,
         features=features,
+        waves=data._waves or (),
         simulated=config.simulation.enabled,
     )
     # The other keys stay, since the audit must still know of the preprocessing.
@@ -313,12 +326,8 @@ def _checked_metadata(metadata: Any, count: int) -> pd.DataFrame:
             f"The metadata have {len(table)} rows and the columns {list(table)}. Give a row for each of the {count} "
             "windows, with one column 'subject', and if there are any 'session', 'trial' and 'stimulus'."
         )
-    # A column that is overlooked would let its windows land on both sides of a fold.
-    for name in (name for name in table if name not in known):
-        if (meant := re.sub(r"(?:s|[ _]?(?:ids?|idx|index|no|num|number))$", "", str(name).strip().lower())) in known[
-            2:5
-        ] and meant not in table:
-            raise UserError(f"The metadata have a column {name!r}, but none called {meant!r}. Rename it, or drop it.")
+    for name, meant in overlooked_ids([name for name in table if name not in known], table.columns):
+        raise UserError(f"The metadata have a column {name!r}, but none called {meant!r}. Rename it, or drop it.")
     for name in table.columns.intersection(known):
         texts = table[name].astype(object).where(table[name].notna(), "").map(str).str.strip()
         if name in (*ID_COLUMNS, "recording") and (texts == "").any():

@@ -44,11 +44,16 @@ def fit_fold(
             from sklearn.dummy import DummyClassifier, DummyRegressor
 
             estimator, params = DummyClassifier() if classes > 1 else DummyRegressor(), {}
-        estimator.fit(x, y, **params)
+        estimator.fit(_as_input(x), y, **params)
         logits = [logits_from(estimator, windows, classes) for windows in held_out]
         pickled = cloudpickle.dumps(estimator) if keep else b""
     warned = [(warning.category.__name__, str(warning.message).strip().partition("\n")[0]) for warning in caught]
     return Fit(logits, pickled, list(dict.fromkeys(warned)))
+
+
+def _as_input(x: np.ndarray) -> np.ndarray:
+    """A table's windows are rows, as every estimator expects them."""
+    return x[:, :, 0] if x.shape[2] == 1 else x
 
 
 def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:
@@ -56,6 +61,7 @@ def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:
     logits, rows = np.full((len(x), classes), -np.inf), np.arange(len(x))
     if not len(x):
         return logits.astype(np.float32)
+    x = _as_input(x)
     # Each call gets a copy, because a step may change its input in place.
     answers = np.asarray(estimator.predict(x.copy()))
     if classes == 1:

@@ -18,7 +18,7 @@ from eegjax.data.windows import Windowing, in_batches
 from eegjax.errors import UserError
 from eegjax.methods.method import Learned, Method, Study
 from eegjax.models.base import EEG
-from eegjax.models.calling import channel_order, class_of, takes_mask
+from eegjax.models.calling import channel_order, class_of, reads_features
 from eegjax.models.origins import origin_of
 from eegjax.models.registry import (
     NETWORKS,
@@ -62,10 +62,11 @@ class ModuleMethod(Method):
         return channel_order(self._module_class, ch_names)
 
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
-        if study.trials.features and not takes_mask(self._module_class):
-            suitable = ", ".join(name for name, module in NETWORKS.items() if takes_mask(module))
+        if study.trials.features and not reads_features(self._module_class):
+            suitable = ", ".join(name for name, module in NETWORKS.items() if reads_features(module))
             raise UserError(
-                f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}."
+                f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}"
+                f"{'; or set data.signals=eeg' * bool(study.trials.waves)}."
             )
         method = dataclasses.replace(self, balance_classes=self.balance_classes and bool(study.trials.class_names))
         if self.module is not None and not isinstance(self.module, type):

@@ -166,6 +166,11 @@ def channel_order(network: type[nn.Module], ch_names: tuple[str, ...]) -> tuple[
     return tuple(order)
 
 
+def reads_features(network: type[nn.Module]) -> bool:
+    """Returns whether a model takes channels that are features, with missing values."""
+    return takes_mask(network) or getattr(network, "is_stacked", False)
+
+
 def takes_mask(network: type[nn.Module]) -> bool:
     """Returns whether a model can be told which of its input values are present."""
     return "mask" in inspect.signature(network.__call__).parameters

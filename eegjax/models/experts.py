@@ -1,4 +1,4 @@
-"""The default model: ridge regressions on five kinds of features, weighted by how well each does on inner folds."""
+"""The default model: ridge regressions on several kinds of features, weighted by how well each does on inner folds."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eegjax.data.body import sensors
+from eegjax.data.body.body_features import mean_of_present
 from eegjax.models.base import EEG, Logits
 from eegjax.models.convex import ConvexModel
 from eegjax.models.layers import Valid
@@ -24,6 +26,8 @@ from eegjax.models.spectral import (
     upper_triangle,
 )
 
+MOST_DEVIATIONS = 3  # A feature with a unit is clipped to so many SDs, or one artefact would decide its window.
+
 _LOWEST, _HIGHEST = BANDS[0][0], BANDS[-1][1]
 _RHYTHMS = (BANDS[2][0], BANDS[3][1])
 _FINEST_HZ = 0.25
@@ -33,7 +37,7 @@ _FLOOR = 1e-7  # A fraction of the window's mean power.
 
 
 class Kinds(NamedTuple):
-    """One value for each kind of feature. docs/default.md says what each is for."""
+    """One value for each kind of feature of EEG. docs/default.md says what each is for."""
 
     spectrum: Any
     band_covariances: Any
@@ -52,9 +56,11 @@ class RidgeExperts(ConvexModel):
 
     Attributes:
         adapt: Whether to subtract each session's mean features. A new session then needs calibration windows.
+        topics: If some channels are features, `Trials.topics`. A run fills it in.
     """
 
     adapt: bool = False
+    topics: tuple[str, ...] = ()
 
     paper: ClassVar[str] = "Breiman, Machine Learning, 1996"
     is_stacked: ClassVar[bool] = True
@@ -76,7 +82,18 @@ class RidgeExperts(ConvexModel):
 
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch 1 feature"]:
-        return jnp.concatenate(self.kinds(x), axis=1)[:, None]
+        return jnp.concatenate([*self.kinds(x), *self.summaries(x).values()], axis=1)[:, None]
+
+    @nn.nowrap
+    def summaries(self, x: EEG) -> dict[str, Float[Array, "batch feature"]]:
+        """Returns the mean and, given several steps, the SD of each channel that is a feature, by topic."""
+        summaries = {}
+        for topic in (topic for topic in dict.fromkeys(self.topics) if topic != sensors.EEG):
+            steps = x[:, np.flatnonzero(np.array(self.topics) == topic)]
+            # Less its largest value, a steady feature has an SD of exactly 0, and not one of rounding.
+            spread = [jnp.nanstd(steps - jnp.nanmax(steps, 2, keepdims=True), 2)] if x.shape[2] > 1 else []
+            summaries[topic] = jnp.hstack([jnp.nanmean(steps, 2), *spread])
+        return summaries
 
     @nn.nowrap
     def kinds(self, x: EEG) -> Kinds:
@@ -84,6 +101,11 @@ class RidgeExperts(ConvexModel):
 
         Each is logarithmic or relative to its window, so no scaler has to be fitted and all folds can share them.
         """
+        empty = jnp.zeros((len(x), 0), x.dtype)
+        if self.topics:
+            if sensors.EEG not in self.topics:
+                return Kinds(*[empty] * len(Kinds._fields))
+            x = x[:, np.flatnonzero(np.array(self.topics) == sensors.EEG)]
         self._require(x, samples=_FEWEST_SAMPLES)
         spectrum, samples = self._spectrum(x), x.shape[2]
 
@@ -102,19 +124,26 @@ class RidgeExperts(ConvexModel):
             narrow_peaks=[part for band in bands((_LOWEST, _HIGHEST)) for part in _narrow_peaks(band, pool=pool)],
             waveform=[_waveform(x, pool=max(round(self.sfreq / _WAVEFORM_HZ), 1))],
         )
-        empty = jnp.zeros((len(x), 0), x.dtype)
         return Kinds(*(jnp.hstack([empty, *(part.reshape(len(x), -1) for part in parts)]) for parts in kinds))
 
     @nn.compact
     def embed(self, x: EEG, *, train: bool, valid: Valid = None) -> Vectors:
-        """Returns the features minus the training mean, or with `adapt` minus the session's mean."""
+        """Returns the features minus the training mean, or with `adapt` minus the session's mean.
+
+        Those that are not of EEG come last. They are in SDs, clipped, and 0 where they are missing.
+        """
         x = self._features(x)[:, 0]
-        return x - self.variable("batch_stats", "reference", jnp.zeros_like, x[0]).value[None]
+        x = x - self.variable("batch_stats", "reference", jnp.zeros_like, x[0]).value[None]
+        if not self.topics:
+            return x
+        count = 2 * sum(topic != sensors.EEG for topic in self.topics) if sensors.EEG in self.topics else x.shape[1]
+        scaled = x[:, -count:] / self.variable("batch_stats", "sd", jnp.ones_like, x[0, -count:]).value[None]
+        return x.at[:, -count:].set(jnp.clip(jnp.nan_to_num(scaled), -MOST_DEVIATIONS, MOST_DEVIATIONS))
 
     @nn.nowrap
     def calibrated(self, variables: dict[str, Any], features: np.ndarray) -> dict[str, Any]:
         """Returns the variables with the mean of a new session's features as the reference."""
-        reference = features[:, 0].mean(0, dtype=float).astype(np.float32)
+        reference = mean_of_present(features[:, 0], axis=0).astype(np.float32)
         return {**variables, "batch_stats": {**variables["batch_stats"], "reference": reference}}
 
 

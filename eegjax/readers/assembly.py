@@ -6,6 +6,7 @@ import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,19 @@ import pandas as pd
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.notes import add_up
+from eegjax.data.body.choice import Signals, offers_of, with_body
+from eegjax.data.body.sensors import EEG, BodyChannel
 from eegjax.data.cache import digest
-from eegjax.data.targets import LOW_AND_HIGH, QUADRANT, QUADRANTS, RATINGS, low_or_high, natural_order, quadrants
+from eegjax.data.targets import QUADRANT, RATINGS, natural_order
 from eegjax.data.trials import RAW, Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.column_names import stimulus_column
-from eegjax.readers.eeg_channels import match_channels
+from eegjax.readers.eeg_channels import eeg_names, match_channels
 from eegjax.readers.events import Cutting, target_columns
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import (
-    label_warnings,
-    number_classes,
+    read_labels,
     read_numbers,
-    read_ratings,
     unify_spellings,
     without_missing,
 )
@@ -46,6 +47,7 @@ def assemble_trials(
     channels: Sequence[str],
     threshold: float | None,
     as_numbers: bool = False,
+    signals: Signals = MappingProxyType({}),
 ) -> Trials:
     """Returns the trials of these entries, in order of subject, session and trial."""
     columns = [
@@ -56,8 +58,6 @@ def assemble_trials(
         targets = [name.lower() for name in dict.fromkeys(["label", "subject", *_targets(columns, recordings)])]
         if by_quadrant := cutting.column == QUADRANT and QUADRANT not in targets:
             cutting = dataclasses.replace(cutting, target="valence")
-            if as_numbers:
-                raise UserError("data.target=quadrant gives classes. For regression, set it to valence or arousal.")
             if not {"valence", "arousal"} <= set(targets):
                 raise UserError(
                     "data.target=quadrant needs the columns valence and arousal. Add them, or choose from: "
@@ -66,11 +66,18 @@ def assemble_trials(
         require_choice("data.target", cutting.column, targets)
     spans, span_notes = cut_trials(entries, recordings, cutting)
     used = {span.entry.path: recordings[span.entry.path] for span in spans}
-    ch_names, indices, channel_notes = match_channels(list(used.values()), channels)
+    ch_names, indices, channel_notes = _eeg(list(used.values()), channels, signals)
     picks = dict(zip(used, indices, strict=True))
     ids, id_notes = _identify(spans)
-    labels, class_names, label_notes = _labels(
-        spans, cutting, threshold, as_numbers=as_numbers, by_quadrant=by_quadrant
+    target = QUADRANT if by_quadrant else cutting.target if cutting.column else "label"
+    labels, class_names, label_notes = read_labels(
+        lambda name: [span.entry.label for span in spans] if name == target else _cells(spans, name),
+        [span.entry.origin for span in spans],
+        column=target,
+        threshold=threshold,
+        as_numbers=as_numbers,
+        by_quadrant=by_quadrant,
+        is_target=cutting.target != "subject",
     )
 
     rows = []
@@ -105,7 +112,39 @@ def assemble_trials(
         other_targets=tuple(columns if has_target else _targets(columns, recordings)),
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
     )
+    # One trial of each file shows what the file has.
+    files = {span.entry.path: row for row, span in enumerate(spans)}
+    bodies = [_body(spans[row], used[path]) for path, row in files.items()]
+    trials = dataclasses.replace(trials, offers=offers_of(bodies, [ids[row][0] for row in files.values()]))
+    if signals.keys() - {EEG} or not ch_names:
+        trials = with_body(trials, [_body(span, used[span.entry.path]) for span in spans], signals)
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
+
+
+def _eeg(
+    recordings: Sequence[Recording], channels: Sequence[str], signals: Signals
+) -> tuple[tuple[str, ...], list[list[int]], list[Note]]:
+    """As `match_channels`, unless only the body is asked for, or there is nothing else."""
+    has_body = any(channel.kind for recording in recordings for channel in recording.body)
+    has_eeg = any(eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings)
+    if channels and (EEG not in signals if signals else not any(recording.ch_names for recording in recordings)):
+        raise UserError("data.channels chooses among the EEG, and none is used. Choose with data.signals instead.")
+    if EEG not in signals and (signals or (has_body and not has_eeg and not channels)):
+        return (), [[] for _ in recordings], []
+    if not signals.keys() - {EEG}:
+        return match_channels(recordings, channels)
+    named = {name.casefold() for names in signals.values() for name in names}
+    apart = []
+    for recording in recordings:
+        body = {one.name for one in recording.body if one.kind in signals or one.name.casefold() in named}
+        apart.append(dataclasses.replace(recording, not_eeg=recording.not_eeg | body))
+    ch_names, picks, notes = match_channels(apart, channels)
+    return ch_names, picks, [note for note in notes if "are not EEG were" not in note.message]
+
+
+def _body(span: Span, recording: Recording) -> list[BodyChannel]:
+    channels = (dataclasses.replace(channel, sfreq=channel.sfreq or span.sfreq) for channel in recording.body)
+    return [channel.starting_at(span.start / span.sfreq) for channel in channels]
 
 
 def _cut_at(span: Span, recording: Recording) -> float:
@@ -155,33 +194,6 @@ def _raw_numbers(spans: Sequence[Span], cutting: Cutting) -> dict[str, np.ndarra
     return {
         name: column for name, column in numbers.items() if np.isfinite(column).any() and not np.isinf(column).any()
     }
-
-
-def _labels(
-    spans: Sequence[Span], cutting: Cutting, threshold: float | None, *, as_numbers: bool, by_quadrant: bool
-) -> tuple[Sequence[float] | np.ndarray, tuple[str, ...], list[Note]]:
-    texts, origins = [span.entry.label for span in spans], [span.entry.origin for span in spans]
-    if by_quadrant:
-        read = functools.partial(read_ratings, origins=origins, key="data.target=quadrant")
-        valence, arousal = (read(_cells(spans, name), what=name) for name in ("valence", "arousal"))
-        return quadrants(valence, arousal, threshold), QUADRANTS, []
-    if as_numbers:
-        ratings = read_ratings(texts, origins, what=cutting.target, key="data.task='regression'")
-        if cutting.column and np.isnan(ratings).all():
-            raise _empty(cutting)
-        return ratings, (), []
-    if threshold is not None:
-        ratings = read_ratings(texts, origins, what=cutting.target, key="data.threshold")
-        return low_or_high(ratings, threshold, what=cutting.target), LOW_AND_HIGH, []
-    labels, class_names, notes = number_classes(without_missing(texts) if cutting.column else texts)
-    if cutting.column and not class_names:
-        raise _empty(cutting)
-    warnings = label_warnings(class_names, labels, origins) if class_names and cutting.target != "subject" else []
-    return labels, class_names, notes + warnings
-
-
-def _empty(cutting: Cutting) -> UserError:
-    return UserError(f"No trial has a value in the column {cutting.target!r}. Fill it in, or change data.target.")
 
 
 def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.bids_physio import physio_channels
 from eegjax.readers.clock import Clock
 from eegjax.readers.formats import open_with_header
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
@@ -157,8 +158,9 @@ def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
         notes = [*(note for note in notes if "annotation(s)" not in note.message), *skipped, *cut_notes]
         joints = tuple(sorted({*joints, *recording.joints}))
         recording = dataclasses.replace(recording, annotations=events, joints=joints)
-    notes, tables.notes = [*notes, *tables.notes], []
-    return dataclasses.replace(recording, notes=tuple(notes))
+    beside, physio_notes = physio_channels(recording, lambda file: tables.inherited(file, "physio.json"))
+    notes, tables.notes = [*notes, *physio_notes, *tables.notes], []
+    return dataclasses.replace(recording, notes=tuple(notes), body=(*recording.body, *beside))
 
 
 def _rate_notes(sidecars: Sequence[Path], sfreq: float) -> list[Note]:

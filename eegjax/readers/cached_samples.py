@@ -16,6 +16,13 @@ def map_cached(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"
         raise UserError(f"The cached copy of {path} is gone or damaged ({error}). Run again to rebuild it.") from error
 
 
+def read_cached_row(
+    path: Path, array_path: Path, row: int, scale: float, start: int, stop: int
+) -> Float[np.ndarray, " time"]:
+    """Returns one channel, times `scale`."""
+    return np.asarray(map_cached(path, array_path)[row, start:stop], dtype=np.float64) * scale
+
+
 def read_cached(
     path: Path, array_path: Path, scales: Float[np.ndarray, " channel"], picks: list[int], start: int, stop: int
 ) -> Float[np.ndarray, "channel time"]:

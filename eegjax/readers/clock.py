@@ -130,6 +130,12 @@ class Clock:
         stretch = self.stretch_of(sample)
         return stretch.onset + (sample - stretch.start) * stretch.period
 
+    def times_of(self, samples: np.ndarray) -> Seconds:
+        """As `seconds_at`, for many positions, which may lie between samples."""
+        starts, _, onsets, periods = np.array(self.stretches).T
+        index = np.maximum(np.searchsorted(starts, samples, side="right") - 1, 0)
+        return onsets[index] + (samples - starts[index]) * periods[index]
+
     def sample_at(self, seconds: float) -> int:
         """Returns the index of the sample at a time.
 

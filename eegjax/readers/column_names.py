@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few, require_choice
@@ -28,6 +28,17 @@ def parse_columns(given: Sequence[str]) -> dict[str, str]:
         if names.setdefault(ours, theirs) != theirs:
             raise UserError(f"data.columns names two columns for {ours}. Give one.")
     return names
+
+
+def overlooked_ids(others: Iterable[object], present: Collection[object]) -> Iterator[tuple[object, str]]:
+    """Yields each column such as "trial_id" with the one of ours that it may stand for, if that is not `present`.
+
+    Overlooking one would let its windows land on both sides of a fold.
+    """
+    for name in others:
+        meant = re.sub(r"(?:s|[ _]?(?:ids?|idx|index|no|num|number))$", "", str(name).strip().lower())
+        if meant in _IDS[1:] and meant not in present:
+            yield name, meant
 
 
 def with_named_ids(entries: Sequence[Entry], names: Mapping[str, str], *, of_manifest: bool) -> list[Entry]:

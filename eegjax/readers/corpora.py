@@ -1,8 +1,10 @@
 """Opens a published corpus as a trial table, building its TFDS cache on first use."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ import pandas as pd
 from jaxtyping import Float
 
 import datasets_tfds
-from datasets_tfds.corpus import Description
+from datasets_tfds.corpus import Description, Peripheral
+from eegjax.data.body.choice import Signals, with_body
+from eegjax.data.body.sensors import EEG, BodyChannel, Offer
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.channels import canonical_name
 from eegjax.data.targets import natural_order
@@ -30,6 +34,7 @@ def open_corpus(
     source: str | Path | None,
     *,
     options: Mapping[str, Any] | None = None,
+    signals: Signals = MappingProxyType({}),
     progress: Progress | None = None,
 ) -> Trials:
     """Returns the raw trials of a corpus, in order of subject, session and trial.
@@ -37,12 +42,51 @@ def open_corpus(
     Args:
         source: The download or a folder inside it. If empty, the corpus's folder under TFDS's manual directory.
         options: Settings of the corpus's reader, such as EREMUS's `variant` and `task`.
+        signals: If empty, the EEG.
         progress: Called with the shards done and the shards in all, if the corpus has to be built.
     """
-    require_choice("dataset", name, datasets_tfds.BUILDERS)
-    root = cache_root()
+    channels, build = describe_corpus(name).body, functools.partial(_built, name, source, options, progress)
+    if not signals.keys() - {EEG}:
+        trials = build(body=False)
+    elif not channels:
+        raise UserError(f"No signal of the body is read from {name}. Unset data.signals.")
+    else:
+        body = build(body=True)
+        trials = build(body=False) if EEG in signals else dataclasses.replace(body, ch_names=())
+        rows = dict(zip(_ids(body), range(len(body)), strict=True))
+        each = zip(_ids(trials), trials.table["start"] / trials.table["sfreq"], strict=True)
+        bodies = [_channels(body, rows[id_], channels, start) if id_ in rows else [] for id_, start in each]
+        trials = with_body(trials, bodies, signals)
+    people = frozenset(trials.table["subject"])
+    offers = (Offer(channel.kind, channel.name, channel.sfreq, channel.unit, people) for channel in channels)
+    return dataclasses.replace(trials, offers=tuple(offers))
+
+
+def _ids(trials: Trials) -> list[tuple[str, ...]]:
+    return list(trials.table[ID_COLUMNS].itertuples(index=False, name=None))
+
+
+def _channels(body: Trials, row: int, channels: Sequence[Peripheral], start: float) -> list[BodyChannel]:
+    """Returns a trial's channels, placed so that their stimulus begins at `start` seconds, as that of its EEG does."""
+    sfreq, count, key, first = (body.table[name].iat[row] for name in ("sfreq", "num_samples", "key", "start"))
+    about: dict[str, Any] = {"sfreq": float(sfreq), "num_samples": int(count), "key": key}
+    reads = (functools.partial(_read_row, body.readers[row], index) for index in range(len(channels)))
+    return [
+        BodyChannel(channel.name, channel.kind, channel.unit, read=read, onset=start - first / sfreq, **about)
+        for channel, read in zip(channels, reads, strict=True)
+    ]
+
+
+def _read_row(reader: SignalReader, row: int, start: int, stop: int) -> Float[np.ndarray, " time"]:
+    return reader()[row, start:stop]
+
+
+def _built(
+    name: str, source: str | Path | None, options: Mapping[str, Any] | None, progress: Progress | None, *, body: bool
+) -> Trials:
+    root, more = cache_root(), {"body": True} if body else {}
     try:
-        builder = datasets_tfds.builder_class(name)(source, data_dir=root, options=options)
+        builder = datasets_tfds.builder_class(name)(source, data_dir=root, options=options, **more)
         builder.download_and_prepare(progress=progress)
     except datasets_tfds.CorpusError as error:
         raise UserError(str(error)) from error

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
+from eegjax.data.body.sensors import kind_of_channel
 from eegjax.data.channels import canonical_name
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
@@ -11,7 +12,7 @@ from eegjax.readers.recording import Recording
 _NUMBERED = re.compile(r"(ch|chan|channel|eeg|(eeg|exg) channel|[a-z])?[\s_.-]*\d+", re.IGNORECASE)
 _EAR_PAIR = re.compile(r"[AM][12]\s*[-_:]\s*[AM][12]", re.IGNORECASE)
 _OTHER_PARTS = re.compile(
-    "ecg|ekg|eog|emg|ppg|gsr|resp|pleth|pulse|heart|spo2|temp(?!oral)|photic|audio|analog|digital|status|trig|mark|event|stim"
+    "ecg|ekg|eog|emg|ppg|gsr|resp|pleth|pulse|heart|s[pa]o2|temp(?!oral)|photic|audio|analog|digital|status|trig|mark|event|stim"
     "|annot|time|stamp|clock|index|count|sample|packet|unnamed|qual|imped|batt|interpol|rawcq|headband|accel|gyro"
     "|magnet|motion|quat|label|class|target|condition|subject|session|trial|epoch|delta|theta|alpha|beta|gamma"
 )
@@ -100,6 +101,8 @@ def _is_other_signal(name: str) -> bool:
     if is_named_as_eeg(name):
         return bool(_EAR_PAIR.fullmatch(name))
     words = re.findall(r"[^\W\d_]+", name)
+    if kind_of_channel(name):
+        return True
     return not words or bool(_OTHER_PARTS.search(name)) or words[0] in _OTHER_WORDS or words[-1] in ("cq", "id", "aux")
 
 
@@ -127,8 +130,8 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
                 "shares no EEG channel with the files before it" if names else "has no channel that looks like EEG"
             )
             raise UserError(
-                f"{recording.path} {problem}: it has {', '.join(recording.ch_names)}. "
-                "Rename its channels, leave it out, or choose channels with data.channels."
+                f"{recording.path} {problem}: it has {', '.join(_all_names(recording))}. "
+                "Rename its channels, leave it out, or choose channels with data.channels or data.signals."
             )
     all_eeg = {canonical_name(name) for names in eeg for name in names}
     everything = dict.fromkeys(canonical_name(name) for recording in recordings for name in recording.ch_names)
@@ -143,6 +146,10 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
         if names
     ]
     return list(shared.values()), notes
+
+
+def _all_names(recording: Recording) -> list[str]:
+    return list(dict.fromkeys([*recording.ch_names, *(channel.name for channel in recording.body)]))
 
 
 def _indices(recording: Recording) -> dict[str, list[int]]:

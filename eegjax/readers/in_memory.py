@@ -39,6 +39,7 @@ def as_windows(
     sfreq: float | None = None,
     per_volt: float = 1,
     allow_gaps: bool = False,
+    features: bool = False,
 ) -> GivenWindows:
     """Returns an array or `mne.Epochs` as checked float32 windows.
 
@@ -46,10 +47,13 @@ def as_windows(
         ch_names: An array's channel names, or the channels to take from Epochs (by default, all good data channels).
         per_volt: The factor by which the volts of Epochs are multiplied.
         allow_gaps: Whether NaN is accepted.
+        features: Whether channels are features. They may have gaps, and may be a table's columns, one row per window.
     """
     if sfreq is not None and not (isinstance(sfreq, numbers.Real) and 0 < sfreq < math.inf):
         raise UserError(f"sfreq is {sfreq!r}. Give a number of Hz above 0.")
     names = None if ch_names is None else [str(name) for name in np.atleast_1d(ch_names)]
+    if features and is_table(given):
+        given, names = _from_table(given, names)
     # scikit-learn hands over part of an Epochs object as a list of them.
     parts = list(given) if isinstance(given, list | tuple) else [given]
     if parts and all(isinstance(part, mne.BaseEpochs) for part in parts):
@@ -61,7 +65,7 @@ def as_windows(
         raise UserError(f"Give mne.Epochs, or real numbers shaped (window, channel, time): {error}") from error
     if data.ndim != 3 or not data.size:
         raise UserError(f"Give mne.Epochs, or an array shaped (window, channel, time), not {data.shape}.")
-    if np.isinf(data).any() or (not allow_gaps and np.isnan(data).any()):
+    if np.isinf(data).any() or (not (allow_gaps or features) and np.isnan(data).any()):
         raise UserError(
             f"Window {np.argwhere(~np.isfinite(data))[0, 0]} holds NaN or infinite values. Repair or drop it."
         )
@@ -69,9 +73,26 @@ def as_windows(
         return GivenWindows(data, None, sfreq)
     if len(names) != data.shape[1]:
         raise UserError(f"These windows have {data.shape[1]} channels, where {len(names)} are expected.")
-    if len(set(canonical := tuple(map(canonical_name, names)))) < len(names):
+    if len(set(canonical := tuple(names if features else map(canonical_name, names)))) < len(names):
         raise UserError(f"The channels {', '.join(names)} name an electrode twice. List each once.")
     return GivenWindows(data, canonical, sfreq)
+
+
+def is_table(given: Any) -> bool:
+    """Returns whether an array, a data frame or a list of lists has two dimensions."""
+    if isinstance(given, list | tuple):
+        return bool(given) and isinstance(given[0], list | tuple | np.ndarray) and np.ndim(given[0][:1]) == 1
+    return getattr(given, "ndim", None) == 2
+
+
+def _from_table(given: Any, names: list[str] | None) -> tuple[np.ndarray, list[str] | None]:
+    """A data frame's columns are matched by name."""
+    if isinstance(given, pd.DataFrame):
+        present = [str(name) for name in given]
+        given = given.iloc[:, [find_channel(name, present) for name in names]] if names else given
+        names = names or present
+    with explaining("A table of features must hold numbers alone"):
+        return pd.DataFrame(given).to_numpy(np.float32, na_value=np.nan)[:, :, None], names
 
 
 def as_labels(y: Any, count: int, task: str | None, *, allow_missing: bool = False) -> tuple[np.ndarray, np.ndarray]:

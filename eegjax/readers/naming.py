@@ -5,11 +5,12 @@ import contextlib
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 import numpy as np
 
+from eegjax.data.targets import LOW_AND_HIGH, QUADRANTS, low_or_high, quadrants
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError, first_few
 
@@ -19,6 +20,7 @@ _RATING = re.compile(
 )
 _NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#[\w/]+[!?]", re.IGNORECASE)
 _MOST_NUMBERED_CLASSES = 4
+_PLANE = ("valence", "arousal")
 
 
 def plain_spelling(text: str) -> str:
@@ -74,6 +76,44 @@ def read_ratings(cells: Sequence[str], origins: Sequence[str], *, what: str, key
             f"Write it with a decimal point, or unset {key.partition('=')[0]}."
         )
     return ratings
+
+
+def read_labels(
+    cells_of: Callable[[str], Sequence[str]],
+    origins: Sequence[str],
+    *,
+    column: str,
+    threshold: float | None,
+    as_numbers: bool,
+    by_quadrant: bool,
+    is_target: bool,
+) -> tuple[Sequence[float] | np.ndarray, tuple[str, ...], list[Note]]:
+    """Returns the labels in a column, the names of their classes, and notes.
+
+    Args:
+        cells_of: Returns a column's cells, one for each of the `origins`.
+        by_quadrant: Whether the classes come from the columns valence and arousal instead.
+        is_target: False in identification, where nothing is predicted from them.
+    """
+    if by_quadrant:
+        if as_numbers:
+            raise UserError("data.target=quadrant gives classes. For regression, set it to valence or arousal.")
+        ratings = (read_ratings(cells_of(name), origins, what=name, key="data.target=quadrant") for name in _PLANE)
+        return quadrants(next(ratings), next(ratings), threshold), QUADRANTS, []
+    texts, is_named = cells_of(column), column != "label"
+    if is_named and not any(without_missing(texts)) and threshold is None:
+        raise UserError(f"No trial has a value in the column {column!r}. Fill it in, or change data.target.")
+    if as_numbers:
+        return read_ratings(texts, origins, what=column, key="data.task='regression'"), (), []
+    if threshold is not None:
+        numbers = read_ratings(texts, origins, what=column, key="data.threshold")
+        return low_or_high(numbers, threshold, what=column), LOW_AND_HIGH, []
+    labels, class_names, notes = number_classes(without_missing(texts) if is_named else texts)
+    return (
+        labels,
+        class_names,
+        notes + (label_warnings(class_names, labels, origins) if class_names and is_target else []),
+    )
 
 
 def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: Sequence[str]) -> list[Note]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from eegjax.data.body.choice import parse_signals
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.assembly import assemble_trials
@@ -16,13 +17,14 @@ from eegjax.readers.column_names import parse_columns, with_named_ids
 from eegjax.readers.eeg_channels import require_model_channels
 from eegjax.readers.events import Cutting
 from eegjax.readers.formats import open_with_header
+from eegjax.readers.formats.empatica import is_export, open_export
 from eegjax.readers.in_memory import as_recording, is_recording
 from eegjax.readers.manifest import Entry, find_manifest, read_manifest
 from eegjax.readers.name_patterns import match_files
 from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
 
-READER_VERSION = 2  # Raise this whenever a file that could be read before gives other trials.
+READER_VERSION = 3  # Raise this whenever a file that could be read before gives other trials.
 
 _WITHOUT_LEGACY_TEXT = (".npy", ".npz", ".fif", ".mat", ".set", ".xdf")
 
@@ -31,6 +33,7 @@ def open_folder(
     source: str | Path,
     *,
     channels: Sequence[str] = (),
+    signals: Sequence[str] = (),
     sfreq: float | None = None,
     unit: str | None = None,
     events: Sequence[str] = (),
@@ -49,6 +52,7 @@ def open_folder(
     Args:
         source: A manifest, a folder that holds exactly one, a BIDS root, or the folder that `pattern` starts from.
         channels: If empty, the EEG channels that all files share.
+        signals: If empty, the EEG. Without any, it is all signals of the body but movement.
         sfreq: The sampling rate to use where neither a file nor the manifest states one.
         unit: V, mV or uV (the default), for files that state none.
         events: The annotations or markers that are trials. If empty, all that have a duration.
@@ -82,9 +86,8 @@ def open_folder(
         raise UserError("data.recorded_sfreq would be ignored, because every row gives another sfreq. Unset it.")
     lead = -start_seconds if -math.inf < start_seconds < 0 else 0
     cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds, names.get("stimulus"))
-    return assemble_trials(
-        entries, recordings, notes, cutting, channels=_as_names(channels), threshold=threshold, as_numbers=as_numbers
-    )
+    chosen: dict[str, Any] = {"channels": _as_names(channels), "signals": parse_signals(signals)}
+    return assemble_trials(entries, recordings, notes, cutting, threshold=threshold, as_numbers=as_numbers, **chosen)
 
 
 def open_recording(
@@ -96,6 +99,7 @@ def open_recording(
     unit: str | None,
     encoding: str | None,
     unit_is_asked: bool = False,
+    signals: Sequence[str] = (),
 ) -> Trials:
     """Returns a whole file, `mne.Raw` or array as one trial, with a trained model's channels. Epochs become its pieces.
 
@@ -119,9 +123,12 @@ def open_recording(
     if sfreq is not None and not (0 < sfreq < math.inf and math.isclose(sfreq, recording.sfreq or sfreq, rel_tol=1e-4)):
         way_out = f"{file} states {recording.sfreq:g} Hz. Leave it out" if recording.sfreq else "Give a rate above 0 Hz"
         raise UserError(f"The sfreq is {sfreq:g}. {way_out}.")
-    require_model_channels(recording, channels, chosen=chosen)
+    require_model_channels(recording, channels, chosen=chosen or bool(signals))
     entry = Entry("the given sfreq" if sfreq else str(file), path, subject="new", label="unknown", sfreq=sfreq)
-    trials = assemble_trials([entry], {path: recording}, [], Cutting(), channels=channels, threshold=None)
+    kinds = parse_signals(signals)
+    trials = assemble_trials(
+        [entry], {path: recording}, [], Cutting(), channels=channels, signals=kinds, threshold=None
+    )
     return dataclasses.replace(trials, memory_cache={}) if in_memory else trials
 
 
@@ -198,4 +205,6 @@ def _open_source(
 def _open_file(path: Path, hints: Hints) -> Recording:
     if not path.is_dir() and path.stat().st_size == 0:
         raise damaged(path, "it is empty")
+    if is_export(path):
+        return open_export(path, hints)
     return open_plain(path, hints) if path.suffix.lower() in PLAIN_SUFFIXES else open_with_header(path, hints)

@@ -4,15 +4,17 @@ import contextlib
 import dataclasses
 import functools
 import json
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import read_cached
+from eegjax.readers.cached_samples import read_cached, read_cached_row
 from eegjax.readers.clock import Clock
 from eegjax.readers.column_roles import contents_of_array, contents_of_table
 from eegjax.readers.recording import (
@@ -82,6 +84,12 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
     unit = "uV" if roles.all_microvolts else hints.unit or "uV"
     scales = np.array([roles.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in roles.ch_names])
     eeg = [name for name in roles.ch_names if name not in roles.not_eeg]
+    body = []
+    for row, name in enumerate(roles.ch_names):
+        in_name = re.fullmatch(r".*?(?:[(\[](.+)[)\]]|[ _]([uµ]S|bpm))?", name, re.DOTALL)
+        stated = MICROVOLTS if name in roles.microvolts else (in_name and (in_name[1] or in_name[2])) or ""
+        read = functools.partial(read_cached_row, path, array_path, row, roles.microvolts.get(name, 1))
+        body.append(BodyChannel(name, kind_of_channel(name), stated, 0, num_samples, key, read))
     return Recording(
         path=path,
         kind=roles.kind,
@@ -102,6 +110,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         other_codes=_as_markers(roles.other_codes),
         stated_units=frozenset(roles.microvolts.get(name, 1.0 if roles.all_microvolts else None) for name in eeg),
         notes=tuple(Note("warning", message) for message in roles.warnings),
+        body=tuple(body),
     )
 
 

@@ -6,13 +6,14 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from datasets_tfds import CorpusError
 from datasets_tfds.digests import remembered_digest
+from eegjax.data.body.sensors import BodyChannel
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
@@ -74,6 +75,7 @@ class Recording:
         faults: For each channel that cannot be used, the message that says why.
         by_position: Whether nothing names the channels, so that they are called ch1, ch2 and so on.
         headerless: Whether ch1, ch2 and so on also select channels, although a known layout gives them other names.
+        body: Every channel that could hold a signal of the body, at its own rate. A rate of 0 is the recording's.
     """
 
     path: Path
@@ -99,11 +101,23 @@ class Recording:
     faults: Mapping[str, str] = dataclasses.field(default_factory=dict)
     by_position: bool = False
     headerless: bool = False
+    body: tuple[BodyChannel, ...] = ()
+
+    @classmethod
+    def of_body(
+        cls, path: Path, kind: str, body: Sequence[BodyChannel], sfreq: float, num_samples: int, key: str, **more: Any
+    ) -> Self:
+        """Returns a recording without EEG. Its rate and length are only the grid on which trials are cut."""
+        return cls(path, kind, path, (), frozenset(), sfreq, num_samples, key, _no_eeg, body=tuple(body), **more)
 
     def key_of(self, picks: Sequence[int]) -> str:
         """Returns a digest that changes whenever the samples of these channels could."""
         converted = [(index, self.conversions[index]) for index in picks if index in self.conversions]
         return digest(self.key, converted) if converted else self.key
+
+
+def _no_eeg(picks: list[int], start: int, stop: int) -> Float[np.ndarray, "0 time"]:
+    return np.empty((0, stop - start), np.float32)
 
 
 def damaged(path: Path, problem: str) -> UserError:

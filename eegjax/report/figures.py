@@ -75,7 +75,10 @@ def _figures(
         yield "learning", _learning(history, measure, loss, is_own_loss=train["label_smoothing"] is None)
     if patterns:
         yield "shares", _shares(patterns["shares"])
-        yield "patterns", _patterns(patterns, summary["class_names"])
+        if patterns["channels"]:
+            yield "patterns", _patterns(patterns, summary["class_names"])
+        if "features" in patterns:
+            yield "features", _features(patterns, summary["class_names"])
     if len(relevance):
         change = "Change in the class probabilities" if summary["class_names"] else "Change in the prediction"
         measure = "Strongest correlation with the output" if patterns else change
@@ -170,7 +173,7 @@ def _learning(history: pd.DataFrame, measure: str, loss: str, *, is_own_loss: bo
 
 
 def _shares(shares: dict[str, float]) -> Figure:
-    figure = Figure((6, 1.9), layout="constrained")
+    figure = Figure((6, 0.8 + 0.22 * len(shares)), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh([kind.replace("_", " ").capitalize() for kind in shares], list(shares.values()), color=_BLUE)
     axes.bar_label(bars, fmt="{:.2f}", padding=3)
@@ -186,10 +189,23 @@ def _patterns(patterns: dict[str, Any], class_names: list[str]) -> Figure:
     image = axes.imshow(values, vmax=limit, aspect="auto", origin="lower", **style)
     axes.set_yticks(range(len(values)), [*patterns["bands"][:-1], "Slow waveform (size)"])
     _name_ticks(axes, patterns["channels"], room=90)
-    output = f"output for {_short(class_names[1])}" if class_names else "prediction"
-    label = f"Correlation with the\n{output}" if patterns["signed"] else "Size of the correlation"
-    figure.colorbar(image, label=label)
+    figure.colorbar(image, label=_correlation_label(patterns, class_names))
     return figure
+
+
+def _features(patterns: dict[str, Any], class_names: list[str]) -> Figure:
+    top = pd.Series(patterns["features"]).sort_values(key=abs).tail(_MOST_BARS)
+    figure = Figure((6, 1.1 + 0.18 * len(top)), layout="constrained")
+    axes = figure.subplots()
+    axes.barh(range(len(top)), top.to_numpy(), color=[_BLUE if value >= 0 else _ORANGE for value in top])
+    axes.set_yticks(range(len(top)), map(_short, top.index))
+    axes.set_xlabel(_correlation_label(patterns, class_names))
+    return figure
+
+
+def _correlation_label(patterns: dict[str, Any], class_names: list[str]) -> str:
+    output = f"output for {_short(class_names[1])}" if class_names else "prediction"
+    return f"Correlation with the\n{output}" if patterns["signed"] else "Size of the correlation"
 
 
 def _channels(relevance: pd.Series, measure: str) -> Figure:

@@ -24,6 +24,10 @@ _PROTOCOLS = {
     "custom": "on folds of our own",
 }
 _MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
+_NEUROKIT = (
+    "Makowski et al., NeuroKit2: a Python toolbox for neurophysiological signal processing, Behavior Research "
+    "Methods 53(4), 2021."
+)
 _ALIGNMENT = (
     "He and Wu, Transfer learning for brain-computer interfaces: a Euclidean space data alignment approach, "
     "IEEE Trans. Biomed. Eng. 67(2), 2020."
@@ -58,13 +62,16 @@ def methods(summary: dict[str, Any]) -> tuple[str, list[str]]:
 
 def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     data = summary["config"]["data"]
-    names = {"folder": [], "arrays": [], "joint": data["corpora"]}.get(data["dataset"], [data["dataset"]])
+    names = {"folder": [], "table": [], "arrays": [], "joint": data["corpora"]}.get(data["dataset"], [data["dataset"]])
     corpora = [datasets_tfds.builder_class(name).DESCRIPTION for name in names]
     source = _listed([f"{corpus.title} {cite(corpus.citation)}" for corpus in corpora]) or "our own recordings"
     target = {"label": "the label", "subject": "the person"}.get(data["target"], data["target"])
     kind = f"{len(summary['class_names'])} classes" if summary["class_names"] else "as a number"
+    eeg = summary.get("waves", summary["ch_names"])
+    features = [name for name in summary["ch_names"] if name not in eeg]
+    inputs = [f"{len(names)} {noun}" for noun, names in (("channels", eeg), ("features", features)) if names]
     yield (
-        f"We predicted {target} ({kind}) from {len(summary['ch_names'])} channels of "
+        f"We predicted {target} ({kind}) from {_listed(inputs)} of "
         f"{'a SIMULATED copy of ' * summary['simulated']}{source}."
     )
     if summary["threshold"] is not None:
@@ -77,8 +84,14 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         "notch_freq": "notch filtered at {:g} Hz where its rate allowed",
         "sfreq": "resampled to {:g} Hz",
     }
-    if done := [text.format(data[key]) for key, text in steps.items() if data[key]]:
-        yield f"Each trial was {_listed(done)} with MNE {cite(_MNE)}."
+    if done := [text.format(data[key]) for key, text in steps.items() if data[key] and (eeg or "seconds" in key)]:
+        whose = "'s EEG" * bool(eeg and features)
+        yield f"Each trial{whose} was {_listed(done)}{f' with MNE {cite(_MNE)}' if eeg else ''}."
+    if features and data["dataset"] not in ("table", "arrays", "smile"):
+        yield (
+            f"Each signal of the body was filtered at its own rate, with any beats, breaths and responses found by "
+            f"NeuroKit2 {cite(_NEUROKIT)}, and gave the features {_listed(features)}."
+        )
     if data["align"]:
         yield f"Each subject's sessions were whitened by Euclidean alignment {cite(_ALIGNMENT)}."
     if data["scaling"] != "training":
@@ -91,11 +104,15 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield "Networks took the statistics of their batch norms from each session, in training and in testing."
     if summary["transductive"]:
         yield "This used the unlabelled test signals, so the results are transductive."
+    if features and summary["windowing"]["length"] == 1 and data["dataset"] in ("table", "arrays"):
+        yield "Each row of a table was one window."
+        return
     if data["dataset"] == "arrays":
         yield f"Windows of {summary['windowing']['length'] / summary['sfreq']:g} s were given as arrays."
         return
-    overlap = f"overlapping by {data['overlap_seconds']:g} s" if data["overlap_seconds"] else "without overlap"
-    yield f"Trials were cut into windows of {data['window_seconds']:g} s, {overlap}."
+    unit = "rows" if data["dataset"] == "table" else "s"
+    overlap = f"overlapping by {data['overlap_seconds']:g} {unit}" if data["overlap_seconds"] else "without overlap"
+    yield f"Trials were cut into windows of {data['window_seconds']:g} {unit}, {overlap}."
 
 
 def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
@@ -206,7 +223,8 @@ def _start(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _model(candidate: dict[str, Any], cite: Cite) -> str:
-    options = ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in candidate["options"].items())
+    given = {key: value for key, value in candidate["options"].items() if key != "topics"}  # The data decide those.
+    options = ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in given.items())
     paper = f" {cite(candidate['paper'] + '.')}" if candidate["paper"] else ""
     return f"{candidate['model']}{f' ({options})' * bool(options)}{paper}"
 
@@ -239,6 +257,8 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield f"Because the folds share training data, both assume twice the variance {cite(_CORRECTION)}."
     if controls := statistics.get("controls"):
         yield "We checked whether the labels leaned with person, session, stimulus, time or the recordings' properties."
+        if "movement" in controls.get("scores", ()):
+            yield "Movement was a control, and no input."
         if controls["leans"]:
             causes = describe_causes(controls["leans"])
             yield f"The test was repeated with {causes} regressed out of labels and predictions {cite(_CONDITIONAL)}."

@@ -2,7 +2,8 @@
 
 A linear model's weights also serve to cancel noise, so a large one can sit where there is no signal. The covariance of
 the data with the model's output shows where its signal is (Haufe et al., NeuroImage 87, 2014). Here the data are each
-channel's log power in each band and its slow waveform, and the covariance is scaled to a correlation.
+channel's log power in each band and its slow waveform, or a feature's mean, and the covariance is scaled to a
+correlation.
 """
 
 import re
@@ -13,6 +14,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Float
 
+from eegjax.data.body.body_features import mean_of_present
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.evaluation.verdict import beats_chance
@@ -20,7 +22,7 @@ from eegjax.models.spectral import BANDS
 from eegjax.report.results import Results
 from eegjax.splits.design import numbered
 
-WAVEFORM = "waveform"
+WAVEFORM, _FEATURE = "waveform", "feature"
 
 _MOST_WINDOWS, _READ_AT_ONCE, _FEWEST_OF_A_PERSON = 6000, 500, 8
 _WAVEFORM_POINTS = 16
@@ -42,21 +44,23 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
     keys = [*ID_COLUMNS, "window"]
     windows = every.select(pd.MultiIndex.from_frame(places).get_indexer(pd.MultiIndex.from_frame(predictions[keys])))
     parts = [
-        _measures(
-            read_windows(trials, windows.select(slice(first, first + _READ_AT_ONCE)), windowing.length), trials.sfreq
-        )
+        _measures(read_windows(trials, windows.select(slice(first, first + _READ_AT_ONCE)), windowing.length), trials)
         for first in range(0, len(windows), _READ_AT_ONCE)
     ]
     design, outputs = summary["design"], trials.target.answers_in(predictions)
     # Where the classes differ within people, the differences between people are not what the score is about.
     people = numbered(predictions["dataset"], predictions["subject"]) * design["within_people"]
-    pattern = pd.DataFrame(index=list(trials.ch_names))
+    columns = {}
     signed = outputs.shape[1] <= 2 and (design["held_out"] == "person" or not people.any())
     for name in parts[0]:
         found = _correlations(np.concatenate([part[name] for part in parts]), outputs, people)
         # People with models of their own may have opposite patterns, which must not cancel.
         found = found.mean(0, keepdims=True) if design["held_out"] == "person" or signed else found
-        pattern[name] = found[0, :, 0, -1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
+        columns[name] = found[0, :, 0, -1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
+    names = [name for name in trials.ch_names if name not in trials.eeg]
+    features = dict(zip(names, np.ravel(columns.pop(_FEATURE, [])).tolist(), strict=True))
+    pattern = pd.DataFrame(columns, index=list(trials.eeg))
+    is_doubtful = pattern.size and (beats_chance(summary) or _is_confounded(summary))
     shares = pd.DataFrame([model["shares"] for fold in summary["folds"] for model in fold["models"]]).mean()
     return {
         "shares": shares.to_dict(),
@@ -64,7 +68,8 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
         "bands": list(pattern.columns),
         "pattern": pattern.to_numpy().tolist(),
         "signed": bool(signed),
-        "warnings": _warnings(pattern.abs()) if beats_chance(summary) or _is_confounded(summary) else [],
+        "warnings": _warnings(pattern.abs()) if is_doubtful else [],
+        **({"features": features} if features else {}),
     }
 
 
@@ -76,7 +81,13 @@ def _band_name(band: tuple[int, int]) -> str:
     return "{}-{} Hz".format(*band)
 
 
-def _measures(
+def _measures(x: np.ndarray, trials: Trials) -> dict[str, Float[np.ndarray, "window channel point"]]:
+    is_eeg = np.isin(trials.ch_names, trials.eeg)
+    of_features = {} if is_eeg.all() else {_FEATURE: mean_of_present(x[:, ~is_eeg])[:, :, None]}
+    return (_of_eeg(x[:, is_eeg], trials.sfreq) if is_eeg.any() else {}) | of_features
+
+
+def _of_eeg(
     x: Float[np.ndarray, "window channel time"], sfreq: float
 ) -> dict[str, Float[np.ndarray, "window channel point"]]:
     frequencies, power = scipy.signal.periodogram(x, sfreq, window=("tukey", 0.25))
@@ -97,7 +108,8 @@ def _correlations(
     measure: Float[np.ndarray, "window channel point"], outputs: Float[np.ndarray, "window class"], people: np.ndarray
 ) -> Float[np.ndarray, "person channel point class"]:
     def standard(values: np.ndarray) -> np.ndarray:
-        return (values - values.mean(0)) / np.maximum(values.std(0), 1e-4)
+        centred = np.nan_to_num(values - mean_of_present(values, axis=0))
+        return centred / np.maximum(centred.std(0), 1e-4)
 
     sizes = np.bincount(people)
     chosen = [people == person for person in np.flatnonzero(sizes >= min(_FEWEST_OF_A_PERSON, int(sizes.max())))]

@@ -42,7 +42,7 @@ def report_run(results: Results, study: Study, folds: Sequence[Fold], store: Sto
 
             if stacked:
                 write_json(patterns := find_patterns(results, trials, windowing), folder / "patterns.json")
-                strongest = np.abs(patterns["pattern"]).max(1).tolist()
+                strongest = [max(map(abs, row)) for row in patterns["pattern"]]
                 relevance = dict(zip(patterns["channels"], strongest, strict=True))
             else:
                 relevance = channel_relevance(trials, windowing, models)

@@ -4,12 +4,14 @@ import collections
 import io
 from typing import Any
 
+import pandas as pd
 from rich import box
 from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
 from eegjax.challenges.submissions import measure_lines
+from eegjax.data.body.sensors import OTHER, TOPICS
 from eegjax.evaluation.scope import DEFAULT_MODEL, model_name, study_title
 from eegjax.evaluation.verdict import (
     baselines_fall_short,
@@ -34,6 +36,7 @@ def summary_view(summary: dict[str, Any]) -> Group:
     if scored := scored_part(summary):
         lines += score_lines(summary, scored)
     lines.append(verdict(summary))
+    lines += _share_lines(summary)
     choices = collections.Counter(_settings(fold["chosen"]) for fold in summary["folds"] if "chosen" in fold)
     lines += [f"Chosen on validation data by {count} folds: {settings}" for settings, count in choices.most_common(3)]
     if summary["submissions"]:
@@ -47,6 +50,16 @@ def summary_text(summary: dict[str, Any]) -> str:
     text = io.StringIO()
     Console(file=text, width=120, color_system=None, force_jupyter=False).print(summary_view(summary))
     return text.getvalue()
+
+
+def _share_lines(summary: dict[str, Any]) -> list[str]:
+    """Says how much each signal counted, if the default model weighed several."""
+    shares = pd.DataFrame(
+        [model["shares"] for fold in summary["folds"] for model in fold["models"] if "shares" in model]
+    )
+    topics = shares.mean().groupby(lambda kind: kind if kind in (*TOPICS.values(), OTHER) else "EEG").sum()
+    listed = (f"{topic.replace('_', ' ')} {share:.0%}" for topic, share in topics.sort_values(ascending=False).items())
+    return [f"Weight in the model: {', '.join(listed)}."] if len(topics) > 1 else []
 
 
 def _settings(chosen: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from datasets_tfds.amigos import BASELINE_SAMPLES, NUM_ANSWERS, NUM_COLUMNS, NUM_SHORT_CLIPS, Amigos
+from datasets_tfds.amigos import BASELINE_SAMPLES, BODY, NUM_ANSWERS, NUM_SHORT_CLIPS, Amigos
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from eegjax.simulation.matlab_files import cell_row, write_mat
 from eegjax.simulation.rated_trials import RatedTrials
@@ -31,8 +31,9 @@ def write(folder: Path, settings: SimulationSettings) -> None:
                 trials.baseline(subject, clip, BASELINE_SAMPLES),
                 trials.stimulus(subject, clip, 20 * (segments - 1)),
             )
-            padding = [(0, 0), (0, NUM_COLUMNS - len(CH_NAMES))]
-            signals.append(np.pad(np.hstack(parts).T, padding, constant_values=PERIPHERAL_LEVEL))
+            eeg = np.hstack(parts)
+            body = trials.body(subject, clip, BODY, eeg.shape[1], blank=PERIPHERAL_LEVEL)
+            signals.append(np.vstack([eeg, body], dtype=eeg.dtype).T)
             valence, arousal, dominance = trials.ratings(subject, clip)
             answers.append(np.pad([[arousal, valence, dominance, 5, 1]], [(0, 0), (0, NUM_ANSWERS - 5)]))
         _make_gaps(subject, signals, answers)

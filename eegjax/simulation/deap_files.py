@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from datasets_tfds.deap import BASELINE_SAMPLES, CH_NAMES, CLIP_SAMPLES, FOLDERS, NUM_CHANNELS, NUM_CLIPS, SFREQ, Deap
+from datasets_tfds.deap import BASELINE_SAMPLES, BODY, CH_NAMES, CLIP_SAMPLES, FOLDERS, NUM_CLIPS, SFREQ, Deap
 from eegjax.simulation.matlab_files import write_mat
 from eegjax.simulation.python2_pickle import write_python2_pickle
 from eegjax.simulation.rated_trials import RatedTrials
@@ -35,4 +35,5 @@ def write(folder: Path, settings: SimulationSettings) -> None:
 
 def _recording(trials: RatedTrials, subject: int, clip: int) -> np.ndarray:
     parts = trials.baseline(subject, clip, BASELINE_SAMPLES), trials.stimulus(subject, clip, CLIP_SAMPLES / SFREQ)
-    return np.pad(np.hstack(parts), [(0, NUM_CHANNELS - len(CH_NAMES)), (0, 0)], constant_values=PERIPHERAL_LEVEL)
+    eeg = np.hstack(parts)
+    return np.vstack([eeg, trials.body(subject, clip, BODY, eeg.shape[1], blank=PERIPHERAL_LEVEL)], dtype=eeg.dtype)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from datasets_tfds.dreamer import FILE, NUM_CLIPS, SCORES, Dreamer
+from datasets_tfds.dreamer import BODY, FILE, NUM_CLIPS, SCORES, Dreamer
 from datasets_tfds.epoc import CH_NAMES, SFREQ
 from eegjax.simulation.matlab_files import cell_row, quantize, write_mat
 from eegjax.simulation.rated_trials import RatedTrials
@@ -20,7 +20,7 @@ MAINS_HZ, MAINS_MICROVOLTS = 50, 5
 
 
 def write(folder: Path, settings: SimulationSettings) -> None:
-    """Writes `DREAMER.mat` into `folder`. Baselines are no longer than `trial_seconds`, and the ECG is blank."""
+    """Writes `DREAMER.mat` into `folder`. Baselines are no longer than `trial_seconds`."""
     trials = RatedTrials(CH_NAMES, settings, sfreq=SFREQ, low=(1, 3), high=(4, 5))
     baseline_samples = round(min(BASELINE_SECONDS, settings.trial_seconds or BASELINE_SECONDS) * SFREQ)
     corpus = {
@@ -41,12 +41,17 @@ def _person(trials: RatedTrials, subject: int, baseline_samples: int) -> dict[st
         "baseline": [_unfiltered(trials.baseline(subject, clip, baseline_samples)) for clip in clips],
         "stimuli": [_unfiltered(trials.stimulus(subject, clip, CLIP_SECONDS[clip - 1])) for clip in clips],
     }
+    ecg: dict[str, list[np.ndarray]] = {"baseline": [], "stimuli": []}
+    for clip, before, during in zip(clips, *eeg.values(), strict=True):
+        leads = trials.body(subject, clip, BODY, 2 * (len(before) + len(during)), blank=0.0).T
+        ecg["baseline"].append(leads[: 2 * len(before)])
+        ecg["stimuli"].append(leads[2 * len(before) :])
     scores = np.round([trials.ratings(subject, clip) for clip in clips]).astype(np.uint8)
     return {
         "Age": "25",
         "Gender": "female" if subject % 2 else "male",
         "EEG": {part: cell_row(signals).T for part, signals in eeg.items()},
-        "ECG": {part: cell_row(np.zeros((2 * len(one), 2)) for one in signals).T for part, signals in eeg.items()},
+        "ECG": {part: cell_row(signals).T for part, signals in ecg.items()},
         **{name: scores[:, [column]] for column, name in enumerate(SCORES)},
     }
 

@@ -7,7 +7,8 @@ from xml.etree import ElementTree
 import edfio
 import numpy as np
 
-from datasets_tfds.mahnob import CH_NAMES, CONTEXT_SECONDS, NUM_TRIALS, SESSION_FILE
+from datasets_tfds.mahnob import BODY, CH_NAMES, CONTEXT_SECONDS, NUM_TRIALS, SESSION_FILE
+from eegjax.simulation.body_signals import BodySignals
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.simulation.settings import SimulationSettings
 
@@ -53,7 +54,7 @@ class _Writer:
         for number, name in ((1, "N_Trial1_emotion"), (41, "Trial1_taggingImages1")):
             path = self._session(subject, number, f"Part_{subject}_{name}.bdf", {})
             eeg = self._generator.trial(subject=subject, session=0, trial=number, label=0, num_samples=SFREQ)
-            _write_bdf(path, eeg, pulses=())
+            _write_bdf(path, eeg, {}, pulses=())
 
     def rated_sessions(self, subject: int, *, count: int) -> None:
         rng = np.random.default_rng([self._settings.seed, subject])
@@ -78,9 +79,16 @@ class _Writer:
         eeg = offsets + self._generator.trial(
             subject=subject, session=1, trial=trial, label=label, num_samples=num_samples
         )
+        body = {}
+        if self._settings.body:
+            times = np.arange(num_samples) / SFREQ
+            signals = BodySignals(self._settings, subject=subject, trial=trial, label=label, times=times)
+            # The first electrode is 0, so that each lead is the other one's signal.
+            body = {channel.name.partition("-")[0]: (signals.of(channel), channel.unit) for channel in BODY}
         if trial == 1:  # The recorder was started late.
-            eeg[:, : context // 2] = 0
-        _write_bdf(path, eeg, pulses=(context, stop))
+            for samples in (*eeg, *(samples for samples, _ in body.values())):
+                samples[: context // 2] = 0
+        _write_bdf(path, eeg, body, pulses=(context, stop))
 
     def _session(self, subject: int, number: int, recording: str, attributes: dict[str, object]) -> Path:
         """Writes a session's XML, and returns the path of the recording that it names."""
@@ -95,7 +103,9 @@ class _Writer:
         return folder / recording
 
 
-def _write_bdf(path: Path, eeg: np.ndarray, *, pulses: tuple[int, ...]) -> None:
+def _write_bdf(
+    path: Path, eeg: np.ndarray, body: dict[str, tuple[np.ndarray, str]], *, pulses: tuple[int, ...]
+) -> None:
     num_samples = eeg.shape[1]
     status = np.full(num_samples, float(DEVICE_FLAGS))
     for onset in pulses:
@@ -105,6 +115,11 @@ def _write_bdf(path: Path, eeg: np.ndarray, *, pulses: tuple[int, ...]) -> None:
         edfio.BdfSignal(samples, SFREQ, label=name, physical_dimension="uV", physical_range=MICROVOLT_RANGE)
         for name, samples in zip((*CH_NAMES, *PERIPHERAL_NAMES), microvolts, strict=True)
     ]
+    for name, (samples, unit) in body.items():
+        stated = {"Ohm": "Ohm", "°C": "Celsius"}.get(unit, "uV")
+        signals[len(CH_NAMES) + PERIPHERAL_NAMES.index(name)] = edfio.BdfSignal(
+            samples, SFREQ, label=name, physical_dimension=stated
+        )
     signals.append(
         edfio.BdfSignal(status, SFREQ, label="Status", physical_dimension="Boolean", physical_range=STATUS_RANGE)
     )

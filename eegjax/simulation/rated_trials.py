@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from datasets_tfds.corpus import Peripheral
+from eegjax.simulation.body_signals import BodySignals
 from eegjax.simulation.generator import SignalGenerator
 from eegjax.simulation.matlab_files import quantize
 from eegjax.simulation.settings import SimulationSettings
@@ -47,6 +49,16 @@ class RatedTrials:
         return quantize(
             self._watching.trial(subject=subject, session=1, trial=clip, label=label, num_samples=num_samples)
         )
+
+    def body(
+        self, subject: int, clip: int, channels: Sequence[Peripheral], num_samples: int, *, blank: float
+    ) -> Float[np.ndarray, "channel time"]:
+        """Returns the body's signals before and during a clip, which follow valence too, or else the value `blank`."""
+        if not self._settings.body:
+            return np.full((len(channels), num_samples), blank)
+        times, label = np.arange(num_samples) / channels[0].sfreq, _classes(subject, clip)[0]
+        body = BodySignals(self._settings, subject=subject, trial=clip, label=label, times=times)
+        return np.stack([body.of(channel) for channel in channels])
 
 
 def _classes(subject: int, clip: int) -> list[int]:

@@ -16,13 +16,17 @@ TRUE_LABELS_FILE = "true_labels.csv"
 
 @dataclasses.dataclass(frozen=True)
 class SimulationSettings:
-    """The size and content of a simulation. `trial_seconds` is None for the real corpus's lengths."""
+    """The size and content of a simulation. `trial_seconds` is None for the real corpus's lengths.
+
+    Without `body`, the channels beside the EEG are blank.
+    """
 
     subjects: int
     sessions: int
     trial_seconds: float | None
     effect: float
     seed: int
+    body: bool = True
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:

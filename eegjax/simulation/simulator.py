@@ -44,7 +44,7 @@ def simulate(
         folder: New, empty, or holding only an earlier simulation, which is replaced.
         sessions: Sessions per person; None for as many as the real corpus has.
         trial_seconds: The length of every trial; None for the real lengths.
-        effect: Scales the rhythm that tells the classes apart. At 0 the signal is independent of the label.
+        effect: Scales the rhythm and the arousal that tell the classes apart. At 0 nothing depends on the label.
     """
     settings = _checked_settings(name, subjects, sessions, trial_seconds, effect, seed)
     folder = Path(folder).expanduser()
@@ -65,10 +65,16 @@ def cached_simulation(
     trial_seconds: float | None = None,
     effect: float = 1.0,
     seed: int = 0,
+    body: bool = False,
 ) -> Path:
-    """Returns the cache's folder for this simulation, writing it on first use. Settings are those of `simulate`."""
-    settings = _checked_settings(name, subjects, sessions, trial_seconds, effect, seed)
-    folder = cache_root() / "simulations" / f"{name}-{digest(VERSION, dataclasses.asdict(settings))}"
+    """Returns the cache's folder for this simulation, writing it on first use. Settings are those of `simulate`.
+
+    Args:
+        body: Whether the body is simulated too. A stored run knows its files by their digest, so they stay as they were
+            for a run on EEG alone.
+    """
+    settings = dataclasses.replace(_checked_settings(name, subjects, sessions, trial_seconds, effect, seed), body=body)
+    folder = cache_root() / "simulations" / f"{name}-{digest(VERSION, _described(settings))}"
     if folder.exists():
         return folder
     try:
@@ -87,8 +93,12 @@ def cached_simulation(
 
 
 def _write(name: str, folder: Path, settings: SimulationSettings) -> None:
-    with replacing_simulation(folder, about={"corpus": name, "settings": dataclasses.asdict(settings)}) as staging:
+    with replacing_simulation(folder, about={"corpus": name, "settings": _described(settings)}) as staging:
         _simulator(name).write(staging, settings)
+
+
+def _described(settings: SimulationSettings) -> dict[str, object]:
+    return {key: value for key, value in dataclasses.asdict(settings).items() if key != "body" or value}
 
 
 def _simulator(name: str) -> ModuleType:

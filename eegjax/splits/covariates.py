@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Float
 
+from eegjax.data.trials import MOVEMENT
 from eegjax.splits.columns import group_rows
 from eegjax.splits.design import Design, Groups, numbered, stimulus_numbers, timeline
 
@@ -46,7 +47,7 @@ class Covariate(NamedTuple):
 
 
 def covariates_of(table: pd.DataFrame, design: Design) -> list[Covariate]:
-    """Returns those of the trial table, coarsest first, and then those of the recordings' properties."""
+    """Returns those of the trial table, coarsest first, and then those of the files' properties and of movement."""
     stimuli = stimulus_numbers(table)
     if design.identification:  # There the person is the label, and sessions and time belong to the person.
         groupings, sequences = [("stimulus", stimuli)], []
@@ -58,7 +59,8 @@ def covariates_of(table: pd.DataFrame, design: Design) -> list[Covariate]:
     for cause, groups in groupings:
         if 0 < groups.max() < len(table) - 1:
             distinct.setdefault(groups.tobytes(), of_groups(cause, groups))
-    return [found for found in (*distinct.values(), *sequences, *_of_properties(table)) if len(found.spread)]
+    measured = (*_of_properties(table), *_of_movement(table, design))
+    return [found for found in (*distinct.values(), *sequences, *measured) if len(found.spread)]
 
 
 def of_groups(cause: str, groups: Groups) -> Covariate:
@@ -131,6 +133,18 @@ def _of_properties(table: pd.DataFrame) -> Iterator[Covariate]:
     yield of_columns(FLAT, np.column_stack([flat, flat.any(1)]))
     for cause, shares in ((PADDING, table["padding"]), (REJECTED, table["rejected"])):
         yield of_columns(cause, np.column_stack([shares, shares > 0]))
+
+
+def _of_movement(table: pd.DataFrame, design: Design) -> Iterator[Covariate]:
+    """People wear a sensor differently, so a trial's movement also counts as it differs from the person's usual."""
+    if MOVEMENT not in table:
+        return
+    columns = pd.DataFrame(table[MOVEMENT].tolist())
+    if not design.is_trait and not design.identification:
+        columns = pd.concat([columns, columns - columns.groupby(design.groups["person"]).transform("mean")], axis=1)
+    spread = columns.std()
+    scaled = (columns - columns.mean()) / spread.where(spread > 1e-6 * columns.abs().max())
+    yield of_columns(MOVEMENT, scaled.fillna(0).to_numpy())
 
 
 def _orthonormal(columns: Float[np.ndarray, "trial column"]) -> tuple[np.ndarray, np.ndarray]:

@@ -34,6 +34,7 @@ def describe_models(method: Method, study: Study, fold: Fold) -> Description:
         "sfreq": trials.sfreq,
         "windowing": dataclasses.asdict(windowing),
         "features": trials.features,
+        **({"waves": trials.eeg} if trials.features else {}),
         "amplitude": None if trials.features else typical_amplitude(sample),
         "offset": None if trials.features else typical_offset(sample),
         "candidates": [
@@ -58,6 +59,7 @@ def for_storage(summary: dict[str, Any]) -> Description:
         "config": config,
         **marks,
         **kept,
+        **({"waves": summary["waves"]} if "waves" in summary else {}),
         "features": summary.get("features", config["data"]["dataset"] == "smile"),
     }
 

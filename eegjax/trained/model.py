@@ -15,10 +15,12 @@ from jaxtyping import Array, Float
 
 from eegjax.config import as_tuple
 from eegjax.console import show_notes
+from eegjax.data.body.sensors import kind_of_feature
+from eegjax.data.channels import pick_channels
 from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.seen import Seen
-from eegjax.data.trials import Trials, trials_from_arrays
+from eegjax.data.trials import TABLE, Trials, trials_from_arrays
 from eegjax.data.windows import Windowing, left_out_note, read_windows, window_times
 from eegjax.errors import UserError, require_choice, require_known_format
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
@@ -28,6 +30,7 @@ from eegjax.models.calling import class_of, takes_mask
 from eegjax.models.nnx_module import NnxModule
 from eegjax.models.registry import is_shipped
 from eegjax.readers import open_recording
+from eegjax.readers.feature_table import open_rows
 from eegjax.readers.in_memory import as_labels, as_windows, is_recording, typical_amplitude, typical_offset
 from eegjax.readers.plain_files import PLAIN_SUFFIXES
 from eegjax.target import Target, target_for
@@ -223,6 +226,7 @@ class TrainedModel:
         else:
             labels = as_labels(classes, len(x), "regression")[1]
         trials = trials_from_arrays(x, labels, sfreq=self.sfreq, ch_names=self.ch_names, class_names=self.class_names)
+        trials = dataclasses.replace(trials, features=self._description["features"], waves=tuple(self._eeg))
         study = Study.of(trials, Windowing(x.shape[2], x.shape[2]))
         settings = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
         tuned = (part.fine_tuned(study, seed=seed, **settings).entry() for part in self._predictors)
@@ -276,7 +280,7 @@ class TrainedModel:
 
     @property
     def _reading(self) -> dict[str, Any]:
-        if (data := reading_settings(self._description)) is None or self._description["features"]:
+        if (data := reading_settings(self._description)) is None or data["dataset"] == "smile":
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
         return data
 
@@ -288,7 +292,12 @@ class TrainedModel:
 
     @property
     def _pipeline(self) -> Pipeline:
-        return dataclasses.replace(Pipeline.of(self._reading), sfreq=self.sfreq)
+        return dataclasses.replace(Pipeline.of(self._reading), sfreq=self.sfreq if self._eeg else None)
+
+    @property
+    def _eeg(self) -> list[str]:
+        """The channels that are no features."""
+        return list(self._description.get("waves", ())) if self._description["features"] else self.ch_names
 
     def _require_calibrated(self) -> None:
         if self._adapts and not self._description["calibrated"]:
@@ -308,6 +317,9 @@ class TrainedModel:
         needed, path = self._windowing.length / self.sfreq, _names([path])[0]
         session = _as_session(others, pipeline, needed) if others else None
         trials, session = pipeline.apply_to_recording(recording, session)
+        if self._description["features"]:
+            show_notes([note for note in trials.notes if note.kind == "missing"])
+            trials, session = pick_channels(trials, self.ch_names), session and pick_channels(session, self.ch_names)
         if (seconds := _seconds(trials)) < needed:
             raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         if not len(windows := self._windowing.cut(trials, np.arange(1))):
@@ -326,11 +338,17 @@ class TrainedModel:
     ) -> list[Trials]:
         """Returns each file as one trial with the model's channels, and warns of its faults."""
         recordings, names = {}, _names(paths)
+        if data["dataset"] == TABLE:
+            if sfreq or unit:
+                raise UserError("This model reads a table of features, which has no rate or unit. Leave them out.")
+            return [open_rows(name, self.ch_names, encoding=data["encoding"] or None) for name in names]
+        measured = [kind_of_feature(name) for name in self.ch_names if name not in self._eeg]
         plain = [name for name, path in zip(names, paths, strict=True) if _is_plain(path)]
         for name, path in dict(zip(names, paths, strict=True)).items():
             trials = open_recording(
                 path,
-                channels=self.ch_names,
+                channels=self._eeg,
+                signals=measured and (data["signals"] or measured),
                 chosen=bool(data["channels"]),
                 # Beside a table or array, which `sfreq` is meant for, other files keep the rates that they state.
                 sfreq=sfreq if name in plain or not plain else None,
@@ -344,15 +362,21 @@ class TrainedModel:
         return [recordings[name] for name in names]
 
     def _checked(self, windows: Any, sfreq: float | None = None) -> Float[np.ndarray, "window channel time"]:
-        if is_recording(windows) and (
-            sfreq or isinstance(windows, mne.io.BaseRaw) or reading_settings(self._description)
+        features = self._description["features"]
+        is_rows = features and self._windowing.length == 1 and not isinstance(windows, mne.io.BaseRaw)
+        if (
+            not is_rows
+            and is_recording(windows)
+            and (sfreq or isinstance(windows, mne.io.BaseRaw) or reading_settings(self._description))
         ):
             windows = self.read_windows(windows, sfreq=sfreq)
         elif sfreq not in (None, self.sfreq):
             raise UserError(f"Windows must be at the model's {self.sfreq:g} Hz. Give the whole recording, or resample.")
         per_volt = 1e6 if is_in_microvolts(self._description) else 1
         gaps = all(part.module and takes_mask(class_of(part.module)) for part in self._predictors)
-        x = as_windows(windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps).data
+        x = as_windows(
+            windows, ch_names=self.ch_names, sfreq=self.sfreq, per_volt=per_volt, allow_gaps=gaps, features=features
+        ).data
         if x.shape[1:] != (shape := (len(self.ch_names), self._windowing.length)):
             raise UserError(f"This model takes windows of (channel, time) = {shape}, not {x.shape[1:]}.")
         usual, found = self._description.get("amplitude"), typical_amplitude(x)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # Covariances are the best single kind on most tasks, so they lead where a few trials cannot tell.
 PRIOR = Kinds(spectrum=1, band_covariances=2, rhythm_covariance=2, narrow_peaks=1, waveform=1)
+TOGETHER = "together"  # The regression on the features of all topics.
 
 _TEMPERATURE, _TEMPERATURE_OF_ONE_TRIAL = 0.08, 2
 _NEVER = -30  # The logit of a class that training lacks.
@@ -40,6 +41,7 @@ class Expert(NamedTuple):
         signal, power: Over the inner predictions, the mean output for the true class, and the mean squared length.
         outputs: For the validation and test windows.
         weights: For the labellings of the members that are kept.
+        offset: What `outputs` has in addition to the weighted features.
     """
 
     kind: str
@@ -49,6 +51,7 @@ class Expert(NamedTuple):
     power: PerLabelling
     outputs: Float[np.ndarray, "window class labelling"]
     weights: Float[np.ndarray, "feature class kept"]
+    offset: Float[np.ndarray, "class labelling"] | None = None
 
 
 class TrainingSet:
@@ -60,7 +63,7 @@ class TrainingSet:
     def kinds(cls, sizes: Kinds) -> dict[str, tuple[range, float]]:
         """Returns the columns and the prior weight of each kind of features."""
         each = zip(Kinds._fields, sizes, np.cumsum(sizes).tolist(), PRIOR, strict=True)
-        return {name: (range(end - size, end), prior) for name, size, end, prior in each}
+        return {name: (range(end - size, end), prior) for name, size, end, prior in each if any(sizes)}
 
     def __init__(self, members: Sequence[Member], overlap: "Overlap") -> None:
         self.members, self.overlap, self.fold = members, overlap, members[0].fold
@@ -72,7 +75,8 @@ class TrainingSet:
         self.columns = (np.arange(classes)[:, None] * len(overlap.labellings) + self.labellings).ravel()
         self.inner_folds = overlap.inner_folds(self.fold, self.train)
         self.experts: list[Expert] = []
-        self.reference = np.zeros(sum(overlap.sizes), np.float32)
+        self.reference = np.zeros(max([sum(overlap.sizes), *(part.stop for part in overlap.topics.values())]), "f")
+        self.sd = np.zeros(0)
         self._describe(overlap.targets[self.train][:, :, self.labellings])
 
     def _describe(self, targets: Float[np.ndarray, "window class labelling"]) -> None:
@@ -100,6 +104,10 @@ class TrainingSet:
         by_labelling = ridge[1].reshape(-1, *self.present.shape)
         return by_labelling[:, :, self.kept].reshape(len(by_labelling), -1)
 
+    def halfway(self, fitted: np.ndarray, targets: np.ndarray) -> Float[np.ndarray, "1 class labelling"]:
+        """Returns the offset that moves a boundary from the mean of all windows, near the common class, to halfway."""
+        return self.balanced(-((fitted * targets).sum(0) / np.maximum(targets.sum(0), 1))[None] / 2)
+
     def finish(self) -> Iterator[Fitted]:
         """Yields the members."""
         shares, gains = self._weigh()
@@ -109,12 +117,26 @@ class TrainingSet:
         for index, member in enumerate(self.members):
             fitted = Fitted(member.name, logits[:edge, :, index].copy(), logits[edge:, :, index].copy())
             if index in self.kept:
-                by_kind = dict.fromkeys(self.kinds(self.overlap.sizes), 0.0)
+                by_kind = dict.fromkeys([*self.kinds(self.overlap.sizes), *self.overlap.topics], 0.0)
                 for expert, share in zip(self.experts, shares[:, index].tolist(), strict=True):
-                    by_kind[expert.kind] += share
+                    for kind, part in self._parts(expert, index).items():
+                        by_kind[kind] += share * part
                 learned = {"variables": self._variables(index, (shares * gains)[:, index])}
                 fitted = dataclasses.replace(fitted, learned=learned, details={"shares": by_kind})
             yield fitted
+
+    def _parts(self, expert: Expert, index: int) -> dict[str, float]:
+        """Returns whom an expert's share is credited to. That of `TOGETHER` goes by each topic's squared weights."""
+        if expert.kind != TOGETHER:
+            return {expert.kind: 1}
+        squares, first = (
+            np.square(expert.weights[:, :, self.kept.index(index)], dtype=float) + 1e-30,
+            expert.columns.start,
+        )
+        each = self.overlap.topics.items()
+        return {
+            topic: float(squares[own.start - first : own.stop - first].sum() / squares.sum()) for topic, own in each
+        }
 
     def balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:
         """Returns `(row, class, labelling)`, as if all classes were equally common, and with a mean of 0 over them."""
@@ -170,12 +192,13 @@ class TrainingSet:
 
     def _variables(self, index: int, factors: np.ndarray) -> dict[str, dict]:
         weight = np.zeros((len(self.present), len(self.reference)), np.float32)
-        for factor, expert in zip(factors, self.experts, strict=True):
-            weight[:, expert.columns] += factor * expert.weights[:, :, self.kept.index(index)].T
         bias = self.bias[:, index].astype(np.float32)
+        for factor, expert in zip(factors, self.experts, strict=True):
+            bias += 0 if expert.offset is None else factor * expert.offset[:, index]
+            weight[:, expert.columns] += factor * expert.weights[:, :, self.kept.index(index)].T
         return {
             "params": {"classifier": {"weight": weight, "bias": bias}},
-            "batch_stats": {"reference": self.reference},
+            "batch_stats": {"reference": self.reference} | ({"sd": self.sd.astype("f")} if len(self.sd) else {}),
         }
 
 
@@ -190,7 +213,7 @@ class NumberSet(TrainingSet):
     @classmethod
     def kinds(cls, sizes: Kinds) -> dict[str, tuple[range, float]]:
         """One more regression reads the first three kinds together, so that overall power can correct the spectrum."""
-        return super().kinds(sizes) | {"joint_power": (range(sum(sizes[:3])), sum(PRIOR[:3]))}
+        return super().kinds(sizes) | ({"joint_power": (range(sum(sizes[:3])), sum(PRIOR[:3]))} if any(sizes) else {})
 
     def _variables(self, index: int, factors: np.ndarray) -> dict[str, dict]:
         variables = super()._variables(index, factors)
@@ -211,6 +234,9 @@ class NumberSet(TrainingSet):
 
     def balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:
         return outputs[:, None]
+
+    def halfway(self, fitted: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.zeros((1, *self.bias.shape))
 
     def _weigh(self) -> tuple[PerExpert, PerExpert]:
         signal, power = np.array([(expert.signal, expert.power) for expert in self.experts]).swapaxes(0, 1)

@@ -1,7 +1,8 @@
 """Opens recordings in the formats that have a header, such as EDF, BrainVision, FIF and XDF.
 
 - Formats: `edf_recordings` (with `edf_annotations`, `edf_samples` and `datasets_tfds.edf_header`), `continuous`
-  (whatever else MNE reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays` and `xdf` (with `xdf_chunks`).
+  (whatever else MNE reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays`, `xdf` (with `xdf_chunks`),
+  `wfdb_records` and `empatica`.
 - What they share: `library_warnings`, `annotations`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
 """
 
@@ -13,10 +14,11 @@ from eegjax.readers.formats.continuous import KINDS, open_continuous
 from eegjax.readers.formats.edf_recordings import open_edf
 from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
 from eegjax.readers.formats.matlab_arrays import open_matlab
+from eegjax.readers.formats.wfdb_records import open_wfdb
 from eegjax.readers.formats.xdf import open_xdf
 from eegjax.readers.recording import Hints, Recording, blaming
 
-_OPENED_THROUGH = {".vmrk": ".vhdr", ".eeg": ".vhdr", ".fdt": ".set"}
+_OPENED_THROUGH = {".vmrk": ".vhdr", ".eeg": ".vhdr", ".fdt": ".set", ".dat": ".hea", ".atr": ".hea"}
 
 
 def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | None = None) -> Recording:
@@ -28,13 +30,15 @@ def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | 
     name, suffix, table = path.name.lower(), path.suffix.lower(), channel_table or ChannelTable()
     if suffix in _OPENED_THROUGH:
         header = path.with_suffix(_OPENED_THROUGH[suffix])
-        if suffix != ".eeg" or header.exists():  # Nihon Kohden's recordings end in .eeg too.
+        if suffix not in (".eeg", ".dat") or header.exists():  # Nihon Kohden's and Curry's recordings end so too.
             raise UserError(f"{path} is only a part of a recording. Name {header.name} instead, and keep both.")
     with blaming(path):
         if suffix in (".edf", ".bdf"):
             return open_edf(path, hints, table)
         if suffix == ".xdf":
             return open_xdf(path, hints)
+        if suffix == ".hea":
+            return open_wfdb(path)
         if suffix == ".mat":
             return open_matlab(path, hints)
         if kind := next((kind for ending, kind in KINDS.items() if name.endswith(ending)), None):
@@ -43,6 +47,7 @@ def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | 
             return open_eeglab_epochs(path, table) if suffix == ".set" else open_fif_epochs(path, table)
     way_out = "Unpack it" if suffix in (".gz", ".xdfz") else "Export it as one of them, or correct its name"
     raise UserError(
-        f"The name of {path} ends in no known format. The formats are .edf, .bdf, .xdf, .mat, {', '.join(KINDS)}, "
-        f"and without a header .csv, .tsv, .txt, .zip, .npy and .npz. {way_out}."
+        f"The name of {path} ends in no known format. The formats are .edf, .bdf, .xdf, .mat, .hea, "
+        f"{', '.join(KINDS)}, an Empatica E4's folder, and without a header .csv, .tsv, .txt, .zip, .npy and .npz. "
+        f"{way_out}."
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
+from eegjax.data.body.sensors import CELSIUS, MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
@@ -55,6 +56,7 @@ KINDS = {
 _OPTIONAL_READERS = {".cnt": ("ANT Neuro", "antio"), ".dat": ("Curry", "curryreader")}
 _HOLDS_EPOCHS = re.compile(r"No raw data in|The number of trials is")
 _SAMPLES_FOR_PEAK = 10_000
+_UNITS = {FIFF.FIFF_UNIT_V: MICROVOLTS, FIFF.FIFF_UNIT_S: "S", FIFF.FIFF_UNIT_CEL: CELSIUS}
 
 
 def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) -> Recording | None:
@@ -99,6 +101,10 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
             notes.append(Note("warning", f"The slower channels of GDF files are resampled to {sfreq:g} Hz."))
         key = digest(key, scales.tolist()) if mixed or (scales != 1e6).any() else key
     notes += [*table.notes(ch_names), *([BAD_CHANNELS] if raw.info["bads"] else [])]
+    body = []
+    for index, (name, unit) in enumerate(zip(ch_names, _units(raw), strict=True)):
+        read = functools.partial(_read_channel, path, key, scales[index] if unit == MICROVOLTS else 1, index)
+        body.append(BodyChannel(name, kind_of_channel(types[index], name), unit, sfreq, num_samples, key, read))
     return Recording(
         path=path,
         kind=kind,
@@ -114,7 +120,15 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
         read_markers=functools.partial(_read_markers, path, key, triggers),
         stated_units=stated,
         notes=tuple(dict.fromkeys(notes)),
+        body=tuple(channel for index, channel in enumerate(body) if index not in triggers),
     )
+
+
+def _units(raw: mne.io.BaseRaw) -> list[str]:
+    """Returns each channel's unit. MNE scales BrainVision's microsiemens to siemens, but calls that no unit."""
+    stated = ((raw._orig_units or {}).get(name, "") for name in raw.ch_names)
+    known = (_UNITS.get(channel["unit"]) for channel in raw.info["chs"])
+    return [unit or ("S" if re.fullmatch(".?S", given) else given) for unit, given in zip(known, stated, strict=True)]
 
 
 def _read_raw(path: Path) -> mne.io.BaseRaw:
@@ -170,6 +184,10 @@ def _read(
         raw = _raw(path, key)
         with refusing_warnings(path):
             return (raw.get_data(picks, start, stop) * scales[picks, None]).astype(np.float32)
+
+
+def _read_channel(path: Path, key: str, scale: float, index: int, start: int, stop: int) -> Float[np.ndarray, " time"]:
+    return _read(path, key, np.full(index + 1, scale), [index], start, stop)[0]
 
 
 def _read_markers(path: Path, key: str, triggers: list[int]) -> dict[str, list[Marker]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from datasets_tfds.edf_header import Header, Signal, parse_header
+from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
@@ -36,6 +37,7 @@ class _Channels(NamedTuple):
     triggers: list[int]
     not_eeg: frozenset[str]
     stated: list[float | None]
+    units: list[str]
 
 
 def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
@@ -49,7 +51,8 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     signals = [header.signals[places[row]] for row in kept]
     mne_names, mne_types = [raw.ch_names[row] for row in kept], raw.get_channel_types(kept)
     ch_names, name_notes = _names(path, mne_names, signals, hints.encoding)
-    channels = _classify(ch_names, signals, table.types(ch_names, mne_types), table.units(ch_names))
+    types = table.types(ch_names, mne_types)
+    channels = _classify(ch_names, signals, types, table.units(ch_names))
     if not any(signal.step for signal in signals):
         raise damaged(path, "its header gives no channel a physical and a digital range")
 
@@ -88,6 +91,19 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         edges,
     )
 
+    body = [
+        BodyChannel(
+            name=ch_names[index],
+            kind=kind_of_channel(types[index], ch_names[index]),
+            unit=channels.units[index].strip(),
+            sfreq=counts[index] / header.record_seconds,
+            num_samples=counts[index] * header.num_records,
+            key=content,
+            read=functools.partial(samples.read_channel, index, gain),
+        )
+        for index, gain in enumerate(mne_gains(raw)[kept].tolist())
+        if signals[index].step and index not in channels.triggers
+    ]
     notes = [*mne_notes, *name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
     notes += [] if header.closed else [_NEVER_CLOSED]
     if odd := [f"{ch_names[i]} ({counts[i] / header.record_seconds:g} Hz)" for i in channels.eeg if counts[i] != count]:
@@ -112,6 +128,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
         stated_units=frozenset(channels.stated[index] for index in channels.eeg or range(len(signals))),
         notes=tuple(dict.fromkeys(notes)),
         faults={name: f"{path} states no scale for {name}. Choose others in data.channels." for name in unscaled},
+        body=tuple(body),
     )
 
 
@@ -171,7 +188,7 @@ def _classify(
         stated.append(voltage or (1.0 if trigger or other_quantity else None))
     eeg = set(eeg_names(ch_names, frozenset(not_eeg)))
     return _Channels(
-        [index for index, name in enumerate(ch_names) if name in eeg], triggers, frozenset(not_eeg), stated
+        [index for index, name in enumerate(ch_names) if name in eeg], triggers, frozenset(not_eeg), stated, units
     )
 
 

@@ -56,6 +56,11 @@ class EdfSamples:
             values *= np.array(self.scales)[picks, None]
             return values.astype(np.float32)
 
+    def read_channel(self, index: int, gain: float, start: int, stop: int) -> Float[np.ndarray, " time"]:
+        """Returns one channel at its own rate, and in its own unit, given the `gain` that MNE applies."""
+        with blaming(self.path):
+            return self.at_native_rate([index], start, stop)[0] / gain
+
     def read_markers(self, ch_names: tuple[str, ...], sfreq: float) -> dict[str, list[Marker]]:
         """Returns the runs of codes in each trigger channel."""
         markers = {}

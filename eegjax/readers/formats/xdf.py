@@ -1,4 +1,4 @@
-"""XDF recordings of Lab Streaming Layer: one EEG stream, and the marker streams beside it."""
+"""XDF recordings of Lab Streaming Layer: one EEG stream, and the streams of markers and of the body beside it."""
 
 import functools
 import json
@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
+from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import cache_root, caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import map_cached, read_cached
+from eegjax.readers.cached_samples import map_cached, read_cached, read_cached_row
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats.library_warnings import noting_warnings
@@ -22,7 +23,8 @@ from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts, stated_microvolts
 from eegjax.readers.formats.xdf_chunks import Stream, list_streams
 from eegjax.readers.markers import code_name, runs_of
-from eegjax.readers.recording import Hints, Marker, Recording, files_digest
+from eegjax.readers.recording import Hints, Marker, Recording, blaming, files_digest
+from eegjax.readers.side_channels import SideStream
 
 _VERSION = 1  # Raise this whenever the same file would give other samples or times.
 _EEG_TYPE = re.compile(r"(.*[\W_])?(eeg|exg)([\W_].*)?", re.IGNORECASE)
@@ -44,11 +46,12 @@ class _Parsed(NamedTuple):
 
 
 def open_xdf(path: Path, hints: Hints) -> Recording:
-    """Returns the file's EEG stream, with a clock fitted to its time stamps."""
+    """Returns the file's EEG stream, or else its fastest stream of the body, with a clock fitted to its time stamps."""
     streams = list_streams(path)
     stream, notes = _choose(path, streams)
     key = digest(_VERSION, "xdf", files_digest([path]))
-    array_path = cache_root() / "eegjax_folder" / f"{key}.npy"
+    is_eeg = _EEG_TYPE.fullmatch(stream.type) or not _is_of_body(stream)
+    array_path = _array_path(key if is_eeg else digest(key, stream.number))
     signal, stamps, parsed = _cached(path, array_path, stream, streams)
     notes += [Note("warning", message) for message in parsed.warnings]
     clock, sfreq = _clock(path, stream, stamps)
@@ -63,15 +66,24 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     others = [index for index, ch_type in enumerate(types) if ch_type and not _EEG_TYPE.fullmatch(ch_type)]
     # If no channel has the type EEG, the types follow some other convention and are ignored.
     not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
+    not_eeg = not_eeg if is_eeg else frozenset(ch_names)
     eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
     units = [stated_microvolts(channel.unit) or _POWERS_OF_TEN.get(channel.unit) for channel in stream.channels]
     assumed = 1.0
-    if unknown := [index for index in eeg if units[index] is None]:
+    if is_eeg and (unknown := [index for index in eeg if units[index] is None]):
         peaks = np.abs(np.nan_to_num(signal[unknown, :_SAMPLES_FOR_PEAK].astype(np.float64))).max(axis=1)
         assumed, unit_notes = assume_microvolts(hints.unit, peak=float(np.median(peaks)))
         notes += unit_notes
     scales = np.array([unit or assumed for unit in units])
     in_stream = {ch_names[index]: index for index in triggers}
+    body = [
+        BodyChannel(*about, sfreq, len(stamps), key, functools.partial(read_cached_row, path, array_path, row, 1))
+        for row, about in enumerate(_described(stream))
+    ]
+    for other in (other for other in _of_signals(streams) if other is not stream and other.rate):
+        load = functools.partial(_load_beside, path, key, other.number, clock.zero)
+        side = SideStream(load, other.rate, digest(key, other.number), clock, sfreq)
+        body += [side.channel(row, *about) for row, about in enumerate(_described(other))]
     return Recording(
         path=path,
         kind="XDF",
@@ -87,7 +99,39 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         stated_units=frozenset(units[index] for index in eeg),
         notes=tuple(notes),
         by_position=not any(channel.label for channel in stream.channels),
+        body=tuple(body),
     )
+
+
+def _array_path(key: str) -> Path:
+    return cache_root() / "eegjax_folder" / f"{key}.npy"
+
+
+def _described(stream: Stream) -> list[tuple[str, str, str]]:
+    """Returns each channel's name, kind and unit. Where it tells no kind itself, its stream's type may."""
+    several = len(stream.channels) > 1
+    names = [channel.label or stream.name + f" {row + 1}" * several for row, channel in enumerate(stream.channels)]
+    return [
+        (name, kind_of_channel(channel.type, channel.label, stream.type), channel.unit)
+        for name, channel in zip(_numbered(names), stream.channels, strict=True)
+    ]
+
+
+def _is_of_body(stream: Stream) -> bool:
+    return all(kind for _, kind, _ in _described(stream))
+
+
+def _of_signals(streams: Sequence[Stream]) -> list[Stream]:
+    return [stream for stream in streams if stream.num_samples and stream.channels and not _holds_markers(stream)]
+
+
+@functools.lru_cache(maxsize=8)
+def _load_beside(path: Path, key: str, number: int, zero: float) -> tuple[np.ndarray, np.ndarray]:
+    with blaming(path):
+        [stream] = [stream for stream in list_streams(path) if stream.number == number]
+        signal, stamps, _ = _cached(path, _array_path(digest(key, number, "beside")), stream, [])
+    clock = _clock(path, stream, stamps)[0]
+    return clock.times_of(np.arange(len(stamps))) + clock.zero - zero, signal
 
 
 def _holds_markers(stream: Stream) -> bool:
@@ -96,11 +140,14 @@ def _holds_markers(stream: Stream) -> bool:
 
 
 def _choose(path: Path, streams: Sequence[Stream]) -> tuple[Stream, list[Note]]:
-    signals = [stream for stream in streams if stream.num_samples and stream.channels and not _holds_markers(stream)]
+    signals = _of_signals(streams)
     # Some programs call their streams of band power or contact quality "EEG-" something.
     typed = [stream for stream in signals if stream.type.lower() == "eeg"]
     typed = typed or [stream for stream in signals if _EEG_TYPE.fullmatch(stream.type)]
-    found = typed or [stream for stream in signals if stream.rate >= _LEAST_EEG_RATE]
+    of_body = [stream for stream in signals if _is_of_body(stream) and stream.rate]
+    found = typed or [stream for stream in signals if stream.rate >= _LEAST_EEG_RATE and stream not in of_body]
+    if of_body and not found:
+        return max(of_body, key=lambda stream: stream.rate), []
     if len(found) != 1:
         listed = "; ".join(
             f"{candidate.name!r} ({candidate.type}, {len(candidate.channels)} channels, "

@@ -10,13 +10,14 @@ _MAX_RATIO = 200  # Recorded numbers pack by a factor of 3 to 30.
 _HARMLESS_BYTES = 2**24
 
 
-def unzip_table(path: Path, *, max_bytes: int) -> bytes:
-    """Returns the content of the archive's one table, unless it claims more than `max_bytes`."""
+def unzip_table(path: Path, *, max_bytes: int, member: str = "") -> bytes:
+    """Returns the content of the archive's one table, or of this `member`, unless it claims more than `max_bytes`."""
     try:
         with zipfile.ZipFile(path) as archive:
-            files = [member for member in archive.infolist() if not PurePosixPath(member.filename).name.startswith(".")]
-            if len(tables := [member for member in files if member.filename.lower().endswith(_SUFFIXES)]) != 1:
-                held = first_few([member.filename for member in files], 5) or "nothing"
+            files = [file for file in archive.infolist() if not PurePosixPath(file.filename).name.startswith(".")]
+            files = [archive.getinfo(member)] if member else files
+            if len(tables := [file for file in files if file.filename.lower().endswith(_SUFFIXES)]) != 1:
+                held = first_few([file.filename for file in files], 5) or "nothing"
                 raise UserError(f"{path} holds {held}, and not one CSV file. Unpack it, and list its recordings.")
             if (size := tables[0].file_size) > min(max_bytes, max(_MAX_RATIO * path.stat().st_size, _HARMLESS_BYTES)):
                 raise UserError(f"{path} claims {size:,} bytes when unpacked, which is too much. Unpack and check it.")

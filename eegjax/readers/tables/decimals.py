@@ -26,7 +26,13 @@ def is_number(cell: str) -> bool:
 
 def find_decimal_mark(cells: Iterable[str], *, default: str) -> str | None:
     """Returns the decimal mark of the unambiguous numbers: `default` if there are none, and None if they use both."""
-    marks = {next(iter(readings)) for cell in cells if len(readings := _readings(cell)) == 1}
+    cells = list(cells)
+    # Only a cell with the mark, or with the other one twice, can be a number under that mark alone.
+    marks = [
+        mark
+        for mark, other in _OTHER_MARK.items()
+        if any(list(_readings(cell)) == [mark] for cell in cells if mark in cell or cell.count(other) > 1)
+    ]
     return None if len(marks) > 1 else next(iter(marks), default)
 
 

@@ -1,6 +1,7 @@
 """Tables of text with known column names, such as manifests."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,10 +33,15 @@ class Table:
         if column not in self.frame:
             raise UserError(f"{self.path} has no column {column!r}. Add it to: {', '.join(self.frame.columns)}.")
         cells = self.frame[column]
-        stored = pd.Series([(row, column) in self._stored_numbers for row in cells.index], cells.index, dtype=bool)
-        file_mark = find_decimal_mark(set(self.frame.to_numpy().flat), default=self._usual_mark)
-        mark = find_decimal_mark(cells[~stored], default=file_mark or "") or None
+        stored = pd.Series(
+            [(row, column) in self._stored_numbers for row in cells.index.tolist()], cells.index, dtype=bool
+        )
+        mark = find_decimal_mark(cells[~stored].tolist(), default=self._file_mark or "") or None
         return parse_numbers(self.path, cells.mask(stored, ""), mark=mark).fillna(cells[stored].astype("float64"))
+
+    @functools.cached_property
+    def _file_mark(self) -> str | None:
+        return find_decimal_mark(self.frame.to_numpy().flat, default=self._usual_mark)
 
     def error(self, row: int, problem: str) -> UserError:
         """Returns an error that names this file and the row."""
