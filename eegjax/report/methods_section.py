@@ -89,7 +89,7 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield f"Each trial{whose} was {_listed(done)}{f' with MNE {cite(_MNE)}' if eeg else ''}."
     if features and data["dataset"] not in ("table", "arrays", "smile"):
         yield (
-            f"Each signal of the body was filtered at its own rate, with any beats, breaths and responses found by "
+            f"Each signal of the body was filtered at its own rate, with any beats and breaths found by "
             f"NeuroKit2 {cite(_NEUROKIT)}, and gave the features {_listed(features)}."
         )
     if data["align"]:

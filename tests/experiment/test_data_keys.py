@@ -13,6 +13,7 @@ import pytest
 import eegjax
 from eegjax.cli import main
 from eegjax.errors import UserError
+from tests.readers.body_fixtures import wristband, write_e4
 
 SIGNAL = np.random.default_rng(0).normal(0, 20, (2, 3, 2560))
 NAMES = ["F3", "F4", "O1"]
@@ -29,6 +30,7 @@ CHANGES = {
     "threshold": 1.5,
     "subjects": ("1",),
     "channels": ("F3",),
+    "signals": ("ecg",),
     "variant": "raw",
     "features": "deep",
     "recorded_sfreq": 200.0,
@@ -82,6 +84,19 @@ def config_of(kind, folder):
         config.data.corpora = ("dreamer", "seed_iv") if kind == "joint" else config.data.corpora
         config.data.update({} if kind == "features" else {"window_seconds": 2.0, "overlap_seconds": 0.0})
         return config
+    if kind == "features of one's own":
+        rows = pd.DataFrame(SIGNAL[0, :, :32].T, columns=NAMES)
+        rows.assign(subject=rows.index // 16, trial=rows.index // 4, label=rows.index // 4 % 2).to_csv(folder / "a.csv")
+        config = eegjax.load_config("table_loso")
+        config.data.update(source=str(folder / "a.csv"), window_seconds=2.0)
+        return config
+    if kind == "wristband":
+        for subject in (1, 2):
+            write_e4(folder / str(subject), wristband(seconds=40, seed=subject), tags=[2, 20])
+        (folder / "trials.csv").write_text("file,subject\n1,1\n2,2")
+        config = eegjax.load_config("wearable_loso")
+        config.data.update(source=str(folder), window_seconds=10.0)
+        return config
     suffix, write = FILES[kind]
     for subject, signal in enumerate(SIGNAL, start=1):
         write(folder / f"{subject}{suffix}", signal)
@@ -103,7 +118,7 @@ def test_every_key_is_walked():
     assert set(CHANGES) == set(eegjax.default_config().data)
 
 
-@pytest.mark.parametrize("kind", [*FILES, *CORPORA])
+@pytest.mark.parametrize("kind", [*FILES, *CORPORA, "wristband", "features of one's own"])
 def test_a_setting_is_applied_or_refused(kind, tmp_path):
     config = config_of(kind, tmp_path)
     usual, ignored = outcome(config), []

@@ -20,7 +20,7 @@ from eegjax.progress import Progress
 BODY_SFREQ = 1.0  # The clock of trials without EEG.
 
 _STEP_SFREQ = 4  # Features are computed and cached at this rate.
-_NOTABLY_MISSING = 0.1
+_NOTABLY_MISSING = 0.2
 
 
 class Part(NamedTuple):

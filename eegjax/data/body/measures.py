@@ -76,13 +76,14 @@ def measured(channel: BodyChannel, start: float, stop: float, times: Times) -> F
     """Returns the features at these times after `start`, from nothing outside `start` to `stop`. NaN is missing."""
     measure, samples, sfreq = measure_of(channel), channel.between(start, stop), channel.sfreq
     features = np.full((len(measure.features), len(times)), np.nan)
+    shortest = max(min(_SHORTEST_SECONDS * sfreq, len(samples)), min(measure.features.values()) * sfreq - 1, 2)
     for first, last in _runs(_in_contact(samples, channel, measure)):
-        if last - first < max(min(_SHORTEST_SECONDS * sfreq, len(samples)), 2):
+        if last - first < shortest:
             continue
         steps = slice(*np.searchsorted(times, [first / sfreq, last / sfreq if last < len(samples) else math.inf]))
         inside = np.minimum(times[steps], (last - 0.5) / sfreq) - first / sfreq
-        # NeuroKit2 warns or fails, in several ways, where it finds no beats, breaths or responses. Those are missing.
-        with warnings.catch_warnings(action="ignore"), contextlib.suppress(IndexError, ValueError):
+        # Where NeuroKit2 finds no beat or breath, it warns, or takes the first of an empty list.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(IndexError):
             found = measure.compute(samples[first:last], sfreq, inside, channel.usual_unit)
             features[:, steps] = [found[name] for name in measure.features]
     return np.where(np.isfinite(features), features, np.nan)

@@ -1,6 +1,7 @@
 """The skin's conductance and its temperature."""
 
 import numpy as np
+import scipy
 
 from eegjax.data.body.moving import (
     Features,
@@ -23,7 +24,7 @@ _USUAL_LEVEL = 2  # Where the unit is unknown, the median level is taken for so 
 
 def eda_features(samples: Samples, sfreq: float, times: Times, unit: str) -> Features:
     """Returns the level and its trend, how fast it rises, and the number and summed size of responses per minute."""
-    duration, step = len(samples) / sfreq, max(int(sfreq / _SLOWEST_SFREQ), 1)
+    duration, step = len(samples) / sfreq, max(min(int(sfreq / _SLOWEST_SFREQ), len(samples) // 2), 1)
     clean, sfreq = filtered(samples, sfreq, None, _FASTEST_CHANGE_HZ)[step // 2 :: step], sfreq / step
     smallest = _SMALLEST_RESPONSE * (1 if unit == MICROSIEMENS else np.median(np.abs(clean)) / _USUAL_LEVEL)
     peaks, heights = responses(clean, sfreq, smallest)
@@ -44,13 +45,10 @@ def eda_features(samples: Samples, sfreq: float, times: Times, unit: str) -> Fea
 def responses(clean: Samples, sfreq: float, smallest: float) -> tuple[np.ndarray, np.ndarray]:
     """Returns the time of each response's peak, and its rise from the trough before it.
 
-    NeuroKit2 would keep a peak by its share of the largest, and so find as many in a calm trial's noise as in any.
+    NeuroKit2 keeps a peak by its share of the largest, so it finds most in a calm trial's noise, and fails without any.
     """
-    import neurokit2
-
-    found = neurokit2.eda_findpeaks(clean, sampling_rate=sfreq, amplitude_min=0)
-    peaks, onsets = np.asarray(found["SCR_Peaks"], int), np.nan_to_num(np.asarray(found["SCR_Onsets"], float))
-    rises = clean[peaks] - clean[onsets.astype(int)]
+    peaks, troughs = scipy.signal.find_peaks(clean)[0], np.append(0, scipy.signal.find_peaks(-clean)[0])
+    rises = clean[peaks] - clean[troughs[np.searchsorted(troughs, peaks) - 1]]
     return (peaks[rises >= smallest] + 0.5) / sfreq, rises[rises >= smallest]
 
 
