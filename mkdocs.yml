@@ -10,6 +10,8 @@ nav:
       - own-data.md
       - formats.md
       - tables.md
+      - body.md
+      - features.md
       - corpora.md
       - Each corpus:
           - corpora/seed.md

@@ -17,4 +17,4 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"{name}: {description.title}\n  Get:  {description.how_to_obtain}")
         print(f"  Put:  {default_source(name)}, or anywhere with data.source\n  Cite: {description.citation}\n")
     print("folder: your own recordings\n  Set data.source to a BIDS root, or a table of file, subject and label.")
-    print("\ntable: your own features\n  Set data.source to a table with a row for each window, its subject and label.")
+    print("table: your own features\n  Set data.source to a table with a row for each window, its subject and label.")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from eegjax.data.adaptation import align_sessions, scale_sessions, whole_sessions
-from eegjax.data.body.body_features import BODY_SFREQ, with_body_features
+from eegjax.data.body.body_features import BODY_SFREQ, with_body_features, without_brief_trials
 from eegjax.data.body.choice import parse_signals
 from eegjax.data.body.sensors import MOTION
 from eegjax.data.exposure import Exposure
@@ -92,12 +92,13 @@ class Pipeline:
         filters = {key: getattr(self, key) for key in _FILTERS}
         if not trials.ch_names:
             filters |= dict.fromkeys(EEG_FILTERS) | {"sfreq": BODY_SFREQ}
+            trials = without_brief_trials(trials, self.start_seconds)
         if not trials.features:
             with progress_bar("Preprocessing") as progress:
                 trials = preprocess(trials, **filters, progress=progress)
         elif given := [key for key, value in filters.items() if value]:
             raise UserError(
-                "These data are features, which cannot be filtered, cropped or resampled. "
+                "This dataset holds features, which cannot be filtered, cropped or resampled. "
                 f"Start from the config 'smile' or 'table_loso', which leave out data.{given[0]}."
             )
         if BODY in trials.table:

@@ -53,7 +53,7 @@ def fit_fold(
 
 def _as_input(x: np.ndarray) -> np.ndarray:
     """A table's windows are rows, as every estimator expects them."""
-    return x[:, :, 0] if x.shape[2] == 1 else x
+    return x[:, :, 0] if x.shape[2:] == (1,) else x
 
 
 def logits_from(estimator: Any, x: np.ndarray, classes: int) -> np.ndarray:

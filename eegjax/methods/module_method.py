@@ -62,7 +62,11 @@ class ModuleMethod(Method):
         return channel_order(self._module_class, ch_names)
 
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
-        if study.trials.features and not reads_features(self._module_class):
+        # A network of the user's own that takes no mask gets the training mean for a missing value.
+        is_own_network = self.has_epochs and not (
+            is_shipped(self._module_class) or hasattr(self._module_class, "extractors")
+        )
+        if study.trials.features and not (reads_features(self._module_class) or is_own_network):
             suitable = ", ".join(name for name, module in NETWORKS.items() if reads_features(module))
             raise UserError(
                 f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}"

@@ -20,6 +20,7 @@ from eegjax.readers.manifest import SPLITS
 from eegjax.readers.naming import read_labels, read_numbers, unify_spellings, without_missing
 from eegjax.readers.tables import Table, read_table
 from eegjax.readers.tables.decimals import is_number
+from eegjax.readers.tables.decoding import require_encoding
 
 _OURS = ("subject", "session", "trial", "stimulus", "label", "split", "onset", "recording")
 _TIMES = ("onset", "time", "timestamp", "start", "start_time", "window_start", "window", "epoch")
@@ -58,6 +59,7 @@ def open_table(
     """
     if not source:
         raise UserError("Give your table with --config.data.source=PATH, with the columns subject, label and features.")
+    require_encoding(encoding)
     names = parse_columns(columns)
     if unused := [ours for ours in names if ours not in _OURS]:
         raise UserError(f"data.columns names {unused[0]}, which a table of features does not have. Leave it out.")

@@ -1,6 +1,5 @@
 """Opens a user's recordings as `Trials`, from a manifest, a BIDS root or a single file."""
 
-import codecs
 import contextlib
 import dataclasses
 import math
@@ -23,6 +22,7 @@ from eegjax.readers.manifest import Entry, find_manifest, read_manifest
 from eegjax.readers.name_patterns import match_files
 from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
+from eegjax.readers.tables.decoding import require_encoding
 
 READER_VERSION = 3  # Raise this whenever a file that could be read before gives other trials.
 
@@ -169,10 +169,7 @@ def _reading(source: str | Path) -> Iterator[None]:
 def _hints(unit: str | None, encoding: str | None, sfreq: float | None) -> Hints:
     if unit := (unit or "").replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u"):
         require_choice("unit", unit, MICROVOLTS_PER_UNIT)
-    try:
-        b" ".decode(codecs.lookup(encoding or "utf-8").name, "replace")
-    except (LookupError, ValueError) as error:
-        raise UserError(f"There is no data.encoding {encoding!r}. Use a name such as cp1252 or gbk.") from error
+    require_encoding(encoding)
     return Hints(unit or None, encoding, sfreq)
 
 

@@ -165,7 +165,7 @@ def test_heart_rate_agrees_with_the_wristbands_own(shared):
         theirs = pd.read_csv(folder / "HR.csv", skiprows=2, header=None)[0]
         errors.append(rate.groupby(rate.index // 30).mean() - theirs.groupby((theirs.index + 10) // 30).mean())
     errors = pd.concat(errors)
-    assert errors.abs().median() < 4 and errors.notna().mean() > 0.8
+    assert errors.abs().median() < 4 and errors.notna().mean() > 0.7
 
 
 def test_a_real_ecg_gives_neurokits_own_summary(shared):

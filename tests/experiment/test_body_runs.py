@@ -5,6 +5,7 @@ import json
 import pickle
 
 import edfio
+import flax.linen as nn
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,10 +99,11 @@ def test_short_windows_drop_features_and_long_ones_trials(wrists, tmp_path, caps
     assert "need windows of 10 s, not 4 s, were left out: ppg_log_rmssd, ppg_log_sdnn." in capsys.readouterr().err
     rows = pd.read_csv(wrists / "trials.csv")
     rows = rows.assign(file=f"{wrists}/" + rows["file"], duration=np.where(rows["subject"] == 5, 20, 40))
-    rows.to_csv(tmp_path / "trials.csv")
+    rows.assign(duration=[0.5, *rows["duration"][1:]]).to_csv(tmp_path / "trials.csv")
     eegjax.load_data(config_of("wearable_loso", tmp_path))
     printed = capsys.readouterr().err
     assert "one window of 30 s: subject 5, session 1, trial 1;" in printed and "nothing of the subjects 5." in printed
+    assert "Trials of less than 2 s were left out" in printed
 
 
 @pytest.mark.parametrize(
@@ -223,12 +225,26 @@ def test_a_table_is_judged_as_its_array_is_and_its_model_reads_both(table, tmp_p
     assert score(eegjax.evaluate(HistGradientBoostingClassifier(max_iter=10), data, protocol="loso")) > 0.7
 
 
-def test_rows_of_one_stretch_are_not_split(table, tmp_path):
+class Perceptron(nn.Module):
+    num_classes: int
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(self.num_classes)(x.reshape(len(x), -1))
+
+
+def test_a_network_of_ones_own_needs_no_mask(table):
+    results = eegjax.evaluate(eegjax.Network(Perceptron, epochs=10), from_table(table), protocol="loso")
+    assert score(results) > 0.7
+
+
+def test_splitting_the_rows_of_one_stretch_is_confounded(table, tmp_path):
     table.drop(columns="trial").sort_values(["subject", "label"]).to_csv(tmp_path / "a.csv", index=False)
     config = config_of("table_loso", tmp_path / "a.csv")
     config.protocol.name = "trial_kfold"
-    with pytest.raises(UserError, match="stretch|block"):
-        eegjax.train_and_evaluate(config, tmp_path / "run")
+    assert "CONFOUNDED, as the classes cannot be told from time" in verdict(
+        eegjax.train_and_evaluate(config, tmp_path / "run").summary
+    )
 
 
 def test_a_score_that_movement_explains_is_confounded(table, tmp_path):

@@ -10,9 +10,10 @@ from eegjax.config import default_config, flatten, shipped_configs
 ROOT = Path(__file__).parents[2]
 FEWEST_SUBJECTS = {"seed": 4, "dreamer": 8}  # To include a test subject of the fixed split.
 CHALLENGES = ("eremus", "eegain", "smile", "joint")  # They run in tests/challenges.
+WITHOUT_EEG = ("wearable_loso", "table_loso")  # They run in test_body_runs.py.
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith(CHALLENGES)])
+@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith(CHALLENGES + WITHOUT_EEG)])
 def test_config_runs(name, tmp_path, write_recordings):
     config = eegjax.load_config(name)
     config.train.epochs = 1

@@ -43,7 +43,9 @@ def test_a_shipped_config_has_no_given_key(name):
 )
 def test_settings_that_a_method_cannot_use_are_named(name, flags, unused):
     config = resolve(config_from_flags(name, [f"--config.{flag}" for flag in flags]))
-    notes = unused_notes(method_of(config), config, defaults.given_keys(config), validated=False)
+    notes = unused_notes(
+        method_of(config), config, defaults.given_keys(config), validated=False, features=name == "smile"
+    )
     assert [note.message.partition(": ")[2] for note in notes] == ([f"{unused}."] if unused else [])
 
 

@@ -115,19 +115,14 @@ def test_a_signal_that_some_people_lack_is_named(tmp_path, listed, capsys, monke
 def test_wfdb(tmp_path, listed):
     lead = np.sin(np.arange(20 * 256) / 9)
     lead[1000] = np.nan
-    wfdb.wrsamp(
-        "a",
-        fs=4,
-        units=["uV", "mV", "uS"],
-        sig_name=["EEG C4-A1", "MLII", "EDA"],
-        e_p_signal=[EEG[0], lead, EDA],
-        samps_per_frame=[32, 64, 1],
-        fmt=["16"] * 3,
-        write_dir=str(tmp_path),
-    )
-    wfdb.wrann(
-        "a", "atr", np.array([4, 20, 40]), ['"', "N", '"'], aux_note=["calm", "", "busy"], write_dir=str(tmp_path)
-    )
+    about = {
+        "channel_names": ["EEG C4-A1", "MLII", "EDA"],
+        "units": ["uV", "mV", "uS"],
+        "samples_per_frame": [32, 64, 1],
+    }
+    wfdb.write_signals(tmp_path / "a", [EEG[0], lead, EDA], fs=4, kind="physical", formats=["16"] * 3, **about)
+    marks = wfdb.Annotation("a", "atr", np.array([4, 20, 40]), ['"', "N", '"'], aux_note=["calm", "", "busy"])
+    wfdb.write_annotations(tmp_path / "a.atr", marks)
     trials = listed("file,subject", "a.hea,1", signals=["eeg", "ecg", "eda"])
     assert trials.class_names == ("busy", "calm") and trials.table["onset"].tolist() == [1, 10]
     assert (trials.ch_names, trials.sfreq) == (("C4",), 128)
@@ -150,7 +145,8 @@ def test_edf_keeps_each_rate_and_eeg_stays_the_default(suffix, tmp_path, listed)
         tmp_path / f"a.{suffix}"
     )
     lines = HEADER, f"a.{suffix},1,a,5,10"
-    assert "body" not in (alone := listed(*lines)).table
+    alone = listed(*lines)
+    assert "body" not in alone.table
     trials = listed(*lines, signals=["eeg", "eda", "ecg=EXG1"])
     np.testing.assert_array_equal(trials.readers[0](), alone.readers[0]())
     check(body(trials)["EXG1"], "ecg", "µV", 512, 1000 * lead[2560:7680], atol=0.1)
@@ -202,10 +198,11 @@ def test_fif_and_tables(tmp_path, listed):
     check(found["EDA [nS]"], "eda", "µS", 128, slow)
 
 
-def test_the_real_files_read_as_pandas_and_wfdb_read_them(shared):
+def test_the_real_files_hold_what_was_read(shared):
     found = body(open_folder(shared / "data/e4_stress/trials.csv"))
     samples = pd.read_csv(shared / "data/e4_stress/S01/EDA.csv", skiprows=2, header=None)[0]
     check(found["EDA"], "eda", "µS", 4, samples[371 * 4 : 618 * 4])
     found = body(open_folder(shared / "data/noneeg/trials.csv"))
-    samples = wfdb.rdsamp(str(shared / "data/noneeg/wfdb/Subject1_AccTempEDA"))[0]
+    stored = np.fromfile(shared / "data/noneeg/wfdb/Subject1_AccTempEDA.dat", "<i2").reshape(-1, 5)
+    samples = (stored + 551865.0) / 17245.7894737  # The header's baseline and gain.
     check(found["temp"], "temperature", "°C", 8, samples[1:2401, 3])

@@ -13,6 +13,7 @@ from eegjax.data.body.measures import VERSION, feature_names, measured
 from eegjax.data.body.sensors import MOTION, BodyChannel, kind_of_feature
 from eegjax.data.cache import digest
 from eegjax.data.derived import derive
+from eegjax.data.targets import keep_trials
 from eegjax.data.trials import BODY, MOVEMENT, Note, SignalReader, Trials
 from eegjax.errors import UserError, first_few
 from eegjax.progress import Progress
@@ -68,6 +69,16 @@ def with_body_features(
     ch_names, waves = (*trials.ch_names, *inputs), trials.ch_names
     joined = dataclasses.replace(trials, table=table, readers=readers, ch_names=ch_names, features=True, waves=waves)
     return joined.with_notes(*notes)
+
+
+def without_brief_trials(trials: Trials, start_seconds: float) -> Trials:
+    """Drops the trials that would not have two steps on the clock without EEG, such as that of a double press."""
+    table = trials.table
+    is_brief = ((table["stop"] - table["start"]) / table["sfreq"] - start_seconds < 2 / BODY_SFREQ).to_numpy()
+    if is_brief.all() or not is_brief.any():
+        return trials
+    note = Note("skipped", f"Trials of less than {2 / BODY_SFREQ:g} s were left out.", int(is_brief.sum()))
+    return keep_trials(trials.with_notes(note), ~is_brief, because="all their trials are that short")
 
 
 def mean_of_present(values: np.ndarray, axis: int = -1) -> np.ndarray:

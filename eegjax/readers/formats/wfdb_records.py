@@ -1,6 +1,7 @@
 """PhysioNet's WFDB records, by their header. Each channel keeps its own rate."""
 
 import functools
+import glob
 import re
 import statistics
 from pathlib import Path
@@ -23,27 +24,25 @@ def open_wfdb(path: Path) -> Recording:
     """Returns the record, at the rate of its EEG if it has any. The notes of its `.atr` file are its events."""
     import wfdb
 
-    header = wfdb.rdheader(str(path.with_suffix("")))
-    if (header.sig_len or 0) * header.n_sig > MAX_VALUES_PER_TRIAL:
+    header = wfdb.read_header(path)
+    if (header.n_frames or 0) * header.n_signals > MAX_VALUES_PER_TRIAL:
         raise UserError(f"{path} claims more than {MAX_VALUES_PER_TRIAL:,} values. Check it, or save it in parts.")
-    names = [name for name in getattr(header, "seg_name", ()) if name != "~"]
-    files = [file for stem in (path.stem, *names) for file in sorted(path.parent.glob(f"{stem}.*"))]
-    files += [path.parent / name for name in getattr(header, "file_name", None) or ()]
+    stems = [path.stem, *(segment.name for segment in getattr(header, "segments", ()))]
+    files = [file for stem in stems for file in sorted(path.parent.glob(f"{glob.escape(stem)}.*"))]
+    files += [path.parent / signal.file_name for signal in getattr(header, "signals", ())]
     record = _record(path, key := files_digest(list(dict.fromkeys(files))))
-    body, eeg = [], []
-    for index, (name, unit, per_frame) in enumerate(
-        zip(record.sig_name, record.units, record.samps_per_frame, strict=True)
-    ):
-        name = name or f"ch{index + 1}"
+    about, body, eeg = record.metadata, [], []
+    for index, (signal, per_frame) in enumerate(zip(about.signals, record.signals.samples_per_frame, strict=True)):
+        name, unit = signal.name or f"ch{index + 1}", signal.units or ""
         kind = "ecg" if _ECG_LEAD.fullmatch(name) else kind_of_channel(name)
-        read, count = functools.partial(_read_channel, path, key, index), record.sig_len * per_frame
-        body.append(BodyChannel(name, kind, unit or "", float(record.fs * per_frame), count, key, read))
-        if not kind and stated_microvolts(unit or "") and ("EEG" in name.upper() or is_electrode_name(name)):
+        read, count = functools.partial(_read_channel, path, key, index), about.n_frames * per_frame
+        body.append(BodyChannel(name, kind, unit, float(about.fs * per_frame), count, key, read))
+        if not kind and stated_microvolts(unit) and ("EEG" in name.upper() or is_electrode_name(name)):
             eeg.append(body[-1])
     sfreq = statistics.mode(channel.sfreq for channel in eeg) if eeg else max(channel.sfreq for channel in body)
     if odd := [channel.name for channel in eeg if channel.sfreq != sfreq]:
         raise UserError(f"{path} has EEG at several rates, as in {odd[0]}. Convert it to EDF, with wfdb's tools.")
-    seconds = record.sig_len / record.fs
+    seconds = about.n_frames / about.fs
     return Recording(
         path=path,
         kind="WFDB",
@@ -54,7 +53,7 @@ def open_wfdb(path: Path) -> Recording:
         num_samples=round(seconds * sfreq),
         key=key,
         read=functools.partial(_read_eeg, tuple(eeg)),
-        annotations=_events(path, record.fs, seconds),
+        annotations=_events(path, about.fs, seconds),
         stated_units=frozenset(stated_microvolts(channel.unit) for channel in eeg or body),
         body=tuple(body),
     )
@@ -66,7 +65,7 @@ def _events(path: Path, frames_per_second: float, seconds: float) -> tuple[Annot
 
     if not path.with_suffix(".atr").exists():
         return ()
-    marks = wfdb.rdann(str(path.with_suffix("")), "atr")
+    marks = wfdb.read_annotations(path.with_suffix(".atr"))
     each = zip(marks.sample / (marks.fs or frames_per_second), marks.aux_note, strict=True)
     notes = [(float(onset), text) for onset, note in each if (text := note.strip("\0 ("))]
     ends = [*(onset for onset, _ in notes[1:]), seconds]
@@ -78,11 +77,11 @@ def _record(path: Path, key: str) -> Any:
     import wfdb
 
     with blaming(path), refusing_warnings(path):
-        return wfdb.rdrecord(str(path.with_suffix("")), smooth_frames=False)
+        return wfdb.read_record(path, layout="expanded")
 
 
 def _read_channel(path: Path, key: str, index: int, start: int, stop: int) -> np.ndarray:
-    return _record(path, key).e_p_signal[index][start:stop]
+    return _record(path, key).signals.values[index][start:stop]
 
 
 def _read_eeg(channels: tuple[BodyChannel, ...], picks: list[int], start: int, stop: int) -> np.ndarray:

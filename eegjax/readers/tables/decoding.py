@@ -40,6 +40,14 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
         raise UserError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from error
 
 
+def require_encoding(encoding: str | None) -> None:
+    """Raises a `UserError` unless this names an encoding of text, or is None."""
+    try:
+        b" ".decode(codecs.lookup(encoding or "utf-8").name, "replace")
+    except (LookupError, ValueError) as error:
+        raise UserError(f"There is no data.encoding {encoding!r}. Use a name such as cp1252 or gbk.") from error
+
+
 def decode_text(path: Path, content: bytes, encoding: str | None) -> str:
     """Returns the text with "\\n" line ends. `encoding` applies to content that is not recognisably Unicode."""
     if marked := _unicode_encoding(content):
