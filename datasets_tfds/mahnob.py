@@ -81,7 +81,7 @@ class Mahnob(CorpusBuilder):
     def read_trials(self, shard: Shard) -> Iterator[Trial | Note]:
         (session_file,) = shard.companions
         session = _read_session(session_file).attrib
-        signal, sfreq = _read_body(shard.path) if self.body else edf.read_microvolts(shard.path, CH_NAMES)
+        signal, sfreq = edf.read_microvolts(shard.path, CH_NAMES)
         span = yield from _find_stimulus(shard.path, num_samples=signal.shape[1], sfreq=sfreq)
         if span is None:
             return
@@ -90,7 +90,7 @@ class Mahnob(CorpusBuilder):
             yield Note("warning", "Trials name none of the nine emotions in feltEmo, so they have only ratings.")
         trial = Trial(
             trial=_ids_in_name(shard.path)[1],
-            signal=signal,
+            signal=_read_body(shard.path) if self.body else signal,
             sfreq=sfreq,
             ch_names=self.stored_channels(CH_NAMES),
             stimulus=session.get("mediaFile", ""),
@@ -101,12 +101,12 @@ class Mahnob(CorpusBuilder):
             start=span[0],
             stop=span[1],
         )
-        yield from _without_zero_fill(trial, shard.path)
+        yield from _without_zero_fill(trial, signal, shard.path)
 
 
-def _read_body(path: Path) -> tuple[np.ndarray, float]:
-    leads, sfreq = edf.read_microvolts(path, ("EXG1", "EXG2", "EXG3"))
-    return np.vstack([leads[1:] - leads[0], edf.read_as_stated(path, ("GSR1", "Resp", "Temp"))]), sfreq
+def _read_body(path: Path) -> np.ndarray:
+    leads = edf.read_microvolts(path, ("EXG1", "EXG2", "EXG3"))[0]
+    return np.vstack([leads[1:] - leads[0], edf.read_as_stated(path, ("GSR1", "Resp", "Temp"))])
 
 
 def _inspect_folder(paths: list[Path]) -> Shard | Note:
@@ -169,9 +169,9 @@ def _find_stimulus(path: Path, *, num_samples: int, sfreq: float) -> Generator[N
     return context, num_samples - context
 
 
-def _without_zero_fill(trial: Trial, path: Path) -> Iterator[Trial | Note]:
+def _without_zero_fill(trial: Trial, eeg: np.ndarray, path: Path) -> Iterator[Trial | Note]:
     """Cuts off the padding around a short recording, whose step to the electrodes' offsets would ring in a filter."""
-    recorded = np.flatnonzero(np.ptp(trial.signal, axis=0))
+    recorded = np.flatnonzero(np.ptp(eeg, axis=0))  # For the body too, so that both builds keep the same samples.
     first, end = (int(recorded[0]), int(recorded[-1]) + 1) if recorded.size else (0, 0)
     start, stop = max(trial.start, first), min(trial.stop or end, end)
     if start >= stop:

@@ -242,7 +242,8 @@ def _about_controls(summary: dict[str, Any]) -> Iterator[str]:
         )
         yield f"A control that sees no signal, only {scores}."
     lead = statistics[target_in(summary).measure] - statistics["chance"]
-    if MOVEMENT in shown and lead > 0 and (share := (shown[MOVEMENT] - statistics["chance"]) / lead) > 0.5:
+    share = (shown[MOVEMENT] - statistics["chance"]) / lead if MOVEMENT in shown and lead > 0 else 0
+    if share > 0.5 and controls.get("gain", lead) < lead / 2:
         reach = f"{share:.0%} of the model's lead over chance" if share < 1 else "as far as the model, or further"
         yield f"So movement could explain most of the score: alone it gets {reach}."
     is_decisive = statistics["p_value"] <= ALPHA and controls["separable"] and not summary["design"]["confound"]

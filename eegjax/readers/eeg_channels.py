@@ -79,7 +79,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
         way_out = (
             "It names no channel: save it as a CSV file with their names in the first row."
             if recording.by_position
-            else f"It has {', '.join(recording.ch_names)}. Rename them, or train on fewer with data.channels."
+            else f"It has {', '.join(_all_names(recording))}. Rename them, or train on fewer with data.channels."
         )
         raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
     # Unnamed channels are matched by position, so one extra column may have shifted all the others.

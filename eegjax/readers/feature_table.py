@@ -26,9 +26,10 @@ _OURS = ("subject", "session", "trial", "stimulus", "label", "split", "onset", "
 _TIMES = ("onset", "time", "timestamp", "start", "start_time", "window_start", "window", "epoch")
 # Columns that tell where a row is from, or what it is of. A model would score by them, and not by the signal.
 _NO_FEATURE = re.compile(
-    r"(.* )?(id|idx|index|label|class|target|rating|timestamp|unix)s?( .*)?|(self )?(valence|arousal|dominance|liking)|"
-    r"((window|win|epoch|segment|sample|row|frame|trial|block|run) ?)?"
-    r"(no|nr|num|number|(start|begin|end|stop|onset|offset|duration|length)? ?(time|s|ms|sec|seconds|minutes)?)|"
+    r"(.* )?(id|label|class|target|rating|timestamp|unix)s?( .*)?|(self )?(valence|arousal|dominance|liking)|"
+    r"((window|win|epoch|segment|sample|row|frame|trial|block|run|subject|participant|video|clip) ?)?"
+    r"(idx|index|no|nr|num|number|"
+    r"(start|begin|end|stop|onset|offset|duration|length)? ?(time|s|ms|sec|seconds|minutes)?)|"
     r"t|y|date|day|condition|task|stage|phase|group|fold|file|participant|person|user|pid|stress(ed| level)?"
 )
 _MISSING = r"(?i)#?n/?a|nan|null|none|[+-]?inf(inity)?|[-?.]|#[\w/]+[!?]"
@@ -214,7 +215,7 @@ def _features(
     if not (inputs := [name for name in inputs if not kinds or kind_of_feature(name) in kinds]):
         raise UserError(f"{table.path} has no features. {' '.join(note.message for note in notes)} Add some.")
     if count := int(values[inputs].isna().sum(axis=None)):
-        notes.append(Note("missing", "Values are missing, and count as the training mean.", count))
+        notes.append(Note("missing", "Values of features are missing.", count))
     return values[inputs], values[moving], notes
 
 

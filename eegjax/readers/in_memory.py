@@ -1,5 +1,6 @@
 """Checks and converts what a user passes in memory: windows with their classes, or a whole recording."""
 
+import functools
 import hashlib
 import math
 import numbers
@@ -12,11 +13,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.channels import canonical_name, find_channel
 from eegjax.errors import UserError, explaining, require_choice
 from eegjax.readers.clock import Clock
 from eegjax.readers.formats.annotations import split_joints
 from eegjax.readers.formats.channel_table import BAD_CHANNELS
+from eegjax.readers.formats.continuous import units_of
 from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
 from eegjax.target import TASKS
 
@@ -64,7 +67,8 @@ def as_windows(
     except (TypeError, ValueError) as error:
         raise UserError(f"Give mne.Epochs, or real numbers shaped (window, channel, time): {error}") from error
     if data.ndim != 3 or not data.size:
-        raise UserError(f"Give mne.Epochs, or an array shaped (window, channel, time), not {data.shape}.")
+        hint = " For a table of features, use from_arrays and evaluate." * (data.ndim == 2)
+        raise UserError(f"Give mne.Epochs, or an array shaped (window, channel, time), not {data.shape}.{hint}")
     if np.isinf(data).any() or (not (allow_gaps or features) and np.isnan(data).any()):
         raise UserError(
             f"Window {np.argwhere(~np.isfinite(data))[0, 0]} holds NaN or infinite values. Repair or drop it."
@@ -176,6 +180,24 @@ def as_recording(given: Any, *, ch_names: Sequence[str], sfreq: float | None, un
     def read(picks: list[int], start: int, stop: int) -> np.ndarray:
         return samples[picks, start:stop]
 
+    def read_channel(index: int, scale: float, start: int, stop: int) -> np.ndarray:
+        return samples[index, start:stop] * scale
+
+    if isinstance(given, mne.io.BaseRaw):
+        details["body"] = tuple(
+            BodyChannel(
+                name,
+                kind_of_channel(kind, name),
+                stated,
+                0,
+                samples.shape[1],
+                key,
+                functools.partial(read_channel, index, 1 if stated == MICROVOLTS else 1e-6),
+            )
+            for index, (name, kind, stated) in enumerate(
+                zip(ch_names, given.get_channel_types(), units_of(given), strict=True)
+            )
+        )
     return Recording(path, "memory", path, tuple(ch_names), not_eeg, sfreq, samples.shape[1], key, read, **details)
 
 

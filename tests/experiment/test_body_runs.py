@@ -6,6 +6,7 @@ import pickle
 
 import edfio
 import flax.linen as nn
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,18 @@ def test_a_wristband_from_its_files_to_a_report_and_a_new_recording(wrists, tmp_
     assert "NeuroKit2" in page and "high-pass" not in page and "The features that go most" in page
     found = eegjax.load_model(tmp_path, fold=1).predict_file(wrists / "0-0")
     np.testing.assert_allclose(found.filter(like="probability"), probabilities(results)[:4], atol=1e-4)
+
+
+def test_a_model_of_eeg_and_body_reads_a_raw_as_it_reads_the_file(tmp_path):
+    info, rng = mne.create_info(["C3", "hand"], 128, ["eeg", "gsr"]), np.random.default_rng(0)
+    for number in range(4):
+        raw = mne.io.RawArray(rng.normal([[0], [2 + number]], [[20], [0.01]], (2, 1024)) * 1e-6, info, verbose="error")
+        raw.save(tmp_path / f"{number // 2}_{number % 2}_raw.fif")
+    config = config_of("folder_loso", tmp_path, pattern="{subject}_{label}_raw.fif", signals=("eeg", "eda"))
+    model = eegjax.fit_final(config, tmp_path / "run")
+    windows = model.read_windows(raw)
+    np.testing.assert_allclose(windows, model.read_windows(tmp_path / "1_1_raw.fif"), atol=1e-3)
+    np.testing.assert_allclose(windows[:, model.ch_names.index("eda_log_level")], np.log(5), atol=0.01)
 
 
 def test_an_adapted_model_is_calibrated_to_the_same_answers(wrists, tmp_path):

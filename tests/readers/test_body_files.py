@@ -67,9 +67,17 @@ def test_tags_are_events(dates, tmp_path, listed):
 def test_one_file_of_an_export_has_no_time_stamp_as_a_sample(dates, tmp_path, listed):
     folder = write_e4(tmp_path / "a", SIGNALS, dates=dates)
     check(body(listed("file,subject,label", "a/EDA.csv,1,a"))["EDA"], "eda", "µS", 4, SIGNALS["EDA"][1])
+    zipped = shutil.make_archive(tmp_path / "one", "zip", folder, "EDA.csv")
+    check(body(listed("file,subject,label", f"{zipped},1,a"))["EDA"], "eda", "µS", 4, SIGNALS["EDA"][1])
     (folder / "EDA.csv").rename(folder / "skin.csv")
     with pytest.raises(UserError, match="as an Empatica E4's files do, but its name tells no signal"):
         listed("file,subject,label", "a/skin.csv,1,a")
+
+
+def test_eeg_below_a_date_is_no_export(tmp_path, listed):
+    rows = pd.DataFrame(EEG.T, index=np.arange(1, 2561)).to_csv(header=False)
+    (tmp_path / "a.csv").write_text(f"2022-02-07 09:52:54\n{rows}")
+    assert listed("file,subject,label,sfreq", "a.csv,1,a,128").ch_names == ("ch2", "ch3")
 
 
 @pytest.mark.parametrize(

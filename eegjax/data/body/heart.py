@@ -11,6 +11,7 @@ VARIABILITY_SECONDS = 10  # The shortest recording whose RMSSD is commonly accep
 
 _RATES = (30, 200)  # In beats a minute.
 _PULSE_HZ = (0.7, 3.5)  # A wider band lets more of a wrist's movements and of the dicrotic wave pass for beats.
+_LOWEST_QRS_HZ = 4  # Above it, neither a wandering baseline nor a tall T wave changes the shape of a beat.
 _NEIGHBOURS, _FEWEST_DIFFERENCES = 9, 4
 _LEAST_LIKENESS, _LEAST_SHARE = 0.8, 0.2
 _MOST_CHANGE = 0.25  # Of an interval from the median around it. A missed beat doubles one, and a false beat halves it.
@@ -40,8 +41,9 @@ def ecg_beats(samples: Samples, sfreq: float) -> Beats:
     import neurokit2
 
     clean = neurokit2.ecg_clean(samples - samples.mean(), sampling_rate=sfreq)
-    clean *= 1 if np.mean(np.clip(clean, *np.percentile(clean, [0.1, 99.9])) ** 3) >= 0 else -1
-    return _trusted(clean, sfreq, neurokit2.ecg_findpeaks(clean, sampling_rate=sfreq)["ECG_R_Peaks"])
+    sharp = filtered(clean, sfreq, _LOWEST_QRS_HZ, None)
+    sign = 1 if np.mean(np.clip(sharp, *np.percentile(sharp, [0.1, 99.9])) ** 3) >= 0 else -1
+    return _trusted(sign * sharp, sfreq, neurokit2.ecg_findpeaks(sign * clean, sampling_rate=sfreq)["ECG_R_Peaks"])
 
 
 def ppg_beats(samples: Samples, sfreq: float) -> Beats:
@@ -60,7 +62,8 @@ def _trusted(clean: Samples, sfreq: float, peaks: np.ndarray) -> Beats:
     # A parabola through three samples places each peak between them. At 64 Hz, whole samples would add 11 ms to RMSSD.
     before, top, after = (clean[np.clip(peaks + shift, 0, len(clean) - 1)] for shift in (-1, 0, 1))
     bend = before - 2 * top + after
-    times = (peaks + 0.5 + np.divide(before - after, 2 * bend, out=np.zeros(len(peaks)), where=bend < 0)) / sfreq
+    shifts = np.divide(before - after, 2 * bend, out=np.zeros(len(peaks)), where=bend < 0)
+    times = (peaks + 0.5 + np.clip(shifts, -1, 1)) / sfreq
     intervals = np.diff(times)
     usual = scipy.ndimage.median_filter(intervals, _NEIGHBOURS, mode="mirror")
     reach = max(round(np.median(intervals) * sfreq / 2), 1)

@@ -32,7 +32,7 @@ _NAMES = {
     "emg": r"emg|\bchin\b",
     "eog": r"eog|\b[lr]oc\b|\b[hv]eo[lrud]?\b",
     "ppg": rf"ppg|bvp|pleth|\bpulse\b|{_RATE}",
-    "eda": r"\beda\b|gsr|\bsc[lr]?\b|skin ?(cond|resist)|electrodermal",
+    "eda": r"\beda\b|gsr|\bsc[lr]\b|skin ?(cond|resist)|electrodermal",
     "respiration": r"\bresp(\b|ir)|\brsp\b|breath|\bthor|\babdo|airflow",
     "temperature": r"temp(\b|erat)|\bskt\b",
     MOTION: r"\bacc(el|[xyz]?\b)|\bgyro?(sc|[xyz]?\b)|^a[xyz]$|\bmotion\b|\bmovement\b",

@@ -102,7 +102,7 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
         key = digest(key, scales.tolist()) if mixed or (scales != 1e6).any() else key
     notes += [*table.notes(ch_names), *([BAD_CHANNELS] if raw.info["bads"] else [])]
     body = []
-    for index, (name, unit) in enumerate(zip(ch_names, _units(raw), strict=True)):
+    for index, (name, unit) in enumerate(zip(ch_names, units_of(raw), strict=True)):
         read = functools.partial(_read_channel, path, key, scales[index] if unit == MICROVOLTS else 1, index)
         body.append(BodyChannel(name, kind_of_channel(types[index], name), unit, sfreq, num_samples, key, read))
     return Recording(
@@ -124,8 +124,8 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
     )
 
 
-def _units(raw: mne.io.BaseRaw) -> list[str]:
-    """Returns each channel's unit. MNE scales BrainVision's microsiemens to siemens, but calls that no unit."""
+def units_of(raw: mne.io.BaseRaw) -> list[str]:
+    """Returns each channel's unit, with microvolts for MNE's volts. BrainVision's siemens lose their prefix in MNE."""
     stated = ((raw._orig_units or {}).get(name, "") for name in raw.ch_names)
     known = (_UNITS.get(channel["unit"]) for channel in raw.info["chs"])
     return [unit or ("S" if re.fullmatch(".?S", given) else given) for unit, given in zip(known, stated, strict=True)]

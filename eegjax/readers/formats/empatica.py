@@ -9,12 +9,11 @@ import functools
 import io
 import itertools
 import json
-import math
 import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,8 +44,10 @@ _SIGNALS = {
 }
 _TAGS = "tags"
 _FILE_NAME = re.compile(rf"(?!\.)(?:.*[\W_])?({'|'.join([*_SIGNALS, _TAGS])})\.csv", re.IGNORECASE)
+# A start and then a rate, each perhaps once for every axis.
 _HEADER = re.compile(
-    rb'\W*(\d{10}([.,]\d*)?|\d{4}-\d\d-\d\d[ T][\d:.]+)[^\r\n]*\s+"?(1|4|32|64)([.,]0*)?"?\s*[,;\t\r\n]'
+    rb"\W*(\d{10}|\d{4}-\d\d-\d\d[ T])[^\r\n]*\s+"
+    rb'"?(?P<rate>(1|4|32|64)([.,]0+)?)([",; \t]+(?P=rate))*[",; \t]*[\r\n]'
 )
 _VERSION = 1  # Raise this whenever the same files would give other samples or times.
 _MAX_BYTES = 2**30
@@ -58,15 +59,23 @@ Text = Callable[[], str]
 
 def is_export(path: Path) -> bool:
     """Returns whether a folder, archive or table is from an E4."""
-    if path.is_dir() or path.suffix.lower() == ".zip":
-        with contextlib.suppress(zipfile.BadZipFile):
-            found = {match[1].lower() for name in _listing(path) if (match := _match(name))}
-            return len(found) > 1 or (bool(found - {_TAGS}) and path.is_dir())
-        return False
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
-        return False
-    with path.open("rb") as file:
-        return bool(_HEADER.match(file.read(512).replace(b"\0", b"")))
+    if path.is_dir():
+        return any((match := _match(name)) and match[1].lower() != _TAGS for name in _listing(path))
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        with path.open("rb") as file:
+            return _has_header(file)
+    if path.suffix.lower() == ".zip":
+        # The reader of tables says what is wrong with an archive that does not open.
+        with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
+            if len(names := list(filter(_match, archive.namelist()))) > 1:
+                return True
+            with archive.open((names or archive.namelist())[0]) as member:
+                return _has_header(member)
+    return False
+
+
+def _has_header(file: IO[bytes]) -> bool:
+    return bool(_HEADER.match(file.read(512).replace(b"\0", b"")))  # Without its zero bytes, UTF-16 matches too.
 
 
 def open_export(path: Path, hints: Hints) -> Recording:
@@ -160,7 +169,7 @@ def _parse(path: Path, text: str, width: int) -> tuple[float, float, np.ndarray]
     if len(first) < 3:
         raise damaged(path, "it has no samples")
     (start_row, start), (rate_row, rate) = ((number, line.split(",")[0].strip()) for number, line in first[:2])
-    if not re.fullmatch(r"\d{1,3}(\.0*)?", rate) or not float(rate):
+    if not re.fullmatch(r"[\d.]+([eE]\+?\d)?\d?", rate) or pd.to_numeric(rate, errors="coerce") not in range(1, 1000):
         _seconds(path, start_row, start)
         raise row_error(path, rate_row, f"it should be the sampling rate, but is {rate[:40]!r}. {_AS_EXPORTED}")
     options = {"header": None, "skiprows": rate_row, "skipinitialspace": True, "skip_blank_lines": False}
@@ -182,7 +191,7 @@ def _presses(path: Path, text: Text) -> list[float]:
 def _seconds(path: Path, row: int, cell: str) -> float:
     """Returns Unix time. A date without a zone is in UTC, as the device's own times are."""
     with contextlib.suppress(ValueError):
-        if re.fullmatch(r"\d{9,10}(\.\d*)?", cell) and math.isfinite(float(cell)):
+        if re.fullmatch(r"\d{9,10}(\.\d*)?|\d\.\d{9,}[eE]\+?0*9", cell):  # With fewer digits, seconds are lost.
             return float(cell)
         if re.search(r"\d:\d\d:\d\d", cell):
             date = datetime.datetime.fromisoformat(cell)
