@@ -172,8 +172,8 @@ def test_the_corpora_have_plausible_bodies(corpus, signals, rate, tmp_path):
     means = pd.DataFrame(np.ma.masked_invalid(data.X).mean(2), columns=data.ch_names).groupby(data.y).mean()
     low, high = means.filter(regex="^(ecg|ppg)_rate").iloc[:, 0]
     assert 55 < low < 85 and high / low == pytest.approx(1.15, abs=0.04) and means.notna().all(axis=None)
-    if "eda" in signals:  # A resistance that was taken for a conductance would respond the other way round.
-        assert means["eda_log_rise"][1] > means["eda_log_rise"][0] and means["eda_log_rise"].max() < 1.6
+    if "eda" in signals:
+        assert means["eda_response_rate"][1] > 1.5 * means["eda_response_rate"][0]
     if "respiration" in signals:
         assert means["respiration_rate"].between(10, 22).all() and means["temperature_level"].between(28, 36).all()
 

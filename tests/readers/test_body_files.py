@@ -9,11 +9,14 @@ import mne_bids
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import wfdb
 
 from eegjax.cli import main
 from eegjax.errors import UserError
 from eegjax.readers import open_folder
+from eegjax.readers.corpora import open_corpus
+from eegjax.simulation import simulate
 from tests.readers.body_fixtures import wristband, write_e4
 from tests.readers.format_fixtures import write_xdf, xdf_stream
 
@@ -204,6 +207,25 @@ def test_fif_and_tables(tmp_path, listed):
     found = body(listed(HEADER, "a.csv,1,a,0,20"))
     check(found["ECG"], "ecg", "µV", 128, 1000 * EEG[0], atol=0.1)
     check(found["EDA [nS]"], "eda", "µS", 128, slow)
+
+
+def during_the_clip(corpus, source, kind, row):
+    trial = open_corpus(corpus, source, signals={"eeg": [], kind: []}).table.iloc[row]
+    return trial["body"][0].between(trial["start"] / trial["sfreq"], trial["stop"] / trial["sfreq"])
+
+
+def test_a_corpus_body_lies_beside_its_eeg(tmp_path):
+    deap = simulate("deap", tmp_path / "deap", subjects=2, trial_seconds=1)
+    ohms = scipy.io.loadmat(deap / "data_preprocessed_matlab/s02.mat")["data"][5, 36, 384:]
+    np.testing.assert_allclose(during_the_clip("deap", deap, "eda", 45), -ohms, rtol=1e-6)
+
+    dreamer = simulate("dreamer", tmp_path / "dreamer", subjects=1, trial_seconds=1)
+    leads = scipy.io.loadmat(dreamer / "DREAMER.mat", simplify_cells=True)["DREAMER"]["Data"]["ECG"]["stimuli"][3]
+    np.testing.assert_allclose(during_the_clip("dreamer", dreamer, "ecg", 3), leads[:, 0], rtol=1e-6)
+
+    mahnob = simulate("mahnob", tmp_path / "mahnob", subjects=1, trial_seconds=1)  # Its first trial begins with zeros.
+    ohms = edfio.read_bdf(mahnob / "Sessions/2/Part_1_S_Trial1_emotion.bdf").get_signal("GSR1").data[256:512]
+    np.testing.assert_allclose(during_the_clip("mahnob", mahnob, "eda", 0), 1e6 / ohms, rtol=1e-6)
 
 
 def test_the_real_files_hold_what_was_read(shared):
