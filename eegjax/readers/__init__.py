@@ -5,7 +5,7 @@
   text, `headsets` knows the headsets' layouts and `screening` judges the rest. `spans` cuts out the trials, at the
   `events` and by the `clock`.
   A recording's signals of the body keep their own rates; `side_channels` aligns those that have another clock.
-- Features: `feature_table` reads a table with a row for each window.
+- Features: `feature_table` reads a table with a row for each window, whose features `feature_columns` finds.
 - Arrays: `in_memory` checks NumPy arrays and `mne.Epochs`.
 - Corpora: `sources` finds a download, `corpora` reads it through `datasets_tfds`, and `joint` combines several.
 """

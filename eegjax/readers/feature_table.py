@@ -1,39 +1,27 @@
 """Opens a table with a row of features for each window, and the person and the label in columns, as `Trials`."""
 
 import dataclasses
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from eegjax.data.body.body_features import mean_of_present
-from eegjax.data.body.choice import parse_signals
-from eegjax.data.body.sensors import EEG, MOTION, OTHER, SIGNALS, kind_of_feature
 from eegjax.data.health import copy_notes
 from eegjax.data.targets import QUADRANT, natural_order
 from eegjax.data.trials import ID_COLUMNS, MOVEMENT, RAW, TABLE, Note, Trials, trials_from_arrays
-from eegjax.errors import UserError, first_few, require_choice
+from eegjax.errors import UserError, first_few
 from eegjax.readers.column_names import overlooked_ids, parse_columns
+from eegjax.readers.feature_columns import choose_features, feature_values
 from eegjax.readers.manifest import SPLITS
 from eegjax.readers.naming import read_labels, read_numbers, unify_spellings, without_missing
 from eegjax.readers.tables import Table, read_table
-from eegjax.readers.tables.decimals import is_number
 from eegjax.readers.tables.decoding import require_encoding
 
 _OURS = ("subject", "session", "trial", "stimulus", "label", "split", "onset", "recording")
 _TIMES = ("onset", "time", "timestamp", "start", "start_time", "window_start", "window", "epoch")
-# Columns that tell where a row is from, or what it is of. A model would score by them, and not by the signal.
-_NO_FEATURE = re.compile(
-    r"(.* )?(id|label|class|target|rating|timestamp|unix)s?( .*)?|(self )?(valence|arousal|dominance|liking)|"
-    r"((window|win|epoch|segment|sample|row|frame|trial|block|run|subject|participant|video|clip) ?)?"
-    r"(idx|index|no|nr|num|number|"
-    r"(start|begin|end|stop|onset|offset|duration|length)? ?(time|s|ms|sec|seconds|minutes)?)|"
-    r"t|y|date|day|condition|task|stage|phase|group|fold|file|participant|person|user|pid|stress(ed| level)?"
-)
-_MISSING = r"(?i)#?n/?a|nan|null|none|[+-]?inf(inity)?|[-?.]|#[\w/]+[!?]"
-_MOST_CODES, _FEWEST_FRACTIONS = 20, 4
+_FEWEST_FRACTIONS = 4
 _NO_TRIALS = Note(
     "warning",
     "The table has no column 'trial', so each row counts as a trial, in the order of time. If windows were cut from "
@@ -100,7 +88,9 @@ def open_table(
             raise table.error(varies.idxmax(), f"{problem}, or call that column 'recording' if it names a longer part.")
 
     ours = {*places.values(), *targets}
-    inputs, movement, choice_notes = _features(table, rows, ours, channels, signals, is_target=target != "subject")
+    inputs, movement, choice_notes = choose_features(
+        table, rows, ours, channels, signals, is_target=target != "subject"
+    )
     firsts = np.flatnonzero(np.diff(trial_of, prepend=-1))
     parts = np.split(inputs.to_numpy(np.float32).T, firsts[1:], axis=1)
     trials = trials_from_arrays(parts, rows["label"].to_numpy()[firsts], sfreq=1, ch_names=list(inputs), class_names=())
@@ -128,7 +118,7 @@ def open_table(
 def open_rows(path: str | Path, features: Sequence[str], *, encoding: str | None) -> Trials:
     """Returns these columns of a table as one trial, for a trained model."""
     table = _read(path, features, encoding, "The model was trained on these.")
-    values = _numbers(table, features).to_numpy(np.float32).T
+    values = feature_values(table, features).to_numpy(np.float32).T
     return dataclasses.replace(trials_from_arrays([values], [0], sfreq=1, ch_names=features), features=True)
 
 
@@ -178,83 +168,6 @@ def _rows(table: Table, places: Mapping[str, str]) -> tuple[pd.DataFrame, list[N
         rows["trial"] = (rows.groupby(["subject", "session"]).cumcount() + 1).astype(str)
     rows["recording"] = rows["subject"] + "/" + rows["session"] + "/" + rows["recording"]
     return rows, notes
-
-
-def _features(
-    table: Table,
-    rows: pd.DataFrame,
-    ours: set[str],
-    channels: Sequence[str],
-    signals: Sequence[str],
-    *,
-    is_target: bool,
-) -> tuple[pd.DataFrame, pd.DataFrame, list[Note]]:
-    """Returns the inputs and the movement that is no input, in the order of `rows`."""
-    others = [name for name in table.frame if name not in ours]
-    kinds = parse_signals(signals, (*(kind for kind in SIGNALS if kind != EEG), OTHER))
-    if any(kinds.values()) or (kinds and channels):
-        raise UserError("Choose a table's features either by name, with data.channels, or by kind, with data.signals.")
-    chosen = list(dict.fromkeys(str(name).lower() for name in channels))
-    for name in chosen:
-        require_choice("feature in data.channels", name, others)
-    left_out = {
-        "hold text or nothing": [name for name in others if not _holds_numbers(table.frame[name])],
-        "are named like ids, times or labels": [name for name in others if _NO_FEATURE.fullmatch(_words(name))],
-    }
-    found = [name for name in others if not any(name in names for names in left_out.values())]
-    values = _numbers(table, [name for name in found if not chosen or kind_of_feature(name) == MOTION]).loc[rows.index]
-    moving = [name for name in values if kind_of_feature(name) == MOTION and name not in chosen and MOTION not in kinds]
-    if chosen:
-        return _numbers(table, chosen).loc[rows.index], values[moving], []
-    left_out["give the label away"] = [name for name in found if is_target and _is_code(values[name], rows["label"])]
-    left_out["tell of movement, which is a control unless data.signals has motion,"] = moving
-    inputs = [name for name in found if not any(name in names for names in left_out.values())]
-    for kind in kinds.keys() - set(map(kind_of_feature, inputs)):
-        raise UserError(f"data.signals asks for {kind}, but no column's name tells of that. Use data.channels.")
-    notes = list(_left_out_notes(left_out))
-    if not (inputs := [name for name in inputs if not kinds or kind_of_feature(name) in kinds]):
-        raise UserError(f"{table.path} has no features. {' '.join(note.message for note in notes)} Add some.")
-    if count := int(values[inputs].isna().sum(axis=None)):
-        notes.append(Note("missing", "Values of features are missing.", count))
-    return values[inputs], values[moving], notes
-
-
-def _left_out_notes(left_out: Mapping[str, Sequence[str]]) -> Iterator[Note]:
-    named: set[str] = set()
-    for reason, names in left_out.items():
-        if names := [name for name in names if name not in named]:
-            named.update(names)
-            message = f"Columns that {reason} are no features: {first_few(names, 20)}. data.channels can name them."
-            yield Note("skipped", message, len(names))
-
-
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", name))
-
-
-def _holds_numbers(cells: pd.Series) -> bool:
-    """A few slips leave it a column of numbers, so that they are reported."""
-    filled = cells[(cells != "") & ~cells.str.fullmatch(_MISSING)]
-    return 2 * sum(map(is_number, sample := filled.iloc[:: len(filled) // 200 + 1])) > len(sample)
-
-
-def _numbers(table: Table, names: Sequence[str]) -> pd.DataFrame:
-    blanked = {name: table.frame[name].mask(table.frame[name].str.fullmatch(_MISSING), "") for name in names}
-    table = dataclasses.replace(table, frame=pd.DataFrame(dict(table.frame) | blanked))
-    values = pd.DataFrame({name: table.numbers(name) for name in names}, index=table.frame.index)
-    if (too_large := (values.abs() > 1e18).any(axis=1)).any():
-        raise table.error(too_large.idxmax(), "it has a value beyond 1e18. If that stands for a missing one, empty it.")
-    return values
-
-
-def _is_code(values: pd.Series, labels: pd.Series) -> bool:
-    """Returns whether a column is the label itself, or numbers a few conditions of which each has one label."""
-    values, labels = values[values.notna()], labels[values.notna()]
-    if labels.nunique() < 2 or (count := values.nunique()) < 2:
-        return False
-    if count <= min(_MOST_CODES, len(values) / 5) and (labels.groupby(values).nunique() <= 1).all():
-        return True
-    return bool(labels.dtype == float and values[labels.notna()].nunique() > 1 and abs(values.corr(labels)) > 0.9999)
 
 
 def _ratings(frame: pd.DataFrame, inputs: pd.DataFrame, target: str) -> dict[str, np.ndarray]:

@@ -67,6 +67,13 @@ def test_what_is_no_feature_is_left_out_and_named(opened):
     assert opened(TABLE.assign(**extra), channels=["T3", "code"]).ch_names == ("t3", "code")
 
 
+def test_a_code_of_the_label_is_found_although_a_label_is_missing(opened):
+    table = TABLE.assign(
+        code=(TABLE["label"] == "task") * 7, label=["", *TABLE["label"][1:]], hrv_index=VALUES[:, 0] / 2
+    )
+    assert opened(table).ch_names[4:] == ("hrv_index",)
+
+
 def test_other_names_and_targets(opened):
     table = TABLE.rename(columns={"Subject": "ID"}).assign(calm=np.arange(20) % 7, twice=np.arange(20) % 7 * 2 + 1)
     rated = opened(table, columns=["subject=ID"], target="calm", as_numbers=True)
