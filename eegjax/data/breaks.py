@@ -89,6 +89,11 @@ class Breaks:
         return samples + (times - starts)[np.searchsorted(starts, samples, side="right") - 1]
 
 
+def true_runs(mask: np.ndarray) -> Int[np.ndarray, "run 2"]:
+    """Returns the start and stop of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def broken_rows(table: pd.DataFrame) -> dict[int, Breaks]:
     """Returns the breaks of each interrupted trial, by its row."""
     return {row: breaks for row, breaks in enumerate(table.get("breaks", ())) if isinstance(breaks, Breaks)}

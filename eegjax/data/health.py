@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.sparse.csgraph
 
 from datasets_tfds.workers import in_threads
+from eegjax.data.breaks import true_runs
 from eegjax.data.cache import atomic_path, cache_root, digest
 from eegjax.data.copies import Landmarks, Signal, find_landmarks, find_overlaps
 from eegjax.data.trials import ID_COLUMNS, Note, Trials, describe_trial
@@ -106,7 +107,7 @@ def _examine(signal: Signal, sfreq: float) -> _Findings:
     signal = np.ascontiguousarray(signal, dtype=np.float32)
     samples, repeats = signal.shape[1], signal[:, 1:] == signal[:, :-1]
     flat = repeats.sum(1) >= _FLAT_SHARE * (samples - 1)
-    still = np.flatnonzero(np.diff(repeats.all(0), prepend=False, append=False)).reshape(-1, 2)
+    still = true_runs(repeats.all(0))
     at_limits = ((signal == signal.min(1, keepdims=True)) | (signal == signal.max(1, keepdims=True))).sum(1)
     saturated = ~flat & (at_limits >= max(_SATURATED_SHARE * samples, _FEWEST_SATURATED))
     live = signal[~flat & np.isfinite(signal).all(1)]

@@ -9,6 +9,12 @@ from eegjax.data.trials import Trials
 PerChannel = Float[np.ndarray, " channel"]
 
 
+def mean_of_present(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Returns the mean of the values that are not NaN, and NaN without a warning if there are none."""
+    counts = np.isfinite(values).sum(axis)
+    return np.nansum(values, axis, dtype=float) / np.where(counts > 0, counts, np.nan)
+
+
 def scale_each_trial(trials: Trials) -> Trials:
     """Returns the trials with each channel scaled by its mean and standard deviation within the trial."""
     statistics = ChannelStatistics(trials)

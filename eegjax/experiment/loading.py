@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 import datasets_tfds
 from eegjax.config import default_config
 from eegjax.data.body.body_features import BODY_SFREQ
-from eegjax.data.body.choice import parse_signals
+from eegjax.data.body.choice import body_kinds, parse_signals
 from eegjax.data.body.sensors import EEG
 from eegjax.data.channels import pick_channels
 from eegjax.data.health import examined
@@ -247,7 +247,7 @@ def _open_joint(config: ConfigDict) -> Trials:
         raise UserError(f"data.corpora needs at least two of: {', '.join(JOINABLE)}.")
     if data.threshold is not None:
         raise UserError("The corpora rate on different scales, so each keeps its own threshold. Unset data.threshold.")
-    if parse_signals(data.signals).keys() - {EEG}:
+    if body_kinds(parse_signals(data.signals)):
         raise UserError("The corpora differ in their sensors, so only their EEG can be joined. Unset data.signals.")
     sources = downloads_of(config).find(data.corpora)
     if missing := [name for name in data.corpora if name not in sources]:
@@ -271,7 +271,7 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
                 "Choose a config for real data, or set simulation.enabled=False."
             )
         settings = {key: value for key, value in config.simulation.items() if key != "enabled"}
-        source = cached_simulation(name, **settings, body=bool(signals.keys() - {EEG}))
+        source = cached_simulation(name, **settings, body=bool(body_kinds(signals)))
     options = {"variant": data.variant} if data.variant else {}
     if data.target == "subject" and "identity" in describe_corpus(name).options.get("task", ()):
         options["task"] = "identity"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eegjax.data.body import sensors
-from eegjax.data.body.body_features import mean_of_present
+from eegjax.data.scaling import mean_of_present
 from eegjax.models.base import EEG, Logits
 from eegjax.models.convex import ConvexModel
 from eegjax.models.layers import Valid

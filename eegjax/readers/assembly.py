@@ -14,7 +14,7 @@ import pandas as pd
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.notes import add_up
-from eegjax.data.body.choice import Signals, offers_of, with_body
+from eegjax.data.body.choice import Signals, body_kinds, offers_of, with_body
 from eegjax.data.body.sensors import EEG, BodyChannel
 from eegjax.data.cache import digest
 from eegjax.data.targets import QUADRANT, RATINGS, natural_order
@@ -114,10 +114,12 @@ def assemble_trials(
     )
     # One trial of each file shows what the file has.
     files = {span.entry.path: row for row, span in enumerate(spans)}
-    bodies = [_body(spans[row], used[path]) for path, row in files.items()]
+    bodies = [
+        _body(spans[row], [channel for channel in used[path].body if channel.kind]) for path, row in files.items()
+    ]
     trials = dataclasses.replace(trials, offers=offers_of(bodies, [ids[row][0] for row in files.values()]))
-    if signals.keys() - {EEG} or not ch_names:
-        trials = with_body(trials, [_body(span, used[span.entry.path]) for span in spans], signals)
+    if body_kinds(signals) or not ch_names:
+        trials = with_body(trials, [_body(span, used[span.entry.path].body) for span in spans], signals)
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 
 
@@ -131,20 +133,20 @@ def _eeg(
         raise UserError("data.channels chooses among the EEG, and none is used. Choose with data.signals instead.")
     if EEG not in signals and (signals or (has_body and not has_eeg and not channels)):
         return (), [[] for _ in recordings], []
-    if not signals.keys() - {EEG}:
+    if not body_kinds(signals):
         return match_channels(recordings, channels)
     named = {name.casefold() for names in signals.values() for name in names}
     apart = []
     for recording in recordings:
         body = {one.name for one in recording.body if one.kind in signals or one.name.casefold() in named}
         apart.append(dataclasses.replace(recording, not_eeg=recording.not_eeg | body))
-    ch_names, picks, notes = match_channels(apart, channels)
-    return ch_names, picks, [note for note in notes if "are not EEG were" not in note.message]
+    return match_channels(apart, channels, others_are_used=True)
 
 
-def _body(span: Span, recording: Recording) -> list[BodyChannel]:
-    channels = (dataclasses.replace(channel, sfreq=channel.sfreq or span.sfreq) for channel in recording.body)
-    return [channel.starting_at(span.start / span.sfreq) for channel in channels]
+def _body(span: Span, channels: Sequence[BodyChannel]) -> list[BodyChannel]:
+    """Returns a recording's channels as those of one of its trials."""
+    start = span.start / span.sfreq
+    return [dataclasses.replace(one, sfreq=one.sfreq or span.sfreq, onset=one.onset - start) for one in channels]
 
 
 def _cut_at(span: Span, recording: Recording) -> float:

@@ -5,7 +5,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from eegjax.data.cache import cache_root
 from eegjax.errors import UserError
+
+
+def cached_path(key: str) -> Path:
+    """Returns where the copy with this key is kept."""
+    return cache_root() / "eegjax_folder" / f"{key}.npy"
 
 
 def map_cached(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:

@@ -30,6 +30,12 @@ def parse_columns(given: Sequence[str]) -> dict[str, str]:
     return names
 
 
+def require_one_target(names: Mapping[str, str], target: str) -> None:
+    """Raises a `UserError` if the user's names and `data.target` each give a column for the label."""
+    if "label" in names and target not in ("label", "subject"):
+        raise UserError("data.target and data.columns both say where the classes are. Leave one out.")
+
+
 def overlooked_ids(others: Iterable[object], present: Collection[object]) -> Iterator[tuple[object, str]]:
     """Yields each column such as "trial_id" with the one of ours that it may stand for, if that is not `present`.
 

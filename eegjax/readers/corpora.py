@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 import datasets_tfds
 from datasets_tfds.corpus import Description, Peripheral
-from eegjax.data.body.choice import Signals, with_body
+from eegjax.data.body.choice import Signals, body_kinds, with_body
 from eegjax.data.body.sensors import EEG, BodyChannel, Offer
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.channels import canonical_name
@@ -46,7 +46,7 @@ def open_corpus(
         progress: Called with the shards done and the shards in all, if the corpus has to be built.
     """
     channels, build = describe_corpus(name).body, functools.partial(_built, name, source, options, progress)
-    if not signals.keys() - {EEG}:
+    if not body_kinds(signals):
         trials = build(body=False)
     elif not channels:
         raise UserError(f"No signal of the body is read from {name}. Unset data.signals.")
@@ -78,15 +78,20 @@ def _channels(body: Trials, row: int, channels: Sequence[Peripheral], start: flo
 
 
 def _read_row(reader: SignalReader, row: int, start: int, stop: int) -> Float[np.ndarray, " time"]:
-    return reader()[row, start:stop]
+    return _read_trial(reader)[row, start:stop]
+
+
+@functools.lru_cache(maxsize=1)  # A trial is one record, and its channels are read in turn.
+def _read_trial(reader: SignalReader) -> Float[np.ndarray, "channel time"]:
+    return reader()
 
 
 def _built(
     name: str, source: str | Path | None, options: Mapping[str, Any] | None, progress: Progress | None, *, body: bool
 ) -> Trials:
-    root, more = cache_root(), {"body": True} if body else {}
+    root = cache_root()
     try:
-        builder = datasets_tfds.builder_class(name)(source, data_dir=root, options=options, **more)
+        builder = datasets_tfds.builder_class(name)(source, data_dir=root, options=options, body=body)
         builder.download_and_prepare(progress=progress)
     except datasets_tfds.CorpusError as error:
         raise UserError(str(error)) from error

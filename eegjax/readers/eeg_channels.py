@@ -42,15 +42,18 @@ def eeg_names(ch_names: Sequence[str], not_eeg: Collection[str]) -> list[str]:
 
 
 def match_channels(
-    recordings: Sequence[Recording], channels: Sequence[str]
+    recordings: Sequence[Recording], channels: Sequence[str], *, others_are_used: bool = False
 ) -> tuple[tuple[str, ...], list[list[int]], list[Note]]:
     """Returns the channels' names, their indices in each recording, and notes on those left out.
 
     If `channels` is empty, the EEG channels that all recordings share are taken.
+
+    Args:
+        others_are_used: Whether signals of the body are read too, so that no note calls them left out.
     """
     notes: list[Note] = []
     if not channels:
-        channels, notes = _shared_eeg(recordings)
+        channels, notes = _shared_eeg(recordings, others_are_used)
     picks = [_find(recording, channels) for recording in recordings]
     for recording, indices in zip(recordings, picks, strict=True):
         if faults := [
@@ -110,7 +113,7 @@ def _match_key(name: str) -> str:
     return canonical_name(name).lower()
 
 
-def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]:
+def _shared_eeg(recordings: Sequence[Recording], others_are_used: bool) -> tuple[list[str], list[Note]]:
     eeg = [eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings]
     shared = {_match_key(name): canonical_name(name) for name in eeg[0]}
     for recording, names in zip(recordings, eeg, strict=True):
@@ -137,7 +140,7 @@ def _shared_eeg(recordings: Sequence[Recording]) -> tuple[list[str], list[Note]]
     everything = dict.fromkeys(canonical_name(name) for recording in recordings for name in recording.ch_names)
     dropped = [name for name in everything if name.lower() not in shared]
     reasons = {
-        "are not EEG": [name for name in dropped if name not in all_eeg],
+        "are not EEG": [name for name in dropped if name not in all_eeg and not others_are_used],
         "are not EEG channels of every file": [name for name in dropped if name in all_eeg],
     }
     notes = [

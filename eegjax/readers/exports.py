@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from eegjax.data.breaks import true_runs
 from eegjax.readers.headsets import Device
 from eegjax.readers.markers import few_runs
 from eegjax.readers.recording import Marker
@@ -74,7 +75,7 @@ def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
     is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
     missing = np.any(is_nan or [np.zeros(1, bool)], axis=0)
-    roles.missing = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
+    roles.missing = true_runs(missing).tolist()
 
 
 def _add_codes(roles: Roles, device: Device, cells: Cells, is_sample: np.ndarray) -> None:

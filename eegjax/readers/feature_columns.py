@@ -10,6 +10,7 @@ from eegjax.data.body.choice import parse_signals
 from eegjax.data.body.sensors import EEG, MOTION, OTHER, SIGNALS, kind_of_feature
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few, require_choice
+from eegjax.readers.naming import NO_VALUE
 from eegjax.readers.tables import Table
 from eegjax.readers.tables.decimals import is_number
 from eegjax.target import is_labelled
@@ -22,7 +23,7 @@ _NO_FEATURE = re.compile(
     r"(start|begin|end|stop|onset|offset|duration|length)? ?(time|s|ms|sec|seconds|minutes)?)|"
     r"t|y|date|day|condition|task|stage|phase|group|fold|file|participant|person|user|pid|stress(ed| level)?"
 )
-_MISSING = r"(?i)#?n/?a|nan|null|none|[+-]?inf(inity)?|[-?.]|#[\w/]+[!?]"
+_MISSING = rf"(?i){NO_VALUE.pattern}|none|[+-]?inf(inity)?"
 _MOST_CODES = 20
 
 

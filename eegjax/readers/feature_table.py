@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from eegjax.data.body.body_features import mean_of_present
 from eegjax.data.health import copy_notes
+from eegjax.data.scaling import mean_of_present
 from eegjax.data.targets import QUADRANT, natural_order
 from eegjax.data.trials import ID_COLUMNS, MOVEMENT, RAW, TABLE, Note, Trials, trials_from_arrays
 from eegjax.errors import UserError, first_few
-from eegjax.readers.column_names import overlooked_ids, parse_columns
+from eegjax.readers.column_names import overlooked_ids, parse_columns, require_one_target
 from eegjax.readers.feature_columns import choose_features, feature_values
 from eegjax.readers.manifest import SPLITS
 from eegjax.readers.naming import read_labels, read_numbers, unify_spellings, without_missing
@@ -52,8 +52,7 @@ def open_table(
     names = parse_columns(columns)
     if unused := [ours for ours in names if ours not in _OURS]:
         raise UserError(f"data.columns names {unused[0]}, which a table of features does not have. Leave it out.")
-    if "label" in names and target not in ("label", "subject"):
-        raise UserError("data.target and data.columns both say where the classes are. Leave one out.")
+    require_one_target(names, target)
     required = [names.get("subject", "subject"), *filter(None, names.values())]
     table = _read(source, list(dict.fromkeys(required)), encoding, "data.columns takes other names, as in subject=ID.")
     frame, places = table.frame, {ours: names.get(ours, ours) for ours in _OURS}
@@ -105,13 +104,14 @@ def open_table(
     is_telling = np.array([np.count_nonzero(np.nan_to_num(part) % 1) >= _FEWEST_FRACTIONS for part in parts])
     known["copy"] = pd.factorize(trials.table["key"].where(is_telling, trials.table.index.astype(str)))[0]
     copies = copy_notes(known["copy"], [f"row {row}" for row in rows.index[firsts]])
+    used = {*inputs, *movement, *ours}
     return dataclasses.replace(
         trials,
         table=trials.table.assign(**known),
         class_names=class_names,
         features=True,
         notes=(*notes, *label_notes, *choice_notes, *copies),
-        other_targets=tuple(name for name in frame if name not in (*inputs, *movement, *ours)),
+        other_targets=tuple(name for name in frame if name not in used),
     )
 
 

@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*|,[0-9]{1,2})?")
 _RATING = re.compile(
     rf"{_NUMBER.pattern}|[+-]?(0?[.,]|[0-9]+,[0-9]{{3}})[0-9]+|[+-]?[0-9.]*[0-9]e[+-]?[0-9]+", re.IGNORECASE
 )
-_NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#[\w/]+[!?]", re.IGNORECASE)
+NO_VALUE = re.compile(r"#?n/?a|nan|null|[-?.]|#[\w/]+[!?]", re.IGNORECASE)
 _MOST_NUMBERED_CLASSES = 4
 _PLANE = ("valence", "arousal")
 
@@ -53,7 +53,7 @@ def number_classes(labels: Sequence[str]) -> tuple[list[int], tuple[str, ...], l
 
 def without_missing(cells: Sequence[str]) -> list[str]:
     """Returns the cells with "n/a" and its like emptied."""
-    return ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
+    return ["" if NO_VALUE.fullmatch(cell) else cell for cell in cells]
 
 
 def read_numbers(cells: Sequence[str]) -> np.ndarray:
@@ -137,7 +137,7 @@ def label_warnings(class_names: Sequence[str], labels: Sequence[int], origins: S
             if _is_slip(name, class_names[other], counts[index] / counts[other])
         )
         slip = next((f"a slip for {other!r}" for other in meant), "")
-        if likeness := "a missing value" if _NO_VALUE.fullmatch(name) else slip:
+        if likeness := "a missing value" if NO_VALUE.fullmatch(name) else slip:
             places = list(
                 dict.fromkeys(origin for label, origin in zip(labels, origins, strict=True) if label == index)
             )

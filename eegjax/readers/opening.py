@@ -12,7 +12,7 @@ from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.assembly import assemble_trials
 from eegjax.readers.bids import is_bids_root, open_bids
-from eegjax.readers.column_names import parse_columns, with_named_ids
+from eegjax.readers.column_names import parse_columns, require_one_target, with_named_ids
 from eegjax.readers.eeg_channels import require_model_channels
 from eegjax.readers.events import Cutting
 from eegjax.readers.formats import open_with_header
@@ -77,8 +77,7 @@ def open_folder(
     hints, names = _hints(unit, encoding, sfreq), parse_columns(_as_names(columns))
     with _reading(source):
         entries, recordings, notes = _open_source(Path(source).expanduser().absolute(), pattern, hints, names)
-    if "label" in names and target not in ("label", "subject"):
-        raise UserError("data.target and data.columns both say where the classes are. Leave one out.")
+    require_one_target(names, target)
     if target == "label" and "label" in names and not any(entry.label for entry in entries):
         target = names["label"]
     _require_unit_applies(hints.unit, list(recordings.values()))

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
-from eegjax.data.cache import cache_root, caching, digest
+from eegjax.data.cache import caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import read_cached, read_cached_row
+from eegjax.readers.cached_samples import cached_path, read_cached, read_cached_row
 from eegjax.readers.clock import Clock
 from eegjax.readers.column_roles import contents_of_array, contents_of_table
 from eegjax.readers.recording import (
@@ -65,7 +65,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
     """Returns a recording whose samples come from a cached array, so that the file is parsed only once."""
     with blaming(path):
         key = digest(_SAMPLES_VERSION, files_digest([path]), path.suffix.lower(), hints.encoding)
-    array_path = cache_root() / "eegjax_folder" / f"{digest(_CACHE_VERSION, key)}.npy"
+    array_path = cached_path(digest(_CACHE_VERSION, key))
     if (stored := _load(array_path)) is None:
         with blaming(path):
             stored = parse()

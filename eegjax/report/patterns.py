@@ -14,7 +14,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Float
 
-from eegjax.data.body.body_features import mean_of_present
+from eegjax.data.scaling import mean_of_present
 from eegjax.data.trials import ID_COLUMNS, Trials
 from eegjax.data.windows import Windowing, read_windows
 from eegjax.evaluation.verdict import beats_chance
@@ -57,9 +57,10 @@ def find_patterns(results: Results, trials: Trials, windowing: Windowing) -> dic
         # People with models of their own may have opposite patterns, which must not cancel.
         found = found.mean(0, keepdims=True) if design["held_out"] == "person" or signed else found
         columns[name] = found[0, :, 0, -1] if signed and name != WAVEFORM else np.sqrt(np.square(found).mean((0, 2, 3)))
-    names = [name for name in trials.ch_names if name not in trials.eeg]
+    eeg = trials.eeg
+    names = [name for name in trials.ch_names if name not in eeg]
     features = dict(zip(names, np.ravel(columns.pop(_FEATURE, [])).tolist(), strict=True))
-    pattern = pd.DataFrame(columns, index=list(trials.eeg))
+    pattern = pd.DataFrame(columns, index=list(eeg))
     is_doubtful = pattern.size and (beats_chance(summary) or _is_confounded(summary))
     shares = pd.DataFrame([model["shares"] for fold in summary["folds"] for model in fold["models"]]).mean()
     return {

@@ -13,6 +13,7 @@ from eegjax.data.body.measures import VERSION, feature_names, measured
 from eegjax.data.body.sensors import MOTION, BodyChannel, kind_of_feature
 from eegjax.data.cache import digest
 from eegjax.data.derived import derive
+from eegjax.data.scaling import mean_of_present
 from eegjax.data.targets import keep_trials
 from eegjax.data.trials import BODY, MOVEMENT, Note, SignalReader, Trials
 from eegjax.errors import UserError, first_few
@@ -79,12 +80,6 @@ def without_brief_trials(trials: Trials, start_seconds: float) -> Trials:
         return trials
     note = Note("skipped", f"Trials of less than {2 / BODY_SFREQ:g} s were left out.", int(is_brief.sum()))
     return keep_trials(trials.with_notes(note), ~is_brief, because="all their trials are that short")
-
-
-def mean_of_present(values: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Returns the mean of the values that are not NaN, and NaN without a warning if there are none."""
-    counts = np.isfinite(values).sum(axis)
-    return np.nansum(values, axis, dtype=float) / np.where(counts > 0, counts, np.nan)
 
 
 def _num_steps(part: Part, sfreq: float) -> int:

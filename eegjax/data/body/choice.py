@@ -27,11 +27,16 @@ def parse_signals(given: Sequence[str], choices: Sequence[str] = SIGNALS) -> dic
     return {kind: signals[kind] for kind in choices if kind in signals}
 
 
+def body_kinds(signals: Signals) -> Signals:
+    """Returns those that are not the EEG."""
+    return {kind: names for kind, names in signals.items() if kind != EEG}
+
+
 def offers_of(bodies: Sequence[Body], people: Sequence[str]) -> tuple[Offer, ...]:
-    """Returns the channels of a known kind, given those of each trial and its subject."""
+    """Returns what a source offers, given the channels of a known kind in each file and its subject."""
     owners = collections.defaultdict(set)
     for body, person in zip(bodies, people, strict=True):
-        for channel in (channel for channel in body if channel.kind):
+        for channel in body:
             owners[channel.kind, channel.name, channel.sfreq, channel.unit].add(person)
     offers = (Offer(*described, frozenset(found)) for described, found in owners.items())
     return tuple(sorted(offers, key=lambda offer: SIGNALS.index(offer.kind)))
@@ -43,8 +48,7 @@ def with_body(trials: Trials, bodies: Sequence[Body], signals: Signals) -> Trial
     Without `signals`, these are all but movement. That is kept too, for the controls.
     """
     present = [kind for kind in SIGNALS if any(channel.kind == kind for body in bodies for channel in body)]
-    wanted = {kind: names for kind, names in signals.items() if kind != EEG}
-    if not (wanted := wanted or {kind: [] for kind in present if kind != MOTION}):
+    if not (wanted := body_kinds(signals) or {kind: [] for kind in present if kind != MOTION}):
         raise UserError(
             "These recordings hold only movement, which is a control by default. To decode it, set data.signals=motion."
         )

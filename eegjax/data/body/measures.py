@@ -13,6 +13,7 @@ from jaxtyping import Float
 from eegjax.data.body import breathing, heart, muscles, skin
 from eegjax.data.body.moving import Features, Samples, Times, moving_mean
 from eegjax.data.body.sensors import CELSIUS, MICROSIEMENS, MOTION, PER_MINUTE, BodyChannel
+from eegjax.data.breaks import true_runs
 
 VERSION = 1  # Raise this whenever the same samples would give other features.
 
@@ -77,7 +78,7 @@ def measured(channel: BodyChannel, start: float, stop: float, times: Times) -> F
     measure, samples, sfreq = measure_of(channel), channel.between(start, stop), channel.sfreq
     features = np.full((len(measure.features), len(times)), np.nan)
     shortest = max(min(_SHORTEST_SECONDS * sfreq, len(samples)), min(measure.features.values()) * sfreq - 1, 2)
-    for first, last in _runs(_in_contact(samples, channel, measure)):
+    for first, last in true_runs(_in_contact(samples, channel, measure)):
         if last - first < shortest:
             continue
         steps = slice(*np.searchsorted(times, [first / sfreq, last / sfreq if last < len(samples) else math.inf]))
@@ -95,14 +96,9 @@ def _in_contact(samples: Samples, channel: BodyChannel, measure: Measure) -> np.
         outside = (samples < _RANGES[unit][0]) | (samples > _RANGES[unit][1])
         lost |= scipy.ndimage.maximum_filter1d(outside, 2 * round(_SETTLING_SECONDS * channel.sfreq) + 1)
     elif measure.still_seconds:
-        runs = _runs(np.diff(samples) == 0)
+        runs = true_runs(np.diff(samples) == 0)
         for first, last in runs[np.diff(runs).ravel() >= measure.still_seconds * channel.sfreq]:
             lost[first : last + 1] = True
     elif channel.kind != MOTION:
         lost |= samples == 0
     return ~lost
-
-
-def _runs(mask: np.ndarray) -> np.ndarray:
-    """Returns the start and stop of each run of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -43,6 +43,6 @@ def filtered(samples: Samples, sfreq: float, low: float | None, high: float | No
     return samples
 
 
-def logarithm(values: np.ndarray, floor: float = 0) -> np.ndarray:
-    """Returns the natural logarithm of `values + floor`, and NaN where there is none."""
-    return np.log(np.where(values + floor > 0, values + floor, np.nan))
+def logarithm(values: np.ndarray) -> np.ndarray:
+    """Returns the natural logarithm, and NaN where there is none."""
+    return np.log(np.where(values > 0, values, np.nan))

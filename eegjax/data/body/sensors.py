@@ -4,10 +4,12 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from eegjax.data.units import microsiemens_in, microvolts_in
 
 EEG, MOTION, OTHER = "eeg", "motion", "other"
 # What each value of `data.signals` tells of. The features of each of these are one expert of the default model.
@@ -46,8 +48,6 @@ _NO_SIGNAL = re.compile(r"qual|imped|status|time|ambient|room")
 # Every code page has other bytes for the micro sign and the degree sign.
 _MICRO = re.compile(r"[^\x00-\x7f]+(?=[sv]|mho)", re.IGNORECASE)
 _TEMPERATURE = re.compile(r"(?:deg(?:rees?)?[_.]?|[^\x00-\x7f]+|o)?([cfk])(?:el\w+|ahr\w+)?")
-_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
-_PREFIX = f"({'|'.join(_PREFIXES)})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,10 +86,6 @@ class BodyChannel:
     def usual_unit(self) -> str:
         """The unit of what `between` returns."""
         return PER_MINUTE if self.is_rate else _conversion(self.kind, self.unit)[0]
-
-    def starting_at(self, seconds: float) -> Self:
-        """Returns the channel of a trial that starts this far into the recording."""
-        return dataclasses.replace(self, onset=self.onset - seconds)
 
     def between(self, start: float, stop: float) -> Float[np.ndarray, " sample"]:
         """Returns the samples from `start` to `stop` seconds, in the `usual_unit`, and NaN where none were recorded."""
@@ -132,8 +128,8 @@ def _words(name: str) -> str:
 
 def _conversion(kind: str, unit: str) -> tuple[str, Callable[[np.ndarray], np.ndarray]]:
     plain = re.sub(r"[\s()\[\]]", "", _MICRO.sub("u", unit)).lower()
-    if kind == "eda" and (match := re.fullmatch(rf"{_PREFIX}(s|siemens|mho)", plain)):
-        return MICROSIEMENS, lambda x: x * _PREFIXES[match[1]]
+    if kind == "eda" and (microsiemens := microsiemens_in(plain)):
+        return MICROSIEMENS, lambda x: x * microsiemens
     if kind == "eda" and (match := re.fullmatch("(k|kilo|m|mega|)(ohms?|\u03c9)", plain)):
         return MICROSIEMENS, lambda x: {"": 1e6, "k": 1e3, "m": 1}[match[1][:1]] / x
     if kind == "eda" and plain == "relativeohm":  # Without its baseline, a resistance has no reciprocal.
@@ -141,6 +137,6 @@ def _conversion(kind: str, unit: str) -> tuple[str, Callable[[np.ndarray], np.nd
     if kind == "temperature" and (match := _TEMPERATURE.fullmatch(plain)):
         offset, factor = {"c": (0, 1), "f": (32, 5 / 9), "k": (273.15, 1)}[match[1]]
         return CELSIUS, lambda x: (x - offset) * factor
-    if match := re.fullmatch(rf"{_PREFIX}v(olts?)?", plain):
-        return MICROVOLTS, lambda x: x * _PREFIXES[match[1]]
+    if microvolts := microvolts_in(plain):
+        return MICROVOLTS, lambda x: x * microvolts
     return ("" if plain in ("nu", "n/a", "na", "none", "au", "a.u.", "-", "?") else unit), lambda x: x

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from eegjax.data.body.body_features import mean_of_present
+from eegjax.data.scaling import mean_of_present
 from eegjax.data.trials import Trials
 from eegjax.models.experts import MOST_DEVIATIONS
 from eegjax.splits.design import Groups, Rows

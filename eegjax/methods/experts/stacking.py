@@ -46,10 +46,9 @@ class Experts(Linear):
     strata: Callable[[pd.DataFrame], Groups] | None = None
 
     def prepare(self, study: Study, folds: Sequence[Fold]) -> tuple[Self, list[Note]]:
-        topics = {"topics": study.trials.topics} if set(study.trials.topics) != {EEG} else {}
-        experts, notes = super(Experts, dataclasses.replace(self, options={**self.options, **topics})).prepare(
-            study, folds
-        )
+        topics = study.trials.topics
+        options = self.options if set(topics) == {EEG} else {**self.options, "topics": topics}
+        experts, notes = super(Experts, dataclasses.replace(self, options=options)).prepare(study, folds)
         # The weighing always balances classes.
         return dataclasses.replace(experts, balance_classes=bool(study.trials.class_names)), notes
 

@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.body.sensors import CELSIUS, MICROSIEMENS, MOTION, PER_MINUTE, BodyChannel
-from eegjax.data.cache import cache_root, caching, digest
+from eegjax.data.cache import caching, digest
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import read_cached_row
+from eegjax.readers.cached_samples import cached_path, read_cached_row
 from eegjax.readers.recording import Annotation, Hints, Recording, blaming, damaged, files_digest
 from eegjax.readers.tables.archives import unzip_table
 from eegjax.readers.tables.decoding import decode_text, read_bytes
@@ -95,7 +95,7 @@ def open_export(path: Path, hints: Hints) -> Recording:
     body = []
     for name, (start, rate, count) in headers.items():
         for row, channel in enumerate((signal := _SIGNALS[name]).names):
-            read = functools.partial(read_cached_row, path, _cache_path(key, name), row, signal.scale)
+            read = functools.partial(read_cached_row, path, cached_path(digest(key, name)), row, signal.scale)
             body.append(BodyChannel(channel, signal.kind, signal.unit, rate, count, key, read, start - zero))
     sfreq = max(channel.sfreq for channel in body)
     seconds = max(channel.onset + channel.num_samples / channel.sfreq for channel in body)
@@ -142,13 +142,9 @@ def _files(path: Path, encoding: str | None) -> dict[str, tuple[Path, Text]]:
     return files
 
 
-def _cache_path(key: str, name: str) -> Path:
-    return cache_root() / "eegjax_folder" / f"{digest(key, name)}.npy"
-
-
 def _cached(key: str, name: str, path: Path, text: Text) -> tuple[float, float, int]:
     """Returns a signal's start, rate and length, once its samples are in the cache."""
-    array_path = _cache_path(key, name)
+    array_path = cached_path(digest(key, name))
     with contextlib.suppress(OSError, ValueError, EOFError):
         start, rate = json.loads(array_path.with_suffix(".json").read_text())
         return start, rate, np.load(array_path, mmap_mode="r").shape[1]

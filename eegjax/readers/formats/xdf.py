@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.data.body.sensors import BodyChannel, kind_of_channel
-from eegjax.data.cache import cache_root, caching, digest
+from eegjax.data.cache import caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import map_cached, read_cached, read_cached_row
+from eegjax.readers.cached_samples import cached_path, map_cached, read_cached, read_cached_row
 from eegjax.readers.clock import Clock
 from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats.library_warnings import noting_warnings
@@ -51,7 +51,7 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     stream, notes = _choose(path, streams)
     key = digest(_VERSION, "xdf", files_digest([path]))
     is_eeg = _EEG_TYPE.fullmatch(stream.type) or not _is_of_body(stream)
-    array_path = _array_path(key if is_eeg else digest(key, stream.number))
+    array_path = cached_path(key if is_eeg else digest(key, stream.number))
     signal, stamps, parsed = _cached(path, array_path, stream, streams)
     notes += [Note("warning", message) for message in parsed.warnings]
     clock, sfreq = _clock(path, stream, stamps)
@@ -103,10 +103,6 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     )
 
 
-def _array_path(key: str) -> Path:
-    return cache_root() / "eegjax_folder" / f"{key}.npy"
-
-
 def _described(stream: Stream) -> list[tuple[str, str, str]]:
     """Returns each channel's name, kind and unit. Where it tells no kind itself, its stream's type may."""
     several = len(stream.channels) > 1
@@ -129,7 +125,7 @@ def _of_signals(streams: Sequence[Stream]) -> list[Stream]:
 def _load_beside(path: Path, key: str, number: int, zero: float) -> tuple[np.ndarray, np.ndarray]:
     with blaming(path):
         [stream] = [stream for stream in list_streams(path) if stream.number == number]
-        signal, stamps, _ = _cached(path, _array_path(digest(key, number, "beside")), stream, [])
+        signal, stamps, _ = _cached(path, cached_path(digest(key, number, "beside")), stream, [])
     clock = _clock(path, stream, stamps)[0]
     return clock.times_of(np.arange(len(stamps))) + clock.zero - zero, signal
 

@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from eegjax.data.units import holds_units
 from eegjax.errors import UserError
 from eegjax.readers.tables.decimals import find_decimal_mark, is_number, usual_decimal_mark
 from eegjax.readers.tables.delimited import split_lines
 from eegjax.readers.tables.rows import NumberedRow, align_header, named_cells, require_width, row_error
-from eegjax.readers.tables.units import holds_units
 
 _SAMPLE_ROWS = 200
 _TYPICAL_ROWS = 10

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from eegjax.data.units import microvolts_in, split_unit
 from eegjax.errors import UserError
 from eegjax.readers.tables.archives import unzip_table
 from eegjax.readers.tables.decimals import parse_numbers
@@ -17,7 +18,6 @@ from eegjax.readers.tables.decoding import decode_text, read_bytes
 from eegjax.readers.tables.delimited import find_separators, split_lines, split_rows
 from eegjax.readers.tables.layout import TableLayout, find_layout, is_sample
 from eegjax.readers.tables.rows import clean_cell, require_width, row_error
-from eegjax.readers.tables.units import microvolts_in, split_unit
 
 Label = str | int
 

@@ -1,4 +1,4 @@
-"""The units that a signal table states, in a row of their own or in its columns' names."""
+"""The units that a file states: in a header, in a row of their own or in a column's name."""
 
 import re
 from collections.abc import Sequence
@@ -17,12 +17,18 @@ _PREFIXES = {
 _PREFIX = f"({'|'.join(_PREFIXES)})"
 _VOLTAGE = re.compile(rf"[(\[]?{_PREFIX}v(?:olts?)?[)\]]?")
 _TIME = re.compile(rf"[(\[]?{_PREFIX}s(?:ec(?:onds?)?)?[)\]]?")
+_CONDUCTANCE = re.compile(rf"{_PREFIX}(?:s|siemens|mho)")
 _NAME_AND_UNIT = re.compile(r"(.*\S)(?:\s*[(\[]\s*(\w+)\s*[)\]]|[\s_/]+([^\W_]{2}))")
 
 
 def microvolts_in(unit: str) -> float | None:
     """Returns the factor that converts this unit to microvolts, or None if it is not a voltage."""
     return _PREFIXES[match[1]] if (match := _VOLTAGE.fullmatch(unit.lower())) else None
+
+
+def microsiemens_in(unit: str) -> float | None:
+    """Returns the factor that converts this unit to microsiemens, or None if it is not a conductance."""
+    return _PREFIXES[match[1]] if (match := _CONDUCTANCE.fullmatch(unit.lower())) else None
 
 
 def holds_units(cells: Sequence[str]) -> bool:
