@@ -28,6 +28,7 @@ _AT_LEAST = {
     "train.min_epoch_steps": 1,
     "train.max_repeats": 1,
     "train.pretrain_epochs": 0,
+    "train.adaptation_weight": 0,
     "train.warmup_epochs": 0,
     "train.patience": 1,
     "train.clip_norm": 1e-12,

@@ -137,6 +137,8 @@ def default_config() -> ConfigDict:
                 "min_epoch_steps": 1,
                 "max_repeats": placeholder(int),
                 "pretrain_epochs": 0,
+                "adaptation": placeholder(str),
+                "adaptation_weight": 1.0,
                 "crops_per_trial": placeholder(int),
                 "whiten": False,
                 "balance_classes": False,

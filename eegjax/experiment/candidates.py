@@ -15,9 +15,10 @@ from eegjax.data.pipeline import SCALINGS
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, require_choice
 from eegjax.experiment.loading import task_of
-from eegjax.methods.adapted import can_adapt
+from eegjax.methods.adapted import Adapted, can_adapt
 from eegjax.methods.catalog import METHODS, make_method, module_class, network_settings, own_method, replaced_keys
 from eegjax.methods.devices import PARALLEL, Placement
+from eegjax.methods.matched import ADAPTATIONS, Matched
 from eegjax.methods.method import Method
 from eegjax.methods.network.augmentation import Augmentation
 from eegjax.methods.network.optimizers import OPTIMIZERS
@@ -42,6 +43,7 @@ _CHOICES = {
     "train.select_per": LEVELS,
     "train.precision": PRECISIONS,
     "train.optimizer": OPTIMIZERS,
+    "train.adaptation": ADAPTATIONS,
     "cohort.parallel": PARALLEL,
 }
 # The field of a method that a key fills, where that is not the key's own name.
@@ -87,9 +89,15 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False, features: bool = F
                     "value of select_by for this task:", own.select_by, [*settings["metrics"], *target.criteria]
                 )
         method = make_method(name, options, **settings)
-        if (model.start or train.pretrain_epochs) and not method.models()[0].has_epochs:
-            key = "model.start" if model.start else "train.pretrain_epochs"
-            raise UserError(f"{key} is for networks, and {name!r} is none. Name one in model.name, or unset it.")
+        for key in ("model.start", "train.pretrain_epochs", "train.adaptation"):
+            if config[key] and not method.models()[0].has_epochs:
+                raise UserError(f"{key} is for networks, and {name!r} is none. Name one in model.name, or unset it.")
+        if train.adaptation:
+            if isinstance(method, Adapted):
+                raise UserError(
+                    "model.adapt keeps sessions in separate batches, and train.adaptation mixes them. Unset one."
+                )
+            method = Matched(method, train.adaptation, train.adaptation_weight)
         if model.freeze and not (model.start or train.pretrain_epochs):
             raise UserError("model.freeze would keep random weights. Set model.start or train.pretrain_epochs too.")
         if epochs := train.pretrain_epochs:

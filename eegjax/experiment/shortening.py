@@ -64,7 +64,8 @@ def _less_training(plan: Plan, networks: list[NetworkMethod]) -> Iterator[tuple[
     if networks and not (first or config.model.start or config.model.options or config.model.search):
         if config.model.name != "eegnet" and not config.model.adapt:
             yield "model.name", "eegnet", "is a small network"
-        yield "model.name", DEFAULT_MODEL, "is the default model, which has no epochs"
+        if not config.train.adaptation:
+            yield "model.name", DEFAULT_MODEL, "is the default model, which has no epochs"
 
 
 def _fewer_models(plan: Plan) -> Iterator[tuple[str, Any, str]]:

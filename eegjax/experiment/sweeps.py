@@ -29,6 +29,7 @@ from eegjax.experiment.workdir import locked, plan_in, require_no_conflict
 from eegjax.files import as_json, write_table
 from eegjax.hosts import on_leader
 from eegjax.methods.adapted import Adapted
+from eegjax.methods.matched import Matched
 from eegjax.methods.forecast import Forecast
 from eegjax.methods.method import Fitted
 from eegjax.methods.network.training import NetworkMethod
@@ -157,7 +158,9 @@ def _trained_in_cohorts(
     cohorts, of_members = collections.defaultdict(list), ("seed", *(f"train.{key}" for key in _HYPERPARAMETERS))
     for run in runs:
         is_done = run.folder and not overwrite and on_leader((run.folder / "results.json").exists)
-        if is_done or not all(isinstance(layer, NetworkMethod | Adapted) for layer in run.plan.method.layers()):
+        if is_done or not all(
+            isinstance(layer, NetworkMethod | Adapted | Matched) for layer in run.plan.method.layers()
+        ):
             yield run, None
         else:
             keys = essential_keys(run.plan.config.to_dict()) | {"data.source": run.plan.config.data.source}

@@ -32,12 +32,45 @@ class TrainingPass(NamedTuple):
         statistics: Its variables other than the parameters, after this batch.
         losses: What it has sown under a collection or name with "loss" in it, by path.
         also_sown: The paths of what else it has sown, outside `intermediates`.
+        embedding: As from `embed`, if it was asked for.
     """
 
     outputs: Outputs
     statistics: Variables
     losses: dict[str, Any]
     also_sown: dict[str, None]
+    embedding: Any = None
+
+
+class _LinearLayers:
+    """An interceptor that records the name, input and output of each linear layer."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[str, Array, Array]] = []
+        self._outermost = current_trace()
+
+    def __call__(self, layer: Any, name: str, call: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+        result = call(*args, **kwargs)
+        is_linear = isinstance(layer, Dense) or _is_flax(layer, "Dense", "Linear", "Conv")
+        if args and is_linear and current_trace() == self._outermost:  # Arrays cannot leave a transform such as `scan`.
+            self._calls.append((name, args[0], result))
+        return result
+
+    def embedding(self, model: Module, outputs: Outputs, sown: Variables) -> Float[Array, "batch feature"]:
+        logits = logits_of(outputs)
+        alike = [(name, inputs, result) for name, inputs, result in self._calls if result.size == logits.size]
+        found = (
+            ([outputs["embedding"]] if isinstance(outputs, Mapping) and "embedding" in outputs else [])
+            or jax.tree.leaves(sown.get("intermediates", {}).get("embedding"))
+            or [inputs for _, inputs, result in alike if result is logits]
+            or [inputs for name, inputs, _ in alike if name.startswith(CLASSIFIER) or len(alike) == 1]
+        )
+        if not found:
+            raise UserError(
+                f"It is not clear which layer of {class_of(model).__name__} is its last. Let it return a dict with "
+                "'logits' and 'embedding'."
+            )
+        return jnp.concatenate([part.reshape(len(logits), -1) for part in found], axis=1)
 
 
 def class_of(model: Module | type) -> Any:
@@ -79,46 +112,32 @@ def infer(model: Module, variables: Variables, x: EEG, *, mask: Array | None = N
 
 def embed(model: Module, variables: Variables, x: EEG, *, mask: Array | None = None) -> Float[Array, "batch feature"]:
     """Returns what the module outputs or sows as `embedding`, or else what enters the layer that gives its logits."""
-    calls, outermost = [], current_trace()
-
-    def record(layer: Any, name: str, call: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
-        result = call(*args, **kwargs)
-        is_linear = isinstance(layer, Dense) or _is_flax(layer, "Dense", "Linear", "Conv")
-        if args and is_linear and current_trace() == outermost:  # Arrays cannot leave a transform such as `scan`.
-            calls.append((name, args[0], result))
-        return result
-
-    arguments = _accepted(model, x, train=False, mask=mask)
-    outputs, sown = _apply(model, variables, x, arguments, intercept=record, mutable="intermediates")
-    logits = logits_of(outputs)
-    alike = [(name, inputs, result) for name, inputs, result in calls if result.size == logits.size]
-    found = (
-        ([outputs["embedding"]] if isinstance(outputs, Mapping) and "embedding" in outputs else [])
-        or jax.tree.leaves(sown.get("intermediates", {}).get("embedding"))
-        or [inputs for _, inputs, result in alike if result is logits]
-        or [inputs for name, inputs, _ in alike if name.startswith(CLASSIFIER) or len(alike) == 1]
-    )
-    if not found:
-        raise UserError(
-            f"It is not clear which layer of {class_of(model).__name__} is its last. Let it return a dict with "
-            "'logits' and 'embedding'."
-        )
-    return jnp.concatenate([part.reshape(len(x), -1) for part in found], axis=1)
+    arguments, recorder = _accepted(model, x, train=False, mask=mask), _LinearLayers()
+    outputs, sown = _apply(model, variables, x, arguments, intercept=recorder, mutable="intermediates")
+    return recorder.embedding(model, outputs, sown)
 
 
 def training_pass(
-    model: Module, variables: Variables, x: EEG, valid: Array, key: Array, *, mask: Array | None = None
+    model: Module,
+    variables: Variables,
+    x: EEG,
+    valid: Array,
+    key: Array,
+    *,
+    mask: Array | None = None,
+    embeds: bool = False,
 ) -> TrainingPass:
     """Calls the module to train it. Padding reaches none of Flax's own batch norms."""
+    recorder = _LinearLayers()
 
-    def intercept(layer: Any, _: str, call: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+    def intercept(layer: Any, name: str, call: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
         if _is_flax(layer, "BatchNorm") and "mask" not in kwargs:
             inputs = args[0] if args else kwargs["x"]
             # Examples come first, possibly merged with the axes after them.
             if len(inputs) % len(valid) == 0:
                 rows = jnp.repeat(valid, len(inputs) // len(valid)).reshape(-1, *[1] * (inputs.ndim - 1))
                 kwargs = {**kwargs, "mask": jnp.broadcast_to(rows, inputs.shape)}
-        return call(*args, **kwargs)
+        return recorder(layer, name, call, args, kwargs)
 
     arguments = _accepted(model, x, train=True, valid=valid, mask=mask)
     variables = {**variables, "params": _hold_cancelled_biases(model, variables["params"])}
@@ -129,7 +148,8 @@ def training_pass(
     statistics = {path: before[path] if path in sown else value for path, value in after.items() if path in before}
     losses = {"/".join(path): value for path, value in sown.items() if _is_loss(path)}
     others = ("/".join(path) for path in sown if not _is_loss(path) and path[0] != "intermediates")
-    return TrainingPass(outputs, unflatten_dict(statistics), losses, dict.fromkeys(others))
+    embedding = recorder.embedding(model, outputs, updates) if embeds else None
+    return TrainingPass(outputs, unflatten_dict(statistics), losses, dict.fromkeys(others), embedding)
 
 
 def forward(

@@ -161,7 +161,6 @@ class NetworkSteps(ModuleMethod):
         """Returns the state after one batch."""
         key, count = jax.random.fold_in(_keys(constants)[1], state.step), batch.valid.sum()
         x, targets = self._examples(signal, constants, batch, key)
-        x, mask = self._fill_gaps(x)
         columns = map(self.sharing.part, (batch.labels, batch.people, batch.sessions, batch.valid))
         known = Batch._make([*columns, state.step / jnp.maximum(self.epochs * constants.steps - 1, 1)])
         params, precomputed = state.variables["params"], self._precomputed(constants, batch)
@@ -169,18 +168,8 @@ class NetworkSteps(ModuleMethod):
 
         def loss_of(params: Variables) -> tuple[Array, Any]:
             variables = {**state.variables, **precomputed, "params": {**params, **frozen}}
-            with jax.default_matmul_precision(self.precision), self.sharing.whole_batch_layers(known.valid):
-                outputs, statistics, sown, _ = rewritten(
-                    self.fast_layers,
-                    lambda: calling.training_pass(self.module, variables, x, known.valid, key, mask=mask),
-                )
-                if self.loss:
-                    losses = self.loss(outputs, known)
-                else:
-                    losses = self.target.loss(calling.logits_of(outputs), targets, self.label_smoothing)
-            losses = losses if constants.class_weights is None else losses * (targets @ constants.class_weights)
-            terms = [mean_of(values, known.valid, count) for values in (losses, *jax.tree.leaves(sown))]
-            return functools.reduce(jnp.add, terms), statistics
+            with jax.default_matmul_precision(self.precision):
+                return self._loss(constants, variables, x, targets, known, key, count)
 
         with jax.default_matmul_precision(self.precision):
             (loss, statistics), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
@@ -295,6 +284,32 @@ class NetworkSteps(ModuleMethod):
             changed = augmentation.apply(jax.random.fold_in(key, 1), x, targets, batch.valid.sum(), batch.sessions)
             x, targets = map(part, changed)
         return x, targets
+
+    def _loss(
+        self, constants: Constants, variables: Variables, x: EEG, targets: OneHot, known: Batch, key: Array, count: Any
+    ) -> tuple[Array, Variables]:
+        """Returns this device's share of the loss of `count` windows, and the variables that are no parameters."""
+        result = self._training_pass(variables, x, known.valid, key)
+        return self._loss_of_pass(constants, result, targets, known, count), result.statistics
+
+    def _training_pass(self, variables: Variables, x: EEG, valid: Array, key: Array, *, embeds: bool = False) -> Any:
+        x, mask = self._fill_gaps(x)
+        with self.sharing.whole_batch_layers(valid):
+            return rewritten(
+                self.fast_layers,
+                lambda: calling.training_pass(self.module, variables, x, valid, key, mask=mask, embeds=embeds),
+            )
+
+    def _loss_of_pass(
+        self, constants: Constants, result: calling.TrainingPass, targets: OneHot, known: Batch, count: Any
+    ) -> Array:
+        if self.loss:
+            losses = self.loss(result.outputs, known)
+        else:
+            losses = self.target.loss(calling.logits_of(result.outputs), targets, self.label_smoothing)
+        losses = losses if constants.class_weights is None else losses * (targets @ constants.class_weights)
+        terms = [mean_of(values, known.valid, count) for values in (losses, *jax.tree.leaves(result.losses))]
+        return functools.reduce(jnp.add, terms)
 
     def _optimizer(self, constants: Constants) -> optax.GradientTransformationExtraArgs:
         if isinstance(self.optimizer, str):

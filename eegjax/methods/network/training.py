@@ -137,7 +137,7 @@ class NetworkMethod(NetworkSteps):
     def fit(self, study: Study, members: Sequence[Member], store: Store) -> Iterator[Fitted]:
         network, feed = self.on_devices(study, members)
         for wave in fit_in_waves(network, feed, store):
-            wave = [dataclasses.replace(new, details={"kernel": network.runs_kernel}) for new in wave]
+            wave = list(map(network._finished, wave))
             # A single epoch can take less time than saving it, and members that stop early finish one by one.
             store.keep(wave, now=self.epochs > 1 and not self.patience)
             yield from wave
@@ -161,10 +161,8 @@ class NetworkMethod(NetworkSteps):
     def on_devices(self, study: Study, members: Sequence[Member]) -> tuple[Self, Feed]:
         """Returns it for these data and its devices, and the feed that brings the two together."""
         network, trials, windowing = self.with_trials(study)
-        # Only in our own code is every statistic over the batch known, so only their batches can be split.
         shipped = is_shipped(type(network.module))
-        splits = not network.runs_users_code and network.module.splits_batches
-        layout = self.placement.layout(len(members), self.batch_size if splits else 1)
+        layout = self.placement.layout(len(members), self.batch_size if network._splits_batches else 1)
         platform, shape = layout.devices[0].platform, (len(trials.ch_names), windowing.length)
         in_form = functools.partial(forms.for_device, network.module, platform)
         module = in_form(batch=self.batch_size // layout.splits)
@@ -214,6 +212,14 @@ class NetworkMethod(NetworkSteps):
         if self.max_repeats:
             steps = min(steps, max(self.max_repeats * count // self.batch_size, 1))
         return size if -(-size // self.batch_size) >= steps else steps * self.batch_size
+
+    @property
+    def _splits_batches(self) -> bool:
+        """Only in our own code is every statistic over the batch known."""
+        return not self.runs_users_code and self.module.splits_batches
+
+    def _finished(self, fitted: Fitted) -> Fitted:
+        return dataclasses.replace(fitted, details={"kernel": self.runs_kernel})
 
     def _scaling(self, member: Member, feed: Feed) -> Learned:
         if member.start and "mean" in member.start:
