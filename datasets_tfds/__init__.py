@@ -22,6 +22,7 @@ BUILDERS = {
     "mahnob": "Mahnob",
     "deap": "Deap",
     "amigos": "Amigos",
+    "faced": "Faced",
     "eremus": "Eremus",
     "smile": "Smile",
     "eegmat": "Eegmat",

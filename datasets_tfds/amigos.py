@@ -40,6 +40,7 @@ class Amigos(CorpusBuilder):
         how_to_obtain=(
             "Sign the licence at https://www.eecs.qmul.ac.uk/mmv/datasets/amigos/ and download the preprocessed data."
         ),
+        reported_unreachable=True,
         folder_name="AMIGOS",
         default_threshold=4.5,
         subjects=ids(range(1, 41)),

@@ -22,7 +22,7 @@ from tensorflow_datasets.core.utils.lazy_imports_utils import tree
 from datasets_tfds import records, tfds_arguments
 from datasets_tfds.builds import build_lock, discard_if_unreadable
 from datasets_tfds.contents import Contents
-from datasets_tfds.corpus import Description, Shard, Trial
+from datasets_tfds.corpus import UNREACHABLE, Description, Shard, Trial
 from datasets_tfds.digests import remembered_digest
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
@@ -240,6 +240,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
             problem = "is a file, not a folder" if self.source.exists() else "does not exist"
         raise CorpusError(
             f"{description.title} was not found: {self.source} {problem}. {description.how_to_obtain} "
+            f"{(UNREACHABLE + ' ') * description.reported_unreachable}"
             f"Unpack it into {self.default_source}, or give its folder as the source."
         )
 

@@ -60,7 +60,9 @@ class Contents:
             "stop": int(stop),
         }
         place = {"split": shard.split, "record": len(self._rows)}
-        self._rows.append({**fields, **place, "num_samples": num_samples})
+        extras = {"other_ratings": dict(trial.other_ratings), "onset": trial.onset}
+        extras = {name: value for name, value in extras.items() if value not in ({}, None)}
+        self._rows.append({**fields, **place, "num_samples": num_samples, **extras})
         return {**fields, "signal": signal}
 
     def to_metadata(self) -> dict[str, Any]:

@@ -14,6 +14,11 @@ UNLABELLED = -1
 # 1 GiB of float32: half of what one record can hold, and 80 times SEED's longest trial.
 MAX_VALUES_PER_TRIAL = 2**28
 
+UNREACHABLE = (
+    "Its page has been reported unreachable for months. If it still is, write to the authors, or use the open "
+    "corpus faced."
+)
+
 Side = Literal["train", "validation", "test", ""]
 
 
@@ -56,10 +61,13 @@ class Description:
 
     Attributes:
         how_to_obtain: A sentence that tells the user where to get the files.
+        reported_unreachable: Whether users have reported that the page which it names does not answer.
         folder_name: The corpus's folder under TFDS's manual directory.
         class_names: The corpus's own classes; empty if it has only ratings.
+        polarities: For each class, "negative", "neutral" or "positive", if the corpus groups them so.
         default_threshold: The highest rating that counts as low; None if it has no ratings.
         subjects: Everyone in a complete download.
+        in_order: Whether a session's trials are known to be numbered in the order of time.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
         body: The channels that a build with `body=True` stores in place of the EEG.
         options: The values that each setting of the reader may take, with the default first.
@@ -69,11 +77,14 @@ class Description:
     homepage: str
     citation: str
     how_to_obtain: str
+    reported_unreachable: bool = False
     folder_name: str
     class_names: tuple[str, ...] = ()
+    polarities: tuple[str, ...] = ()
     default_threshold: float | None = None
     subjects: tuple[str, ...]
     fixed_split: SubjectSplit
+    in_order: bool = False
     features: bool = False
     body: tuple[Peripheral, ...] = ()
     options: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
@@ -111,6 +122,8 @@ class Trial:
     Attributes:
         signal: Microvolts as (channel, time), in any real type. A `Peripheral` has its own unit, and may have NaN.
         subset: The corpus's own name for the part that the trial is in, such as `val_subject`.
+        other_ratings: On further scales, by name. They are in the trial table, and in no example.
+        onset: If it was cut from a recording of the whole session, the seconds into that. It too is only in the table.
         start: The first sample of the stimulus.
         stop: The sample after its last; None for the end of the signal.
     """
@@ -125,5 +138,7 @@ class Trial:
     valence: float = math.nan
     arousal: float = math.nan
     dominance: float = math.nan
+    other_ratings: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    onset: float | None = None
     start: int = 0
     stop: int | None = None

@@ -60,6 +60,7 @@ class Deap(CorpusBuilder):
             "Sign the licence at https://www.eecs.qmul.ac.uk/mmv/datasets/deap/ and download "
             f"{FOLDERS['dat']} or {FOLDERS['mat']}."
         ),
+        reported_unreachable=True,
         folder_name="DEAP",
         default_threshold=4.5,
         subjects=ids(range(1, 33)),

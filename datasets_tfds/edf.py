@@ -1,6 +1,6 @@
 """Reads EDF and BDF files through MNE, but refuses the truncated ones that MNE would shorten with a warning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import mne
@@ -14,13 +14,33 @@ from datasets_tfds.failures import bad_file, parsing
 TRIGGER_BITS = 0xFFFF
 
 
+class Excerpts:
+    """Reads parts of the named channels, so that a long recording need not be in memory.
+
+    Args:
+        other_names: What some of the channels may be called instead.
+    """
+
+    def __init__(self, path: Path, ch_names: Sequence[str], *, other_names: Mapping[str, str] | None = None) -> None:
+        other_names, self._path = other_names or {}, path
+        with parsing(path, _format(path)):
+            self._raw = _open(path, include=[*ch_names, *other_names.values()])
+        present = self._raw.ch_names
+        self._picks = [name if name in present else other_names.get(name, name) for name in ch_names]
+        if absent := [name for name, pick in zip(ch_names, self._picks, strict=True) if pick not in present]:
+            raise bad_file(path, f"it lacks the channels {', '.join(absent)}")
+        self.sfreq, self.num_samples = float(self._raw.info["sfreq"]), int(self._raw.n_times)
+
+    def microvolts(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Returns these samples as (channel, time)."""
+        with parsing(self._path, _format(self._path)):
+            return self._raw.get_data(picks=self._picks, start=start, stop=stop, units="uV", verbose="error")
+
+
 def read_microvolts(path: Path, ch_names: Sequence[str]) -> tuple[np.ndarray, float]:
     """Returns the named channels as (channel, time), and their sampling rate."""
-    with parsing(path, _format(path)):
-        raw = _open(path, include=list(ch_names))
-        if absent := [name for name in ch_names if name not in raw.ch_names]:
-            raise bad_file(path, f"it lacks the channels {', '.join(absent)}")
-        return raw.get_data(picks=list(ch_names), units="uV", verbose="error"), raw.info["sfreq"]
+    recording = Excerpts(path, ch_names)
+    return recording.microvolts(), recording.sfreq
 
 
 def read_as_stated(path: Path, ch_names: Sequence[str]) -> np.ndarray:

@@ -38,6 +38,7 @@ class Eegmat(CorpusBuilder):
         class_names=("rest", "arithmetic"),
         subjects=ids(range(36)),
         fixed_split=SubjectSplit(test=ids(range(3, 36, 4))),  # Ours: the corpus publishes none.
+        in_order=True,
     )
 
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:

@@ -58,12 +58,14 @@ class Mahnob(CorpusBuilder):
             "Request an account at https://mahnob-db.eu/hci-tagging/, sign the licence, and download the emotion "
             "experiment's sessions with their EEG."
         ),
+        reported_unreachable=True,
         folder_name="MAHNOB",
         class_names=tuple(EMOTIONS.values()),
         default_threshold=4.5,
         subjects=ids(subject for subject, count in NUM_TRIALS.items() if count),
         # The EEGain challenge's.
         fixed_split=SubjectSplit(test=ids([1, 3, 11, 14, 16, 23, 27]), unassigned=ids([9, 12, 15, 26])),
+        in_order=True,
         body=BODY,
     )
 

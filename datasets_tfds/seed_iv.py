@@ -6,14 +6,14 @@ from pathlib import Path
 
 import tensorflow_datasets as tfds
 
-from datasets_tfds.builder import CorpusBuilder
+from datasets_tfds.bands import DE_LDS
 from datasets_tfds.corpus import Description, Shard, SubjectSplit, Trial, ids
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
-from datasets_tfds.seed import CH_NAMES, FILE_NAME, SFREQ, read_clips, refuse_wrong_folder
-from datasets_tfds.source_files import find_files
+from datasets_tfds.seed import OPTIONS, SeedBuilder
 
-EEG_FOLDER = "eeg_raw_data"
+EEG_FOLDER, FEATURE_FOLDER = "eeg_raw_data", "eeg_feature_smooth"
+FEATURE_SECONDS = 4
 SESSION_LABELS = {
     "1": (1, 2, 3, 0, 2, 0, 0, 1, 0, 1, 2, 1, 1, 1, 2, 3, 2, 2, 3, 3, 0, 3, 0, 3),
     "2": (2, 1, 3, 0, 0, 2, 0, 2, 3, 3, 2, 3, 2, 0, 1, 1, 2, 1, 0, 3, 0, 1, 3, 1),
@@ -21,10 +21,11 @@ SESSION_LABELS = {
 }
 
 
-class SeedIv(CorpusBuilder):
-    """Reads `eeg_raw_data/<session>/<subject>_<date>.mat`."""
+class SeedIv(SeedBuilder):
+    """Reads `eeg_raw_data/<session>/<subject>_<date>.mat`, or the same in `eeg_feature_smooth`."""
 
     VERSION = tfds.core.Version("1.0.0")
+    FOLDERS = (EEG_FOLDER, FEATURE_FOLDER)
     DESCRIPTION = Description(
         title="SEED-IV",
         homepage="https://bcmi.sjtu.edu.cn/home/seed/seed-iv.html",
@@ -34,17 +35,22 @@ class SeedIv(CorpusBuilder):
         ),
         how_to_obtain=(
             "Apply for a licence at https://bcmi.sjtu.edu.cn/home/seed/seed-iv.html and download the folder "
-            f"{EEG_FOLDER}."
+            f"{EEG_FOLDER}, or {FEATURE_FOLDER} for data.variant={DE_LDS}."
         ),
         folder_name="SEED_IV",
         class_names=("neutral", "sad", "fear", "happy"),
         subjects=ids(range(1, 16)),
         fixed_split=SubjectSplit(test=ids([3, 5, 10, 13])),  # The EEGain challenge's.
+        in_order=True,
+        options=OPTIONS,
     )
+
+    def feature_seconds(self) -> int:
+        return FEATURE_SECONDS
 
     def find_shards(self, source: Path) -> Iterator[Shard | Note]:
         by_subject = collections.defaultdict(list)
-        for path in _find_recordings(source):
+        for path in _in_sessions(self.session_files(source), self.folders[0]):
             by_subject[int(path.name.split("_")[0])].append(path)
         for subject, paths in sorted(by_subject.items()):
             if absent := sorted(SESSION_LABELS.keys() - {path.parent.name for path in paths}):
@@ -53,32 +59,19 @@ class SeedIv(CorpusBuilder):
                 yield Shard(path, str(subject), path.parent.name)
 
     def read_trials(self, shard: Shard) -> Iterator[Trial]:
-        labels = SESSION_LABELS[shard.session]
-        for clip, signal in read_clips(shard.path, count=len(labels), folder=f"SEED-IV's {EEG_FOLDER}"):
-            yield Trial(
-                trial=str(clip),
-                signal=signal,
-                sfreq=SFREQ,
-                ch_names=CH_NAMES,
-                stimulus=f"{shard.session}-{clip}",
-                label=labels[clip - 1],
-            )
+        return self.clips(shard, SESSION_LABELS[shard.session], stimuli=f"{shard.session}-{{}}")
 
 
-def _find_recordings(source: Path) -> list[Path]:
-    paths = find_files(source, FILE_NAME)
-    refuse_wrong_folder(source, paths, corpus="seed_iv", eeg_folder=EEG_FOLDER)
-    # The download's feature folders repeat the file names of the recordings.
-    paths = [path for path in paths if EEG_FOLDER in path.parts[-3:-1]] or paths
+def _in_sessions(paths: list[Path], folder: str) -> list[Path]:
     for path in paths:
         if path.parent.name not in SESSION_LABELS:
             raise CorpusError(
                 f"Cannot tell the session of {path}, which sets its labels. "
-                f"Keep SEED-IV's files in {EEG_FOLDER}/1, 2 and 3, as in the download."
+                f"Keep SEED-IV's files in {folder}/1, 2 and 3, as in the download."
             )
     folders = sorted({str(path.parent.parent) for path in paths})
     if len(folders) > 1:
         raise CorpusError(
-            f"Several folders hold sessions of SEED-IV: {', '.join(folders)}. Give the one with raw EEG as the source."
+            f"Several folders hold sessions of SEED-IV: {', '.join(folders)}. Give the one that you mean as the source."
         )
     return paths

@@ -33,7 +33,11 @@ def find_files(source: Path, pattern: re.Pattern[str]) -> list[Path]:
 def find_in_one_folder(source: Path, pattern: re.Pattern[str], *, prefer: str | None = None) -> list[Path]:
     """Returns the matching files of the only folder that has any, or else of the one named `prefer`."""
     files = find_files(source, pattern)
-    files = [path for path in files if path.parent.name == prefer] or files
+    return require_one_folder([path for path in files if path.parent.name == prefer] or files)
+
+
+def require_one_folder(files: list[Path]) -> list[Path]:
+    """Returns the files, unless they are in several folders."""
     folders = sorted({str(path.parent) for path in files})
     if len(folders) > 1:
         raise CorpusError(

@@ -10,7 +10,7 @@ from eegjax.errors import UserError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds this command's flags."""
     add_data_arguments(parser)
-    parser.add_argument("--download", action="store_true", help="first download the corpus; only eegmat is open")
+    parser.add_argument("--download", action="store_true", help="first download the corpus; only for eegmat")
     parser.add_argument("--url", help="a mirror to download from")
 
 

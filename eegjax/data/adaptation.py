@@ -40,7 +40,7 @@ def scale_sessions(trials: Trials, reference: Trials) -> Trials:
         mean, std = ChannelStatistics(reference).mean_and_std(rows)
         return lambda signal: (signal - mean[:, None]) / std[:, None]
 
-    return _per_session(trials, reference, "scaled", fit)
+    return per_session(trials, reference, "scaled", fit)
 
 
 def align_sessions(trials: Trials, reference: Trials) -> Trials:
@@ -56,12 +56,18 @@ def align_sessions(trials: Trials, reference: Trials) -> Trials:
         whitener = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
         return lambda signal: np.vstack([whitener @ signal[:count], signal[count:]])
 
-    return _per_session(trials, reference, "aligned", fit)
+    return per_session(trials, reference, "aligned", fit)
 
 
-def _per_session(trials: Trials, reference: Trials, name: str, fit: Callable[[np.ndarray], Transform]) -> Trials:
+def per_session(trials: Trials, reference: Trials, name: str, fit: Callable[[np.ndarray], Transform]) -> Trials:
+    """Returns each trial after the transform that `fit` makes of its session's rows in `reference`."""
     sessions = list(trials.table[_SESSION].itertuples(index=False, name=None))
     reference_rows = reference.table.groupby(_SESSION).indices
+    if lacking := [session for session in sessions if session not in reference_rows]:
+        raise UserError(
+            f"Nothing of subject {lacking[0][1]}, session {lacking[0][2]} is left to compute its {name} from. "
+            "Raise data.reject_uv, or leave it out."
+        )
     keys = reference.table["key"]
     digests = {session: digest(name, list(keys.iloc[rows])) for session, rows in reference_rows.items()}
     transform = functools.cache(lambda session: fit(reference_rows[session]))

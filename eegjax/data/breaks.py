@@ -94,6 +94,12 @@ def true_runs(mask: np.ndarray) -> Int[np.ndarray, "run 2"]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def breaks_of_each(table: pd.DataFrame) -> list[Breaks]:
+    """Returns each preprocessed trial's breaks: a single piece, if it is not interrupted."""
+    broken, whole = broken_rows(table), ((Piece(0, int(length), 0, 0),) for length in table["num_samples"])
+    return [broken.get(row, Breaks(pieces, pieces)) for row, pieces in enumerate(whole)]
+
+
 def broken_rows(table: pd.DataFrame) -> dict[int, Breaks]:
     """Returns the breaks of each interrupted trial, by its row."""
     return {row: breaks for row, breaks in enumerate(table.get("breaks", ())) if isinstance(breaks, Breaks)}

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from datasets_tfds.bands import electrodes_of, entropy_names
 from eegjax.data.cache import digest
 from eegjax.data.trials import SignalReader, Trials
 from eegjax.errors import UserError
@@ -27,6 +28,7 @@ _SPELLINGS |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
 _PREFIX = re.compile(r"^(EEG|RAW)[\s._:-]+(?=\w)", re.IGNORECASE)
 _COMMON_REFERENCE = re.compile(r"(?<=\w)\s*[-_:]\s*(REF|LE|RE|AR|AV|AVG|CAR)$", re.IGNORECASE)
 _EAR_REFERENCE = re.compile(r"\s*[-_:]\s*([AM][12]|A1\+?A2|M1\+?M2)$", re.IGNORECASE)
+AVERAGE = "average"
 _EAR = re.compile(r"[AM][12]", re.IGNORECASE)
 _NUMBERED = re.compile(r"([A-Za-z]+)([0-9]+)(h?)")
 
@@ -44,10 +46,15 @@ def canonical_name(name: str) -> str:
 
 
 def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
-    """Returns the trials with these channels, in this order and canonically named. An empty list keeps all."""
+    """Returns the trials with these channels, in this order and canonically named. An empty list keeps all.
+
+    Among differential entropies, an electrode stands for its bands.
+    """
     if not names:
         return trials
     names = [names] if isinstance(names, str) else names
+    if electrodes := trials.features and not set(names) <= set(trials.ch_names) and electrodes_of(trials.ch_names):
+        names = entropy_names([electrodes[find_channel(name, electrodes)] for name in names])
     indices = [find_channel(name, trials.ch_names) for name in names]
     spelling = str if trials.features else canonical_name  # A feature called "t3" is no electrode.
     ch_names = tuple(spelling(trials.ch_names[index]) for index in indices)
@@ -61,6 +68,38 @@ def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
         readers=[functools.partial(_read_channels, reader, indices) for reader in trials.readers],
         ch_names=ch_names,
     )
+
+
+def rereferenced(trials: Trials, reference: Sequence[str], *, keep: Sequence[str] = ()) -> Trials:
+    """Returns the trials less the mean of these channels, or of all for "average".
+
+    Named channels then hold no signal of their own, and are dropped unless they are among those to `keep`.
+    """
+    rows, named = range(len(trials.ch_names)), reference_channels(reference)
+    sources = sorted({find_channel(name, trials.ch_names) for name in named}) or list(rows)
+    wanted = {find_channel(name, trials.ch_names) for name in named if has_channel(name, keep)}
+    kept = [row for row in rows if not named or row not in sources or row in wanted]
+    if not kept or (kept == sources and len(kept) == 1):
+        raise UserError("data.reference would subtract the only channels from themselves. Unset it, or add channels.")
+    return dataclasses.replace(
+        trials,
+        table=trials.table.assign(key=[digest(key, "reference", sources, kept) for key in trials.table["key"]]),
+        readers=[functools.partial(_read_referenced, reader, sources, kept) for reader in trials.readers],
+        ch_names=tuple(trials.ch_names[row] for row in kept),
+    )
+
+
+def reference_channels(reference: Sequence[str]) -> list[str]:
+    """Returns the channels that `data.reference` names: none, if it is the average."""
+    names = list(map(str, reference))
+    if AVERAGE in map(str.lower, names) and len(names) > 1:
+        raise UserError(f"data.reference is either {AVERAGE!r} or a list of channels. Give one of the two.")
+    return [name for name in names if name.lower() != AVERAGE]
+
+
+def has_channel(name: str, ch_names: Sequence[str]) -> bool:
+    """Returns whether a channel is among these, under any spelling."""
+    return canonical_name(name).lower() in (canonical_name(str(present)).lower() for present in ch_names)
 
 
 def hemisphere_order(ch_names: Sequence[str]) -> list[str]:
@@ -95,6 +134,11 @@ def find_channel(name: str, ch_names: Sequence[str]) -> int:
         candidates = " or ".join(repr(ch_names[index]) for index in matches)
         raise UserError(f"Channel {name!r} could be {candidates}. Give its full name.")
     return matches[0]
+
+
+def _read_referenced(reader: SignalReader, sources: list[int], kept: list[int]) -> Float[np.ndarray, "channel time"]:
+    signal = reader()
+    return (signal[kept] - signal[sources].mean(0, dtype=float)).astype(np.float32)
 
 
 def _read_channels(reader: SignalReader, indices: list[int]) -> Float[np.ndarray, "channel time"]:

@@ -21,14 +21,16 @@ class Exposure:
     Attributes:
         labelled: The rows of the trial table whose signals and labels are learned from.
         unlabelled: The rows whose signals are read without their labels, to adapt to their sessions.
-        changes_training: Whether those signals also change the training windows, and not only the tested ones.
+        baselines: The rows of which only the time before the stimulus is read.
+        changes_training: Whether the unlabelled signals also change the training windows, and not only the tested ones.
         removes_means: Whether adapting leaves the model nothing of how sessions differ on average.
         seen: The people, sessions, stimuli and recordings that earlier weights have learned from.
-        causes: For messages, the setting behind `labelled`, `unlabelled` or `seen`, under that name.
+        causes: For messages, the setting behind `labelled`, `unlabelled`, `baselines` or `seen`, under that name.
     """
 
     labelled: Int[np.ndarray, " row"] = dataclasses.field(default_factory=_no_rows)
     unlabelled: Int[np.ndarray, " row"] = dataclasses.field(default_factory=_no_rows)
+    baselines: Int[np.ndarray, " row"] = dataclasses.field(default_factory=_no_rows)
     changes_training: bool = False
     removes_means: bool = False
     seen: Seen = dataclasses.field(default_factory=Seen)
@@ -38,6 +40,7 @@ class Exposure:
         return type(self)(
             labelled=np.union1d(self.labelled, other.labelled),
             unlabelled=np.union1d(self.unlabelled, other.unlabelled),
+            baselines=np.union1d(self.baselines, other.baselines),
             changes_training=self.changes_training or other.changes_training,
             removes_means=self.removes_means or other.removes_means,
             seen=self.seen | other.seen,

@@ -74,6 +74,7 @@ def preprocess(
     notch_freq: float | None,
     start_seconds: float = 0,
     stop_seconds: float | None = None,
+    last_seconds: float | None = None,
     progress: Progress | None = None,
 ) -> Trials:
     """Returns the trials cropped, band-passed, notched and resampled, as read-only memory maps of cached files.
@@ -85,6 +86,7 @@ def preprocess(
     Args:
         start_seconds: Counted from the start of the stimulus, as is `stop_seconds`. A shorter trial keeps its own end.
             A negative value reaches into what was recorded before.
+        last_seconds: Keeps no more than this much of the end of what those two leave.
         progress: Called with the number of trials done and the number to do, which leaves out those already cached.
     """
     _check_settings(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
@@ -94,6 +96,7 @@ def preprocess(
     for _, row in trials.table.iterrows():
         _check_edges(row, sfreq=sfreq, l_freq=l_freq, h_freq=h_freq)
         start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
+        start = start if last_seconds is None else max(start, stop - round(last_seconds * row["sfreq"]))
         if breaks := row.get("breaks"):
             breaks = breaks.cropped(start, stop, shortest=2 * max(1, row["sfreq"] / sfreq))
         steps_of.append(
@@ -117,7 +120,8 @@ def preprocess(
         note = Note("skipped", f"Trials were left out of which {cause}.", int((~usable).sum()))
         trials = keep_trials(trials.with_notes(note), usable, because=cause)
         steps_of = [steps for steps in steps_of if steps.parts]
-    trials = _follow(trials, steps_of, progress)
+    cropped_at = ([steps.start for steps in steps_of] - trials.table["start"]) / trials.table["sfreq"]
+    trials = _follow(dataclasses.replace(trials, table=trials.table.assign(cropped_at=cropped_at)), steps_of, progress)
     if notch_freq and (count := sum(steps.notch_freq is None for steps in steps_of)):
         message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
         trials = trials.with_notes(Note("skipped", message, count))

@@ -20,16 +20,18 @@ def with_window_properties(trials: Trials, windowing: Windowing, pipeline: Pipel
     """Returns examined trials with the columns `padded`, `padding` and `rejected`, after these steps."""
     if "still" not in trials.table:
         return trials
-    start, stop = pipeline.start_seconds, math.inf if pipeline.stop_seconds is None else pipeline.stop_seconds
+    stop = math.inf if pipeline.stop_seconds is None else pipeline.stop_seconds
+    starts = trials.table.get("cropped_at", np.zeros(len(trials)))
     reach = _RINGING_PERIODS / pipeline.l_freq if pipeline.l_freq else 0
-    reach = math.inf if pipeline.scaling == "trial" else reach
+    reach = math.inf if pipeline.scaling == "trial" or pipeline.smooth_seconds else reach
     windows, counts = windowing.cut(trials, np.arange(len(trials))), windowing.counts(trials)
     times, numbers = (
         np.split(values, np.cumsum(counts)[:-1])
-        for values in (start + window_times(trials, windows) / trials.sfreq, windowing.numbers(trials, windows))
+        for values in (window_times(trials, windows) / trials.sfreq, windowing.numbers(trials, windows))
     )
     padded = []
-    for stretches, begins, of_trial in zip(trials.table["still"], times, numbers, strict=True):
+    for stretches, start, after_start, of_trial in zip(trials.table["still"], starts, times, numbers, strict=True):
+        begins = start + after_start
         ends, is_reached = begins + windowing.length / trials.sfreq, np.zeros(len(begins), bool)
         for first, last in stretches:
             is_reached |= (first < stop) & (last > start) & (first - reach < ends) & (last + reach > begins)

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from eegjax.data.trials import UNLABELLED, Note, Trials
+from eegjax.data.trials import RAW, UNLABELLED, Note, Trials
 from eegjax.errors import UserError, first_few, require_choice
 from eegjax.target import is_labelled
 
 RATINGS = ("valence", "arousal", "dominance")
-QUADRANT = "quadrant"
-TARGETS = ("label", *RATINGS, QUADRANT, "subject")
+QUADRANT, POLARITY = "quadrant", "polarity"
+POLARITIES = ("negative", "neutral", "positive")
+UNRATED = ("label", POLARITY, "subject")  # The targets of a corpus that no threshold divides.
 LOW_AND_HIGH = ("low", "high")
 QUADRANTS = ("LVLA", "LVHA", "HVLA", "HVHA")  # Low or high valence, and low or high arousal.
 
@@ -29,6 +30,20 @@ def select_subjects(trials: Trials, subjects: Sequence[str | int]) -> Trials:
     kept = keep_trials(trials, chosen, because="nobody in data.subjects has them")
     people = set(kept.table["subject"])
     return dataclasses.replace(kept, notes=tuple(note for note in kept.notes if _concerns(note, people)))
+
+
+def select_sessions(trials: Trials, sessions: Sequence[str | int]) -> Trials:
+    """Returns the trials of these sessions, with a note on people who have none of them. An empty list keeps all."""
+    if len(sessions) == 0:
+        return trials
+    table = trials.table
+    present = sorted(set(table["session"]), key=natural_order)
+    chosen = table["session"].isin([_find("session", session, present) for session in sessions]).to_numpy()
+    kept, people = keep_trials(trials, chosen, because="no session in data.sessions has them"), people_of(table)
+    if gone := list(people[~people.isin(people[chosen])].unique()):
+        message = f"Subjects have no session in data.sessions: {first_few(gone, 10)}."
+        kept = kept.with_notes(Note("skipped", message, len(gone)))
+    return kept
 
 
 def _concerns(note: Note, people: set[str]) -> bool:
@@ -52,7 +67,7 @@ def is_subject(table: pd.DataFrame, subjects: Sequence[str | int]) -> np.ndarray
     people = people_of(table)
     present = sorted(set(people) - {""}, key=natural_order)
     subjects = [subjects] if isinstance(subjects, str) else subjects
-    return people.isin([_find_subject(subject, present) for subject in subjects]).to_numpy()
+    return people.isin([_find("subject", subject, present) for subject in subjects]).to_numpy()
 
 
 def people_of(table: pd.DataFrame) -> pd.Series:
@@ -76,17 +91,20 @@ def assign_labels(
         keep_hidden_test: If no test trial of the fixed split has the target, whether to keep them without a label.
         as_numbers: Whether a rating stays a number.
     """
-    require_choice("target", target, TARGETS)
-    known = {"label": is_labelled(trials.labels)} | {name: trials.table[name].notna() for name in RATINGS}
+    ratings = {name: trials.table[name] for name in RATINGS}
+    ratings |= {name: trials.table[RAW + name] for name in trials.other_ratings}
+    known = {"label": is_labelled(trials.labels)} | {name: column.notna() for name, column in ratings.items()}
     known |= {QUADRANT: known["valence"] & known["arousal"], "subject": trials.table["subject"] != ""}
+    known |= {POLARITY: known["label"]} if trials.polarities else {}
+    require_choice("target", target, list(known))
     if not known[target].any():
-        available = ", ".join([*trials.other_targets, *(name for name in TARGETS if known[name].any())])
+        available = ", ".join([*trials.other_targets, *(name for name in known if known[name].any())])
         way_out = f"Set data.target to one of: {available}." if available else "They have no other target either."
         if causes := _lost_causes(trials):
             way_out = f"{causes.lstrip()} Or s{way_out[1:]}" if available else causes.lstrip()
         raise UserError(f"These trials have no {target}. {way_out}")
-    if as_numbers and target not in RATINGS and (target != "label" or trials.class_names):
-        rated = ", ".join(name for name in RATINGS if known[name].any())
+    if as_numbers and target not in ratings and (target != "label" or trials.class_names):
+        rated = ", ".join(name for name in ratings if known[name].any())
         way_out = f"Set data.target to one of {rated}, or unset data.task" if rated else "Unset data.task"
         raise UserError(f"data.task='regression' needs numbers, and data.target={target} gives classes. {way_out}.")
     test = trials.table["split"] == "test"
@@ -109,10 +127,13 @@ def assign_labels(
             quadrants(table["valence"].to_numpy(float), table["arousal"].to_numpy(float), threshold),
             QUADRANTS,
         )
+    elif target == POLARITY:
+        of_classes = [*map(POLARITIES.index, trials.polarities), UNLABELLED]
+        labels, names = np.array(of_classes)[trials.labels], POLARITIES
     elif as_numbers:
-        labels, names = table[target].to_numpy(float), ()
+        labels, names = ratings[target].to_numpy(float)[kept], ()
     else:
-        labels, names = low_or_high(table[target].to_numpy(float), threshold, what=target), LOW_AND_HIGH
+        labels, names = low_or_high(ratings[target].to_numpy(float)[kept], threshold, what=target), LOW_AND_HIGH
     return dataclasses.replace(trials, table=table.assign(label=labels), class_names=names)
 
 
@@ -176,15 +197,15 @@ def _lost_causes(trials: Trials) -> str:
     return "".join(f" {note.message}" for note in trials.notes if note.message.startswith(_LOST))
 
 
-def _find_subject(subject: str | int, present: Sequence[str]) -> str:
-    text = str(subject).strip()
-    if isinstance(subject, str) and text in present:
+def _find(what: str, given: str | int, present: Sequence[str]) -> str:
+    text = str(given).strip()
+    if isinstance(given, str) and text in present:
         return text
     matches = [name for name in present if text.isdecimal() and name.isdecimal() and int(name) == int(text)]
     if not matches:
-        raise UserError(f"There is no subject {subject!r}. Choose from: {', '.join(present)}.")
+        raise UserError(f"There is no {what} {given!r}. Choose from: {', '.join(present)}.")
     if len(matches) > 1:
         raise UserError(
-            f"Subject {subject!r} could be {' or '.join(map(repr, matches))}. Give the exact id, in quotes."
+            f"{what.capitalize()} {given!r} could be {' or '.join(map(repr, matches))}. Give the exact id, in quotes."
         )
     return matches[0]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from datasets_tfds.bands import band_of
 from datasets_tfds.corpus import UNLABELLED as UNLABELLED
 from datasets_tfds.notes import Note as Note
 from eegjax.data.body.sensors import EEG, OTHER, TOPICS, Offer, kind_of_feature
@@ -35,7 +36,7 @@ class Trials:
             - `stimulus`: text that is equal for trials that showed the same thing; empty if unknown.
             - `label`: an index into `class_names`, or `UNLABELLED`. In regression it is the number as a float, or NaN.
             - `valence`, `arousal`, `dominance`: raw ratings; NaN where there are none.
-            - `raw NAME`: the ratings and other numbers of a user's tables, for the metadata.
+            - `raw NAME`: a corpus's `other_ratings`, or the numbers of a user's tables, for the metadata.
             - `split`: the side of the fixed split: `train`, `validation`, `test`, or empty for neither.
             - `subset`: the corpus's own name for that part, such as `val_subject`; empty if it has none.
             - `sfreq`, `num_samples`: the rate and length of what the trial's reader returns.
@@ -49,14 +50,19 @@ class Trials:
               flat channels as text, the stretches of padding in seconds, and a number that copies of one signal share.
             - `padded`, `padding`, `rejected`: once they are cut, the windows that padding reaches, their share, and the
               share that artefacts have cost.
+            - `too_large`: with `data.reject_uv`, the number of windows that it has dropped.
+            - `cropped_at`: once they are preprocessed, the seconds from the stimulus's start to their own.
             - `breaks`: if some trials are interrupted, their `Breaks`, and None for the others.
             - `body`: if signals of the body are used, the trial's `BodyChannel`s, until they have become features.
             - `movement`: if it was recorded and is no input, the means of its features, for the controls.
         readers: For each row, a picklable function that returns float32 microvolts.
         features: Whether channels are features rather than microvolts, with NaN for a missing value.
         waves: The channels that are EEG nevertheless.
+        recorded: The EEG channels that a new recording needs, if each channel is computed from several.
         offers: The channels of the body that the source has.
         other_targets: The columns of the user's tables that could have given the classes.
+        other_ratings: The further scales on which a corpus's people rated.
+        polarities: For each of a corpus's classes, whether it is negative, neutral or positive, if the corpus says.
         formats: The detected formats of the user's files, and the number of files in each.
         memory_cache: Derived signals by key. It replaces the disk cache for trials that were given as arrays.
     """
@@ -69,8 +75,11 @@ class Trials:
     simulated: bool = False
     features: bool = False
     waves: tuple[str, ...] = ()
+    recorded: tuple[str, ...] = ()
     offers: tuple[Offer, ...] = ()
     other_targets: tuple[str, ...] = ()
+    other_ratings: tuple[str, ...] = ()
+    polarities: tuple[str, ...] = ()
     formats: tuple[tuple[str, int], ...] = ()
     memory_cache: dict[str, np.ndarray] | None = None
 
@@ -89,9 +98,11 @@ class Trials:
 
     @property
     def topics(self) -> tuple[str, ...]:
-        """For each channel "eeg", or what the feature tells of, such as "heart"."""
+        """For each channel "eeg", or what the feature tells of, such as "heart" or "alpha"."""
         eeg = set(self.eeg)
-        return tuple(EEG if name in eeg else TOPICS.get(kind_of_feature(name), OTHER) for name in self.ch_names)
+        return tuple(
+            EEG if name in eeg else band_of(name) or TOPICS.get(kind_of_feature(name), OTHER) for name in self.ch_names
+        )
 
     @property
     def sfreq(self) -> float:

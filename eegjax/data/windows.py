@@ -60,14 +60,14 @@ class Windowing:
         """Returns the number of windows in each trial."""
         counts = self._fitting(trials.table["num_samples"].to_numpy())
         for row, breaks in broken_rows(trials.table).items():
-            counts[row] = len(self._starts(breaks.pieces))
+            counts[row] = len(self.starts_in(breaks.pieces))
         return counts
 
     def left_out(self, trials: Trials) -> Int[np.ndarray, " trial"]:
         """Returns the number of each trial's windows that are dropped because they overlap an artefact."""
         counts = np.zeros(len(trials), int)
         for row, breaks in broken_rows(trials.table).items():
-            counts[row] = max(len(self._starts(breaks.recorded)) - len(self._starts(breaks.pieces)), 0)
+            counts[row] = max(len(self.starts_in(breaks.recorded)) - len(self.starts_in(breaks.pieces)), 0)
         return counts
 
     def cut(self, trials: Trials, rows: Int[np.ndarray, " trial"]) -> Windows:
@@ -77,7 +77,7 @@ class Windowing:
         starts = (np.arange(counts.sum()) - np.repeat(firsts, counts)) * self.stride
         broken = broken_rows(trials.table)
         for place in np.flatnonzero(np.isin(rows, list(broken))):
-            starts[firsts[place] : firsts[place] + counts[place]] = self._starts(broken[rows[place]].pieces)
+            starts[firsts[place] : firsts[place] + counts[place]] = self.starts_in(broken[rows[place]].pieces)
         return Windows(np.repeat(rows, counts), starts)
 
     def numbers(self, trials: Trials, windows: Windows) -> Int[np.ndarray, " window"]:
@@ -92,13 +92,14 @@ class Windowing:
         choices = generator.integers(possible.counts(trials)[rows])
         starts = choices * possible.stride
         for row, breaks in broken_rows(trials.table).items():
-            starts[rows == row] = possible._starts(breaks.pieces)[choices[rows == row]]
+            starts[rows == row] = possible.starts_in(breaks.pieces)[choices[rows == row]]
         return Windows(rows, starts)
 
     def _fitting(self, num_samples: Int[np.ndarray, " trial"]) -> Int[np.ndarray, " trial"]:
         return np.maximum((num_samples - self.length) // self.stride + 1, 0)
 
-    def _starts(self, pieces: Sequence[Piece]) -> Int[np.ndarray, " window"]:
+    def starts_in(self, pieces: Sequence[Piece]) -> Int[np.ndarray, " window"]:
+        """Returns the first sample of each window in these pieces of a trial."""
         starts = [
             np.arange(
                 piece.start + (piece.origin - piece.time) % self.stride, piece.stop - self.length + 1, self.stride
@@ -134,9 +135,10 @@ def in_batches(function: Callable[[np.ndarray], Any], windows: np.ndarray, size:
     return np.concatenate([function(batch) for batch in batches])[: len(windows)]
 
 
-def left_out_note(count: int) -> Note:
-    """Returns the note that `count` windows were dropped because of artefacts."""
-    return Note("skipped", "Windows that touch a BAD_ stretch were left out.", count)
+def left_out_notes(trials: Trials, windowing: Windowing) -> list[Note]:
+    """Returns a note on the windows that annotations have cost. Those that were too large have their own."""
+    count = int(windowing.left_out(trials).sum() - np.sum(trials.table.get("too_large", 0)))
+    return [Note("skipped", "Windows that touch a BAD_ stretch were left out.", count)] if count else []
 
 
 def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
@@ -150,8 +152,7 @@ def drop_short_trials(trials: Trials, windowing: Windowing) -> Trials:
             f"No trial holds a window of {seconds:g} s: the longest lasts {max(lengths) / trials.sfreq:g} s"
             f"{' without a gap or a BAD_ stretch' * bool(broken)}. Lower data.window_seconds."
         )
-    if count := int(windowing.left_out(trials).sum()):
-        trials = trials.with_notes(left_out_note(count))
+    trials = trials.with_notes(*left_out_notes(trials, windowing))
     if fits.all():
         return trials
     between = ", between gaps and BAD_ stretches" * any(not fits[row] for row in broken)

@@ -22,7 +22,7 @@ from eegjax.report.results import Results
 from eegjax.splits import Design
 from eegjax.splits.design import numbered
 from eegjax.splits.given import Pairs, given_protocol, window_pairs
-from eegjax.splits.protocols import CUSTOM, PROTOCOLS, Protocol
+from eegjax.splits.protocols import CHRONOLOGICAL, CUSTOM, PROTOCOLS, Protocol
 
 _OF_THE_METHOD = ("model.", "train.", "augment.", "cohort.", "protocol.validation_fraction")
 
@@ -121,6 +121,8 @@ def _changed(config: ConfigDict, method: Any, protocol: str | Protocol, settings
         values |= {key: {} for key in OPEN_ENDED}  # They are those of another model.
     if protocol != "fixed":
         values["protocol.test_subjects"] = ()
+    if protocol != CHRONOLOGICAL:
+        values["protocol.train_trials"] = None
     if "train.epochs" in settings and config.train.cosine_half_period == config.train.epochs:
         values["train.cosine_half_period"] = settings["train.epochs"]
     for key in settings:

@@ -1,6 +1,8 @@
 """From a config to the trials that it names."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,23 +10,25 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import datasets_tfds
+from datasets_tfds.bands import DE_LDS, electrodes_of
 from eegjax.config import default_config
 from eegjax.data.body.body_features import BODY_SFREQ
 from eegjax.data.body.choice import body_kinds, parse_signals
 from eegjax.data.body.sensors import EEG
-from eegjax.data.channels import pick_channels
+from eegjax.data.channels import has_channel, pick_channels, reference_channels
 from eegjax.data.health import examined
-from eegjax.data.pipeline import EEG_FILTERS, Pipeline
+from eegjax.data.pipeline import EEG_FILTERS, ENTROPY, Pipeline
 from eegjax.data.properties import with_window_properties
 from eegjax.data.targets import (
-    QUADRANT,
     RATINGS,
+    UNRATED,
     assign_labels,
     refuse_ratings_as_classes,
     require_variety,
+    select_sessions,
     select_subjects,
 )
-from eegjax.data.trials import ARRAYS, TABLE, Trials
+from eegjax.data.trials import ARRAYS, TABLE, Note, Trials
 from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import progress_bar
@@ -36,13 +40,13 @@ from eegjax.readers.sources import Downloads
 from eegjax.simulation import cached_simulation
 from eegjax.splits import Design, Fold, describe_study
 from eegjax.splits.audit import Audit
+from eegjax.splits.protocols import CHRONOLOGICAL
 from eegjax.target import TASKS, Numbers, Target, is_labelled
 
 OWN_DATA = ("folder", TABLE)
 DATASETS = (*datasets_tfds.BUILDERS, "joint", *OWN_DATA)
-FEATURES = ("both", "hand_crafted", "deep")
+FEATURES = ("both", "hand_crafted", "deep", ENTROPY)
 
-_DIVIDED = (*RATINGS, QUADRANT)
 _FOLDER_KEYS = ("recorded_sfreq", "unit", "events", "encoding", "pattern", "event_seconds", "columns")
 
 
@@ -63,13 +67,22 @@ def open_trials(config: ConfigDict) -> Trials:
         trials = _open_own(config)
     else:
         trials = _open_joint(config) if data.dataset == "joint" else _open_corpus(config, data.dataset, data.source)
-    if data.features != "both":
-        if not trials.features or data.dataset == TABLE:
-            raise UserError(f"data.features chooses among SMILE's features, and {data.dataset} has none. Unset it.")
+    if data.features not in ("both", ENTROPY):
+        if data.dataset != "smile":
+            raise UserError(
+                f"data.features={data.features} chooses among SMILE's features, and {data.dataset} has none. Unset it."
+            )
         deep = data.features == "deep"
         trials = pick_channels(trials, [name for name in trials.ch_names if name.startswith("deep_") == deep])
-    trials = select_subjects(trials, data.subjects)
-    return trials if data.dataset == TABLE else pick_channels(trials, data.channels)
+    trials = select_sessions(select_subjects(trials, data.subjects), data.sessions)
+    Pipeline.of(data).check(trials)
+    return trials if data.dataset == TABLE else pick_channels(trials, _with_reference(config, data.channels))
+
+
+def _with_reference(config: ConfigDict, channels: Sequence[str]) -> list[str]:
+    """Returns the channels to read: these, and those of the reference. An empty list stays one."""
+    missing = (name for name in reference_channels(config.data.reference) if not has_channel(name, channels))
+    return [*channels, *missing] if channels else []
 
 
 def task_of(config: ConfigDict) -> type[Target]:
@@ -107,7 +120,16 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
         design, none = Design.of(table, identification=data.target == "subject"), rows[:0]
         Audit(table, design).judge([Fold("all", rows, none, none)], [pipeline.reads(design.groups["session"], rows)])
     if not trials.ch_names:
-        _require_body_settings(config)
+        _require_unfiltered(config, "The body's signals have their own filters.")
+        _require_whole_steps(config, 1 / BODY_SFREQ, "Without EEG, features come")
+    elif data.features == ENTROPY:
+        _require_whole_steps(config, 1, "Differential entropy comes")
+    elif data.dataset != TABLE and electrodes_of(
+        trials.ch_names
+    ):  # A config for a corpus's EEG suits its features too.
+        _require_unfiltered(config, f"data.variant={data.variant} holds features.")
+        _require_whole_steps(config, 1 / trials.sfreq, "These files' features come")
+        pipeline = Pipeline.of(data.to_dict() | dict.fromkeys(EEG_FILTERS))
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[~is_labelled(trials.labels), "num_samples"].min()
@@ -119,15 +141,16 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
     return with_window_properties(drop_short_trials(trials, windowing), windowing, pipeline), windowing
 
 
-def _require_body_settings(config: ConfigDict) -> None:
-    """Refuses the settings that would do nothing, or something else, for signals of the body without EEG."""
+def _require_unfiltered(config: ConfigDict, reason: str) -> None:
     data, usual = config.data, default_config().data
     if given := [key for key in EEG_FILTERS if data[key] not in (None, usual[key])]:
-        raise UserError(
-            f"data.{given[0]} is for EEG, and none is used. The body's signals have their own filters. Set it to None."
-        )
-    if uneven := [key for key in ("window_seconds", "overlap_seconds") if data[key] * BODY_SFREQ % 1]:
-        raise UserError(f"Without EEG, features come once a second. Give data.{uneven[0]} in whole seconds.")
+        raise UserError(f"data.{given[0]} is for EEG, and none is used. {reason} Set it to None.")
+
+
+def _require_whole_steps(config: ConfigDict, seconds: float, subject: str) -> None:
+    if uneven := [key for key in ("window_seconds", "overlap_seconds") if config.data[key] % seconds]:
+        pace, steps = ("a second", "seconds") if seconds == 1 else (f"in {seconds:g} s", f"multiples of {seconds:g}")
+        raise UserError(f"{subject} once {pace}. Give data.{uneven[0]} in whole {steps}.")
 
 
 def downloads_of(config: ConfigDict) -> Downloads:
@@ -172,7 +195,7 @@ def threshold_of(config: ConfigDict) -> float | None:
 def applied_threshold(config: ConfigDict) -> float | None:
     """Returns the threshold that divided a run's target, if one and the same did for all trials."""
     data = config.data
-    is_rated = data.target != "subject" if data.dataset in OWN_DATA else data.target in _DIVIDED
+    is_rated = data.target != "subject" if data.dataset in OWN_DATA else data.target not in UNRATED
     return threshold_of(config) if is_rated and data.dataset != "joint" else None
 
 
@@ -192,7 +215,7 @@ def refuse_ignored(config: ConfigDict, *, any_rating: bool = False) -> None:
     if data.dataset in OWN_DATA:
         divides = data.target != "subject"
     else:
-        divides = data.target in _DIVIDED or (any_rating and default_threshold(data.dataset) is not None)
+        divides = data.target not in UNRATED or (any_rating and default_threshold(data.dataset) is not None)
     if not divides:
         raise UserError(
             f"data.threshold divides ratings, and data.target={data.target} of {data.dataset} is none. Unset it."
@@ -226,7 +249,8 @@ def _open_own(config: ConfigDict) -> Trials:
             "Give your recordings with --config.data.source=PATH: a BIDS root, a table with the columns "
             "file, subject and label, or a folder whose files data.pattern names."
         )
-    return open_folder(
+    opened = functools.partial(
+        open_folder,
         data.source,
         sfreq=data.recorded_sfreq,
         unit=data.unit or None,
@@ -235,8 +259,13 @@ def _open_own(config: ConfigDict) -> Trials:
         event_seconds=data.event_seconds,
         start_seconds=data.start_seconds,
         stop_seconds=data.stop_seconds,
+        baseline=data.baseline,
         **shared,
     )
+    trials = opened(channels=_with_reference(config, data.channels))
+    channels = _with_reference(config, trials.ch_names)
+    # A reference need not look like EEG, as BioSemi's EXG1 does not.
+    return opened(channels=channels) if len(channels) > len(trials.ch_names) else trials
 
 
 def _open_joint(config: ConfigDict) -> Trials:
@@ -271,12 +300,17 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
                 "Choose a config for real data, or set simulation.enabled=False."
             )
         settings = {key: value for key, value in config.simulation.items() if key != "enabled"}
-        source = cached_simulation(name, **settings, body=bool(body_kinds(signals)))
+        source = cached_simulation(name, **settings, body=bool(body_kinds(signals)), features=data.variant == DE_LDS)
     options = {"variant": data.variant} if data.variant else {}
     if data.target == "subject" and "identity" in describe_corpus(name).options.get("task", ()):
         options["task"] = "identity"
     with progress_bar(f"Reading {name}") as progress:
         trials = open_corpus(name, source, options=options, signals=signals, progress=progress)
+    if config.protocol.name == CHRONOLOGICAL and not describe_corpus(name).in_order:
+        message = (
+            f"{name} does not store its trials in the order of time, so each session's first are not its earliest."
+        )
+        trials = trials.with_notes(Note("warning", message))
     if config.simulation.enabled:  # Nobody is missing from a copy that was asked to be small.
         trials = dataclasses.replace(trials, notes=tuple(note for note in trials.notes if note.kind != "missing"))
     return trials

@@ -24,7 +24,7 @@ from eegjax.methods.started import starts_digest
 from eegjax.splits import design_notes, permute_labels
 from eegjax.splits.design import DESIGN_VERSION, Design, Rows, Sides
 from eegjax.splits.folds import Fold, design_under, fold_notes, make_folds, training_fold
-from eegjax.splits.protocols import Protocol, find_protocol
+from eegjax.splits.protocols import CHRONOLOGICAL, Protocol, find_protocol
 from eegjax.target import is_labelled
 from eegjax.trained.description import describe_models
 
@@ -91,6 +91,9 @@ def make_plan(
     """
     method, identification = method_of(config), config.data.target == "subject"
     protocol = inputs.protocol if inputs else config.protocol.name
+    given = given_keys(config) if given is None else given
+    if "protocol.train_trials" in given and config.protocol.train_trials and protocol != CHRONOLOGICAL:
+        raise UserError(f"protocol.train_trials is for protocol.name={CHRONOLOGICAL!r}. Set that, or unset it.")
 
     def divide(trials: Trials) -> tuple[Design, list[Fold]]:
         require_variety(trials)
@@ -125,7 +128,6 @@ def make_plan(
     findings = study.audit.judge(all_folds, exposures)
 
     validated = any(len(fold.validation) for fold in folds)
-    given = given_keys(config) if given is None else given
     notes += unused_notes(method, config, given, validated=validated, features=trials.features)
     notes += fold_notes(table, folds, has_epochs=chooses_epoch(method, config))
     notes += [] if final else design_notes(table, findings.design)
@@ -152,7 +154,8 @@ def folds_of(
 ) -> list[Fold]:
     """Returns a protocol's folds with a config's keys under `protocol`, for a run and for `WindowedData.splits`."""
     keys = {key: section[key] for key in ("test_subjects", "num_folds", "balance", "allow_confounded")}
-    return make_folds(table, protocol, design=design, **keys, **options)
+    train_trials = section.get("train_trials")  # Data that an earlier release pickled have none.
+    return make_folds(table, protocol, design=design, train_trials=train_trials, **keys, **options)
 
 
 def _folds(

@@ -29,8 +29,8 @@ from eegjax.experiment.workdir import locked, plan_in, require_no_conflict
 from eegjax.files import as_json, write_table
 from eegjax.hosts import on_leader
 from eegjax.methods.adapted import Adapted
-from eegjax.methods.matched import Matched
 from eegjax.methods.forecast import Forecast
+from eegjax.methods.matched import Matched
 from eegjax.methods.method import Fitted
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import DivergedError, Store

@@ -119,7 +119,13 @@ class WindowedData:
         return mne.EpochsArray(x, info, events, event_id=codes, metadata=self.metadata, verbose="error")
 
     def splits(
-        self, protocol: str, *, num_folds: int = _FIVE, identification: bool = False, allow_confounded: bool = False
+        self,
+        protocol: str,
+        *,
+        num_folds: int = _FIVE,
+        identification: bool = False,
+        allow_confounded: bool = False,
+        train_trials: int | None = None,
     ) -> list[tuple[Indices, Indices]]:
         """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`.
 
@@ -131,6 +137,7 @@ class WindowedData:
         overrides = {
             "test_subjects": keys["test_subjects"] if protocol == keys["name"] else (),
             "num_folds": keys["num_folds"] if num_folds is _FIVE else num_folds,
+            "train_trials": keys.get("train_trials") if train_trials is None else train_trials,
             "allow_confounded": allow_confounded or keys["allow_confounded"],
         }
         folds = folds_of(keys | overrides, protocol, table, design, seed=config["seed"], validation_fraction=0)

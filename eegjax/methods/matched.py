@@ -133,7 +133,8 @@ class _InPairs(NetworkMethod):
     @property
     def _of_labelled(self) -> NetworkMethod:
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(NetworkMethod)}
-        return NetworkMethod(**settings | {"batch_size": self.batch_size // 2})
+        settings["batch_size"] //= 2
+        return NetworkMethod(**settings)
 
     def _finished(self, fitted: Fitted) -> Fitted:
         variables = {name: part for name, part in fitted.learned["variables"].items() if name != _ADVERSARY}

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from datasets_tfds.bands import electrodes_of
 from eegjax.compiling import model_options
 from eegjax.data.channels import pick_channels
 from eegjax.data.features import batch_shape, extract_features, join_features
@@ -29,7 +30,7 @@ from eegjax.models.registry import (
     is_shipped,
     with_sizes,
 )
-from eegjax.models.spectral import extract, feature_identity
+from eegjax.models.spectral import SpectralModel, extract, feature_identity
 from eegjax.progress import progress_bar
 from eegjax.splits import Fold
 
@@ -66,10 +67,21 @@ class ModuleMethod(Method):
         is_own_network = self.has_epochs and not (
             is_shipped(self._module_class) or hasattr(self._module_class, "extractors")
         )
-        if study.trials.features and not (reads_features(self._module_class) or is_own_network):
-            suitable = ", ".join(name for name, module in NETWORKS.items() if reads_features(module))
+        are_entropies = study.trials.features and bool(electrodes_of(study.trials.ch_names))
+
+        def for_entropies(module: Any) -> Any:
+            return are_entropies and issubclass(module, SpectralModel) and module.options_for_entropies()
+
+        filled = for_entropies(self._module_class) or {}
+        if study.trials.features and not (reads_features(self._module_class) or is_own_network or filled):
+            suitable = ", ".join(name for name, kind in NETWORKS.items() if reads_features(kind) or for_entropies(kind))
+            problem = (
+                "differential entropy, and model {!r} needs EEG"
+                if are_entropies
+                else "features with gaps, and model {!r} takes no mask"
+            )
             raise UserError(
-                f"These data are features with gaps, and model {self.name!r} takes no mask. Use one of: {suitable}"
+                f"These data are {problem.format(self.name)}. Use one of: {suitable}"
                 f"{'; or set data.signals=eeg' * bool(study.trials.waves)}."
             )
         method = dataclasses.replace(self, balance_classes=self.balance_classes and bool(study.trials.class_names))
@@ -77,7 +89,7 @@ class ModuleMethod(Method):
             return method, []
         shape, groups = self.shape_in(study), study.design.groups
         counts = (*shape, *(int(groups[level].max()) + 1 for level in ("person", "session")))
-        options = with_sizes(self._module_class, self.options, dict(zip(SIZES, counts, strict=True)))
+        options = with_sizes(self._module_class, {**filled, **self.options}, dict(zip(SIZES, counts, strict=True)))
         data: dict[str, Any] = {"num_classes": study.trials.target.num_outputs, "sfreq": study.trials.sfreq}
         module = build_network(self.name, network=self._module_class, options=options, window_shape=shape, **data)
         return dataclasses.replace(method, module=module, options=options), []
@@ -132,7 +144,8 @@ class ModuleMethod(Method):
     @property
     def extractors(self) -> Sequence[Any]:
         """What computes the features that the module still needs."""
-        return () if getattr(self.module, "precomputed", False) else getattr(self.module, "extractors", ())
+        has_them = getattr(self.module, "precomputed", False) or getattr(self.module, "entropies", False)
+        return () if has_them else getattr(self.module, "extractors", ())
 
 
 @functools.cache

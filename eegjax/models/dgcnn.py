@@ -18,7 +18,7 @@ class DGCNN(SpectralModel):
     Transactions on Affective Computing, 2018.
 
     Departures from the paper: each band is batch-normalised first; the Laplacian's largest eigenvalue is taken to be
-    2; entropies come from one tapered spectrum per window and are not smoothed over time; the top band ends at 45 Hz.
+    2; from EEG, entropies come from one tapered spectrum per window, are not smoothed over time, and end at 45 Hz.
     """
 
     dropout_rate: float = 0.5

@@ -1,6 +1,7 @@
 """Logistic regression and LDA on log spectra and log covariances. The `recipe` model combines the two."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -30,6 +31,10 @@ class _LogFeatures(SpectralModel):
 
     features: str = "both"
 
+    @classmethod
+    def options_for_entropies(cls) -> Mapping[str, Any] | None:
+        return {"entropies": True, "features": "bandpower"} if cls.extract is _LogFeatures.extract else None
+
     @property
     def extractors(self) -> tuple[SpectralModel, ...]:
         # The two kinds are cached separately, unless a subclass's `extract` may combine them in another way.
@@ -41,6 +46,10 @@ class _LogFeatures(SpectralModel):
         require_choice("kind of features", self.features, FEATURES)
         if self.features == "bandpower":
             return super().extract(x)
+        if self.entropies:
+            raise UserError(
+                f"These data are differential entropy, which gives no {self.features!r}. Unset model.options.features."
+            )
         parts = {"spectrum": self._log_spectrum, "covariance": self._log_covariances}
         return jnp.concatenate([part(x) for name, part in parts.items() if self.features in (name, "both")], axis=2)
 

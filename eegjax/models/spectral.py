@@ -1,7 +1,9 @@
 """Spectral features, and the base class of models that use them. They have no parameters, so they can be cached."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 import scipy  # Its `signal` takes a second to import, so that waits for the first use.
 from jaxtyping import Array, Complex, Float
 
+from datasets_tfds.bands import BANDS as NAMED_BANDS
 from eegjax.errors import UserError
 from eegjax.hosts import cpu_devices
 from eegjax.models.base import EEG, EEGModel
@@ -18,7 +21,7 @@ from eegjax.models.spd import Matrices, of_eigenvalues
 
 Spectrum = Complex[Array, "batch channel bin"]
 
-BANDS = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 45))  # In Hz; each includes its lower edge only.
+BANDS = tuple(NAMED_BANDS.values())
 SPECTRUM_BINS = tuple((low, low + 2) for low in range(BANDS[0][0], BANDS[-1][1], 2))
 
 SMALLEST_POWER = 1e-30  # Keeps a flat channel's logarithm finite.
@@ -30,9 +33,16 @@ class SpectralModel(EEGModel):
 
     Attributes:
         precomputed: Whether the input is already `extract(x)`, as it is in an experiment.
+        entropies: Whether the channels are each electrode's differential entropy by band, not EEG. A run fills it in.
     """
 
     precomputed: bool = False
+    entropies: bool = dataclasses.field(default=False, kw_only=True)
+
+    @classmethod
+    def options_for_entropies(cls) -> Mapping[str, Any] | None:
+        """Returns the options with which it reads `entropies`, or None if its features are of another kind."""
+        return {"entropies": True} if cls.extract is SpectralModel.extract else None
 
     @property
     def extractors(self) -> tuple["SpectralModel", ...]:
@@ -42,6 +52,8 @@ class SpectralModel(EEGModel):
     @nn.nowrap
     def extract(self, x: EEG) -> Float[Array, "batch channel feature"]:
         """Returns each band's differential entropy, which for a Gaussian signal is log(2 pi e power) / 2."""
+        if self.entropies:
+            return x.mean(2).reshape(len(x), -1, len(BANDS))
         power = jnp.stack([jnp.square(jnp.abs(band)).sum(2) for band in self._band_spectra(x)], axis=2)
         return jnp.log(2 * math.pi * math.e * jnp.maximum(power, SMALLEST_POWER)) / 2
 

@@ -12,13 +12,14 @@ import pandas as pd
 from jaxtyping import Float
 
 import datasets_tfds
+from datasets_tfds.bands import electrodes_of, entropy_names
 from datasets_tfds.corpus import Description, Peripheral
 from eegjax.data.body.choice import Signals, body_kinds, with_body
 from eegjax.data.body.sensors import EEG, BodyChannel, Offer
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.channels import canonical_name
 from eegjax.data.targets import natural_order
-from eegjax.data.trials import ID_COLUMNS, Note, SignalReader, Trials
+from eegjax.data.trials import ID_COLUMNS, RAW, Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.progress import Progress
 
@@ -104,14 +105,21 @@ def _built(
     metadata = builder.info.metadata
     ids = [(row["subject"], row["session"], row["trial"]) for row in metadata["trials"]]
     table = pd.DataFrame(metadata["trials"]).assign(dataset=name, key=[digest(builder.key, *id_) for id_ in ids])
+    ratings = pd.DataFrame(list(table.get("other_ratings", ())))
+    if "onset" in table:  # The design then sees which trials were neighbours.
+        table["recording"] = table["subject"] + "/" + table["session"]
+    electrodes = electrodes_of(metadata["ch_names"])
     trials = Trials(
-        table=table[_COLUMNS],
+        table=table.filter([*_COLUMNS, "recording", "onset"]).join(ratings.add_prefix(RAW)),
         readers=[_CorpusReader(reader) for reader in builder.signal_readers()],
-        ch_names=tuple(canonical_name(channel) for channel in metadata["ch_names"]),
+        ch_names=entropy_names(list(map(canonical_name, electrodes)))
+        or tuple(map(canonical_name, metadata["ch_names"])),
         class_names=tuple(metadata["class_names"]),
         notes=tuple(Note(**note) for note in metadata["notes"]),
         simulated=metadata["simulated"],
-        features=builder.DESCRIPTION.features,
+        features=builder.DESCRIPTION.features or bool(electrodes),
+        other_ratings=tuple(ratings),
+        polarities=builder.DESCRIPTION.polarities,
     )
     return trials.select(sorted(range(len(ids)), key=lambda row: [natural_order(part) for part in ids[row]]))
 

@@ -30,6 +30,7 @@ class Cutting:
     lead_seconds: float = 0.0
     stop_seconds: float | None = None
     stimulus: str | None = None  # The column that `data.columns` names for it.
+    lead_is_baseline: bool = False
 
     @property
     def column(self) -> str:

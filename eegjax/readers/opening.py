@@ -46,6 +46,7 @@ def open_folder(
     as_numbers: bool = False,
     start_seconds: float = 0,
     stop_seconds: float | None = None,
+    baseline: float | None = None,
 ) -> Trials:
     """Returns the raw trials of the user's own recordings, in order of subject, session and trial.
 
@@ -65,6 +66,7 @@ def open_folder(
         as_numbers: Whether labels are ratings that stay numbers.
         start_seconds, stop_seconds: The crop that is applied later. With a negative start, each trial is cut to
             include that much time before its event.
+        baseline: The seconds before its event that each trial includes for this purpose.
     """
     if not source:
         raise UserError("data.source is empty. Set it to a manifest, its folder, or a BIDS root.")
@@ -85,6 +87,7 @@ def open_folder(
         raise UserError("data.recorded_sfreq would be ignored, because every row gives another sfreq. Unset it.")
     lead = -start_seconds if -math.inf < start_seconds < 0 else 0
     cutting = Cutting(sfreq, tuple(_as_names(events)), event_seconds, target, lead, stop_seconds, names.get("stimulus"))
+    cutting = dataclasses.replace(cutting, lead_seconds=baseline, lead_is_baseline=True) if baseline else cutting
     chosen: dict[str, Any] = {"channels": _as_names(channels), "signals": parse_signals(signals)}
     return assemble_trials(entries, recordings, notes, cutting, threshold=threshold, as_numbers=as_numbers, **chosen)
 

@@ -80,7 +80,7 @@ def cut_trials(
         else:
             claims.append(_listed(whole, cutting))
             spans.append(claims[-1])
-    _refuse_overlaps(claims, recordings)
+    _refuse_overlaps(claims, recordings, " A trial includes its data.baseline." * cutting.lead_is_baseline)
     if not spans:
         among = f" among {', '.join(cutting.events)}" if cutting.events else ""
         raise UserError(
@@ -199,9 +199,12 @@ def _listed(whole: Span, cutting: Cutting) -> Span:
         whole, entry.onset or 0, entry.duration or (None if entry.onset is None else cutting.event_seconds), cutting
     )
     if span.start < 0:
+        key, way_out = (
+            ("baseline is ", "lower it") if cutting.lead_is_baseline else ("start_seconds is -", "start later")
+        )
         raise UserError(
-            f"data.start_seconds is {-cutting.lead_seconds:g}, but the trial in {entry.origin} begins "
-            f"{entry.onset or 0:g} s into {entry.path}. Give it a later onset, or start later."
+            f"data.{key}{cutting.lead_seconds:g}, but the trial in {entry.origin} begins "
+            f"{entry.onset or 0:g} s into {entry.path}. Give it a later onset, or {way_out}."
         )
     in_a_gap = span.start == span.stop < whole.stop and len(clock.stretches) > 1
     # A rounded duration may overshoot by one sample.
@@ -225,6 +228,8 @@ def _labelled(span: Span, event: Annotation, number: int, cutting: Cutting) -> S
 
 
 def _epochs(whole: Span, epochs: Sequence[Annotation], cutting: Cutting) -> list[Span]:
+    if cutting.lead_is_baseline:
+        raise UserError(f"{whole.entry.path} holds epochs, and nothing from before them. Unset data.baseline.")
     if whole.entry.onset is not None or whole.entry.duration or cutting.lead_seconds:
         raise UserError(
             f"{whole.entry.path} ({whole.entry.origin}) holds epochs, which are the trials. Give it no onset or "
@@ -288,7 +293,7 @@ def _with_breaks(spans: Sequence[Span]) -> tuple[list[Span], list[Note]]:
     return kept, notes
 
 
-def _refuse_overlaps(spans: Sequence[Span], recordings: Mapping[Path, Recording]) -> None:
+def _refuse_overlaps(spans: Sequence[Span], recordings: Mapping[Path, Recording], hint: str) -> None:
     by_file: dict[object, list[Span]] = {}
     for span in spans if len(spans) > 1 else ():  # A single one may be of a recording in memory.
         path = recordings[span.entry.path].sample_path
@@ -302,5 +307,5 @@ def _refuse_overlaps(spans: Sequence[Span], recordings: Mapping[Path, Recording]
             if second.start < first.stop:
                 raise UserError(
                     f"{both} take the same samples of {first.entry.path}, which would leak from training to test. "
-                    "Remove one, or give them an onset and a duration that do not overlap."
+                    f"Remove one, or give them an onset and a duration that do not overlap.{hint}"
                 )

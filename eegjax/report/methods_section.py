@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import datasets_tfds
+from datasets_tfds.bands import BANDS, DE_LDS, band_of
 from eegjax.config import as_tuple
+from eegjax.data.channels import reference_channels
+from eegjax.data.pipeline import ENTROPY
 from eegjax.evaluation.verdict import count_units, target_in
 from eegjax.splits import describe_label
 from eegjax.splits.advice import describe_causes
@@ -17,12 +20,14 @@ _PROTOCOLS = {
     "fixed": "on a fixed split",
     "trial_kfold": "by cross-validation over whole trials",
     "subject_kfold": "by cross-validation over whole subjects",
+    "chronological": "on each session's later trials, after training on its first {train_trials}",
     "cross_session": "leaving out one session at a time",
     "cross_block": "leaving out one block of trials at a time",
     "cross_stimulus": "leaving out one stimulus at a time",
     "cross_subject_stimulus": "on new subjects with new stimuli, leaving out one group of each at a time",
     "custom": "on folds of our own",
 }
+_FROM_DATA = ("topics", "entropies")  # The options that a run fills in.
 _MNE = "Gramfort et al., MEG and EEG data analysis with MNE-Python, Frontiers in Neuroscience 7, 2013."
 _NEUROKIT = (
     "Makowski et al., NeuroKit2: a Python toolbox for neurophysiological signal processing, Behavior Research "
@@ -32,6 +37,17 @@ _ALIGNMENT = (
     "He and Wu, Transfer learning for brain-computer interfaces: a Euclidean space data alignment approach, "
     "IEEE Trans. Biomed. Eng. 67(2), 2020."
 )
+_ENTROPY = "Duan, Zhu and Lu, Differential entropy feature for EEG-based emotion classification, IEEE EMBS NER, 2013."
+_ADAPTATIONS = {
+    "adversarial": (
+        "against an adversary",
+        "Ganin et al., Domain-adversarial training of neural networks, JMLR 17, 2016.",
+    ),
+    "mmd": (
+        "by their maximum mean discrepancy",
+        "Long, Cao, Wang and Jordan, Learning transferable features with deep adaptation networks, ICML, 2015.",
+    ),
+}
 _ADAM = "Kingma and Ba, Adam: a method for stochastic optimization, ICLR, 2015."
 _ADAMW = "Loshchilov and Hutter, Decoupled weight decay regularization, ICLR, 2019."
 _MIXUP = "Zhang, Cisse, Dauphin and Lopez-Paz, mixup: beyond empirical risk minimization, ICLR, 2018."
@@ -76,21 +92,30 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     )
     if summary["threshold"] is not None:
         yield f"Ratings up to {summary['threshold']:g} counted as low."
+    if sessions := data.get("sessions"):
+        yield f"Only the session{'s' * (len(sessions) > 1)} {_listed(list(map(str, sessions)))} took part."
+    eeg = summary.get("recorded", eeg)
+    if reference := data.get("reference"):
+        named = reference_channels(reference)
+        yield f"The EEG was referenced to {'the mean of ' * (len(named) != 1)}{_listed(named) or 'all its channels'}."
     steps = {
         "start_seconds": "cropped from {:g} s",
         "stop_seconds": "cropped to end at {:g} s",
+        "last_seconds": "cropped to its last {:g} s",
         "l_freq": "high-pass filtered at {:g} Hz",
         "h_freq": "low-pass filtered at {:g} Hz",
         "notch_freq": "notch filtered at {:g} Hz where its rate allowed",
         "sfreq": "resampled to {:g} Hz",
     }
-    if done := [text.format(data[key]) for key, text in steps.items() if data[key] and (eeg or "seconds" in key)]:
+    if done := [text.format(data[key]) for key, text in steps.items() if data.get(key) and (eeg or "seconds" in key)]:
         whose = "'s EEG" * bool(eeg and features)
         yield f"Each trial{whose} was {_listed(done)}{f' with MNE {cite(_MNE)}' if eeg else ''}."
-    if features and data["dataset"] not in ("table", "arrays", "smile"):
+    yield from _entropy(data, cite)
+    body = [name for name in features if not band_of(name)]
+    if body and data["dataset"] not in ("table", "arrays", "smile"):
         yield (
             f"Each signal of the body was filtered at its own rate, with any beats and breaths found by "
-            f"NeuroKit2 {cite(_NEUROKIT)}, and gave the features {_listed(features)}."
+            f"NeuroKit2 {cite(_NEUROKIT)}, and gave the features {_listed(body)}."
         )
     if data["align"]:
         yield f"Each subject's sessions were whitened by Euclidean alignment {cite(_ALIGNMENT)}."
@@ -102,6 +127,12 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
         yield "Each session's mean was subtracted from its features."
     if True in adapting:
         yield "Networks took the statistics of their batch norms from each session, in training and in testing."
+    if kind := summary["config"]["train"].get("adaptation"):
+        how, paper = _ADAPTATIONS[kind]
+        yield (
+            f"Networks were trained to embed the test windows, without their labels, as they did the training windows, "
+            f"{how} {cite(paper)}, with a weight that rose to {summary['config']['train']['adaptation_weight']:g}."
+        )
     if summary["transductive"]:
         yield "This used the unlabelled test signals, so the results are transductive."
     if features and summary["windowing"]["length"] == 1 and data["dataset"] in ("table", "arrays"):
@@ -113,6 +144,20 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     unit = "rows" if data["dataset"] == "table" else "s"
     overlap = f"overlapping by {data['overlap_seconds']:g} {unit}" if data["overlap_seconds"] else "without overlap"
     yield f"Trials were cut into windows of {data['window_seconds']:g} {unit}, {overlap}."
+
+
+def _entropy(data: dict[str, Any], cite: Cite) -> Iterator[str]:
+    if most := data.get("reject_uv"):
+        yield f"Windows in which a channel spanned more than {most:g} µV were left out, of training and of testing."
+    if data["variant"] == DE_LDS:
+        yield f"The features were the corpus's own smoothed differential entropies {cite(_ENTROPY)}."
+    if data["features"] == ENTROPY:
+        bands = _listed([f"{low}-{high}" for low, high in BANDS.values()])
+        yield f"Each second of each channel gave its differential entropy {cite(_ENTROPY)} at {bands} Hz."
+    if seconds := data.get("smooth_seconds"):
+        yield f"It was smoothed within each trial by a Kalman smoother with a time constant of {seconds:g} s."
+    if seconds := data.get("baseline"):
+        yield f"Its mean in the {seconds:g} s before each of a session's trials was subtracted from the whole session."
 
 
 def _models(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
@@ -223,23 +268,25 @@ def _start(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _model(candidate: dict[str, Any], cite: Cite) -> str:
-    given = {key: value for key, value in candidate["options"].items() if key != "topics"}  # The data decide those.
+    given = {key: value for key, value in candidate["options"].items() if key not in _FROM_DATA}
     options = ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in given.items())
     paper = f" {cite(candidate['paper'] + '.')}" if candidate["paper"] else ""
     return f"{candidate['model']}{f' ({options})' * bool(options)}{paper}"
 
 
 def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
-    folds, protocol = len(summary["folds"]), _PROTOCOLS[summary["config"]["protocol"]["name"]]
+    folds, keys = len(summary["folds"]), summary["config"]["protocol"]
+    protocol = _PROTOCOLS[keys["name"]].format(**keys)
     yield (
         f"Models were evaluated {protocol}{f' ({folds} folds)' * (folds > 1)}, "
         "with every trial wholly in the training, validation or test set."
     )
     if design := summary.get("design"):
         yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
-    if summary["config"]["protocol"].get("balance") and not summary["class_names"]:
+    is_balanced = keys.get("balance") and keys["name"] != "chronological"
+    if is_balanced and not summary["class_names"]:
         yield "Where a fold held out part of a set of ratings, it left out one that mirrored it, to keep their mean."
-    elif summary["config"]["protocol"].get("balance"):
+    elif is_balanced:
         yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
     if (statistics := summary["statistics"]) is None:
         return

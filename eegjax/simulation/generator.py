@@ -15,7 +15,8 @@ ALPHA_MICROVOLTS = 9.0
 CLASS_MICROVOLTS = 48.0
 
 # Site and centre frequency in Hz for each class: off the midline, clear of alpha, and on even a 14-channel headset.
-CLASS_RHYTHMS = (("FC5", 6.0), ("P8", 21.0), ("FC6", 15.0), ("P7", 28.0))
+CLASS_RHYTHMS: tuple[tuple[str, float], ...] = (("FC5", 6.0), ("P8", 21.0), ("FC6", 15.0), ("P7", 28.0))
+CLASS_RHYTHMS += (("F3", 18.0), ("F4", 25.0), ("T7", 35.0), ("T8", 5.0), ("F7", 39.0))
 ALPHA_SITES = ("O1", "O2")
 
 # No montage has SEED's cerebellar electrodes; these are their nearest neighbours.

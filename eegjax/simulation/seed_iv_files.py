@@ -2,12 +2,9 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from datasets_tfds.seed import CH_NAMES, SFREQ
-from datasets_tfds.seed_iv import EEG_FOLDER, SESSION_LABELS, SeedIv
+from datasets_tfds.seed_iv import EEG_FOLDER, FEATURE_FOLDER, FEATURE_SECONDS, SESSION_LABELS, SeedIv
 from eegjax.simulation.generator import SignalGenerator
-from eegjax.simulation.matlab_files import write_mat
 from eegjax.simulation.seed_files import write_session
 from eegjax.simulation.settings import SimulationSettings
 
@@ -25,10 +22,16 @@ def write(folder: Path, settings: SimulationSettings) -> None:
     """Writes `eeg_raw_data` into `folder`, and beside it the feature files that share the recordings' names."""
     generator = SignalGenerator(CH_NAMES, sfreq=SFREQ, effect=settings.effect, seed=settings.seed)
     for session, classes in list(SESSION_LABELS.items())[: settings.sessions]:
-        recordings, features = (folder / name / session for name in (EEG_FOLDER, "eeg_feature_smooth"))
-        recordings.mkdir(parents=True)
-        features.mkdir(parents=True)
-        seconds = [4 * windows for windows in FOUR_SECOND_WINDOWS[session]]
-        write_session(recordings, settings, generator, session=int(session), classes=classes, clip_seconds=seconds)
-        for path in recordings.iterdir():
-            write_mat(features / path.name, [("de_LDS1", np.zeros((len(CH_NAMES), 1, 5)))])
+        folders = folder / EEG_FOLDER / session, folder / FEATURE_FOLDER / session
+        for inner in folders[: 1 + settings.features]:
+            inner.mkdir(parents=True)
+        seconds = [FEATURE_SECONDS * windows for windows in FOUR_SECOND_WINDOWS[session]]
+        write_session(
+            *folders,
+            settings,
+            generator,
+            session=int(session),
+            classes=classes,
+            clip_seconds=seconds,
+            feature_seconds=FEATURE_SECONDS,
+        )

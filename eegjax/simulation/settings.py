@@ -18,7 +18,7 @@ TRUE_LABELS_FILE = "true_labels.csv"
 class SimulationSettings:
     """The size and content of a simulation. `trial_seconds` is None for the real corpus's lengths.
 
-    Without `body`, the channels beside the EEG are blank.
+    Without `body`, the channels beside the EEG are blank. Without `features`, a corpus's feature files are left out.
     """
 
     subjects: int
@@ -27,6 +27,7 @@ class SimulationSettings:
     effect: float
     seed: int
     body: bool = True
+    features: bool = True
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:

@@ -66,14 +66,17 @@ def cached_simulation(
     effect: float = 1.0,
     seed: int = 0,
     body: bool = False,
+    features: bool = False,
 ) -> Path:
     """Returns the cache's folder for this simulation, writing it on first use. Settings are those of `simulate`.
 
     Args:
         body: Whether the body is simulated too. A stored run knows its files by their digest, so they stay as they were
             for a run on EEG alone.
+        features: Whether the corpus's feature files are written too.
     """
-    settings = dataclasses.replace(_checked_settings(name, subjects, sessions, trial_seconds, effect, seed), body=body)
+    settings = _checked_settings(name, subjects, sessions, trial_seconds, effect, seed)
+    settings = dataclasses.replace(settings, body=body, features=features)
     folder = cache_root() / "simulations" / f"{name}-{digest(VERSION, _described(settings))}"
     if folder.exists():
         return folder
@@ -98,7 +101,9 @@ def _write(name: str, folder: Path, settings: SimulationSettings) -> None:
 
 
 def _described(settings: SimulationSettings) -> dict[str, object]:
-    return {key: value for key, value in dataclasses.asdict(settings).items() if key != "body" or value}
+    return {
+        key: value for key, value in dataclasses.asdict(settings).items() if key not in ("body", "features") or value
+    }
 
 
 def _simulator(name: str) -> ModuleType:

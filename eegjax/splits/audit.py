@@ -92,23 +92,29 @@ class Audit:
         # People who train each other's models no longer count as separate experiments.
         shared = any(not np.isin(exposure.labelled, fold.labelled).all() for fold, exposure in pairs)
         design = dataclasses.replace(design, confound=confound, shared_training=design.shared_training or shared)
-        return Findings(design, any(len(exposure.unlabelled) for exposure in exposures), unverified)
+        transductive = any(len(exposure.unlabelled) or len(exposure.baselines) for exposure in exposures)
+        return Findings(design, transductive, unverified)
 
     def objection(self, fold: Fold, exposure: Exposure) -> str | None:
         """Returns why a fold may not be run with this exposure, and the way out; or None if it may."""
         return next(self._objections(fold, exposure), None)
 
     def _objections(self, fold: Fold, exposure: Exposure) -> Iterator[str]:
-        adapter, learner = exposure.cause("unlabelled"), exposure.cause("labelled")
-        if len(exposure.unlabelled) and self._design.identification and exposure.changes_training:
-            yield f"Adapting to each subject would use the very ids that are predicted. Unset {adapter}."
-        if len(exposure.unlabelled) and exposure.removes_means and self._design.label_level in ("person", "session"):
+        adapter, learner, unlabelled = (
+            exposure.cause("unlabelled"),
+            exposure.cause("labelled"),
+            len(exposure.unlabelled),
+        )
+        by_session = exposure.cause("baselines") if (baselines := len(exposure.baselines)) else adapter
+        if self._design.identification and (baselines or (unlabelled and exposure.changes_training)):
+            yield f"Adapting to each subject would use the very ids that are predicted. Unset {by_session}."
+        if unlabelled and exposure.removes_means and self._design.label_level in ("person", "session"):
             yield (
                 f"The label belongs to the {self._design.label_level}, so {adapter} would subtract the very difference "
                 + self._target.worded("between the classes. Unset it.")
             )
-        if len(exposure.unlabelled) and (self._table["subject"] == "").any():
-            yield f"Adapting needs subject ids, which some trials lack. Unset {adapter}."
+        if (unlabelled or baselines) and (self._table["subject"] == "").any():
+            yield f"Adapting needs subject ids, which some trials lack. Unset {by_session}."
         for level, groups in zip(self._levels, map(self._groups, self._levels), strict=True):
             if (leaks := np.isin(groups[fold.test], groups[exposure.labelled])).any():
                 yield f"{learner} would learn from {self._describe(fold, leaks, level)}."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
-from eegjax.splits.design import Design, Rows
+from eegjax.splits.design import Design, Rows, numbered, timeline
 from eegjax.target import target_of
 
 
@@ -33,6 +33,9 @@ class Columns:
         self.value = table["label"].to_numpy()
         self.target = target_of(self.value)
         self.rows = np.arange(len(table))
+        recordings, times = timeline(table)
+        # Recordings follow each other as they are listed, and the trials of one as they began.
+        self.time = np.argsort(np.lexsort((times, numbered(recordings))))
         of_groups = design.label_level in ("person", "session")
         self._rated_alike = self.pool if of_groups else design.strata(self.value, self.rows, self.rows)
         self.label = self.target.strata(self.value, self._rated_alike)

@@ -14,7 +14,7 @@ from eegjax.errors import UserError
 from eegjax.splits.balance import balance_partitions, balance_stimuli
 from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows
-from eegjax.splits.protocols import CUSTOM, Protocol, find_protocol
+from eegjax.splits.protocols import CHRONOLOGICAL, CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
 from eegjax.target import Classes, target_of
 
@@ -62,6 +62,7 @@ def make_folds(
     seed: int,
     test_subjects: Sequence[str] = (),
     num_folds: int = 5,
+    train_trials: int | None = None,
     design: Design | None = None,
     balance: bool = False,
     allow_confounded: bool = False,
@@ -74,6 +75,7 @@ def make_folds(
     Args:
         test_subjects: For `fixed`, the subjects to test on, in place of the table's `split` column.
         num_folds: For the k-fold protocols. Fewer are made where no class has that many trials or people.
+        train_trials: For `chronological`, how many of each session's trials are trained on.
         design: The table's, if it is known already or the classes are the people.
         balance: Whether to leave training trials out, so that holding a class out does not make it rarer in training.
         allow_confounded: Whether people may be on both sides of a fold although the label is a trait of theirs.
@@ -88,6 +90,13 @@ def make_folds(
     _check_fraction(validation_fraction)
     if num_folds < 2:
         raise UserError(f"protocol.num_folds is {num_folds}. Give at least 2.")
+    if protocol == CHRONOLOGICAL:
+        if train_trials is None or train_trials < 1:
+            raise UserError(
+                f"Protocol {protocol!r} trains on each session's first trials. Give their number, such as 9, as "
+                "protocol.train_trials."
+            )
+        num_folds, balance = train_trials, False  # As under `fixed`, no fold's test trials are another's training.
     if len(test_subjects):
         if protocol != "fixed":
             raise UserError(f"Protocol {protocol!r} tests every subject. Use 'fixed', or empty protocol.test_subjects.")

@@ -39,6 +39,25 @@ def _trial_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
     return _leave_out(columns, names)
 
 
+def _chronological(columns: Columns, train_trials: int) -> Iterator[Partition]:
+    """Trains a model for each session on its first trials. In identification, it has those of all people."""
+    sessions, partitions = columns.design.groups["session"], []
+    in_time = columns.rows[np.argsort(columns.time, kind="stable")]
+    is_early = np.zeros(len(columns.rows), bool)
+    for rows in group_rows(sessions, in_time).values():
+        is_early[rows[:train_trials]] = True
+    if is_early.all():
+        raise UserError(
+            f"protocol.train_trials is {train_trials}, which leaves nothing to test: the longest session has "
+            f"{np.bincount(sessions).max()} trials. Give fewer."
+        )
+    for name, rows in group_rows(columns.pool + "/session " + columns.session, columns.rows).items():
+        if len(train := columns.labelled(rows[is_early[rows]])) and len(test := rows[~is_early[rows]]):
+            partitions.append(Partition(name, train, test, validation="trials"))
+    _require_classes_to_learn(columns, CHRONOLOGICAL, "session's later trials", partitions)
+    return iter(partitions)
+
+
 def _cross_session(columns: Columns, num_folds: int) -> Iterator[Partition]:
     return _leave_out_values(columns, "cross_session", "session", columns.session)
 
@@ -169,6 +188,7 @@ class Protocol(NamedTuple):
     """A function that splits the trials, and the level that it holds out: None if that depends on the data.
 
     Attributes:
+        divide: Its number is `num_folds`, or for `CHRONOLOGICAL` the trials to train on.
         new_stimuli: Whether it holds out stimuli besides.
     """
 
@@ -177,6 +197,7 @@ class Protocol(NamedTuple):
     new_stimuli: bool = False
 
 
+CHRONOLOGICAL = "chronological"
 CUSTOM = "custom"  # The `protocol.name` that is stored for the user's own folds.
 PROTOCOLS = {
     "loto": Protocol(_leave_one_trial_out, "trial"),
@@ -184,6 +205,7 @@ PROTOCOLS = {
     "fixed": Protocol(_fixed, None),
     "trial_kfold": Protocol(_trial_kfold, "trial"),
     "subject_kfold": Protocol(_subject_kfold, "person"),
+    CHRONOLOGICAL: Protocol(_chronological, "trial"),
     "cross_session": Protocol(_cross_session, "session"),
     "cross_block": Protocol(_cross_block, "block"),
     "cross_stimulus": Protocol(_cross_stimulus, "stimulus"),

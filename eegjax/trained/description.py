@@ -35,6 +35,7 @@ def describe_models(method: Method, study: Study, fold: Fold) -> Description:
         "windowing": dataclasses.asdict(windowing),
         "features": trials.features,
         **({"waves": trials.eeg} if trials.features else {}),
+        **({"recorded": trials.recorded} if trials.recorded else {}),
         "amplitude": None if trials.features else typical_amplitude(sample),
         "offset": None if trials.features else typical_offset(sample),
         "candidates": [
@@ -59,7 +60,7 @@ def for_storage(summary: dict[str, Any]) -> Description:
         "config": config,
         **marks,
         **kept,
-        **({"waves": summary["waves"]} if "waves" in summary else {}),
+        **{key: summary[key] for key in ("waves", "recorded") if key in summary},
         "features": summary.get("features", config["data"]["dataset"] == "smile"),
     }
 

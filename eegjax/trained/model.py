@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from datasets_tfds.bands import DE_LDS, band_of
 from eegjax.config import as_tuple
 from eegjax.console import show_notes
 from eegjax.data.body.sensors import kind_of_feature
@@ -21,7 +22,7 @@ from eegjax.data.health import health_notes
 from eegjax.data.pipeline import Pipeline
 from eegjax.data.seen import Seen
 from eegjax.data.trials import TABLE, Trials, trials_from_arrays
-from eegjax.data.windows import Windowing, left_out_note, read_windows, window_times
+from eegjax.data.windows import Windowing, left_out_notes, read_windows, window_times
 from eegjax.errors import UserError, require_choice, require_known_format
 from eegjax.evaluation.verdict import ROW_MARKS, row_marks
 from eegjax.files import writing
@@ -175,7 +176,7 @@ class TrainedModel:
             unit: V, mV or uV, for a table or array that states none. By default the one that was trained on.
             calibration: For a model trained with `data.align` or `data.scaling="subject"`: one or several recordings of
                 the same session, which together cover the classes as a training session did. They get the run's crop,
-                and the session's statistics come from them alone.
+                and the session's statistics come from them alone. With `data.baseline`, recordings of its rest instead.
         """
         if calibration is not None and self._adapts and not self._pipeline.session_settings:
             raise UserError(
@@ -280,7 +281,11 @@ class TrainedModel:
 
     @property
     def _reading(self) -> dict[str, Any]:
-        if (data := reading_settings(self._description)) is None or data["dataset"] == "smile":
+        if (
+            (data := reading_settings(self._description)) is None
+            or data["dataset"] == "smile"
+            or data["variant"] == DE_LDS
+        ):
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
         return data
 
@@ -292,7 +297,8 @@ class TrainedModel:
 
     @property
     def _pipeline(self) -> Pipeline:
-        return dataclasses.replace(Pipeline.of(self._reading), sfreq=self.sfreq if self._eeg else None)
+        pipeline = Pipeline.of(self._reading)
+        return dataclasses.replace(pipeline, sfreq=self.sfreq) if self._eeg else pipeline
 
     @property
     def _eeg(self) -> list[str]:
@@ -315,17 +321,16 @@ class TrainedModel:
         files = _calibration_files(calibration, pipeline, adapts=self._adapts)
         recording, *others = self._open([path, *files], data, sfreq=sfreq, unit=unit)
         needed, path = self._windowing.length / self.sfreq, _names([path])[0]
-        session = _as_session(others, pipeline, needed) if others else None
+        session = _as_session(others, Pipeline() if pipeline.baseline else pipeline, needed) if others else None
         trials, session = pipeline.apply_to_recording(recording, session)
-        if self._description["features"]:
-            show_notes([note for note in trials.notes if note.kind == "missing"])
-            trials, session = pick_channels(trials, self.ch_names), session and pick_channels(session, self.ch_names)
+        if self._description["features"] or pipeline.reject_uv:
+            show_notes([note for note in trials.notes[len(recording.notes) :] if note.kind in ("missing", "skipped")])
+        trials, session = pick_channels(trials, self.ch_names), session and pick_channels(session, self.ch_names)
         if (seconds := _seconds(trials)) < needed:
             raise UserError(f"{path} lasts {seconds:g} s, and the model needs {needed:g} s. Give a longer recording.")
         if not len(windows := self._windowing.cut(trials, np.arange(1))):
             raise UserError(f"{path} has no {needed:g} s without a gap or a BAD_ stretch. Give another recording.")
-        if count := int(self._windowing.left_out(trials).sum()):
-            show_notes([left_out_note(count)])
+        show_notes(left_out_notes(trials, self._windowing))
         reference = None
         if session is not None and self._adapts:
             if not len(of_session := self._windowing.cut(session, np.arange(len(session)))):
@@ -342,12 +347,12 @@ class TrainedModel:
             if sfreq or unit:
                 raise UserError("This model reads a table of features, which has no rate or unit. Leave them out.")
             return [open_rows(name, self.ch_names, encoding=data["encoding"] or None) for name in names]
-        measured = [kind_of_feature(name) for name in self.ch_names if name not in self._eeg]
+        measured = [kind_of_feature(name) for name in self.ch_names if name not in self._eeg and not band_of(name)]
         plain = [name for name, path in zip(names, paths, strict=True) if _is_plain(path)]
         for name, path in dict(zip(names, paths, strict=True)).items():
             trials = open_recording(
                 path,
-                channels=self._eeg,
+                channels=self._description.get("recorded", self._eeg),
                 signals=measured and (data["signals"] or measured),
                 chosen=bool(data["channels"]),
                 # Beside a table or array, which `sfreq` is meant for, other files keep the rates that they state.
@@ -364,6 +369,7 @@ class TrainedModel:
     def _checked(self, windows: Any, sfreq: float | None = None) -> Float[np.ndarray, "window channel time"]:
         features = self._description["features"]
         is_rows = features and self._windowing.length == 1 and not isinstance(windows, mne.io.BaseRaw)
+        is_rows = is_rows and not (sfreq and "recorded" in self._description)
         if (
             not is_rows
             and is_recording(windows)
@@ -418,6 +424,15 @@ def _calibration_files(calibration: Any, pipeline: Pipeline, *, adapts: bool) ->
     files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
     if not all(isinstance(file, str | os.PathLike) or is_recording(file) for file in files):
         raise UserError("calibration takes the path of a recording, or a list of paths. Each may be an mne.Raw too.")
+    if pipeline.baseline and (adapts or not files):
+        raise UserError(
+            "This model was trained with data.baseline, so it needs recordings of the same session at rest. "
+            + (
+                "With model.adapt too, it cannot read recordings. Give it windows."
+                if adapts
+                else "Give them with --calibration FILE..., or calibration= in Python."
+            )
+        )
     if pipeline.session_settings and not files:
         raise UserError(
             f"This model was trained with {' and '.join(pipeline.session_settings)}, so it needs "
@@ -427,8 +442,8 @@ def _calibration_files(calibration: Any, pipeline: Pipeline, *, adapts: bool) ->
         )
     if files and not (pipeline.session_settings or adapts):
         raise UserError(
-            "This model was trained without model.adapt, data.align and data.scaling='subject', so it would ignore "
-            "calibration recordings. Leave them out."
+            "This model was trained without model.adapt, data.align, data.baseline and data.scaling='subject', so it "
+            "would ignore calibration recordings. Leave them out."
         )
     return files
 

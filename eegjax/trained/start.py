@@ -12,6 +12,7 @@ import numpy as np
 from eegjax.data.seen import Seen
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
+from eegjax.files import as_json
 from eegjax.methods.method import Learned, Study
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.started import Offer
@@ -25,7 +26,8 @@ from eegjax.trained.model import TrainedModel
 from eegjax.trained.runs import saved_models
 from eegjax.trained.storage import is_archive
 
-_LIKE_TRAINING = ("scaling", "align")  # Under other values, the signal is in other units.
+# Under other values, the signal is in other units. An earlier release had these values for the keys that it lacked.
+_LIKE_TRAINING = {"scaling": "training", "align": False, "reference": [], "baseline": None}
 
 
 def offers_in(start: str, data: dict[str, Any]) -> list[Offer]:
@@ -92,8 +94,8 @@ class _Needs:
         lengths = model._windowing.length, self.study.windowing.length
         self._require_same("windows of", lengths[0] / model.sfreq, lengths[1] / model.sfreq, "data.window_seconds")
         if data and (then := reading_settings(model._description)):
-            for key in _LIKE_TRAINING:
-                self._require_same(f"data.{key} =", then[key], data[key], f"data.{key}")
+            for key, default in _LIKE_TRAINING.items():
+                self._require_same(f"data.{key} =", then.get(key, default), as_json(data[key]), f"data.{key}")
 
         variables, notes = saved.learned["variables"], []
         expected = variable_shapes(self.network.module, self.window_shape)

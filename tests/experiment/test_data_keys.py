@@ -29,6 +29,7 @@ CHANGES = {
     "task": "regression",
     "threshold": 1.5,
     "subjects": ("1",),
+    "sessions": ("9",),
     "channels": ("F3",),
     "signals": ("ecg",),
     "variant": "raw",
@@ -42,6 +43,11 @@ CHANGES = {
     "encoding": "no such page",
     "start_seconds": 0.5,
     "stop_seconds": 2.1,
+    "last_seconds": 2.2,
+    "reference": ("average",),
+    "reject_uv": 1.0,
+    "baseline": 1.0,
+    "smooth_seconds": 3.0,
     "l_freq": 4.0,
     "h_freq": 20.0,
     "notch_freq": 10.0,
@@ -75,6 +81,7 @@ FILES = {
     "bids": ("", write_bids),
 }
 CORPORA = {"rated": "dreamer_loto", "labelled": "seed_iv_loto", "features": "smile", "joint": "joint_fixed"}
+CORPORA |= {"entropies": "seed_dgcnn"}
 
 
 def config_of(kind, folder):
@@ -122,7 +129,7 @@ def test_every_key_is_walked():
 def test_a_setting_is_applied_or_refused(kind, tmp_path):
     config = config_of(kind, tmp_path)
     usual, ignored = outcome(config), []
-    for key, value in CHANGES.items():
+    for key, value in [*CHANGES.items(), ("features", "de")]:
         if key == "dataset" and kind in CORPORA:
             continue  # That is another kind of source.
         before, config.data[key] = config.data[key], value
