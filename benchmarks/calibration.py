@@ -107,6 +107,9 @@ STUDIES = [
     Study("fixed", "trial", 10),
     Study("fixed", "person", 24, trials=4),
     Study("cross_subject_stimulus", "stimulus", 12),
+    Study("chronological", "trial", 1, trials=60),
+    Study("chronological", "trial", 12),
+    Study("chronological", "stimulus", 15, 3, 15, shares=(1, 1, 1)),
 ]
 # Here meaningless labels do score above chance, and the verdict has to say why.
 CONFOUNDED = [
@@ -170,7 +173,8 @@ def judge_of(
 ) -> Callable[[np.ndarray], Statistics]:
     """Returns a function that cross-validates features of these trials, and gives the statistics of a run."""
     design, labels = Design.of(table), table["label"].to_numpy()
-    folds = make_folds(table, protocol, validation_fraction=0, seed=seed, design=design, balance=balance)
+    settings = {"balance": balance, "train_trials": round(0.6 * np.bincount(design.groups["session"]).max())}
+    folds = make_folds(table, protocol, validation_fraction=0, seed=seed, design=design, **settings)
     design = design_under(design, protocol, folds, table)
     tested = np.isin(np.arange(len(table)), np.concatenate([fold.test for fold in folds]))
     if "felt" in table:

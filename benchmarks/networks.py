@@ -9,6 +9,8 @@ response in muse_p300, stays out of the table and its mean.
 
 import argparse
 import contextlib
+import dataclasses
+import functools
 import io
 import os
 import sys
@@ -29,6 +31,7 @@ from eegjax.cli.overrides import apply_overrides
 from eegjax.cli.runtime import set_up_jax
 from eegjax.config import resolve
 from eegjax.experiment.plan import make_plan
+from eegjax.methods.method import Member
 from eegjax.methods.store import Store, fit_members
 
 PEER = "braindecode"
@@ -37,9 +40,17 @@ THINNING = {3: 5, 4: 4, 5: 3, 6: 2}
 EVOKED = Task("Oddball, new run", "folder_loto", "muse_p300/other/run_as_session.csv", "cross_session")
 
 
-def our_score(config: ConfigDict, every: int) -> float:
+def with_uneven_classes(member: Member, labels: np.ndarray) -> Member:
+    """Returns the member with all its test trials of the first class, and every fourth of each other."""
+    test = member.fold.test
+    kept = [test[labels[test] == label][:: 4 if label else 1] for label in np.unique(labels)]
+    return dataclasses.replace(member, fold=dataclasses.replace(member.fold, test=np.sort(np.concatenate(kept))))
+
+
+def our_score(config: ConfigDict, every: int, *, uneven: bool = False) -> float:
     plan = make_plan(config)
     study, members = plan.study, plan.members[: len(plan.folds) : every]
+    members = [with_uneven_classes(member, study.trials.labels) for member in members] if uneven else members
     results, _ = fit_members(plan.method, study, members, Store())
     if diverged := [fitted.name for fitted in results if not fitted.trained]:
         raise ValueError(f"The model of {diverged[0]} diverged, so there is no pooled score.")
@@ -108,6 +119,9 @@ def main() -> None:
     )
     parser.add_argument("--models", nargs="+", default=["eegnet"], help=f"also {PEER}, for its EEGNet")
     parser.add_argument("--thin", action="store_true", help="train only some folds of the four largest tasks")
+    parser.add_argument(
+        "--uneven", action="store_true", help="keep a quarter of the test trials of all classes but one"
+    )
     arguments, flags = parser.parse_known_args()
     set_up_jax()
     rows = {}
@@ -118,7 +132,8 @@ def main() -> None:
             apply_overrides(config, flags)
             started = time.perf_counter()
             with contextlib.redirect_stderr(io.StringIO()):
-                score = (peer_score if name == PEER else our_score)(resolve(config), every)
+                ours = functools.partial(our_score, uneven=arguments.uneven)
+                score = (peer_score if name == PEER else ours)(resolve(config), every)
             rows.setdefault(task.title, {})[name] = score, (seconds := time.perf_counter() - started)
             print(f"{number} {task.title}, {name}: {score:.3f} in {seconds:.0f} s", flush=True)
     rows.pop(EVOKED.title, None)

@@ -57,7 +57,7 @@ class RandomDesign:
     @classmethod
     def draw(cls, generator: np.random.Generator, *, most_people: int = 30, most_each: int = 320) -> Self:
         """Returns a design with one lean from none to total, and perhaps others that share what it leaves."""
-        protocol = str(generator.choice([*PROTOCOLS, SOME_TRIALS]))
+        protocol = str(generator.choice([*(name for name in PROTOCOLS if name != "chronological"), SOME_TRIALS]))
         sizes: tuple[tuple[int, ...], ...] = ()
         while not 0 < sum(map(sum, sizes)) <= _MOST_TRIALS.get(protocol, 800) or max(map(sum, sizes)) > most_each:
             people = round(

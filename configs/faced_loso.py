@@ -14,4 +14,5 @@ def get_config() -> ConfigDict:
     config.data.last_seconds = 30.0  # As in the corpus's own processed files. Every clip then counts the same.
     config.data.reference = ("average",)
     config.protocol.name = "loso"
+    config.protocol.update(balance=True, num_folds=3)  # For the protocols that hold clips out. An emotion has three.
     return config

@@ -13,7 +13,7 @@ from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
 from eegjax.splits.balance import balance_partitions, balance_stimuli
 from eegjax.splits.columns import Columns
-from eegjax.splits.design import Design, Groups, Rows
+from eegjax.splits.design import Design, Groups, Rows, is_split, stimulus_numbers
 from eegjax.splits.protocols import CHRONOLOGICAL, CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
 from eegjax.target import Classes, target_of
@@ -145,6 +145,9 @@ def make_folds(
 def design_under(design: Design, protocol: str | Protocol, folds: Sequence[Fold], table: pd.DataFrame) -> Design:
     """Returns the design with what the protocol's folds add to it."""
     sides, (_, held_out, new_stimuli) = [(fold.labelled, fold.test) for fold in folds], find_protocol(protocol)
+    if new_stimuli is None:
+        stimuli = stimulus_numbers(table)
+        new_stimuli = bool(stimuli.max() < len(table) - 1) and not is_split(stimuli, sides)
     return design.under(held_out, sides, table["label"].to_numpy(), new_stimuli=new_stimuli)
 
 

@@ -189,12 +189,12 @@ class Protocol(NamedTuple):
 
     Attributes:
         divide: Its number is `num_folds`, or for `CHRONOLOGICAL` the trials to train on.
-        new_stimuli: Whether it holds out stimuli besides.
+        new_stimuli: Whether it holds out stimuli besides: None if that depends on the data.
     """
 
     divide: Callable[[Columns, int], Iterable[Partition]]
     holds_out: str | None
-    new_stimuli: bool = False
+    new_stimuli: bool | None = False
 
 
 CHRONOLOGICAL = "chronological"
@@ -205,7 +205,7 @@ PROTOCOLS = {
     "fixed": Protocol(_fixed, None),
     "trial_kfold": Protocol(_trial_kfold, "trial"),
     "subject_kfold": Protocol(_subject_kfold, "person"),
-    CHRONOLOGICAL: Protocol(_chronological, "trial"),
+    CHRONOLOGICAL: Protocol(_chronological, "trial", new_stimuli=None),
     "cross_session": Protocol(_cross_session, "session"),
     "cross_block": Protocol(_cross_block, "block"),
     "cross_stimulus": Protocol(_cross_stimulus, "stimulus"),

@@ -61,6 +61,8 @@ def test_datasets_lists_every_corpus_with_an_address(capsys):
     assert [paragraph.split(":")[0] for paragraph in corpora] == list(datasets_tfds.BUILDERS)
     assert all("https://" in paragraph for paragraph in corpora)
     assert last_paragraph.startswith("folder")
+    reported = [paragraph.split(":")[0] for paragraph in corpora if "reported unreachable" in paragraph]
+    assert reported == ["mahnob", "deap", "amigos"]
 
 
 def test_simulate_then_inspect(tmp_path, capsys):
@@ -81,7 +83,7 @@ def test_simulate_then_inspect(tmp_path, capsys):
 
 
 def test_a_truncated_file_is_named(tmp_path, capsys):
-    victim = next(simulate("seed", tmp_path, subjects=1, sessions=1, trial_seconds=2).rglob("1_*.mat"))
+    victim = next(simulate("seed", tmp_path, subjects=1, sessions=1, trial_seconds=2).glob("Pre*/1_*.mat"))
     victim.write_bytes(victim.read_bytes()[:5000])
     assert main(["prepare", "seed", "--source", str(tmp_path)]) == 2
     assert victim.name in capsys.readouterr().err

@@ -112,8 +112,9 @@ def test_changed_file_with_the_same_size_and_mtime_is_noticed(seed_folder, write
 def test_key_follows_content_names_options_version_and_marker(seed_folder, tmp_path, monkeypatch):
     keys = [Seed(seed_folder).key]
     assert Seed(shutil.copytree(seed_folder, tmp_path / "copy")).key == keys[0]
-    monkeypatch.setitem(Seed.DESCRIPTION.options, "variant", ("pruned", "raw"))
-    keys += [Seed(seed_folder).key, Seed(seed_folder, options={"variant": "raw"}).key]
+    monkeypatch.setattr(Seed, "keyed_options", lambda builder: builder.options)
+    monkeypatch.setitem(Seed.DESCRIPTION.options, "task", ("emotion", "identity"))
+    keys += [Seed(seed_folder).key, Seed(seed_folder, options={"task": "identity"}).key]
     (seed_folder / "2_20131231.mat").rename(seed_folder / "2_20151231.mat")
     keys.append(Seed(seed_folder).key)
     (seed_folder / "SIMULATED.json").write_text("{}")

@@ -121,7 +121,9 @@ def test_bad_file_is_named_and_leaves_no_cache(seed_folder, cache, write_session
 def test_features_are_the_wrong_folder(name, folders, wanted, tmp_path, write_session):
     for folder in folders:
         write_session(tmp_path / "download" / folder / "1_20131027.mat", clips=0, de_LDS1=np.ones((62, 9, 5)))
-    with pytest.raises(UserError, match=rf"wrong folder: its files hold features \(de_LDS1.*{wanted} as the source.$"):
+    with pytest.raises(
+        UserError, match=rf"wrong folder: its files hold features \(de_LDS1.*{wanted} as the .*=de_lds.$"
+    ):
         open_corpus(name, tmp_path / "download")
 
 
@@ -154,7 +156,7 @@ def test_worker_processes_build_the_same_corpus(tmp_path, monkeypatch):
     for there, here in zip(found.readers, expected.readers, strict=True):
         np.testing.assert_array_equal(there(), here())
 
-    broken = next(source.rglob("2_*.mat"))
+    broken = next(source.glob("Preprocessed_EEG/2_*.mat"))
     broken.write_bytes(broken.read_bytes()[:5000])
     with pytest.raises(UserError, match=broken.name):
         open_corpus("seed", source)

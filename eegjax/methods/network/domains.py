@@ -30,10 +30,10 @@ def discrepancy(embeddings: Embeddings, valid: Bool[Array, " pair"]) -> Float[Ar
     x, real = embeddings.reshape(2 * len(valid), -1), valid.repeat(2)
     x = x - x.mean(0, where=real[:, None], keepdims=True)  # The expansion below loses less to rounding then.
     squares, pair = jnp.square(x).sum(1), jnp.arange(len(x)) // 2
-    distances = squares[:, None] + squares[None] - 2 * x @ x.T
     counted = real[:, None] & real[None] & (pair[:, None] != pair[None])
+    distances = jnp.where(counted, squares[:, None] + squares[None] - 2 * x @ x.T, 0)
     pairs = jnp.maximum(counted.sum() / 4, 1)
-    spread = distances.sum(where=counted) / (4 * pairs) + 1e-12
+    spread = distances.sum() / (4 * pairs) + 1e-12
     kernel = jnp.stack([jnp.exp(-distances / (factor * spread)) for factor in _BANDWIDTHS]).sum(0)
     signs = jnp.tile(jnp.array([1.0, -1.0]), len(valid))
     return (signs[:, None] * kernel * signs[None]).sum(where=counted) / pairs
