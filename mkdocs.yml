@@ -20,13 +20,16 @@ nav:
           - corpora/mahnob.md
           - corpora/deap.md
           - corpora/amigos.md
+          - corpora/faced.md
           - corpora/eremus.md
           - corpora/smile.md
           - corpora/eegmat.md
       - preprocessing.md
+      - entropy.md
   - Experiments:
       - studies.md
       - protocols.md
+      - literature.md
       - ratings.md
       - models.md
       - default.md

@@ -54,7 +54,7 @@ def source_for(words, downloads):
     line = " ".join(words)
     if "simulate" in words:
         return "copy"
-    if name := next((name for name in ("eremus", "smile", "eegmat") if name in line), None):
+    if name := next((name for name in ("eremus", "smile", "eegmat", "faced", "deap") if name in line), None):
         return simulate(name, name, subjects=4, trial_seconds=11 if name == "eremus" else 4)
     return downloads / "SEED" if "seed_loto" in line else downloads
 

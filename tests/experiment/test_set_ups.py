@@ -117,10 +117,10 @@ def test_each_kind_of_method_reads_entropies(features, seed):
 
 def test_the_svm_on_entropies_is_scikit_learns(recordings):
     data = eegjax.load_data(configured("folder_loso", recordings, features="de", window_seconds=1.0))
-    theirs = make_pipeline(StandardScaler(), LinearSVC(tol=1e-8, intercept_scaling=1000, dual=False))
+    theirs = make_pipeline(StandardScaler(), LinearSVC(tol=1e-8, dual=False))
     ours, expected = (eegjax.evaluate(method, data, protocol="loso").predictions for method in ("svm", theirs))
     margins = [scipy.special.logit(predictions["probability_1"]) for predictions in (ours, expected)]
-    np.testing.assert_allclose(margins[0] / 2, margins[1], atol=0.05)  # Ours has a margin for each of the classes.
+    np.testing.assert_allclose(margins[0] / 2, margins[1], atol=0.01)  # Ours has a margin for each of the classes.
 
 
 def test_chronological_follows_the_onsets_and_not_the_listing(recordings, tmp_path):
