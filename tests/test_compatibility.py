@@ -36,10 +36,10 @@ def describe(name, value):
             yield from describe(f"{name}.{member}", getattr(value, member))
         return
     if isinstance(value, type) and value.__module__.startswith("eegjax.models"):
-        fields = [
-            field.name for field in dataclasses.fields(value) if field.name not in ("parent", "name", "precomputed")
-        ]
-        yield from (f"{name}({index}: {field})" for index, field in enumerate(fields))
+        fields = [field for field in dataclasses.fields(value) if field.name not in ("parent", "name", "precomputed")]
+        in_order = (field.name for field in fields if not field.kw_only)
+        yield from (f"{name}({index}: {field})" for index, field in enumerate(in_order))
+        yield from (f"{name}({field.name})" for field in fields if field.kw_only)
     elif inspect.isfunction(value) or value is eegjax.EEGClassifier or value is eegjax.EEGRegressor:
         for index, parameter in enumerate(inspect.signature(value).parameters.values()):
             place = "" if parameter.kind == parameter.KEYWORD_ONLY else f"{index}: "

@@ -264,8 +264,9 @@ def _open_own(config: ConfigDict) -> Trials:
     )
     trials = opened(channels=_with_reference(config, data.channels))
     channels = _with_reference(config, trials.ch_names)
-    # A reference need not look like EEG, as BioSemi's EXG1 does not.
-    return opened(channels=channels) if len(channels) > len(trials.ch_names) else trials
+    if len(channels) > len(trials.ch_names):  # A reference need not look like EEG, as BioSemi's EXG1 does not.
+        trials = dataclasses.replace(opened(channels=channels), notes=trials.notes)
+    return trials
 
 
 def _open_joint(config: ConfigDict) -> Trials:
@@ -278,6 +279,10 @@ def _open_joint(config: ConfigDict) -> Trials:
         raise UserError("The corpora rate on different scales, so each keeps its own threshold. Unset data.threshold.")
     if body_kinds(parse_signals(data.signals)):
         raise UserError("The corpora differ in their sensors, so only their EEG can be joined. Unset data.signals.")
+    if data.variant == DE_LDS:
+        raise UserError(
+            "The corpora's feature files differ in their windows. Unset data.variant, and set data.features='de'."
+        )
     sources = downloads_of(config).find(data.corpora)
     if missing := [name for name in data.corpora if name not in sources]:
         raise UserError(f"{downloads_of(config).missing_message(missing)} Or leave them out of data.corpora.")

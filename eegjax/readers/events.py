@@ -38,6 +38,10 @@ class Cutting:
         return "" if self.target in ("label", "subject") else self.target.lower()
 
     @property
+    def overlap_hint(self) -> str:
+        return " A trial includes its data.baseline." * self.lead_is_baseline
+
+    @property
     def asks_for_events(self) -> bool:
         return bool(self.events or self.event_seconds)
 

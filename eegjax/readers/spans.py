@@ -80,7 +80,7 @@ def cut_trials(
         else:
             claims.append(_listed(whole, cutting))
             spans.append(claims[-1])
-    _refuse_overlaps(claims, recordings, " A trial includes its data.baseline." * cutting.lead_is_baseline)
+    _refuse_overlaps(claims, recordings, cutting.overlap_hint)
     if not spans:
         among = f" among {', '.join(cutting.events)}" if cutting.events else ""
         raise UserError(
@@ -255,7 +255,9 @@ def _at_events(
         elif span.start < 0 or span.stop > whole.stop:
             notes.append(Note("skipped", "Annotations that reach outside their recording were left out."))
         elif spans and span.start < spans[-1].stop:
-            notes.append(Note("skipped", "Annotations that overlap an earlier one were left out."))
+            notes.append(
+                Note("skipped", f"Annotations that overlap an earlier one were left out.{cutting.overlap_hint}")
+            )
         else:
             spans.append(_labelled(span, event, len(spans) + 1, cutting))
     return spans, notes

@@ -284,7 +284,9 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if design := summary.get("design"):
         yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
     is_balanced = keys.get("balance") and keys["name"] != "chronological"
-    if is_balanced and not summary["class_names"]:
+    if keys.get("balance") and not is_balanced and summary["class_names"]:
+        yield "Training trials were left out so that all of a person's sessions had the same number of each class."
+    elif is_balanced and not summary["class_names"]:
         yield "Where a fold held out part of a set of ratings, it left out one that mirrored it, to keep their mean."
     elif is_balanced:
         yield "Where a fold held out one class, trials of the others were left out of its training in proportion."

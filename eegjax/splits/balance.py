@@ -26,10 +26,7 @@ def balance_partitions(
     if held_out is None or (held_out == "person" and not columns.design.is_trait):
         yield from partitions
         return
-    pools = collections.defaultdict(list)
-    for partition in partitions:
-        pools[columns.pool[partition.test[0]]].append(partition)
-    for alike in pools.values():
+    for alike in _by_pool(columns, partitions):
         yield from _balance_pool(columns, alike, held_out, seed)
 
 
@@ -45,6 +42,28 @@ def balance_stimuli(columns: Columns, partitions: Sequence[Partition], *, seed: 
     balanced = columns.target.balanced(labels, np.zeros(len(labels), int), trained, orders)
     for partition, kept in zip(partitions, balanced, strict=True):
         yield dataclasses.replace(partition, train=partition.train[kept[stimuli[partition.train]]])
+
+
+def balance_sessions(columns: Columns, partitions: Sequence[Partition], *, seed: int) -> Iterator[Partition]:
+    """Yields partitions of one session each, with the same number of each class in all of a person's training sets.
+
+    A class that is rare in a session's first trials is common in its last, and the person's score pools the sessions.
+    """
+    for alike in _by_pool(columns, partitions):
+        rows = np.concatenate([partition.train for partition in alike])
+        trained = np.array([np.isin(rows, partition.train) for partition in alike])
+        orders = [_generator(seed, partition).permutation(len(rows)) for partition in alike]
+        balanced = columns.target.balanced(columns.value[rows], np.zeros(len(rows), int), trained, orders)
+        for partition, kept in zip(alike, balanced, strict=True):
+            if kept.any():
+                yield dataclasses.replace(partition, train=rows[kept])
+
+
+def _by_pool(columns: Columns, partitions: Sequence[Partition]) -> list[list[Partition]]:
+    pools = collections.defaultdict(list)
+    for partition in partitions:
+        pools[columns.pool[partition.test[0]]].append(partition)
+    return list(pools.values())
 
 
 def _generator(seed: int, partition: Partition) -> np.random.Generator:

@@ -11,7 +11,7 @@ from eegjax.data.cache import digest
 from eegjax.data.targets import is_subject, natural_order
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
-from eegjax.splits.balance import balance_partitions, balance_stimuli
+from eegjax.splits.balance import balance_partitions, balance_sessions, balance_stimuli
 from eegjax.splits.columns import Columns
 from eegjax.splits.design import Design, Groups, Rows, is_split, stimulus_numbers
 from eegjax.splits.protocols import CHRONOLOGICAL, CUSTOM, Protocol, find_protocol
@@ -96,7 +96,7 @@ def make_folds(
                 f"Protocol {protocol!r} trains on each session's first trials. Give their number, such as 9, as "
                 "protocol.train_trials."
             )
-        num_folds, balance = train_trials, False  # As under `fixed`, no fold's test trials are another's training.
+        num_folds = train_trials
     if len(test_subjects):
         if protocol != "fixed":
             raise UserError(f"Protocol {protocol!r} tests every subject. Use 'fixed', or empty protocol.test_subjects.")
@@ -118,7 +118,10 @@ def make_folds(
     available = {partition.name: columns.labelled(partition.train) for partition in partitions}
     # Ratings of one stimulus are never quite equal, so for numbers the stimuli's middle ratings are balanced.
     of_stimuli = columns.design.by_stimulus or not (isinstance(columns.target, Classes) or columns.design.is_trait)
-    if balance and new_stimuli and of_stimuli:
+    if protocol == CHRONOLOGICAL:
+        if balance and isinstance(columns.target, Classes):  # The score of a number leaves out each session's mean.
+            partitions = list(balance_sessions(columns, partitions, seed=seed))
+    elif balance and new_stimuli and of_stimuli:
         partitions = list(balance_stimuli(columns, partitions, seed=seed))
     elif balance:
         partitions = list(balance_partitions(columns, partitions, held_out, seed=seed))

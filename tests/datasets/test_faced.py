@@ -16,7 +16,10 @@ from eegjax.simulation import simulate
 from eegjax.splits import Design, make_folds
 
 # As TorchEEG lists them.
-SCALP = "FP1 FP2 FZ F3 F4 F7 F8 FC1 FC2 FC5 FC6 CZ C3 C4 T7 T8 CP1 CP2 CP5 CP6 PZ P3 P4 P7 P8 PO3 PO4 OZ O1 O2".split()
+SCALP = [
+    "FP1", "FP2", "FZ", "F3", "F4", "F7", "F8", "FC1", "FC2", "FC5", "FC6", "CZ", "C3", "C4", "T7", "T8",
+    "CP1", "CP2", "CP5", "CP6", "PZ", "P3", "P4", "P7", "P8", "PO3", "PO4", "OZ", "O1", "O2",
+]  # fmt: skip
 RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 SLOWER = 125  # Than the real rates, so that 123 people's recordings stay small.
 
@@ -136,7 +139,7 @@ def test_tables_alone_and_the_originals_are_refused(download, tmp_path):
         open_corpus("faced", download)
     (tmp_path / "Processed_data").mkdir()
     (tmp_path / "Processed_data/sub000.pkl").write_text("x")
-    with pytest.raises(UserError, match="on Synapse, such as sub000.pkl"):
+    with pytest.raises(UserError, match="on Synapse, such as sub000"):
         open_corpus("faced", tmp_path / "Processed_data")
 
 

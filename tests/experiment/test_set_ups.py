@@ -18,6 +18,7 @@ from eegjax.config import with_values
 from eegjax.errors import UserError
 from eegjax.experiment import run
 from eegjax.simulation import simulate
+from eegjax.splits import make_folds
 from tests.methods.test_matched import Small
 
 CHANNELS = ["F3", "Fz", "F4", "C3", "C4", "M1"]
@@ -71,7 +72,7 @@ def test_features_of_four_seconds(tmp_path):
         if name == "seed":
             assert eegjax.load_data(configured("seed_dgcnn", source)).sfreq == 1
             (source / "ExtractedFeatures").rename(source / "ExtractedFeatures_4s")
-        with pytest.raises(UserError, match="once in 4 s. Give data.window_seconds in whole multiples of 4"):
+        with pytest.raises(UserError, match=r"once in 4 s. Give data.window_seconds in whole multiples of 4"):
             eegjax.load_data(configured("seed_dgcnn", source, dataset=name))
         assert eegjax.load_data(configured("seed_dgcnn", source, dataset=name, window_seconds=4.0)).sfreq == 0.25
 
@@ -133,6 +134,20 @@ def test_chronological_follows_the_onsets_and_not_the_listing(recordings, tmp_pa
     assert [sorted(set(data.metadata["trial"][test])) for _, test in splits] == [["1", "2"]] * 3
 
 
+def test_chronological_balances_a_persons_sessions():
+    labels = [*[0, 0, 0, 1, 1, 1], *[0, 1, 1, 1, 0, 0]] * 2
+    ids = {"subject": np.arange(24) // 12, "session": np.arange(24) // 6 % 2, "trial": np.arange(24) % 6}
+    data = eegjax.from_arrays(np.random.default_rng(0).normal(size=(24, 3)), labels, ids)
+    assert [sorted(data.y[train]) for train, _ in data.splits("chronological", train_trials=4)][:2] == [
+        [0, 0, 0, 1],
+        [0, 1, 1, 1],
+    ]
+    settings = {"protocol.train_trials": 4, "protocol.balance": True}
+    folds = make_folds(data.metadata, "chronological", train_trials=4, balance=True, validation_fraction=0, seed=0)
+    assert [sorted(data.y[fold.train]) for fold in folds] == [[0, 1]] * 4
+    assert len(eegjax.evaluate("majority", data, protocol="chronological", settings=settings).predictions) == 8
+
+
 @pytest.mark.parametrize(
     ("values", "problem"),
     [
@@ -140,6 +155,7 @@ def test_chronological_follows_the_onsets_and_not_the_listing(recordings, tmp_pa
         ({"protocol__train_trials": 15}, "the longest session has 15"),
         ({"protocol__train_trials": 1}, "leaves one class"),
         ({"protocol__train_trials": 8, "protocol__name": "loso"}, "is for protocol.name='chronological'"),
+        ({"dataset": "joint", "corpora": ("seed", "seed_iv")}, "feature files differ"),
         ({"sessions": 3}, "no session 3. Choose from: 1, 2"),
         ({"l_freq": 4.0}, "data.l_freq is for EEG"),
         ({"last_seconds": 2.0}, "cannot be filtered, cropped"),
@@ -206,6 +222,21 @@ def test_a_saved_model_repeats_the_steps(values, recordings, tmp_path, capsys):
 def test_refusals_for_ones_own_recordings(values, problem, recordings):
     with pytest.raises(UserError, match=problem):
         eegjax.load_data(configured("folder_loso", recordings, features="de", **values))
+
+
+def test_entropies_beside_the_bodys_features(tmp_path):
+    values = {"simulation__enabled": True, "simulation__trial_seconds": 6.0, "signals": "eeg", "window_seconds": 3.0}
+    values |= {"features": "de", "baseline": 3.0, "smooth_seconds": 2.0, "reject_uv": 250.0}
+    alone = eegjax.load_data(configured("deap_loto", "", **values))
+    both, body = (
+        eegjax.load_data(configured("deap_loto", "", **values | other))
+        for other in (
+            {"signals": ("eeg", "temperature")},
+            {"signals": ("eeg", "temperature"), "features": "both", "baseline": None, "smooth_seconds": None},
+        )
+    )
+    np.testing.assert_allclose(both.X[:, :160], alone.X, atol=1e-5)
+    np.testing.assert_allclose(both.X[:, 160:], body.X[:, 32:].reshape(len(body.X), -1, 3, 128).mean(3), atol=1e-4)
 
 
 def test_the_report_describes_every_step(tmp_path, write_report, monkeypatch):
