@@ -77,8 +77,8 @@ class Pipeline:
         """Returns the trials after every step."""
         done = self._apply_to_each(trials)
         if self.baseline:
-            before = dataclasses.replace(self._at_rest, start_seconds=-self.baseline, stop_seconds=0)
-            done = less_baseline(done, before._apply_to_each(self._with_baselines(trials)))
+            _require_stored_baselines(trials, self.baseline)
+            done = less_baseline(done, self._of_rest(trials, -self.baseline, 0))
         for adapt in self._adaptations:
             done = adapt(done, done)
         return done
@@ -108,10 +108,9 @@ class Pipeline:
             calibration: Recordings of the same session, from which alone the session's statistics are taken.
                 They are cropped, as a session's trials were in training, unless they are its baseline.
         """
-        uncropped: dict[str, Any] = {"start_seconds": 0, "stop_seconds": None, "last_seconds": None}
-        recording = dataclasses.replace(self, **uncropped)._apply_to_each(recording)
+        recording = self._cropping(0, None)._apply_to_each(recording)
         if calibration is not None and self.baseline:
-            return less_baseline(recording, self._at_rest._apply_to_each(calibration)), None
+            return less_baseline(recording, self._of_rest(calibration, 0, None)), None
         if calibration is not None:
             # A recording has no event that it could start before.
             calibration = dataclasses.replace(self, start_seconds=max(self.start_seconds, 0))._apply_to_each(
@@ -122,21 +121,16 @@ class Pipeline:
                 recording, calibration = adapt(recording, calibration), adapt(calibration, calibration)
         return recording, calibration
 
-    @property
-    def _at_rest(self) -> Self:
-        """The steps of a whole baseline, which is judged second by second."""
-        whole: dict[str, Any] = {"start_seconds": 0, "stop_seconds": None, "last_seconds": None, "smooth_seconds": None}
-        return dataclasses.replace(self, **whole, window_seconds=1, overlap_seconds=0)
+    def _cropping(self, start: float, stop: float | None) -> Self:
+        return dataclasses.replace(self, start_seconds=start, stop_seconds=stop, last_seconds=None)
 
-    def _with_baselines(self, trials: Trials) -> Trials:
-        """Returns the EEG alone, without labels, if each trial has enough of it before its stimulus."""
-        table = trials.table.drop(columns=BODY, errors="ignore")
-        if (stored := (table["start"] + 0.5) / table["sfreq"]).min() < self.baseline:
-            raise UserError(
-                f"data.baseline is {self.baseline:g} s, but only {int(stored.min())} s are stored before "
-                f"{describe_trial(table.iloc[stored.argmin()])}. Lower it, or unset it."
-            )
-        return dataclasses.replace(trials, table=table.assign(label=0), class_names=())
+    def _of_rest(self, trials: Trials, start: float, stop: float | None) -> Trials:
+        """Returns the entropies of this part of each trial's EEG, which has no label and is judged second by second."""
+        table = trials.table.drop(columns=BODY, errors="ignore").assign(label=0)
+        steps = dataclasses.replace(
+            self._cropping(start, stop), smooth_seconds=None, window_seconds=1, overlap_seconds=0
+        )
+        return steps._apply_to_each(dataclasses.replace(trials, table=table, class_names=()))
 
     @property
     def _adaptations(self) -> list[Callable[[Trials, Trials], Trials]]:
@@ -180,3 +174,12 @@ class Pipeline:
         if self.scaling == "trial" and trials.table["num_samples"].max() == 1:
             raise UserError("Each trial is one row, so data.scaling='trial' would leave nothing of it. Unset it.")
         return scale_each_trial(trials) if self.scaling == "trial" else trials
+
+
+def _require_stored_baselines(trials: Trials, seconds: float) -> None:
+    table = trials.table
+    if (stored := (table["start"] + 0.5) / table["sfreq"]).min() < seconds:
+        raise UserError(
+            f"data.baseline is {seconds:g} s, but only {int(stored.min())} s are stored before "
+            f"{describe_trial(table.iloc[stored.argmin()])}. Lower it, or unset it."
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import datasets_tfds
-from datasets_tfds.bands import DE_LDS, electrodes_of
+from datasets_tfds.bands import DE_LDS
 from eegjax.config import default_config
 from eegjax.data.body.body_features import BODY_SFREQ
 from eegjax.data.body.choice import body_kinds, parse_signals
@@ -124,9 +124,7 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
         _require_whole_steps(config, 1 / BODY_SFREQ, "Without EEG, features come")
     elif data.features == ENTROPY:
         _require_whole_steps(config, 1, "Differential entropy comes")
-    elif data.dataset != TABLE and electrodes_of(
-        trials.ch_names
-    ):  # A config for a corpus's EEG suits its features too.
+    elif data.variant == DE_LDS:  # The usual filters are passed over, so that a config for the EEG suits these too.
         _require_unfiltered(config, f"data.variant={data.variant} holds features.")
         _require_whole_steps(config, 1 / trials.sfreq, "These files' features come")
         pipeline = Pipeline.of(data.to_dict() | dict.fromkeys(EEG_FILTERS))
@@ -312,9 +310,7 @@ def _open_corpus(config: ConfigDict, name: str, source: str | Path) -> Trials:
     with progress_bar(f"Reading {name}") as progress:
         trials = open_corpus(name, source, options=options, signals=signals, progress=progress)
     if config.protocol.name == CHRONOLOGICAL and not describe_corpus(name).in_order:
-        message = (
-            f"{name} does not store its trials in the order of time, so each session's first are not its earliest."
-        )
+        message = f"{name} is not known to be in the order of time: a session's first trials may not be its earliest."
         trials = trials.with_notes(Note("warning", message))
     if config.simulation.enabled:  # Nobody is missing from a copy that was asked to be small.
         trials = dataclasses.replace(trials, notes=tuple(note for note in trials.notes if note.kind != "missing"))

@@ -158,9 +158,8 @@ def _trained_in_cohorts(
     cohorts, of_members = collections.defaultdict(list), ("seed", *(f"train.{key}" for key in _HYPERPARAMETERS))
     for run in runs:
         is_done = run.folder and not overwrite and on_leader((run.folder / "results.json").exists)
-        if is_done or not all(
-            isinstance(layer, NetworkMethod | Adapted | Matched) for layer in run.plan.method.layers()
-        ):
+        layers = run.plan.method.layers()
+        if is_done or not all(isinstance(layer, NetworkMethod | Adapted | Matched) for layer in layers):
             yield run, None
         else:
             keys = essential_keys(run.plan.config.to_dict()) | {"data.source": run.plan.config.data.source}

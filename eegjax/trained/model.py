@@ -281,11 +281,8 @@ class TrainedModel:
 
     @property
     def _reading(self) -> dict[str, Any]:
-        if (
-            (data := reading_settings(self._description)) is None
-            or data["dataset"] == "smile"
-            or data["variant"] == DE_LDS
-        ):
+        data = reading_settings(self._description)
+        if data is None or data["dataset"] == "smile" or data["variant"] == DE_LDS:
             raise UserError("This model was not trained from recordings, so it cannot read one. Give it windows.")
         return data
 
@@ -424,14 +421,12 @@ def _calibration_files(calibration: Any, pipeline: Pipeline, *, adapts: bool) ->
     files = list(calibration) if isinstance(calibration, Iterable) else [] if calibration is None else [calibration]
     if not all(isinstance(file, str | os.PathLike) or is_recording(file) for file in files):
         raise UserError("calibration takes the path of a recording, or a list of paths. Each may be an mne.Raw too.")
-    if pipeline.baseline and (adapts or not files):
+    if pipeline.baseline and adapts:
+        raise UserError("With both data.baseline and model.adapt, a model cannot read recordings. Give it windows.")
+    if pipeline.baseline and not files:
         raise UserError(
             "This model was trained with data.baseline, so it needs recordings of the same session at rest. "
-            + (
-                "With model.adapt too, it cannot read recordings. Give it windows."
-                if adapts
-                else "Give them with --calibration FILE..., or calibration= in Python."
-            )
+            "Give them with --calibration FILE..., or calibration= in Python."
         )
     if pipeline.session_settings and not files:
         raise UserError(

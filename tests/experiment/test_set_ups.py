@@ -169,7 +169,7 @@ def test_refusals(values, problem, seed, tmp_path):
 def test_a_corpus_that_is_not_in_order_says_so(capsys):
     values = {"protocol__name": "chronological", "simulation__enabled": True, "simulation__trial_seconds": 4.0}
     eegjax.load_data(configured("dreamer_loto", "", **values))
-    assert "not its earliest" in capsys.readouterr().err
+    assert "not be its earliest" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -103,6 +103,16 @@ def test_it_learns_to_ignore_a_new_persons_offset(kind, tmp_path):
     np.testing.assert_allclose(model.predict_proba(data.X[-96:])[:, 1], adapted.predictions["probability_1"], atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ADAPTATIONS)
+def test_without_its_term_it_trains_as_the_plain_network_does(kind):
+    data = shifted(label_of=lambda person, trial: (trial % 4 > 0).astype(int))
+    network = eegjax.Network(Small, epochs=2, batch_size=50)
+    settings = {"min_epoch_steps": 1, "balance_classes": True, "adaptation_weight": 0.0}
+    plain, matched = (run(data, network, adaptation=chosen, **settings) for chosen in (None, kind))
+    np.testing.assert_allclose(matched.history["train_loss"], plain.history["train_loss"], rtol=1e-5)
+    np.testing.assert_allclose(matched.predictions["probability_1"], plain.predictions["probability_1"], atol=1e-5)
+
+
 def test_an_nnx_network_with_its_own_loss_and_optimiser():
     def loss(outputs, batch):
         return optax.softmax_cross_entropy_with_integer_labels(outputs["logits"], batch.target) + 1e-3 * outputs["size"]
