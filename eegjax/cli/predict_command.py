@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="FILE",
         help="recordings of the same session that cover all classes, for a model trained with model.adapt, "
-        "data.align or data.scaling=subject",
+        "data.align or data.scaling=subject; with data.baseline, those of its rest",
     )
     parser.add_argument("--fold", help="a fold's number or name (default: the final model, or else all folds' average)")
     parser.add_argument("--sfreq", type=float, help="the rate of a table or array that states none")
