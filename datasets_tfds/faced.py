@@ -120,17 +120,14 @@ class Faced(CorpusBuilder):
         for trial, clip in enumerate(clips, start=1):
             start, stop = round(clip.onset * sfreq), round((clip.onset + clip.duration) * sfreq)
             first, free = min(max(start - round(BASELINE_SECONDS * sfreq), free), start), stop
-            ratings, emotion = (
-                dict(zip(map(str.lower, SCALES), clip.ratings, strict=True)),
-                CLIP_EMOTIONS[clip.number - 1],
-            )
+            ratings = dict(zip(map(str.lower, SCALES), clip.ratings, strict=True))
             yield Trial(
                 trial=str(trial),
                 signal=recording.microvolts(first, stop) * factor,
                 sfreq=sfreq,
                 ch_names=CH_NAMES,
                 stimulus=str(clip.number),
-                label=self.DESCRIPTION.class_names.index(emotion),
+                label=self.DESCRIPTION.class_names.index(CLIP_EMOTIONS[clip.number - 1]),
                 valence=ratings.pop("valence"),
                 arousal=ratings.pop("arousal"),
                 other_ratings=ratings,

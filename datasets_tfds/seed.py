@@ -71,7 +71,7 @@ class SeedBuilder(CorpusBuilder):
         for folder in self.folders:
             if inside := [path for path in paths if folder in path.parts[-3:-1]]:
                 return inside
-        self._refuse_wrong_folder(source, paths, self.folders[0])
+        self._refuse_wrong_folder(source, paths)
         return paths
 
     def clips(self, shard: Shard, labels: Sequence[int], *, stimuli: str = "{}") -> Iterator[Trial]:
@@ -102,12 +102,12 @@ class SeedBuilder(CorpusBuilder):
                 label=label,
             )
 
-    def _refuse_wrong_folder(self, source: Path, paths: Sequence[Path], folder: str) -> None:
+    def _refuse_wrong_folder(self, source: Path, paths: Sequence[Path]) -> None:
         try:
             samples = [matlab.list_variables(path) for path in {path.parent: path for path in paths}.values()]
         except CorpusError:
             return  # The damaged file is reported when it is read.
-        pattern = _VARIABLES[self.options["variant"]][0]
+        pattern, folder = _VARIABLES[self.options["variant"]][0], self.folders[0]
         clips = {sum(bool(pattern.search(name)) for name in names) for names in samples}
         if clips == {0} and all(any(name[-1:].isdigit() for name in names) for names in samples):
             held = f"{', '.join(samples[0][:3])} and so on"

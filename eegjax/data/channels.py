@@ -13,6 +13,8 @@ from eegjax.data.cache import digest
 from eegjax.data.trials import SignalReader, Trials
 from eegjax.errors import UserError
 
+AVERAGE = "average"
+
 # The rows of the 10-05 system from front to back in MNE's spelling, then Neuroscan's cerebellar pair.
 _SCALP_REGIONS = (
     *("N", "NFp", "Fp", "AFp", "AF", "AFF", "F", "FFC", "FFT", "FC", "FT", "FCC", "FTT", "C", "T"),
@@ -28,7 +30,6 @@ _SPELLINGS |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
 _PREFIX = re.compile(r"^(EEG|RAW)[\s._:-]+(?=\w)", re.IGNORECASE)
 _COMMON_REFERENCE = re.compile(r"(?<=\w)\s*[-_:]\s*(REF|LE|RE|AR|AV|AVG|CAR)$", re.IGNORECASE)
 _EAR_REFERENCE = re.compile(r"\s*[-_:]\s*([AM][12]|A1\+?A2|M1\+?M2)$", re.IGNORECASE)
-AVERAGE = "average"
 _EAR = re.compile(r"[AM][12]", re.IGNORECASE)
 _NUMBERED = re.compile(r"([A-Za-z]+)([0-9]+)(h?)")
 
@@ -43,6 +44,11 @@ def canonical_name(name: str) -> str:
     if electrode != stripped and _EAR.fullmatch(electrode):
         return stripped  # One ear against the other is a bipolar pair.
     return _SPELLINGS.get(electrode.lower(), stripped)
+
+
+def match_key(name: str) -> str:
+    """Returns what all spellings of a channel have in common, for comparing names."""
+    return canonical_name(name).lower()
 
 
 def pick_channels(trials: Trials, names: Sequence[str]) -> Trials:
@@ -99,7 +105,7 @@ def reference_channels(reference: Sequence[str]) -> list[str]:
 
 def has_channel(name: str, ch_names: Sequence[str]) -> bool:
     """Returns whether a channel is among these, under any spelling."""
-    return canonical_name(name).lower() in (canonical_name(str(present)).lower() for present in ch_names)
+    return match_key(name) in (match_key(str(present)) for present in ch_names)
 
 
 def hemisphere_order(ch_names: Sequence[str]) -> list[str]:
@@ -126,8 +132,8 @@ def find_channel(name: str, ch_names: Sequence[str]) -> int:
     """Returns the position of a channel, under any spelling."""
     if ch_names.count(name) == 1:
         return ch_names.index(name)
-    wanted = canonical_name(name).lower()
-    matches = [index for index, present in enumerate(ch_names) if canonical_name(present).lower() == wanted]
+    wanted = match_key(name)
+    matches = [index for index, present in enumerate(ch_names) if match_key(present) == wanted]
     if not matches:
         raise UserError(f"The data have no channel {name!r}. Choose from: {', '.join(ch_names)}.")
     if len(matches) > 1:

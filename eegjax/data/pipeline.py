@@ -75,9 +75,10 @@ class Pipeline:
 
     def apply(self, trials: Trials) -> Trials:
         """Returns the trials after every step."""
-        done = self._apply_to_each(trials)
         if self.baseline:
             _require_stored_baselines(trials, self.baseline)
+        done = self._apply_to_each(trials)
+        if self.baseline:
             done = less_baseline(done, self._of_rest(trials, -self.baseline, 0))
         for adapt in self._adaptations:
             done = adapt(done, done)

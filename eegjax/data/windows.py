@@ -28,6 +28,11 @@ class Windows:
         """Returns some of the windows."""
         return Windows(self.rows[which], self.starts[which])
 
+    def shuffled(self, size: int, generator: np.random.Generator) -> "Windows":
+        """Returns `size` windows in a random order. None comes again before all have come."""
+        rounds = [generator.permutation(len(self)) for _ in range(-(-size // len(self)))]
+        return self.select(np.concatenate(rounds)[:size])
+
 
 @dataclasses.dataclass(frozen=True)
 class Windowing:

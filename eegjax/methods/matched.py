@@ -31,10 +31,9 @@ from eegjax.methods.network.losses import Batch
 from eegjax.methods.network.steps import Constants, State
 from eegjax.methods.network.training import NetworkMethod
 from eegjax.methods.store import Store
-from eegjax.models import calling
 from eegjax.models.base import EEG, OneHot
 from eegjax.models.calling import Variables
-from eegjax.models.registry import variable_shapes
+from eegjax.models.registry import training_shapes
 from eegjax.splits import Fold
 
 ADAPTATIONS = ("adversarial", "mmd")
@@ -68,7 +67,7 @@ class Matched(Wrapper):
                     "it tests. Unset it, or use a protocol such as loso or cross_session."
                 )
         matched, notes = super().prepare(study, folds)
-        matched._in_pairs.embedding_size(matched._in_pairs.window_shape)  # It refuses a network without an embedding.
+        matched._in_pairs.embedding_size()  # It refuses a network without an embedding.
         return matched, notes
 
     def reads(self, study: Study, fold: Fold) -> Exposure:
@@ -102,19 +101,15 @@ class _InPairs(NetworkMethod):
     def on_devices(self, study: Study, members: Sequence[Member]) -> tuple[Self, Feed]:
         return super().on_devices(study, [_without_test_labels(member, study.trials) for member in members])
 
-    def embedding_size(self, window_shape: tuple[int, int]) -> int:
-        def embedding(variables: Variables) -> Any:
-            given = jnp.zeros((2, *window_shape)), jnp.ones(2, bool), jax.random.key(0)
-            return calling.training_pass(self.module, variables, *given, embeds=True).embedding
-
-        return jax.eval_shape(embedding, variable_shapes(self.module, window_shape)).shape[1]
+    def embedding_size(self) -> int:
+        return training_shapes(self.module, self.window_shape, 2, embeds=True).embedding.shape[1]
 
     def init(self, constants: Constants) -> State:
         state = super().init(constants)
         if self.adaptation != "adversarial":
             return state
         key = jax.random.fold_in(jax.random.wrap_key_data(constants.key_data, impl="threefry2x32"), 2)
-        variables = state.variables | {_ADVERSARY: domains.new_adversary(key, self.embedding_size(self.window_shape))}
+        variables = state.variables | {_ADVERSARY: domains.new_adversary(key, self.embedding_size())}
         return state._replace(variables=variables, best=state.best._replace(variables=variables))
 
     def class_weights(self, labels: np.ndarray, num_classes: int) -> np.ndarray:
@@ -142,9 +137,8 @@ class _InPairs(NetworkMethod):
 
     def _draw(self, trials: Trials, windowing: Windowing, sessions: np.ndarray, member: Member, epoch: int) -> Windows:
         labelled = self._of_labelled._draw(trials, windowing, sessions, member, epoch)
-        generator, new = np.random.default_rng([*member.key_data, epoch, 1]), windowing.cut(trials, member.fold.test)
-        order = np.concatenate([generator.permutation(len(new)) for _ in range(-(-len(labelled) // len(new)))])
-        new = new.select(order[: len(labelled)])
+        generator = np.random.default_rng([*member.key_data, epoch, 1])
+        new = windowing.cut(trials, member.fold.test).shuffled(len(labelled), generator)
         pairs = (labelled.rows, new.rows), (labelled.starts, new.starts)
         return Windows(*(np.stack(pair, axis=1).ravel() for pair in pairs))
 

@@ -143,12 +143,14 @@ def count_parameters(model: calling.Module, window_shape: tuple[int, int]) -> in
     return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(model, window_shape).get("params", {})))
 
 
-def training_shapes(model: calling.Module, window_shape: tuple[int, int], batch: int) -> calling.TrainingPass:
+def training_shapes(
+    model: calling.Module, window_shape: tuple[int, int], batch: int, *, embeds: bool = False
+) -> calling.TrainingPass:
     """Returns the shapes of what the model gives for a training batch of this size."""
 
     def train(variables: calling.Variables) -> calling.TrainingPass:
         x = jnp.zeros((batch, *window_shape), jnp.float32)
-        return calling.training_pass(model, variables, x, jnp.ones(batch, bool), jax.random.key(0))
+        return calling.training_pass(model, variables, x, jnp.ones(batch, bool), jax.random.key(0), embeds=embeds)
 
     return jax.eval_shape(train, variable_shapes(model, window_shape))
 

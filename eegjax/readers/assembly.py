@@ -18,15 +18,15 @@ from eegjax.data.body.choice import Signals, body_kinds, offers_of, with_body
 from eegjax.data.body.sensors import EEG, BodyChannel
 from eegjax.data.cache import digest
 from eegjax.data.targets import QUADRANT, RATINGS, natural_order
-from eegjax.data.trials import RAW, Note, SignalReader, Trials
+from eegjax.data.trials import Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.column_names import stimulus_column
 from eegjax.readers.eeg_channels import eeg_names, match_channels
 from eegjax.readers.events import Cutting, target_columns
 from eegjax.readers.manifest import Entry
 from eegjax.readers.naming import (
+    raw_numbers,
     read_labels,
-    read_numbers,
     unify_spellings,
     without_missing,
 )
@@ -191,11 +191,7 @@ def _raw_numbers(spans: Sequence[Span], cutting: Cutting) -> dict[str, np.ndarra
     sources = (part.columns for span in spans for part in (span.entry, span.event) if part)
     names = dict.fromkeys(name for columns in sources for name in columns if name not in _NO_RATINGS)
     cells = {name: _cells(spans, name) for name in names}
-    cells = {cutting.column or "rating": [span.entry.label for span in spans]} | cells
-    numbers = {RAW + name: read_numbers(column) for name, column in cells.items()}
-    return {
-        name: column for name, column in numbers.items() if np.isfinite(column).any() and not np.isinf(column).any()
-    }
+    return raw_numbers({cutting.column or "rating": [span.entry.label for span in spans]} | cells)
 
 
 def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:

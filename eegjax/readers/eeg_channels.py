@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from eegjax.data.body.sensors import kind_of_channel
-from eegjax.data.channels import canonical_name
+from eegjax.data.channels import canonical_name, match_key
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
 from eegjax.readers.recording import Recording
@@ -63,7 +63,7 @@ def match_channels(
     found = (recordings[0].ch_names[index] for index in picks[0])
     # A column that was asked for by its number keeps that name.
     ch_names = tuple(
-        canonical_name(name_in_file if _match_key(name_in_file) == _match_key(name) else name)
+        canonical_name(name_in_file if match_key(name_in_file) == match_key(name) else name)
         for name_in_file, name in zip(found, channels, strict=True)
     )
     if repeated := sorted({name for name in ch_names if ch_names.count(name) > 1}):
@@ -77,8 +77,8 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
     Args:
         chosen: Whether the model's channels were a subset of those in its training files.
     """
-    present, wanted = _indices(recording), set(map(_match_key, channels))
-    if missing := [name for name in channels if _match_key(name) not in present]:
+    present, wanted = _indices(recording), set(map(match_key, channels))
+    if missing := [name for name in channels if match_key(name) not in present]:
         way_out = (
             "It names no channel: save it as a CSV file with their names in the first row."
             if recording.by_position
@@ -86,7 +86,7 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
         )
         raise UserError(f"{recording.path} lacks the model's channels {', '.join(missing)}. {way_out}")
     # Unnamed channels are matched by position, so one extra column may have shifted all the others.
-    extra = [name for name in eeg_names(recording.ch_names, recording.not_eeg) if _match_key(name) not in wanted]
+    extra = [name for name in eeg_names(recording.ch_names, recording.not_eeg) if match_key(name) not in wanted]
     if extra and recording.by_position and not chosen:
         raise UserError(
             f"{recording.path} has {len(recording.ch_names)} unnamed channels, and the model reads only "
@@ -100,7 +100,7 @@ def _is_electrode(name: str) -> bool:
 
 
 def _is_other_signal(name: str) -> bool:
-    name = canonical_name(name).lower()
+    name = match_key(name)
     if is_named_as_eeg(name):
         return bool(_EAR_PAIR.fullmatch(name))
     words = re.findall(r"[^\W\d_]+", name)
@@ -109,13 +109,9 @@ def _is_other_signal(name: str) -> bool:
     return not words or bool(_OTHER_PARTS.search(name)) or words[0] in _OTHER_WORDS or words[-1] in ("cq", "id", "aux")
 
 
-def _match_key(name: str) -> str:
-    return canonical_name(name).lower()
-
-
 def _shared_eeg(recordings: Sequence[Recording], others_are_used: bool) -> tuple[list[str], list[Note]]:
     eeg = [eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings]
-    shared = {_match_key(name): canonical_name(name) for name in eeg[0]}
+    shared = {match_key(name): canonical_name(name) for name in eeg[0]}
     for recording, names in zip(recordings, eeg, strict=True):
         doubtful = [name for name in names if name in recording.doubtful]
         if doubtful and (faulty := [name for name in names if name in recording.faults and name not in doubtful]):
@@ -126,7 +122,7 @@ def _shared_eeg(recordings: Sequence[Recording], others_are_used: bool) -> tuple
                 f"Cannot tell whether {', '.join(doubtful)} in {recording.path} are EEG: they are unlike the other "
                 f"columns. Name the EEG in data.channels, as in --config.data.channels='{others}'."
             )
-        present = set(map(_match_key, names))
+        present = set(map(match_key, names))
         shared = {key: name for key, name in shared.items() if key in present}
         if not shared:
             problem = (
@@ -158,7 +154,7 @@ def _all_names(recording: Recording) -> list[str]:
 def _indices(recording: Recording) -> dict[str, list[int]]:
     indices: dict[str, list[int]] = {}
     for index, name in enumerate(recording.ch_names):
-        indices.setdefault(_match_key(name), []).append(index)
+        indices.setdefault(match_key(name), []).append(index)
     numbers = {f"ch{index + 1}": [index] for index in range(len(recording.ch_names)) if recording.headerless}
     return numbers | indices
 
@@ -166,7 +162,7 @@ def _indices(recording: Recording) -> dict[str, list[int]]:
 def _find(recording: Recording, channels: Sequence[str]) -> list[int]:
     indices, picks = _indices(recording), []
     for name in channels:
-        matches = indices.get(_match_key(name), [])
+        matches = indices.get(match_key(name), [])
         if not matches:
             raise UserError(
                 f"{recording.path} has no channel {name!r}. Set data.channels from: {', '.join(recording.ch_names)}."

@@ -10,12 +10,12 @@ import pandas as pd
 from eegjax.data.health import copy_notes
 from eegjax.data.scaling import mean_of_present
 from eegjax.data.targets import QUADRANT, natural_order
-from eegjax.data.trials import ID_COLUMNS, MOVEMENT, RAW, TABLE, Note, Trials, trials_from_arrays
+from eegjax.data.trials import ID_COLUMNS, MOVEMENT, TABLE, Note, Trials, trials_from_arrays
 from eegjax.errors import UserError, first_few
 from eegjax.readers.column_names import overlooked_ids, parse_columns, require_one_target
 from eegjax.readers.feature_columns import choose_features, feature_values
 from eegjax.readers.manifest import SPLITS
-from eegjax.readers.naming import read_labels, read_numbers, unify_spellings, without_missing
+from eegjax.readers.naming import raw_numbers, read_labels, read_numbers, unify_spellings, without_missing
 from eegjax.readers.tables import Table, read_table
 from eegjax.readers.tables.decoding import require_encoding
 
@@ -173,7 +173,4 @@ def _rows(table: Table, places: Mapping[str, str]) -> tuple[pd.DataFrame, list[N
 def _ratings(frame: pd.DataFrame, inputs: pd.DataFrame, target: str) -> dict[str, np.ndarray]:
     """Returns the other columns of numbers, which the metadata keep. Numbers under `label` are called `rating`."""
     names = [name for name in frame if name not in inputs and (name == target or name not in _OURS)]
-    numbers = {RAW + ("rating" if name == "label" else name): read_numbers(list(frame[name])) for name in names}
-    return {
-        name: values for name, values in numbers.items() if np.isfinite(values).any() and not np.isinf(values).any()
-    }
+    return raw_numbers({"rating" if name == "label" else name: list(frame[name]) for name in names})

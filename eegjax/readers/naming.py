@@ -5,13 +5,13 @@ import contextlib
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 
 import numpy as np
 
 from eegjax.data.targets import LOW_AND_HIGH, QUADRANTS, low_or_high, quadrants
-from eegjax.data.trials import UNLABELLED, Note
+from eegjax.data.trials import RAW, UNLABELLED, Note
 from eegjax.errors import UserError, first_few
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*|,[0-9]{1,2})?")
@@ -65,6 +65,14 @@ def read_numbers(cells: Sequence[str]) -> np.ndarray:
         return np.inf
 
     return np.array([read(cell.replace("\N{MINUS SIGN}", "-")) for cell in without_missing(cells)], float)
+
+
+def raw_numbers(columns: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:
+    """Returns the columns that hold only numbers, such as ratings, under their names in the trial table."""
+    numbers = {RAW + name: read_numbers(cells) for name, cells in columns.items()}
+    return {
+        name: values for name, values in numbers.items() if np.isfinite(values).any() and not np.isinf(values).any()
+    }
 
 
 def read_ratings(cells: Sequence[str], origins: Sequence[str], *, what: str, key: str) -> np.ndarray:

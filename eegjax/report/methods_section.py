@@ -110,6 +110,8 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     if done := [text.format(data[key]) for key, text in steps.items() if data.get(key) and (eeg or "seconds" in key)]:
         whose = "'s EEG" * bool(eeg and features)
         yield f"Each trial{whose} was {_listed(done)}{f' with MNE {cite(_MNE)}' if eeg else ''}."
+    if most := data.get("reject_uv"):
+        yield f"Windows in which a channel spanned more than {most:g} µV were left out, of training and of testing."
     yield from _entropy(data, cite)
     body = [name for name in features if not band_of(name)]
     if body and data["dataset"] not in ("table", "arrays", "smile"):
@@ -147,8 +149,6 @@ def _data(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
 
 
 def _entropy(data: dict[str, Any], cite: Cite) -> Iterator[str]:
-    if most := data.get("reject_uv"):
-        yield f"Windows in which a channel spanned more than {most:g} µV were left out, of training and of testing."
     if data["variant"] == DE_LDS:
         yield f"The features were the corpus's own smoothed differential entropies {cite(_ENTROPY)}."
     if data["features"] == ENTROPY:
@@ -274,6 +274,16 @@ def _model(candidate: dict[str, Any], cite: Cite) -> str:
     return f"{candidate['model']}{f' ({options})' * bool(options)}{paper}"
 
 
+def _balance(protocol: str, *, has_classes: bool) -> Iterator[str]:
+    if protocol == "chronological":
+        if has_classes:
+            yield "Training trials were left out so that all of a person's sessions had the same number of each class."
+    elif has_classes:
+        yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
+    else:
+        yield "Where a fold held out part of a set of ratings, it left out one that mirrored it, to keep their mean."
+
+
 def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     folds, keys = len(summary["folds"]), summary["config"]["protocol"]
     protocol = _PROTOCOLS[keys["name"]].format(**keys)
@@ -283,13 +293,8 @@ def _evaluation(summary: dict[str, Any], cite: Cite) -> Iterator[str]:
     )
     if design := summary.get("design"):
         yield describe_label(design["label_level"], design["exceptions"], identification=design["identification"])
-    is_balanced = keys.get("balance") and keys["name"] != "chronological"
-    if keys.get("balance") and not is_balanced and summary["class_names"]:
-        yield "Training trials were left out so that all of a person's sessions had the same number of each class."
-    elif is_balanced and not summary["class_names"]:
-        yield "Where a fold held out part of a set of ratings, it left out one that mirrored it, to keep their mean."
-    elif is_balanced:
-        yield "Where a fold held out one class, trials of the others were left out of its training in proportion."
+    if keys.get("balance"):
+        yield from _balance(keys["name"], has_classes=bool(summary["class_names"]))
     if (statistics := summary["statistics"]) is None:
         return
     if within := statistics.get("within"):

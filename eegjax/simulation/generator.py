@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from eegjax.data.channels import canonical_name
+from eegjax.data.channels import match_key
 
 BACKGROUND_MICROVOLTS = 12.0
 ALPHA_MICROVOLTS = 9.0
@@ -70,7 +70,7 @@ class SignalGenerator:
         return projection.astype(np.float32) @ sources[:, :num_samples]
 
     def _position(self, name: str) -> Float[np.ndarray, "3"]:
-        name = canonical_name(name).lower()
+        name = match_key(name)
         return self._montage[_STAND_INS.get(name, name)]
 
     def _spread(self, sites: Sequence[str], *, metres: float) -> Float[np.ndarray, "channel site"]:

@@ -100,12 +100,9 @@ class Audit:
         return next(self._objections(fold, exposure), None)
 
     def _objections(self, fold: Fold, exposure: Exposure) -> Iterator[str]:
-        adapter, learner, unlabelled = (
-            exposure.cause("unlabelled"),
-            exposure.cause("labelled"),
-            len(exposure.unlabelled),
-        )
-        by_session = exposure.cause("baselines") if (baselines := len(exposure.baselines)) else adapter
+        adapter, learner = exposure.cause("unlabelled"), exposure.cause("labelled")
+        unlabelled, baselines = len(exposure.unlabelled), len(exposure.baselines)
+        by_session = exposure.cause("baselines") if baselines else adapter
         if self._design.identification and (baselines or (unlabelled and exposure.changes_training)):
             yield f"Adapting to each subject would use the very ids that are predicted. Unset {by_session}."
         if unlabelled and exposure.removes_means and self._design.label_level in ("person", "session"):

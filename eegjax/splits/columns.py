@@ -35,7 +35,7 @@ class Columns:
         self.rows = np.arange(len(table))
         recordings, times = timeline(table)
         # Recordings follow each other as they are listed, and the trials of one as they began.
-        self.time = np.argsort(np.lexsort((times, numbered(recordings))))
+        self.rows_in_time = np.lexsort((times, numbered(recordings)))
         of_groups = design.label_level in ("person", "session")
         self._rated_alike = self.pool if of_groups else design.strata(self.value, self.rows, self.rows)
         self.label = self.target.strata(self.value, self._rated_alike)

@@ -42,9 +42,8 @@ def _trial_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:
 def _chronological(columns: Columns, train_trials: int) -> Iterator[Partition]:
     """Trains a model for each session on its first trials. In identification, it has those of all people."""
     sessions, partitions = columns.design.groups["session"], []
-    in_time = columns.rows[np.argsort(columns.time, kind="stable")]
     is_early = np.zeros(len(columns.rows), bool)
-    for rows in group_rows(sessions, in_time).values():
+    for rows in group_rows(sessions, columns.rows_in_time).values():
         is_early[rows[:train_trials]] = True
     if is_early.all():
         raise UserError(

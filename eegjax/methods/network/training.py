@@ -241,7 +241,5 @@ class NetworkMethod(NetworkSteps):
         else:
             rows = member.fold.train.repeat(self.crops_per_trial)
             windows = windowing.crop(trials, rows, generator, on_grid=self._takes_features)
-        size = self.epoch_size(windowing.counts(trials)[member.fold.train])
-        order = [generator.permutation(len(windows)) for _ in range(-(-size // len(windows)))]
-        windows = windows.select(np.concatenate(order)[:size])
+        windows = windows.shuffled(self.epoch_size(windowing.counts(trials)[member.fold.train]), generator)
         return self.arrange(windows, sessions, self.batch_size, generator) if self.arrange else windows

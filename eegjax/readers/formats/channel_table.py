@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
-from eegjax.data.channels import canonical_name
+from eegjax.data.channels import match_key
 from eegjax.data.trials import Note
 
 BAD_CHANNELS = Note("warning", "Channels that a file marks as bad are not left out. Choose with data.channels.")
@@ -47,4 +47,4 @@ class ChannelTable:
 
 
 def _plain(name: str) -> str:
-    return canonical_name(_TYPE_PREFIX.sub("", name)).lower()
+    return match_key(_TYPE_PREFIX.sub("", name))
