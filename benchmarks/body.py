@@ -20,7 +20,7 @@ import pandas as pd
 import eegjax
 from eegjax.data.body.measures import measured
 from eegjax.readers.formats.empatica import open_export
-from eegjax.readers.recording import Hints
+from eegjax.readers.recordings.recording import Hints
 
 WINDOW_SECONDS = 30
 DEVICE_DELAY_SECONDS = 10  # HR.csv starts so much later than the pulse.

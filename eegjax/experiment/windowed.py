@@ -32,8 +32,8 @@ from eegjax.experiment.loading import (
 )
 from eegjax.experiment.plan import folds_of
 from eegjax.files import as_json
-from eegjax.readers.column_names import overlooked_ids
 from eegjax.readers.in_memory import as_labels, as_windows, is_table
+from eegjax.readers.listing.column_names import overlooked_ids
 from eegjax.splits import Design, design_under
 from eegjax.splits.audit import Audit
 from eegjax.splits.design import Rows

@@ -16,11 +16,11 @@ from jaxtyping import Float
 from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.channels import canonical_name, find_channel
 from eegjax.errors import UserError, explaining, require_choice
-from eegjax.readers.clock import Clock
 from eegjax.readers.formats.annotations import split_joints
 from eegjax.readers.formats.channel_table import BAD_CHANNELS
 from eegjax.readers.formats.continuous import units_of
-from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
 from eegjax.target import TASKS
 
 _SAMPLED_WINDOWS = 64

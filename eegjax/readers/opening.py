@@ -10,18 +10,18 @@ from typing import Any
 from eegjax.data.body.choice import parse_signals
 from eegjax.data.trials import Note, Trials
 from eegjax.errors import UserError, require_choice
-from eegjax.readers.assembly import assemble_trials
-from eegjax.readers.bids import is_bids_root, open_bids
-from eegjax.readers.column_names import parse_columns, require_one_target, with_named_ids
-from eegjax.readers.eeg_channels import require_model_channels
-from eegjax.readers.events import Cutting
+from eegjax.readers.cutting.assembly import assemble_trials
+from eegjax.readers.cutting.channel_matching import require_model_channels
+from eegjax.readers.cutting.events import Cutting
 from eegjax.readers.formats import open_with_header
 from eegjax.readers.formats.empatica import is_export, open_export
 from eegjax.readers.in_memory import as_recording, is_recording
-from eegjax.readers.manifest import Entry, find_manifest, read_manifest
-from eegjax.readers.name_patterns import match_files
-from eegjax.readers.plain_files import PLAIN_SUFFIXES, open_plain
-from eegjax.readers.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
+from eegjax.readers.listing.bids import is_bids_root, open_bids
+from eegjax.readers.listing.column_names import parse_columns, require_one_target, with_named_ids
+from eegjax.readers.listing.manifest import Entry, find_manifest, read_manifest
+from eegjax.readers.listing.name_patterns import match_files
+from eegjax.readers.plain.plain_files import PLAIN_SUFFIXES, open_plain
+from eegjax.readers.recordings.recording import MICROVOLTS_PER_UNIT, Hints, Recording, damaged
 from eegjax.readers.tables.decoding import require_encoding
 
 READER_VERSION = 3  # Raise this whenever a file that could be read before gives other trials.

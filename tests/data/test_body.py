@@ -13,7 +13,7 @@ from eegjax.data.body.measures import measure_of, measured
 from eegjax.data.body.moving import filtered
 from eegjax.data.body.sensors import SIGNALS, BodyChannel, kind_of_channel, kind_of_feature
 from eegjax.readers.formats.empatica import open_export
-from eegjax.readers.recording import Hints
+from eegjax.readers.recordings.recording import Hints
 from tests.readers.body_fixtures import beats_at
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from eegjax.errors import UserError
-from eegjax.readers.bids import open_bids
-from eegjax.readers.recording import Hints, files_digest
+from eegjax.readers.listing.bids import open_bids
+from eegjax.readers.recordings.recording import Hints, files_digest
 from tests.readers.format_fixtures import SIGNAL, eeg, signal, write_edf
 
 STEM = "sub-01/ses-a/eeg/sub-01_ses-a_task-move_run-1"

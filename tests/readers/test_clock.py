@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from eegjax.readers.clock import Clock
+from eegjax.readers.recordings.clock import Clock
 
 
 def arriving(times, generator, *, burst):

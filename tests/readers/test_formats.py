@@ -13,7 +13,7 @@ import scipy.io
 from eegjax.errors import UserError
 from eegjax.readers.formats import open_with_header
 from eegjax.readers.formats.library_warnings import noting_warnings
-from eegjax.readers.recording import Hints, Marker, files_digest
+from eegjax.readers.recordings.recording import Hints, Marker, files_digest
 from tests.readers import format_fixtures as write
 from tests.readers.format_fixtures import NAMES, SIGNAL
 

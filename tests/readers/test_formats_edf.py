@@ -9,7 +9,7 @@ import pytest
 
 from eegjax.errors import UserError
 from eegjax.readers.formats import open_with_header
-from eegjax.readers.recording import Hints, Marker, files_digest
+from eegjax.readers.recordings.recording import Hints, Marker, files_digest
 from tests.readers.format_fixtures import NAMES, SIGNAL, eeg, field, signal, write_edf
 
 

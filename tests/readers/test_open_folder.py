@@ -10,7 +10,8 @@ import scipy.io
 
 from eegjax.data.trials import UNLABELLED
 from eegjax.errors import UserError
-from eegjax.readers import open_folder, plain_files
+from eegjax.readers import open_folder
+from eegjax.readers.plain import plain_files
 
 SIGNAL = np.random.default_rng(0).normal(0, 20, (3, 1000)).astype(np.float32)
 NAMES = ["Fp1", "Cz", "O2"]

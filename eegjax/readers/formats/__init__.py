@@ -16,7 +16,7 @@ from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
 from eegjax.readers.formats.matlab_arrays import open_matlab
 from eegjax.readers.formats.wfdb_records import open_wfdb
 from eegjax.readers.formats.xdf import open_xdf
-from eegjax.readers.recording import Hints, Recording, blaming
+from eegjax.readers.recordings.recording import Hints, Recording, blaming
 
 _OPENED_THROUGH = {".vmrk": ".vhdr", ".eeg": ".vhdr", ".fdt": ".set", ".dat": ".hea", ".atr": ".hea"}
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from eegjax.data.trials import Note
-from eegjax.readers.clock import Clock
-from eegjax.readers.recording import Annotation
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Annotation
 
 # EEGLAB's, MNE's and BrainVision's. A BIDS description may have a value after a slash.
 _JOINT = re.compile(r"((bad|edge)[ _])?boundary(/.*)?|new segment(/.*)?", re.IGNORECASE)

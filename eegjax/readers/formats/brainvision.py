@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from eegjax.readers.recording import damaged
+from eegjax.readers.recordings.recording import damaged
 
 _BYTES_PER_VALUE = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 

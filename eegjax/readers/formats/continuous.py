@@ -14,8 +14,6 @@ from eegjax.data.body.sensors import CELSIUS, MICROVOLTS, BodyChannel, kind_of_c
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.clock import Clock
-from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats import brainvision, gdf
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
@@ -23,7 +21,9 @@ from eegjax.readers.formats.edf_samples import mne_gains
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts
-from eegjax.readers.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.channel_names import eeg_names
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
 
 # The file endings that `mne.io.read_raw` knows, except those that another module here reads.
 KINDS = {

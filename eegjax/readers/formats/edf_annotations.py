@@ -13,7 +13,7 @@ import numpy as np
 from datasets_tfds.edf_header import Header
 from eegjax.data.trials import Note
 from eegjax.readers.formats.legacy_text import decode_names
-from eegjax.readers.recording import Annotation, damaged
+from eegjax.readers.recordings.recording import Annotation, damaged
 
 # A time-stamped annotation list (TAL): an onset, perhaps a duration, and texts that each end in byte 20. The first in
 # a record gives the record's start time, with an empty text.

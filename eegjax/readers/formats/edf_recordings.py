@@ -12,8 +12,6 @@ from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.clock import Clock
-from eegjax.readers.eeg_channels import eeg_names, is_named_as_eeg
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.edf_annotations import read_timeline
@@ -21,7 +19,9 @@ from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, open_raw
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.formats.triggers import is_named_as_trigger
 from eegjax.readers.formats.voltage import assume_microvolts, is_blank, stated_microvolts
-from eegjax.readers.recording import Hints, Recording, damaged, files_digest
+from eegjax.readers.recordings.channel_names import eeg_names, is_named_as_eeg
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Hints, Recording, damaged, files_digest
 
 _NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no length. It was taken from their size.")
 

@@ -16,7 +16,7 @@ from datasets_tfds.edf_header import Signal
 from eegjax.data.trials import Note
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.triggers import trigger_runs
-from eegjax.readers.recording import Marker, blaming
+from eegjax.readers.recordings.recording import Marker, blaming
 
 # MNE's warnings about annotations, length and scaling, which eegjax reads and checks itself.
 _HANDLED = (r"annotation\(s\)", "Number of records", "Scaling factor will not be", "Physical range is not")

@@ -21,8 +21,8 @@ import pandas as pd
 from eegjax.data.body.sensors import CELSIUS, MICROSIEMENS, MOTION, PER_MINUTE, BodyChannel
 from eegjax.data.cache import caching, digest
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import cached_path, read_cached_row
-from eegjax.readers.recording import Annotation, Hints, Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.cached_samples import cached_path, read_cached_row
+from eegjax.readers.recordings.recording import Annotation, Hints, Recording, blaming, damaged, files_digest
 from eegjax.readers.tables.archives import unzip_table
 from eegjax.readers.tables.decoding import decode_text, read_bytes
 from eegjax.readers.tables.rows import row_error

@@ -14,8 +14,8 @@ from eegjax.data.trials import Note
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.matlab_arrays import read_variables
-from eegjax.readers.markers import code_name
-from eegjax.readers.recording import Annotation, Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.markers import code_name
+from eegjax.readers.recordings.recording import Annotation, Recording, blaming, damaged, files_digest
 
 Row = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import mne
 
 from eegjax.readers.formats.voltage import stated_microvolts
-from eegjax.readers.recording import Annotation, damaged
+from eegjax.readers.recordings.recording import Annotation, damaged
 
 _BLOCK_BYTES = 256
 # The header lists each field for all channels in turn. These are the bytes per channel that come before a field.

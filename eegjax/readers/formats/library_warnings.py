@@ -12,7 +12,7 @@ import mne
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.recording import damaged
+from eegjax.readers.recordings.recording import damaged
 
 # Each pattern is searched for in a warning. Its value says why the user need not hear of it.
 HARMLESS = {

@@ -12,8 +12,8 @@ import numpy as np
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.errors import UserError
 from eegjax.readers.formats.library_warnings import noting_warnings
-from eegjax.readers.plain_files import recording_of_array
-from eegjax.readers.recording import Hints, Recording
+from eegjax.readers.plain.plain_files import recording_of_array
+from eegjax.readers.recordings.recording import Hints, Recording
 
 _RATE = re.compile(r"fs|sr|sf|srate|sfreq|fsample|samp(le|ling)?_?(rate|freq(uency)?)(_?hz)?", re.IGNORECASE)
 _NAMES = re.compile(r"((ch|chan|channel|electrode)_?)?(names?|labels?)|ch(ans|annels)|electrodes|clab", re.IGNORECASE)

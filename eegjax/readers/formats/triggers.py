@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from datasets_tfds.edf import TRIGGER_BITS
-from eegjax.readers.markers import runs_of
-from eegjax.readers.recording import Marker
+from eegjax.readers.recordings.markers import runs_of
+from eegjax.readers.recordings.recording import Marker
 
 _NAME = re.compile(
     r"(status|trig(gers?)?|trg|stim?|markers?|events?|event[ _]?marker|markervalueint|marker_hardware)[\s_-]*\d*",

@@ -4,7 +4,7 @@ import re
 
 from eegjax.data.trials import Note
 from eegjax.data.units import microvolts_in
-from eegjax.readers.recording import MICROVOLTS_PER_UNIT
+from eegjax.readers.recordings.recording import MICROVOLTS_PER_UNIT
 
 # Every code page has other bytes for the micro sign, and micro is the only prefix that is not ASCII.
 _MICRO = re.compile(r"^([^\x00-\x7f]+|\xa3g|\?+)(?=v)", re.IGNORECASE)

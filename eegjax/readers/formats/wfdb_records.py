@@ -12,10 +12,10 @@ import numpy as np
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.errors import UserError
-from eegjax.readers.eeg_channels import is_electrode_name
 from eegjax.readers.formats.library_warnings import refusing_warnings
 from eegjax.readers.formats.voltage import stated_microvolts
-from eegjax.readers.recording import Annotation, Recording, blaming, files_digest
+from eegjax.readers.recordings.channel_names import is_electrode_name
+from eegjax.readers.recordings.recording import Annotation, Recording, blaming, files_digest
 
 _ECG_LEAD = re.compile(r"(ml)?i{1,3}|av[rlf]|v[1-6]?|mcl\d", re.IGNORECASE)
 

@@ -15,16 +15,16 @@ from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import cached_path, map_cached, read_cached, read_cached_row
-from eegjax.readers.clock import Clock
-from eegjax.readers.eeg_channels import eeg_names
 from eegjax.readers.formats.library_warnings import noting_warnings
 from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts, stated_microvolts
 from eegjax.readers.formats.xdf_chunks import Stream, list_streams
-from eegjax.readers.markers import code_name, runs_of
-from eegjax.readers.recording import Hints, Marker, Recording, blaming, files_digest
-from eegjax.readers.side_channels import SideStream
+from eegjax.readers.recordings.cached_samples import cached_path, map_cached, read_cached, read_cached_row
+from eegjax.readers.recordings.channel_names import eeg_names
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.markers import code_name, runs_of
+from eegjax.readers.recordings.recording import Hints, Marker, Recording, blaming, files_digest
+from eegjax.readers.recordings.side_channels import SideStream
 
 _VERSION = 1  # Raise this whenever the same file would give other samples or times.
 _EEG_TYPE = re.compile(r"(.*[\W_])?(eeg|exg)([\W_].*)?", re.IGNORECASE)

@@ -7,7 +7,7 @@ from typing import BinaryIO, NamedTuple
 
 from defusedxml import ElementTree
 
-from eegjax.readers.recording import damaged
+from eegjax.readers.recordings.recording import damaged
 
 _STREAM_HEADER, _SAMPLES = 2, 3
 # A text takes at least the two bytes that give its length.

@@ -17,7 +17,7 @@ from eegjax.data.body.sensors import BodyChannel
 from eegjax.data.cache import cache_root, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.clock import Clock
+from eegjax.readers.recordings.clock import Clock
 
 MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0}
 

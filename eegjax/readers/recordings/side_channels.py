@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from eegjax.data.body.sensors import BodyChannel
-from eegjax.readers.clock import Clock
+from eegjax.readers.recordings.clock import Clock
 
 # The time of each sample by the recording's clock, and the samples of all the channels.
 Load = Callable[[], tuple[Float[np.ndarray, " sample"], Float[np.ndarray, "channel sample"]]]

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
-from eegjax.readers.clock import Clock
-from eegjax.readers.markers import as_events, is_named_as_labels, is_named_as_markers
-from eegjax.readers.naming import plain_spelling
-from eegjax.readers.recording import Annotation, Marker, Recording
+from eegjax.readers.cutting.naming import plain_spelling
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.markers import as_events, is_named_as_labels, is_named_as_markers
+from eegjax.readers.recordings.recording import Annotation, Marker, Recording
 
 _ARTEFACT = r"bad([\W_].*)?"
 _BOUNDARY = r"edge([\W_].*)?|(.*[\W_])?boundary|new segment/.*"

@@ -8,10 +8,10 @@ import math
 from eegjax.data.breaks import Breaks, Piece
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.clock import Clock
-from eegjax.readers.events import artefacts
-from eegjax.readers.manifest import Entry
-from eegjax.readers.recording import Annotation, Recording
+from eegjax.readers.cutting.events import artefacts
+from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Annotation, Recording
 
 _COARSE_SECONDS = 0.75
 

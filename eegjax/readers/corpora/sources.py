@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegjax.errors import UserError, require_choice
-from eegjax.readers.corpora import default_source
-from eegjax.readers.joint import JOINABLE
+from eegjax.readers.corpora.joint import JOINABLE
+from eegjax.readers.corpora.published import default_source
 
 
 @dataclasses.dataclass(frozen=True)

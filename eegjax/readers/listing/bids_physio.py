@@ -12,9 +12,9 @@ import pandas as pd
 from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
-from eegjax.readers.clock import Clock
-from eegjax.readers.recording import Recording, blaming, damaged, files_digest
-from eegjax.readers.side_channels import SideStream
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.side_channels import SideStream
 
 
 def physio_channels(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from eegjax.readers.recording import Marker
+from eegjax.readers.recordings.recording import Marker
 
 _HELD_SECONDS = 0.5  # A trigger pulse is far shorter. A code that is held this long marks a whole trial.
 _MAX_CODES = 1000

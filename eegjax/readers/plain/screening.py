@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from eegjax.readers.eeg_channels import eeg_names, is_electrode_name, is_named_as_eeg
+from eegjax.readers.recordings.channel_names import eeg_names, is_electrode_name, is_named_as_eeg
 
 _FEWEST_SAMPLES = 64
 _MAX_CODES = 10

@@ -10,15 +10,15 @@ from pathlib import Path
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.bids_physio import physio_channels
-from eegjax.readers.clock import Clock
 from eegjax.readers.formats import open_with_header
 from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.formats.library_warnings import noting_warnings
-from eegjax.readers.manifest import Entry
-from eegjax.readers.recording import Annotation, Hints, Recording
+from eegjax.readers.listing.bids_physio import physio_channels
+from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import Annotation, Hints, Recording
 from eegjax.readers.tables.decoding import decode_text
 
 Row = Mapping[str, str]

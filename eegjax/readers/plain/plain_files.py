@@ -14,10 +14,12 @@ from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.cache import caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cached_samples import cached_path, read_cached, read_cached_row
-from eegjax.readers.clock import Clock
-from eegjax.readers.column_roles import contents_of_array, contents_of_table
-from eegjax.readers.recording import (
+from eegjax.readers.plain.column_roles import contents_of_array, contents_of_table
+from eegjax.readers.plain.stamps import Stamps, clock_of
+from eegjax.readers.plain.table_contents import Contents, Roles
+from eegjax.readers.recordings.cached_samples import cached_path, read_cached, read_cached_row
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.recording import (
     MICROVOLTS_PER_UNIT,
     Annotation,
     Hints,
@@ -27,8 +29,6 @@ from eegjax.readers.recording import (
     damaged,
     files_digest,
 )
-from eegjax.readers.stamps import Stamps, clock_of
-from eegjax.readers.table_contents import Contents, Roles
 from eegjax.readers.tables import read_signal_table
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")

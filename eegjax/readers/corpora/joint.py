@@ -9,7 +9,7 @@ import pandas as pd
 from eegjax.data.channels import pick_channels
 from eegjax.data.targets import RATINGS
 from eegjax.data.trials import RAW, UNLABELLED, Trials
-from eegjax.readers.corpora import default_threshold
+from eegjax.readers.corpora.published import default_threshold
 
 JOINABLE = ("mahnob", "dreamer", "seed", "seed_iv", "deap", "amigos")
 THRESHOLD = 0.5

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegjax.readers.stamps import Stamps
+from eegjax.readers.plain.stamps import Stamps
 
 
 @dataclasses.dataclass

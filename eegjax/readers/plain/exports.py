@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from eegjax.data.breaks import true_runs
-from eegjax.readers.headsets import Device
-from eegjax.readers.markers import few_runs
-from eegjax.readers.recording import Marker
-from eegjax.readers.stamps import best_timing, read_stamps
-from eegjax.readers.table_contents import Contents, Roles, unusable_clock
+from eegjax.readers.plain.headsets import Device
+from eegjax.readers.plain.stamps import best_timing, read_stamps
+from eegjax.readers.plain.table_contents import Contents, Roles, unusable_clock
+from eegjax.readers.recordings.markers import few_runs
+from eegjax.readers.recordings.recording import Marker
 from eegjax.readers.tables.signals import SignalTable, as_numbers
 
 Cells = Mapping[str, pd.Series]

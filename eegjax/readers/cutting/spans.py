@@ -11,11 +11,11 @@ from eegjax.data.breaks import Breaks
 from eegjax.data.targets import lost_classes_note
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.events import Cutting, find_events, require_events, without_frames
-from eegjax.readers.manifest import Entry
-from eegjax.readers.naming import plain_spelling
-from eegjax.readers.recording import Annotation, Recording
-from eegjax.readers.recording_timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
+from eegjax.readers.cutting.events import Cutting, find_events, require_events, without_frames
+from eegjax.readers.cutting.naming import plain_spelling
+from eegjax.readers.cutting.recording_timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
+from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.recording import Annotation, Recording
 
 _MAX_DRIFT_SECONDS = 0.05
 _NO_LENGTH = "Annotations without a duration were left out. data.event_seconds would give them one."

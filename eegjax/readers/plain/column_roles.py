@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from eegjax.errors import UserError
-from eegjax.readers.exports import contents_of_export
-from eegjax.readers.headsets import recognise
-from eegjax.readers.markers import few_runs, is_named_as_markers
-from eegjax.readers.screening import screen
-from eegjax.readers.stamps import best_timing, is_named_as_clock, is_named_as_counter, is_unix_time
-from eegjax.readers.table_contents import Contents, Roles, unusable_clock
+from eegjax.readers.plain.exports import contents_of_export
+from eegjax.readers.plain.headsets import recognise
+from eegjax.readers.plain.screening import screen
+from eegjax.readers.plain.stamps import best_timing, is_named_as_clock, is_named_as_counter, is_unix_time
+from eegjax.readers.plain.table_contents import Contents, Roles, unusable_clock
+from eegjax.readers.recordings.markers import few_runs, is_named_as_markers
 from eegjax.readers.tables.signals import SignalTable, as_numbers
 
 _MAX_UNNAMED_CHANNELS = 384

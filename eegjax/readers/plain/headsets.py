@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from eegjax.readers.stamps import counter_losses, is_unix_time
+from eegjax.readers.plain.stamps import counter_losses, is_unix_time
 from eegjax.readers.tables import SignalTable
 
 Names = list[str] | None

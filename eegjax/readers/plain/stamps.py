@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from eegjax.readers.clock import Clock
-from eegjax.readers.eeg_channels import is_electrode_name
+from eegjax.readers.recordings.channel_names import is_electrode_name
+from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.tables.signals import as_numbers
 
 _UNIX_SECONDS = (7e8, 4e9)  # From 1992 to 2096.

@@ -10,7 +10,7 @@ from eegjax.data.body.choice import parse_signals
 from eegjax.data.body.sensors import EEG, MOTION, OTHER, SIGNALS, kind_of_feature
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few, require_choice
-from eegjax.readers.naming import NO_VALUE
+from eegjax.readers.cutting.naming import NO_VALUE
 from eegjax.readers.tables import Table
 from eegjax.readers.tables.decimals import is_number
 from eegjax.target import is_labelled

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
-from eegjax.readers.manifest import SPLITS, Entry
+from eegjax.readers.listing.manifest import SPLITS, Entry
 
 _EXAMPLE = "{subject}/{session}/{label}_{trial}.edf"
 _TOKEN = re.compile(r"(\{\w+\}|\*)")

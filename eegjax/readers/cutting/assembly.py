@@ -20,19 +20,20 @@ from eegjax.data.cache import digest
 from eegjax.data.targets import QUADRANT, RATINGS, natural_order
 from eegjax.data.trials import Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
-from eegjax.readers.column_names import stimulus_column
-from eegjax.readers.eeg_channels import eeg_names, match_channels
-from eegjax.readers.events import Cutting, target_columns
-from eegjax.readers.manifest import Entry
-from eegjax.readers.naming import (
+from eegjax.readers.cutting.channel_matching import match_channels
+from eegjax.readers.cutting.events import Cutting, target_columns
+from eegjax.readers.cutting.naming import (
     raw_numbers,
     read_labels,
     unify_spellings,
     without_missing,
 )
-from eegjax.readers.recording import Annotation, Recording
-from eegjax.readers.spans import Span, cut_trials
-from eegjax.readers.timelines import with_timelines
+from eegjax.readers.cutting.spans import Span, cut_trials
+from eegjax.readers.cutting.timelines import with_timelines
+from eegjax.readers.listing.column_names import stimulus_column
+from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.channel_names import eeg_names
+from eegjax.readers.recordings.recording import Annotation, Recording
 
 _NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
 _NO_RATINGS = (*_NO_TARGETS, "session", "stimulus", "sample", "run")

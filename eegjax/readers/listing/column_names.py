@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few, require_choice
-from eegjax.readers.manifest import Entry
-from eegjax.readers.recording import Annotation
+from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.recording import Annotation
 
 _IDS = ("subject", "session", "trial", "stimulus")
 _OURS = ("file", *_IDS, "label", "onset", "duration", "sfreq", "split")

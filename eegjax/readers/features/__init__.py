@@ -1,0 +1,1 @@
+"""Opens a table with a row of features for each window."""
