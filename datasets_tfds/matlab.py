@@ -31,9 +31,9 @@ def read_header(path: Path, name: str) -> Header:
 
 
 def read_variable(path: Path, name: str) -> np.ndarray:
-    """Returns one variable, refusing absurd sizes before any memory is spent on them."""
+    """Returns one variable, refusing damage and absurd sizes before SciPy meets them."""
     with parsing(path, "MATLAB"), path.open("rb") as file:
-        if read_header(path, name).is_container:
+        if not read_header(path, name).is_whole:
             for header in walk(file, name):
                 _check_size(path, header)
             file.seek(0)
@@ -42,5 +42,5 @@ def read_variable(path: Path, name: str) -> np.ndarray:
 
 def _check_size(path: Path, header: Header) -> None:
     limit = MAX_CELLS if header.is_container else MAX_VALUES_PER_TRIAL
-    if math.prod(header.shape) > limit:
+    if max(math.prod(header.shape), header.num_bytes // 8) > limit:
         raise bad_file(path, f"it claims the size {header.shape} for {header.name}, above {limit:,} values")

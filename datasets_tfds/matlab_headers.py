@@ -1,6 +1,7 @@
-"""Reads the name and shape of every array nested in a MAT v5 variable, without loading its data.
+"""Reads the name and shape of every array nested in a MAT v5 file, without loading its data.
 
-SciPy lists only the outermost array, and trusts the sizes that the inner ones claim.
+SciPy lists only the outermost arrays. It trusts the sizes that the inner ones claim, and crashes on an unknown type of
+data. So this follows the steps of SciPy's parser, and raises a `ValueError` at whatever it should not be given.
 """
 
 import dataclasses
@@ -14,22 +15,33 @@ from typing import BinaryIO
 _HEADER_BYTES = 128
 _CHUNK_BYTES = 2**16
 _MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCT, _OPAQUE = 1, 2, 17
-_TEXT_AND_NUMBERS = (4, *range(6, 16))
+_DATA_TYPES = (*range(1, 8), 9, 12, 13, 16, 17, 18)
+_CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_NUMBERS = range(6, 16)
 _COMPLEX_FLAG = 0x800
+_MOST_BYTES_PER_VALUE = 8
+_MOST_LEVELS = 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Header:
-    """An array's shape, and its name with the struct fields that lead to it, such as `DREAMER.Data`."""
+    """An array's shape, and its name with the struct fields that lead to it, such as `DREAMER.Data`.
+
+    Attributes:
+        shape: Of a sparse array, the number of values that it stores.
+        is_whole: Whether the array has been checked in full, since nothing but its values follows.
+        num_bytes: What its values take in the file, once they are unpacked.
+    """
 
     name: str
     shape: tuple[int, ...]
     is_container: bool
+    is_whole: bool = False
+    num_bytes: int = 0
 
 
-def walk(file: BinaryIO, name: str) -> Iterator[Header]:
-    """Yields the header of a variable and then of every array in it. The file is read only as far as is needed."""
+def walk(file: BinaryIO, name: str | None = None) -> Iterator[Header]:
+    """Yields the header of a variable, or of all, and of every array in it. It reads only as far as is needed."""
     file.seek(_HEADER_BYTES - 2)
     order = {b"IM": "<", b"MI": ">"}.get(file.read(2))
     if order is None:
@@ -43,10 +55,11 @@ def walk(file: BinaryIO, name: str) -> Iterator[Header]:
             file.seek(-len(tag), os.SEEK_CUR)
         headers = _Stream(_chunks(file, end, compressed=kind == _COMPRESSED), order).headers()
         first = next(headers, None)
-        if first and first.name == name:
+        if first and name in (None, first.name):
             yield first
-            yield from headers
-            return
+            yield from () if first.is_whole else headers
+            if name:
+                return
         file.seek(end)
 
 
@@ -61,44 +74,62 @@ class _Stream:
         self._chunks, self._order = chunks, order
         self._buffer = memoryview(b"")
 
-    def headers(self, name: str = "") -> Iterator[Header]:
+    def headers(self, name: str = "", level: int = 0) -> Iterator[Header]:
         kind, size = self._integers(self._take(8))
-        if kind != _MATRIX:
+        if kind != _MATRIX or level > _MOST_LEVELS:
             raise ValueError("an array is damaged")
         if not size:
+            yield Header(name, (0, 0), is_container=False, is_whole=True)
             return
         flags, _ = self._integers(self._take(16)[8:])
-        array_class = flags & 0xFF
-        if array_class == _OPAQUE and not name:  # A MATLAB object beside the data; it has no shape.
-            return
-        if array_class not in (_CELL, _STRUCT, *_TEXT_AND_NUMBERS) and name:
-            self._take(size - 16, keep=False)
-            return
-        shape = self._integers(self._element())
+        array_class, parts = flags & 0xFF, 2 if flags & _COMPLEX_FLAG else 1
+        shape = () if array_class == _OPAQUE else self._integers(self._element())
         stored_name = self._element().decode("latin1")
         name = name or stored_name
-        yield Header(name, shape, array_class in (_CELL, _STRUCT))
-        if array_class in _TEXT_AND_NUMBERS:
-            for _ in range(2 if flags & _COMPLEX_FLAG else 1):
-                self._element(keep=False)
-        elif array_class in (_CELL, _STRUCT):
-            children = [name] if array_class == _CELL else [f"{name}.{field}" for field in self._field_names()]
-            for child in (child for _ in range(math.prod(shape)) for child in children):
-                yield from self.headers(child)
+        if array_class == _SPARSE:  # Its rows and columns come before its values.
+            for _ in range(2 + parts):
+                yield from self._values(name, None, is_last=False)
+        elif array_class == _TEXT or array_class in _NUMBERS:
+            for _ in range(parts := 1 if array_class == _TEXT else parts):
+                yield from self._values(name, shape, is_last=parts == 1)
+        else:
+            yield Header(name, shape, is_container=True)
+            for child in self._children(name, shape, array_class):
+                yield from self.headers(child, level + 1)
+
+    def _values(self, name: str, shape: tuple[int, ...] | None, *, is_last: bool) -> Iterator[Header]:
+        kind, size, inside = self._tag()
+        if kind not in _DATA_TYPES:
+            raise ValueError(f"the values of {name} have no known type")
+        shape = (size // _MOST_BYTES_PER_VALUE,) if shape is None else shape
+        yield Header(name, shape, is_container=False, is_whole=is_last, num_bytes=size)
+        self._take(0 if inside else size + -size % 8, keep=False)
+
+    def _children(self, name: str, shape: tuple[int, ...], array_class: int) -> Iterator[str]:
+        for _ in range({_OBJECT: 1, _OPAQUE: 2}.get(array_class, 0)):  # The names of its class.
+            self._element()
+        if array_class in (_FUNCTION, _OPAQUE):
+            return iter([f"{name}."])
+        if array_class not in (_CELL, _STRUCT, _OBJECT):
+            raise ValueError(f"{name} is of no known class")
+        children = [name] if array_class == _CELL else [f"{name}.{field}" for field in self._field_names()]
+        return (child for _ in range(math.prod(shape)) for child in children)
 
     def _field_names(self) -> list[str]:
         (width,) = self._integers(self._element())
         names = self._element().decode("latin1")
-        return [names[start : start + width].partition("\0")[0] for start in range(0, len(names), width)]
+        return [names[start : start + width].partition("\0")[0] for start in range(0, len(names) - width + 1, width)]
 
-    def _element(self, *, keep: bool = True) -> bytes:
-        tag = self._take(8)
-        kind, size = self._integers(tag)
-        if kind >> 16:  # Up to four bytes are stored inside the tag.
-            return tag[4 : 4 + (kind >> 16)]
-        if keep and size > _CHUNK_BYTES:
+    def _tag(self) -> tuple[int, int, bytes]:
+        """Returns an element's type and size, and its content if that is in the tag, as up to four bytes are."""
+        kind, size = self._integers(tag := self._take(8))
+        return (kind & 0xFFFF, kind >> 16, tag[4 : 4 + (kind >> 16)]) if kind >> 16 else (kind, size, b"")
+
+    def _element(self) -> bytes:
+        _, size, inside = self._tag()
+        if size > _CHUNK_BYTES:
             raise ValueError("an array's header is damaged")
-        return self._take(size + -size % 8, keep=keep)[:size]
+        return inside or self._take(size + -size % 8)[:size]
 
     def _integers(self, data: bytes) -> tuple[int, ...]:
         return struct.unpack(f"{self._order}{len(data) // 4}I", data)

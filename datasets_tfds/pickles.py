@@ -43,8 +43,18 @@ class _Pending:
         self.value = self._build(state)
 
 
-# The C unpickler allocates whatever a length or a memo index claims. This one reads only what is there.
-class _Unpickler(pickle._Unpickler):
+class BoundedUnpickler(pickle._Unpickler):
+    """Reads only what its stream holds. The C unpickler allocates whatever a length or a memo index claims."""
+
+    def _load_bytearray(self: Any) -> None:
+        """Replaces BYTEARRAY8, the one opcode that allocates the size it claims before it reads."""
+        (size,) = struct.unpack("<Q", self.read(8))
+        self.append(bytearray(self.read(size)))
+
+    dispatch = pickle._Unpickler.dispatch | {pickle.BYTEARRAY8[0]: _load_bytearray}
+
+
+class _Unpickler(BoundedUnpickler):
     def __init__(self, path: Path, offset: int) -> None:
         data = path.read_bytes()
         stream = io.BytesIO(data)
@@ -93,13 +103,6 @@ class _Unpickler(pickle._Unpickler):
         if self._allowance < 0:
             raise ValueError("it claims more data than it holds")
         return data
-
-    def _load_bytearray(self: Any) -> None:
-        """Replaces BYTEARRAY8, the one opcode that allocates the size it claims before it reads."""
-        (size,) = struct.unpack("<Q", self.read(8))
-        self.append(bytearray(self.read(size)))
-
-    dispatch = pickle._Unpickler.dispatch | {pickle.BYTEARRAY8[0]: _load_bytearray}
 
 
 def _dtype(code: str, state: tuple[Any, ...]) -> np.dtype:

@@ -1,9 +1,10 @@
-"""Writes text, JSON and CSV files atomically, and reads back those that eegjax wrote."""
+"""Writes text, JSON and CSV files atomically, reads back those that eegjax wrote, and limits what is unpacked."""
 
 import contextlib
 import json
 import math
 import re
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,19 @@ FORMAT_VERSION = 2  # Of `results.json` and `run.json`.
 # Cells that a spreadsheet would run as a formula. A leading apostrophe keeps such a cell text. One that starts with
 # apostrophes already gets another, so that `unprotect` can restore it.
 _FORMULA = re.compile(r"'*\s*(?:[=@\t\r]|[+-](?!\d*\.?\d*$))")
+_HARMLESS_BYTES, _MOST_PACKING = 2**28, 50  # Recorded numbers and weights pack by a factor of 1 to 10.
+
+
+def require_unpackable(path: Path, num_bytes: int | None = None) -> None:
+    """Raises a `UserError` if a file's arrays take far more than the file. By default it is a zip archive of them."""
+    if num_bytes is None:
+        with zipfile.ZipFile(path) as archive:
+            num_bytes = sum(member.file_size for member in archive.infolist())
+    if num_bytes > max(_HARMLESS_BYTES, _MOST_PACKING * (size := path.stat().st_size)):
+        raise UserError(
+            f"{path} has {size:,} bytes and claims {num_bytes:,} when unpacked, which is too many: the limit is "
+            f"{_HARMLESS_BYTES >> 20} MiB, or {_MOST_PACKING} times the file. If it is sound, save it uncompressed."
+        )
 
 
 @contextlib.contextmanager

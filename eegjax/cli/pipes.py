@@ -12,7 +12,7 @@ _CLOSED_PIPE_STATUS = 141  # What a shell reports for other programs whose reade
 @contextlib.contextmanager
 def output_fit_for_pipes() -> Iterator[None]:
     """Escapes characters that stdout cannot encode, and exits quietly if a reader such as `head` closes the pipe."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield

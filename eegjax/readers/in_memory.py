@@ -16,9 +16,9 @@ from jaxtyping import Float
 from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.channels import canonical_name, find_channel
 from eegjax.errors import UserError, explaining, require_choice
-from eegjax.readers.formats.annotations import split_joints
 from eegjax.readers.formats.channel_table import BAD_CHANNELS
 from eegjax.readers.formats.continuous import units_of
+from eegjax.readers.recordings.annotations import split_joints
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.recording import MICROVOLTS_PER_UNIT, Annotation, Recording
 from eegjax.target import TASKS

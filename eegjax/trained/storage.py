@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from eegjax.errors import UserError, require_known_format
-from eegjax.files import as_json, writing
+from eegjax.files import as_json, require_unpackable, writing
 
 FORMAT_VERSION = 3  # A release that reads only up to 2 would leave out a network's whitening.
 
@@ -30,15 +29,17 @@ def write_archive(path: Path, description: dict[str, Any], entries: Sequence[dic
 
 def is_archive(path: Path) -> bool:
     """Returns whether a file looks like one that `write_archive` wrote."""
-    if not zipfile.is_zipfile(path):
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" in archive.namelist()
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         return path.suffix == ".npz"  # So that a damaged one is called that.
-    with zipfile.ZipFile(path) as archive:
-        return "header.npy" in archive.namelist()
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Returns the description, and each network's `model`, `options`, `weight` and `learned`."""
     try:
+        require_unpackable(path)
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].item())
             require_known_format(path, header["format_version"], FORMAT_VERSION)
@@ -48,7 +49,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         ]
     except UserError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # Damage surfaces as any error of zipfile, zlib, NumPy or the JSON parser.
         raise UserError(
             f"{path} is no saved eegjax model, or is damaged. Give a work directory, or a file from save()."
         ) from error

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 from eegjax.errors import UserError
-from eegjax.readers.plain import plain_files
 
 LENGTH = 1500
 RANDOM = np.random.default_rng(0)
@@ -300,7 +299,7 @@ def test_a_trial_keeps_its_length_under_a_slow_clock(read):
 def test_the_cache_of_an_older_reader_is_not_used(read, monkeypatch):
     rows = EXPORTS["BrainFlow"][0]
     with monkeypatch.context() as patch:
-        patch.setattr(plain_files, "_CACHE_VERSION", 1)
+        patch.setattr("eegjax.readers.recordings.cached_samples._readers_digest", lambda: "of other code")
         patch.setattr("eegjax.readers.plain.column_roles.recognise", lambda table: None)
         assert read(rows[:-1], channels=["ch2"]).formats == (("table", 1),)
     assert read(rows[:-1]).formats == (("BrainFlow", 1),)

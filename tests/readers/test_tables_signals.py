@@ -87,7 +87,6 @@ FAULTS = {
     "row 302: column 'Fp1' holds '1.234', which is ambiguous": LONG + "1.234;2\n",
     "row 302: column 'Fp1' is empty": LONG + ";2\n1;2\n",
     "row 302: the value '3' is in column 3": LONG + "1;2;3\n",
-    "row 302: the last line ends before column 'Cz'": LONG + "1",
     "row 302: a quotation mark": LONG + '1;"2\n1;2\n',
 }
 

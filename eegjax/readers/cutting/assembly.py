@@ -22,6 +22,7 @@ from eegjax.data.trials import Note, SignalReader, Trials
 from eegjax.errors import UserError, require_choice
 from eegjax.readers.cutting.channel_matching import match_channels
 from eegjax.readers.cutting.events import Cutting, target_columns
+from eegjax.readers.cutting.file_ids import with_file_ids
 from eegjax.readers.cutting.naming import (
     raw_numbers,
     read_labels,
@@ -33,6 +34,7 @@ from eegjax.readers.cutting.timelines import with_timelines
 from eegjax.readers.listing.column_names import stimulus_column
 from eegjax.readers.listing.manifest import Entry
 from eegjax.readers.recordings.channel_names import eeg_names
+from eegjax.readers.recordings.markers import run_at
 from eegjax.readers.recordings.recording import Annotation, Recording
 
 _NO_TARGETS = ("file", "subject", "label", "trial", "onset", "duration", "sfreq", "split", "participant_id")
@@ -66,6 +68,7 @@ def assemble_trials(
                 )
         require_choice("data.target", cutting.column, targets)
     spans, span_notes = cut_trials(entries, recordings, cutting)
+    spans, file_id_notes = with_file_ids(spans, recordings)
     used = {span.entry.path: recordings[span.entry.path] for span in spans}
     ch_names, indices, channel_notes = _eeg(list(used.values()), channels, signals)
     picks = dict(zip(used, indices, strict=True))
@@ -93,12 +96,12 @@ def assemble_trials(
         readers.append(functools.partial(recording.read, *part))
         key = digest(recording.key_of(part[0]), float(span.sfreq), *part, *(span.breaks.pieces if span.breaks else ()))
         who = {"dataset": "folder", "subject": subject, "session": session, "trial": trial, "label": label}
-        rows.append(who | _row(span, cutting) | {"key": key, "recording": recording.key})
+        rows.append(who | _row(span, cutting) | {"key": key, "recording": _recording_of(span, recording)})
     events = [span.event or Annotation(0, 0, "") for span in spans]
     table, stimulus_notes = _with_stimuli(
         pd.DataFrame(rows).assign(**_raw_numbers(spans, cutting)), entries, events, cutting
     )
-    if any(recording.epochs for recording in used.values()):
+    if any(recording.cut_at for recording in used.values()):
         table = with_timelines(table, [_cut_at(span, used[span.entry.path]) for span in spans])
     has_target = class_names or as_numbers or cutting.target == "subject"
     file_notes = [note for recording in used.values() for note in recording.notes]
@@ -108,15 +111,24 @@ def assemble_trials(
         ch_names=ch_names,
         class_names=class_names,
         notes=add_up(
-            [*listing_notes, *file_notes, *span_notes, *channel_notes, *id_notes, *label_notes, *stimulus_notes]
+            [
+                *listing_notes,
+                *file_notes,
+                *span_notes,
+                *file_id_notes,
+                *channel_notes,
+                *id_notes,
+                *label_notes,
+                *stimulus_notes,
+            ]
         ),
         other_targets=tuple(columns if has_target else _targets(columns, recordings)),
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
     )
-    # One trial of each file shows what the file has.
-    files = {span.entry.path: row for row, span in enumerate(spans)}
+    # One trial of each file and person shows what the file has.
+    files = {(span.entry.path, ids[row][0]): row for row, span in enumerate(spans)}
     bodies = [
-        _body(spans[row], [channel for channel in used[path].body if channel.kind]) for path, row in files.items()
+        _body(spans[row], [channel for channel in used[path].body if channel.kind]) for (path, _), row in files.items()
     ]
     trials = dataclasses.replace(trials, offers=offers_of(bodies, [ids[row][0] for row in files.values()]))
     if body_kinds(signals) or not ch_names:
@@ -151,7 +163,16 @@ def _body(span: Span, channels: Sequence[BodyChannel]) -> list[BodyChannel]:
 
 
 def _cut_at(span: Span, recording: Recording) -> float:
-    return recording.cut_at[span.start * len(recording.epochs) // recording.num_samples] if recording.epochs else np.nan
+    if not recording.cut_at:
+        return np.nan
+    return recording.cut_at[span.start * len(recording.epochs) // recording.num_samples]
+
+
+def _recording_of(span: Span, recording: Recording) -> str:
+    """A file of several people or sessions holds as many recordings."""
+    columns = (recording.ids[role] for role in ("subject", "session") if role in recording.ids)
+    runs = [run_at(column.runs, (span.start + span.stop) // 2) for column in columns if len(column.runs) > 1]
+    return digest(recording.key, [run and run.description for run in runs]) if runs else recording.key
 
 
 def _with_stimuli(
@@ -196,7 +217,12 @@ def _raw_numbers(spans: Sequence[Span], cutting: Cutting) -> dict[str, np.ndarra
 
 
 def _identify(spans: Sequence[Span]) -> tuple[list[tuple[str, str, str]], list[Note]]:
-    subjects, subject_notes = unify_spellings([span.entry.subject for span in spans], what="subject")
+    subjects, subject_notes = unify_spellings([span.entry.subject or "1" for span in spans], what="subject")
+    if not all(span.entry.subject for span in spans):
+        message = (
+            "Neither a column nor a {subject} in data.pattern names the people, so all trials count as one person's."
+        )
+        subject_notes.append(Note("warning", message))
     sessions, session_notes = unify_spellings([span.entry.session or "1" for span in spans], what="session")
     counts: collections.Counter[tuple[str, str]] = collections.Counter()
     origins: dict[tuple[str, str, str], str] = {}

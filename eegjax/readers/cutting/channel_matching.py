@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from eegjax.data.channels import canonical_name, match_key
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
+from eegjax.readers.cutting.odd_channels import judge_channels
 from eegjax.readers.recordings.channel_names import eeg_names
 from eegjax.readers.recordings.recording import Recording
 
@@ -63,17 +64,22 @@ def require_model_channels(recording: Recording, channels: Sequence[str], *, cho
 
 
 def _shared_eeg(recordings: Sequence[Recording], others_are_used: bool) -> tuple[list[str], list[Note]]:
-    eeg = [eeg_names(recording.ch_names, recording.not_eeg) for recording in recordings]
+    alike: dict[object, list[Recording]] = {}
+    for recording in recordings:
+        alike.setdefault((recording.ch_names, recording.not_eeg), []).append(recording)
+    judged = {layout: judge_channels(group) for layout, group in alike.items()}
+    eeg, odd = zip(*(judged[recording.ch_names, recording.not_eeg] for recording in recordings), strict=True)
     shared = {match_key(name): canonical_name(name) for name in eeg[0]}
-    for recording, names in zip(recordings, eeg, strict=True):
-        doubtful = [name for name in names if name in recording.doubtful]
+    for recording, names, odd_names in zip(recordings, eeg, odd, strict=True):
+        doubtful = [name for name in names if name in recording.doubtful or name in odd_names]
         if doubtful and (faulty := [name for name in names if name in recording.faults and name not in doubtful]):
             raise UserError(recording.faults[faulty[0]])  # This fault may be why the other columns look unlike EEG.
         if doubtful:
             others = ",".join(name for name in names if name not in doubtful)
             raise UserError(
-                f"Cannot tell whether {', '.join(doubtful)} in {recording.path} are EEG: they are unlike the other "
-                f"columns. Name the EEG in data.channels, as in --config.data.channels='{others}'."
+                f"Cannot tell whether {first_few(doubtful, 12)} in {recording.path} are EEG: they are unlike the other "
+                f"channels in their {'names' if odd_names else 'values'}. Name the EEG in data.channels, with or "
+                f"without them, as in --config.data.channels='{others}'."
             )
         present = set(map(match_key, names))
         shared = {key: name for key, name in shared.items() if key in present}

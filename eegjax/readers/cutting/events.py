@@ -10,7 +10,7 @@ from eegjax.errors import UserError, first_few
 from eegjax.readers.cutting.naming import plain_spelling
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.markers import as_events, is_named_as_labels, is_named_as_markers
-from eegjax.readers.recordings.recording import Annotation, Marker, Recording
+from eegjax.readers.recordings.recording import REJECTED, Annotation, Marker, Recording
 
 _ARTEFACT = r"bad([\W_].*)?"
 _BOUNDARY = r"edge([\W_].*)?|(.*[\W_])?boundary|new segment/.*"
@@ -60,6 +60,11 @@ def artefacts(recording: Recording) -> list[Annotation]:
     return [mark for mark in marked if not re.fullmatch(_BOUNDARY, mark.description.strip(), re.IGNORECASE)]
 
 
+def is_a_class(event: Annotation) -> bool:
+    """Whether an annotation is neither an artefact nor a boundary."""
+    return not _NEVER_A_CLASS.fullmatch(event.description.strip())
+
+
 def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutting) -> list[Annotation]:
     """Returns the events that could be trials, in order of time.
 
@@ -68,16 +73,21 @@ def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutti
     events = [
         event
         for event in recording.annotations
-        if not _NEVER_A_CLASS.fullmatch(event.description.strip())
-        and cutting.label_of(event).lower() not in ("", "n/a")
+        if is_a_class(event) and cutting.label_of(event).lower() not in ("", "n/a")
     ]
     named = {plain_spelling(event.description) for event in events}
     lacking = not events or not named >= set(map(plain_spelling, cutting.events))
     # To identify people, the whole recording serves, whatever was going on.
     if lacking and (cutting.target != "subject" or cutting.asks_for_events):
-        for name, markers in _markers(recording, sfreq, cutting).items():
-            events += [_as_annotation(marker, name, clock) for marker in markers]
+        for name, runs in chosen_markers(recording, sfreq, cutting).items():
+            events += [as_annotation(marker, name, clock) for marker in marker_events(recording, name, runs, sfreq)]
     return sorted(events, key=lambda event: event[:3])
+
+
+def without_rejected(events: Sequence[Annotation], recording: Recording) -> list[Annotation]:
+    """Returns the events, which are in order of time, without those of the trials that the file marks as rejected."""
+    rejected = set(map(id, _within(events, [mark for mark in recording.annotations if mark.description == REJECTED])))
+    return [event for event in events if id(event) not in rejected]
 
 
 def target_columns(recording: Recording) -> list[str]:
@@ -122,7 +132,7 @@ def without_frames(
     return inner, [Note("skipped", message, sum(map(len, outermost))), *notes]
 
 
-def _within(events: list[Annotation], frames: list[Annotation]) -> Iterator[Annotation]:
+def _within(events: Sequence[Annotation], frames: list[Annotation]) -> Iterator[Annotation]:
     """Yields the events that begin within one of the frames, which are in order of time."""
     for event in events:
         index = bisect.bisect_right(frames, event.onset + _ROUNDING, key=lambda frame: frame.onset) - 1
@@ -139,25 +149,32 @@ def _outermost(events: list[Annotation]) -> list[Annotation]:
     return kept
 
 
-def _markers(recording: Recording, sfreq: float, cutting: Cutting) -> Mapping[str, list[Marker]]:
+def chosen_markers(recording: Recording, sfreq: float, cutting: Cutting) -> Mapping[str, list[Marker]]:
+    """Returns the runs of the column, channel or stream that gives the classes, or of those that `data.events` may."""
     channels = recording.read_markers()
     for name, runs in {**recording.other_codes, **channels}.items():
         if name.lower() == cutting.target.lower():
-            holds_labels = is_named_as_labels(name) or not (name in channels or is_named_as_markers(name))
-            return {name: as_events(runs, sfreq, holds_labels=holds_labels)}
+            return {name: runs}
     if cutting.column:
         return {}
-    found = {name: as_events(runs, sfreq, holds_labels=is_named_as_labels(name)) for name, runs in channels.items()}
-    found = {name: markers for name, markers in found.items() if markers}
-    if len({tuple(markers) for markers in found.values()}) > 1 and not cutting.events:
+    found = {name: tuple(marker_events(recording, name, runs, sfreq)) for name, runs in channels.items()}
+    distinct = {events: name for name, events in found.items() if events}
+    if len(distinct) > 1 and not cutting.events:
         raise UserError(
-            f"{recording.path} has different markers in {' and '.join(found)}. Choose one with data.target, "
-            "or their codes with data.events."
+            f"{recording.path} has different markers in {' and '.join(name for name in found if found[name])}. "
+            "Choose one with data.target, or their codes with data.events."
         )
-    return {name: list(markers) for markers, name in {tuple(markers): name for name, markers in found.items()}.items()}
+    return {name: channels[name] for name in distinct.values()}
 
 
-def _as_annotation(marker: Marker, channel: str, clock: Clock) -> Annotation:
+def marker_events(recording: Recording, name: str, runs: list[Marker], sfreq: float) -> list[Marker]:
+    """Returns the events among the runs of one of `chosen_markers`."""
+    holds_labels = is_named_as_labels(name) or (name in recording.other_codes and not is_named_as_markers(name))
+    return as_events(runs, sfreq, holds_labels=holds_labels)
+
+
+def as_annotation(marker: Marker, channel: str, clock: Clock) -> Annotation:
+    """Returns a marker of this channel in seconds."""
     onset, last = clock.seconds_at(marker.start), marker.start + marker.length - 1
     duration = clock.seconds_at(last) + clock.stretch_of(last).period - onset if marker.length else 0
     return Annotation(onset, duration, marker.description, {channel.lower(): marker.description})

@@ -18,7 +18,7 @@ _COARSE_SECONDS = 0.75
 
 @dataclasses.dataclass(frozen=True)
 class Timing:
-    """A recording's rate, its clock, and the ranges of samples that are marked as bad.
+    """A recording's rate, its clock, and the ranges of samples that are marked as bad, in order and apart.
 
     The clock's stretches end at joints as well as at gaps.
     """
@@ -33,13 +33,16 @@ class Timing:
         first = bisect.bisect_right(stretches, start, key=lambda stretch: stretch.stop)
         recorded: list[Piece] = []
         time = 0
-        for stretch in itertools.takewhile(lambda stretch: stretch.start < stop, stretches[first:]):
+        for stretch in stretches[first : bisect.bisect_left(stretches, stop, key=lambda stretch: stretch.start)]:
             if recorded or (stretch.start == start and stretch.onset - onset > stretch.period):
                 time = max(time, round((stretch.onset - onset) * self.sfreq))
             piece = Piece(max(stretch.start, start) - start, min(stretch.stop, stop) - start, time, time)
             recorded.append(piece)
             time += piece.stop - piece.start
-        breaks = Breaks.around(recorded, [(first - start, last - start) for first, last in self.bad])
+        near = self.bad[
+            bisect.bisect_left(self.bad, start, key=lambda bad: bad[1]) : bisect.bisect_left(self.bad, (stop,))
+        ]
+        breaks = Breaks.around(recorded, [(first - start, last - start) for first, last in near])
         return None if breaks.pieces == (Piece(0, stop - start, 0, 0),) else breaks
 
 
@@ -51,7 +54,10 @@ def timing_of(recording: Recording, sfreq: float) -> Timing:
         clock.stretch_of(start)._replace(start=start, stop=stop, onset=clock.seconds_at(start))
         for start, stop in itertools.pairwise(edge for edge in edges if 0 <= edge <= recording.num_samples)
     )
-    bad = (_touched(clock, mark) for mark in artefacts(recording))
+    bad: list[tuple[int, int]] = []
+    for start, stop in sorted(_touched(clock, mark) for mark in artefacts(recording)):
+        first, last = bad.pop() if bad and start <= bad[-1][1] else (start, stop)
+        bad.append((first, max(last, stop)))
     return Timing(sfreq, dataclasses.replace(clock, stretches=tuple(stretches)), tuple(bad))
 
 
@@ -101,17 +107,23 @@ def guessed_rate_notes(entry: Entry, recording: Recording, default: float | None
 
 def timing_notes(recording: Recording) -> list[Note]:
     """Returns notes on a recording's gaps and joints."""
-    notes, name = [], recording.path.name
-    if (clock := recording.clock) and (gaps := len(clock.stretches) - 1 - clock.restarts):
-        lost = sum(after.onset - before.end for before, after in itertools.pairwise(clock.stretches))
+    notes, name, clock = [], recording.path.name, recording.clock
+    # Time is expected to jump from one person or trial to the next.
+    expected = {run.start for column in recording.ids.values() for run in column.runs}
+    pairs = [pair for pair in itertools.pairwise(clock.stretches if clock else ()) if pair[1].start not in expected]
+    restarts = min(
+        clock.restarts if clock else 0, sum(after.onset - before.end < before.period for before, after in pairs)
+    )
+    if gaps := len(pairs) - restarts:
+        lost = sum(after.onset - before.end for before, after in pairs)
         message = (
             f"The recording was split at gaps in its clock, so that no filter or window crosses one: {name} lacks "
-            f"{lost:.3g} s, first at {clock.stretches[0].end:.4g} s. Onsets follow the clock."
+            f"{lost:.3g} s, first at {pairs[0][0].end:.4g} s. Onsets follow the clock."
         )
         notes.append(Note("warning", message, gaps))
-    if clock and clock.restarts:
+    if restarts:
         message = f"The recording was split where its clock goes back, and onsets count on from there: {name}."
-        notes.append(Note("warning", message, clock.restarts))
+        notes.append(Note("warning", message, restarts))
     if recording.joints:
         message = "Recordings were split where parts had been joined, so that no filter or window crosses a joint."
         notes.append(Note("repaired", message, len(recording.joints)))

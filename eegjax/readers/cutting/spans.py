@@ -11,13 +11,13 @@ from eegjax.data.breaks import Breaks
 from eegjax.data.targets import lost_classes_note
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.cutting.events import Cutting, find_events, require_events, without_frames
+from eegjax.readers.cutting.events import Cutting, find_events, require_events, without_frames, without_rejected
 from eegjax.readers.cutting.naming import plain_spelling
 from eegjax.readers.cutting.recording_timing import Timing, checked_rate, guessed_rate_notes, timing_notes, timing_of
 from eegjax.readers.listing.manifest import Entry
 from eegjax.readers.recordings.recording import Annotation, Recording
 
-_MAX_DRIFT_SECONDS = 0.05
+MAX_DRIFT_SECONDS = 0.05
 _NO_LENGTH = "Annotations without a duration were left out. data.event_seconds would give them one."
 
 
@@ -68,10 +68,13 @@ def cut_trials(
     claims, spans = [], []
     for whole, file_events in zip(wholes, events, strict=True):
         entry, recording = whole.entry, recordings[whole.entry.path]
+        sound = without_rejected(file_events, recording)
+        if count := len(file_events) - len(sound):
+            notes.append(Note("skipped", "Events of trials that their file marks as rejected were left out.", count))
         if recording.epochs:
-            cut = _epochs(whole, file_events, cutting)
+            cut = _epochs(whole, sound, cutting)
         else:
-            cut, skipped = _at_events(whole, file_events, lengths, cutting)
+            cut, skipped = _at_events(whole, sound, lengths, cutting)
             notes += skipped
         if cut or recording.epochs or (cutting.asks_for_events and _takes_events(entry, cutting)):
             claims.append(whole)
@@ -273,7 +276,7 @@ def _at_full_length(spans: Sequence[Span]) -> list[Span]:
     for index, following in itertools.zip_longest(order, order[1:]):
         span, stretch = spans[index], spans[index].timing.clock.stretch_of(spans[index].start)
         stop = span.start + round((span.duration or 0) * span.sfreq)
-        if stretch.period != 1 / span.sfreq and 0 < stop - span.stop <= _MAX_DRIFT_SECONDS * span.sfreq:
+        if stretch.period != 1 / span.sfreq and 0 < stop - span.stop <= MAX_DRIFT_SECONDS * span.sfreq:
             same_file = following is not None and spans[following].entry.path == span.entry.path
             free = min(stretch.stop, spans[following].start if same_file else stop)
             result[index] = dataclasses.replace(span, stop=max(span.stop, min(stop, free)))

@@ -52,6 +52,8 @@ def open_table(
     names = parse_columns(columns)
     if unused := [ours for ours in names if ours not in _OURS]:
         raise UserError(f"data.columns names {unused[0]}, which a table of features does not have. Leave it out.")
+    if empty := [ours for ours, theirs in names.items() if not theirs and ours != "stimulus"]:
+        raise UserError(f"data.columns has '{empty[0]}='. Give our name and yours, as in subject=ID.")
     require_one_target(names, target)
     required = [names.get("subject", "subject"), *filter(None, names.values())]
     table = _read(source, list(dict.fromkeys(required)), encoding, "data.columns takes other names, as in subject=ID.")

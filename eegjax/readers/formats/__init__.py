@@ -1,9 +1,10 @@
 """Opens recordings in the formats that have a header, such as EDF, BrainVision, FIF and XDF.
 
 - Formats: `edf_recordings` (with `edf_annotations`, `edf_samples` and `datasets_tfds.edf_header`), `continuous`
-  (whatever else MNE reads, with `brainvision` and `gdf`), `epochs`, `matlab_arrays`, `xdf` (with `xdf_chunks`),
+  (whatever else MNE reads, with `brainvision`, `cnt` and `gdf`), `epochs`, `matlab_files`, `xdf` (with `xdf_chunks`),
   `wfdb_records` and `empatica`.
-- What they share: `library_warnings`, `annotations`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
+- Events in another file: `sidecars` and `event_tables`.
+- What they share: `library_warnings`, `isolation`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
 """
 
 from pathlib import Path
@@ -13,7 +14,7 @@ from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.continuous import KINDS, open_continuous
 from eegjax.readers.formats.edf_recordings import open_edf
 from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
-from eegjax.readers.formats.matlab_arrays import open_matlab
+from eegjax.readers.formats.matlab_files import open_matlab
 from eegjax.readers.formats.wfdb_records import open_wfdb
 from eegjax.readers.formats.xdf import open_xdf
 from eegjax.readers.recordings.recording import Hints, Recording, blaming
@@ -30,6 +31,7 @@ def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | 
     name, suffix, table = path.name.lower(), path.suffix.lower(), channel_table or ChannelTable()
     if suffix in _OPENED_THROUGH:
         header = path.with_suffix(_OPENED_THROUGH[suffix])
+        header = path.with_suffix(".lay") if suffix == ".dat" and path.with_suffix(".lay").exists() else header
         if suffix not in (".eeg", ".dat") or header.exists():  # Nihon Kohden's and Curry's recordings end so too.
             raise UserError(f"{path} is only a part of a recording. Name {header.name} instead, and keep both.")
     with blaming(path):
@@ -48,6 +50,6 @@ def open_with_header(path: Path, hints: Hints, *, channel_table: ChannelTable | 
     way_out = "Unpack it" if suffix in (".gz", ".xdfz") else "Export it as one of them, or correct its name"
     raise UserError(
         f"The name of {path} ends in no known format. The formats are .edf, .bdf, .xdf, .mat, .hea, "
-        f"{', '.join(KINDS)}, an Empatica E4's folder, and without a header .csv, .tsv, .txt, .zip, .npy and .npz. "
-        f"{way_out}."
+        f"{', '.join(KINDS)}, an Empatica E4's folder, and without a header .csv, .tsv, .txt, .easy, .zip, .npy and "
+        f".npz. {way_out}."
     )

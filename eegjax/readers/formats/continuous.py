@@ -1,7 +1,7 @@
 """Continuous recordings in the formats that MNE reads with little help."""
 
 import functools
-import importlib.util
+import importlib
 import re
 from pathlib import Path
 
@@ -14,16 +14,27 @@ from eegjax.data.body.sensors import CELSIUS, MICROVOLTS, BodyChannel, kind_of_c
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.formats import brainvision, gdf
-from eegjax.readers.formats.annotations import cut_to_recording, split_joints
+from eegjax.readers.formats import brainvision, cnt, gdf
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.edf_samples import mne_gains
+from eegjax.readers.formats.isolation import require_survival
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
+from eegjax.readers.formats.matlab_files import require_sound
 from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts
+from eegjax.readers.recordings.annotations import cut_to_recording, split_joints
 from eegjax.readers.recordings.channel_names import eeg_names
 from eegjax.readers.recordings.clock import Clock
-from eegjax.readers.recordings.recording import Annotation, Hints, Marker, Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.recording import (
+    Annotation,
+    Hints,
+    Marker,
+    Recording,
+    blaming,
+    damaged,
+    files_digest,
+    start_of,
+)
 
 # The file endings that `mne.io.read_raw` knows, except those that another module here reads.
 KINDS = {
@@ -33,11 +44,10 @@ KINDS = {
         "EEGLAB": ".set",
         "FIF": ".fif .fif.gz",
         "GDF": ".gdf",
-        "Neuroscan or ANT": ".cnt",
+        cnt.NEUROSCAN: ".cnt",
         "EGI": ".mff",
         "Nihon Kohden": ".eeg",
-        "Curry or BCI2000": ".dat",
-        "Curry": ".cdt .dap .rs3 .cdt.dpa .cef",
+        "Curry": ".dat .cdt .dap .rs3 .cdt.dpa .cef",
         "Neuroelectrics": ".nedf",
         "Nicolet": ".data",
         "Persyst": ".lay",
@@ -52,8 +62,9 @@ KINDS = {
     }.items()
     for ending in endings.split()
 }
-# Where two formats share an ending, MNE tries both and does not say why they failed.
-_OPTIONAL_READERS = {".cnt": ("ANT Neuro", "antio"), ".dat": ("Curry", "curryreader")}
+_COMPILED = {".snirf": "h5py", ".mefd": "pymef", ".hdr": "scipy.io"}  # These libraries parse them in C.
+_CURRY_HEADERS = (".dap", ".cdt.dpa", ".cdt.dpo")
+_NEDF_BLOCK = 5
 _HOLDS_EPOCHS = re.compile(r"No raw data in|The number of trials is")
 _SAMPLES_FOR_PEAK = 10_000
 _UNITS = {FIFF.FIFF_UNIT_V: MICROVOLTS, FIFF.FIFF_UNIT_S: "S", FIFF.FIFF_UNIT_CEL: CELSIUS}
@@ -64,6 +75,7 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
     header = brainvision.read_header(path) if path.suffix.lower() == ".vhdr" else {}
     units = gdf.read_units(path) if kind == "GDF" else []
     handled = (r"annotation\(s\)", "Unsupported physical dimension") if kind == "GDF" else ()
+    kind = _checked_kind(path, kind)
     with noting_warnings(path, handled=handled) as notes:
         try:
             raw = _read_raw(path)
@@ -77,7 +89,7 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
     sample_paths = [Path(name) for name in raw.filenames if name is not None] or [path]
     files = [path, *sample_paths]
     if header:
-        marker_path = path.parent / header.get("markerfile", "")
+        marker_path = brainvision.companions(path, header)["marker_fname"]
         brainvision.check_length(path, header, sample_paths[0], marker_path, num_samples=num_samples)
         files += [marker_path] if marker_path.is_file() else []
     notes += [] if kind == "GDF" else _check_end(path, raw)
@@ -95,7 +107,8 @@ def open_continuous(path: Path, kind: str, hints: Hints, table: ChannelTable) ->
         eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)]
         scales, unit_notes = _gdf_scales(path, raw, units, eeg, hints.unit)
         stated = frozenset(units[index] for index in eeg) or stated
-        events, event_notes = cut_to_recording(path, gdf.read_events(raw), clock)
+        events, joints = split_joints(gdf.read_events(raw), clock)
+        events, event_notes = cut_to_recording(path, events, clock)
         notes += [*unit_notes, *event_notes]
         if mixed := gdf.has_mixed_rates(raw):
             notes.append(Note("warning", f"The slower channels of GDF files are resampled to {sfreq:g} Hz."))
@@ -131,16 +144,34 @@ def units_of(raw: mne.io.BaseRaw) -> list[str]:
     return [unit or ("S" if re.fullmatch(".?S", given) else given) for unit, given in zip(known, stated, strict=True)]
 
 
-def _read_raw(path: Path) -> mne.io.BaseRaw:
-    try:
-        return gdf.read_raw(path) if path.suffix.lower() == ".gdf" else mne.io.read_raw(path)
-    except RuntimeError as error:
-        kind, package = _OPTIONAL_READERS.get(path.suffix.lower(), ("", ""))
-        if not package or importlib.util.find_spec(package):
-            raise
+def _checked_kind(path: Path, kind: str) -> str:
+    """Returns the format by the file's content, and refuses what no package would read or would crash on."""
+    suffix = path.suffix.lower()
+    if suffix == ".set":
+        require_sound(path)
+    elif suffix in _COMPILED:
+        importlib.import_module(_COMPILED[suffix])  # If it is missing, the error names it.
+        require_survival(path, _read_whole)
+    elif suffix == ".dat" and b"HeaderLen=" in start_of(path, 64):
         raise UserError(
-            f"Cannot read {path}. If it is from {kind}, that needs the package {package}: pip install {package}"
-        ) from error
+            f"{path} is in BCI2000's format, which is not read. Convert it to BrainVision or GDF with BCI2000's "
+            "FileConverter, or load it in EEGLAB and save it as a .set file."
+        )
+    elif suffix in (".dat", ".cdt") and not any(path.with_suffix(ending).exists() for ending in _CURRY_HEADERS):
+        raise UserError(
+            f"{path} has no header beside it: neither Curry's ({', '.join(_CURRY_HEADERS)}), WFDB's (.hea) nor "
+            "Persyst's (.lay). Put that beside it. If it is a table of text, rename it to end in .txt."
+        )
+    return cnt.kind_of(path) if suffix == ".cnt" else kind
+
+
+def _read_whole(path: Path) -> None:
+    mne.io.read_raw(path, preload=True)
+
+
+def _read_raw(path: Path) -> mne.io.BaseRaw:
+    readers = {".gdf": gdf.read_raw, ".cnt": cnt.read_raw, ".vhdr": brainvision.read_raw, ".dat": mne.io.read_raw_curry}
+    return readers.get(path.suffix.lower(), mne.io.read_raw)(path)
 
 
 def _check_end(path: Path, raw: mne.io.BaseRaw) -> list[Note]:
@@ -182,8 +213,9 @@ def _read(
 ) -> Float[np.ndarray, "channel time"]:
     with blaming(path), np.errstate(over="ignore"):  # Preprocessing refuses infinite samples, naming the channel.
         raw = _raw(path, key)
+        lead = start % _NEDF_BLOCK if path.suffix.lower() == ".nedf" else 0  # MNE reads it only from a block's start.
         with refusing_warnings(path):
-            return (raw.get_data(picks, start, stop) * scales[picks, None]).astype(np.float32)
+            return (raw.get_data(picks, start - lead, stop)[:, lead:] * scales[picks, None]).astype(np.float32)
 
 
 def _read_channel(path: Path, key: str, scale: float, index: int, start: int, stop: int) -> Float[np.ndarray, " time"]:

@@ -59,6 +59,17 @@ def read_timeline(path: Path, header: Header, *, sfreq: float, encoding: str | N
     return Timeline(marks, _resumptions(path, header, times - zero, sfreq), notes)
 
 
+def annotations_in(path: Path, encoding: str | None) -> list[Annotation]:
+    """Returns the annotations of a file that holds nothing else, however its header describes its records."""
+    lists = _LIST.findall(path.read_bytes())
+    found = [(onset, length, text) for onset, length, texts in lists for text in texts.split(b"\x14") if text]
+    texts, _ = decode_names(path, [text for *_, text in found], encoding)
+    return [
+        Annotation(float(onset), float(length or 0), text)
+        for (onset, length, _), text in zip(found, texts, strict=True)
+    ]
+
+
 def _resumptions(path: Path, header: Header, times: np.ndarray, sfreq: float) -> list[tuple[int, float]]:
     pauses = np.diff(times) - header.record_seconds
     in_order = np.isfinite(times).all() and (pauses > -header.record_seconds / 2).all()

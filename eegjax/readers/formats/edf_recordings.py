@@ -1,5 +1,6 @@
 """EDF and BDF recordings, which may have pauses, a rate for each channel, and units in any spelling."""
 
+import dataclasses
 import functools
 import math
 import statistics
@@ -12,16 +13,16 @@ from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.edf_annotations import read_timeline
 from eegjax.readers.formats.edf_samples import EdfSamples, mne_gains, open_raw
 from eegjax.readers.formats.legacy_text import decode_names
 from eegjax.readers.formats.triggers import is_named_as_trigger
 from eegjax.readers.formats.voltage import assume_microvolts, is_blank, stated_microvolts
+from eegjax.readers.recordings.annotations import cut_to_recording, split_joints
 from eegjax.readers.recordings.channel_names import eeg_names, is_named_as_eeg
 from eegjax.readers.recordings.clock import Clock
-from eegjax.readers.recordings.recording import Hints, Recording, damaged, files_digest
+from eegjax.readers.recordings.recording import Hints, Recording, cut_off, damaged, files_digest
 
 _NEVER_CLOSED = Note("repaired", "Files that the recorder did not close state no length. It was taken from their size.")
 
@@ -106,6 +107,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
     ]
     notes = [*mne_notes, *name_notes, *unit_notes, *timeline.notes, *event_notes, *table.notes(ch_names)]
     notes += [] if header.closed else [_NEVER_CLOSED]
+    notes += [cut_off(path, rest)] if (rest := path.stat().st_size - header.file_bytes) else []
     if odd := [f"{ch_names[i]} ({counts[i] / header.record_seconds:g} Hz)" for i in channels.eeg if counts[i] != count]:
         notes.append(Note("warning", f"EEG channels of another rate are resampled to {sfreq:g} Hz: {', '.join(odd)}."))
     if unscaled := [name for name, signal in zip(ch_names, signals, strict=True) if not signal.step]:
@@ -133,7 +135,7 @@ def open_edf(path: Path, hints: Hints, table: ChannelTable) -> Recording:
 
 
 def _checked_header(path: Path) -> Header:
-    """Returns the file's header, or raises a `UserError` unless the file has exactly the size that it implies."""
+    """Returns the file's header. Only a file that was never closed may differ from the size that it implies."""
     kind = path.suffix[1:].upper()
     incomplete = damaged(path, f"it does not start with a complete {kind} header")
     try:
@@ -149,7 +151,9 @@ def _checked_header(path: Path) -> Header:
         raise UserError(f"{path} holds only annotations. Name the file that holds their signals instead.")
     if header.num_records <= 0 or not 1e-7 <= header.record_seconds < 1e8:  # The range of an eight-digit field.
         raise damaged(path, f"its header promises {header.num_records:,} records of {header.record_seconds:g} s")
-    if (actual := path.stat().st_size) < header.file_bytes:
+    if (actual := path.stat().st_size) < header.file_bytes and not header.closed and header.num_records > 1:
+        return dataclasses.replace(header, num_records=header.num_records - 1)
+    if actual < header.file_bytes:
         raise damaged(path, f"it has {actual:,} bytes, where its header promises {header.file_bytes:,}")
     # Extra bytes may lie anywhere, as after a transfer in text mode, and shift all the samples behind them.
     if actual > header.file_bytes:

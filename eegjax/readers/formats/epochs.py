@@ -1,6 +1,8 @@
 """Opens FIF and EEGLAB files of epochs. The epochs are concatenated into one signal."""
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,13 +15,22 @@ from jaxtyping import Float
 from eegjax.data.trials import Note
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
-from eegjax.readers.formats.matlab_arrays import read_variables
+from eegjax.readers.formats.matlab_files import read_variables
 from eegjax.readers.recordings.markers import code_name
-from eegjax.readers.recordings.recording import Annotation, Recording, blaming, damaged, files_digest
+from eegjax.readers.recordings.recording import (
+    OVERLAPPING_EPOCHS,
+    REJECTED,
+    Annotation,
+    Recording,
+    blaming,
+    damaged,
+    files_digest,
+)
 
 Row = Mapping[str, Any]
 
 _EEGLAB_BOOKKEEPING = ("latency", "duration", "epoch", "urevent")
+_EEGLAB_REJECTIONS = ("rejmanual", "rejglobal")
 _FLOAT32_BYTES = 4
 
 
@@ -67,7 +78,13 @@ def open_eeglab_epochs(path: Path, table: ChannelTable) -> Recording:
     latencies = [_number(originals.get(_cell(event.get("urevent")), {}).get("latency")) for event in firsts]
     notes, times = [*notes, *more_notes], np.array(latencies) / epochs.info["sfreq"]
     key = files_digest(list(dict.fromkeys([path, sample_path])))
-    return _recording(path, "EEGLAB epochs", sample_path, key, epochs, count, descriptions, rows, times, table, notes)
+    kind = "EEGLAB epochs"
+    recording = _recording(path, kind, sample_path, key, epochs, count, descriptions, rows, times, table, notes)
+    # EEGLAB keeps the epochs that were marked for rejection until they are removed in a second step.
+    marks = dataset.get("reject") if isinstance(dataset.get("reject"), dict) else {}
+    flags = [np.ravel(marks[name]) for name in _EEGLAB_REJECTIONS if np.size(marks.get(name, ())) == count]
+    rejected = itertools.compress(recording.epochs, np.any(np.equal(flags, 1), axis=0) if flags else ())
+    return dataclasses.replace(recording, annotations=tuple(Annotation(*epoch[:2], REJECTED) for epoch in rejected))
 
 
 def _recording(
@@ -149,11 +166,7 @@ def _overlap_notes(onsets: Float[np.ndarray, " epoch"], epochs: mne.BaseEpochs) 
     # Epochs that include both ends share one sample with the next, which is too little to count as a leak.
     steps = np.diff(np.sort(onsets[np.isfinite(onsets)]))
     if count := int((steps * epochs.info["sfreq"] < len(epochs.times) - 1.5).sum()):
-        message = (
-            "Epochs share samples with the one before, which leaks from training to test wherever the two fall into "
-            "different folds. Cut shorter epochs, or split by subject or session."
-        )
-        return [Note("warning", message, count)]
+        return [Note("warning", OVERLAPPING_EPOCHS, count)]
     return []
 
 

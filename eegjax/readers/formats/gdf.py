@@ -1,12 +1,14 @@
-"""Adds to MNE's GDF reader a check of the file's size, most units, and the sampling rate of the event table."""
+"""Adds to MNE's GDF reader checks of the file's sizes, most units, and the sampling rate of the event table."""
 
 import io
 import struct
 from pathlib import Path
+from typing import BinaryIO
 
 import mne
 
 from eegjax.readers.formats.voltage import stated_microvolts
+from eegjax.readers.recordings.markers import with_gdf_marks
 from eegjax.readers.recordings.recording import Annotation, damaged
 
 _BLOCK_BYTES = 256
@@ -27,7 +29,7 @@ def read_units(path: Path) -> list[float | None]:
         if _BLOCK_BYTES * (1 + count) > path.stat().st_size:
             raise damaged(path, f"it is too short for the {count:,} channels that it claims")
         fields = file.read(_BLOCK_BYTES * count)
-    _check_size(path, start, fields, count)
+        _check_size(path, file, start, fields, count)
     width = 6 if has_codes else 8
     texts = struct.unpack_from(f"{width}s" * count, fields, _BYTES_BEFORE_UNITS * count)
     codes = struct.unpack_from(f"<{count}H", fields, _BYTES_BEFORE_UNIT_CODES * count) if has_codes else (0,) * count
@@ -46,12 +48,20 @@ def read_raw(path: Path) -> mne.io.BaseRaw:
         return mne.io.read_raw_gdf(io.BytesIO(path.read_bytes() + b"\0"), preload=True)
 
 
-def _check_size(path: Path, start: bytes, fields: bytes, count: int) -> None:
+def _check_size(path: Path, file: BinaryIO, start: bytes, fields: bytes, count: int) -> None:
     (records,) = struct.unpack_from("<q", start, 236)
     layout = struct.unpack_from(f"<{2 * count}i", fields, _BYTES_BEFORE_SAMPLE_COUNTS * count)
+    if not count or records < 0 or min(layout) < 0 or not set(layout[count:]) <= _BYTES_BY_TYPE.keys():
+        raise damaged(path, "its header gives no size or type of its samples")
     record_bytes = sum(n * _BYTES_BY_TYPE.get(kind, 0) for n, kind in zip(layout[:count], layout[count:], strict=True))
     if (actual := path.stat().st_size) < (promised := len(start) + len(fields) + records * record_bytes):
         raise damaged(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
+    # The table of events follows the samples. MNE allocates for as many as it claims.
+    file.seek(promised)
+    if len(table := file.read(8)) == 8 and ((version := float(start[4:8])) >= 1.9 or table[0] in (1, 3)):
+        events = int.from_bytes(table[1:4] if version >= 1.94 else table[4:], "little")
+        if events * (12 if table[0] == 3 else 6) > actual - promised - len(table):
+            raise damaged(path, f"it claims {events:,} events, which is more than it has room for")
 
 
 def has_mixed_rates(raw: mne.io.BaseRaw) -> bool:
@@ -60,7 +70,7 @@ def has_mixed_rates(raw: mne.io.BaseRaw) -> bool:
 
 
 def read_events(raw: mne.io.BaseRaw) -> list[Annotation]:
-    """Returns the events, each described by its code."""
+    """Returns the events, each described by its code, but for those that mark a rejected trial or a restart."""
     layout = raw._raw_extras[0]
     if layout["events"] is None:
         return []
@@ -69,4 +79,5 @@ def read_events(raw: mne.io.BaseRaw) -> list[Annotation]:
     event_rate = float(layout.get("event_sfreq", 0)) if layout["number"] >= 1.94 else 0
     rate = event_rate if event_rate > 0 else raw.info["sfreq"]
     rows = zip(starts.tolist(), lengths.tolist(), codes.tolist(), strict=True)
-    return [Annotation(start / rate, length / rate if length > 1 else 0.0, str(code)) for start, length, code in rows]
+    events = [Annotation(start / rate, length / rate if length > 1 else 0.0, str(code)) for start, length, code in rows]
+    return with_gdf_marks(events, raw.n_times / raw.info["sfreq"])

@@ -28,4 +28,4 @@ def assume_microvolts(hint: str | None, *, peak: float) -> tuple[float, list[Not
         return MICROVOLTS_PER_UNIT[hint], []
     unit = "V" if 0 < peak < _MOST_VOLTS else "uV"
     message = f"Channels that state no unit were taken to be in {unit}, by the size of their values. "
-    return MICROVOLTS_PER_UNIT[unit], [Note("warning", message + "Set data.unit to V, mV or uV to be sure.")]
+    return MICROVOLTS_PER_UNIT[unit], [Note("warning", message + "Set data.unit to V, mV, uV or nV to be sure.")]

@@ -1,9 +1,12 @@
 """XDF recordings of Lab Streaming Layer: one EEG stream, and the streams of markers and of the body beside it."""
 
+import collections
 import functools
+import io
+import itertools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,10 +23,11 @@ from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts, stated_microvolts
 from eegjax.readers.formats.xdf_chunks import Stream, list_streams
 from eegjax.readers.recordings.cached_samples import cached_path, map_cached, read_cached, read_cached_row
-from eegjax.readers.recordings.channel_names import eeg_names
+from eegjax.readers.recordings.channel_names import eeg_names, is_electrode_name
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.markers import code_name, runs_of
-from eegjax.readers.recordings.recording import Hints, Marker, Recording, blaming, files_digest
+from eegjax.readers.recordings.recording import Hints, Marker, Recording, blaming, cut_off, files_digest, start_of
+from eegjax.readers.recordings.screening import screen
 from eegjax.readers.recordings.side_channels import SideStream
 
 _VERSION = 1  # Raise this whenever the same file would give other samples or times.
@@ -32,6 +36,9 @@ _MARKER_TYPE = re.compile(r"marker|trig|event|stim", re.IGNORECASE)
 _POWERS_OF_TEN = {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}  # How MNE-LSL writes units.
 _LEAST_EEG_RATE = 50
 _SAMPLES_FOR_PEAK = 10_000
+_MOST_SECONDS_APART = 600
+
+_Stamped = dict[str, list[tuple[float, float, str]]]
 
 
 class _Parsed(NamedTuple):
@@ -41,18 +48,19 @@ class _Parsed(NamedTuple):
         markers: For each marker stream, the time stamp, seconds and text of each marker.
     """
 
-    markers: dict[str, list[tuple[float, float, str]]]
+    markers: _Stamped
     warnings: list[str]
 
 
 def open_xdf(path: Path, hints: Hints) -> Recording:
     """Returns the file's EEG stream, or else its fastest stream of the body, with a clock fitted to its time stamps."""
-    streams = list_streams(path)
+    streams, end = list_streams(path)
     stream, notes = _choose(path, streams)
+    notes += [cut_off(path, rest)] if (rest := path.stat().st_size - end) else []
     key = digest(_VERSION, "xdf", files_digest([path]))
     is_eeg = _EEG_TYPE.fullmatch(stream.type) or not _is_of_body(stream)
     array_path = cached_path(key if is_eeg else digest(key, stream.number))
-    signal, stamps, parsed = _cached(path, array_path, stream, streams)
+    signal, stamps, parsed = _cached(path, end, array_path, stream, streams)
     notes += [Note("warning", message) for message in parsed.warnings]
     clock, sfreq = _clock(path, stream, stamps)
     if stream.rate not in (0, sfreq):
@@ -67,6 +75,11 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
     # If no channel has the type EEG, the types follow some other convention and are ignored.
     not_eeg = frozenset(ch_names[index] for index in [*triggers, *(others if len(others) < len(types) else [])])
     not_eeg = not_eeg if is_eeg else frozenset(ch_names)
+    doubtful: list[str] = []
+    if is_eeg and not any(types) and not any(map(is_electrode_name, ch_names)):  # It may end in motion and a counter.
+        columns = {name: row[:_SAMPLES_FOR_PEAK] for name, row in zip(ch_names, signal, strict=True)}
+        bookkeeping, doubtful = screen(columns, by_position=True)
+        not_eeg |= set(bookkeeping)
     eeg = [ch_names.index(name) for name in eeg_names(ch_names, not_eeg)] or list(range(len(ch_names)))
     units = [stated_microvolts(channel.unit) or _POWERS_OF_TEN.get(channel.unit) for channel in stream.channels]
     assumed = 1.0
@@ -84,18 +97,21 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         load = functools.partial(_load_beside, path, key, other.number, clock.zero)
         side = SideStream(load, other.rate, digest(key, other.number), clock, sfreq)
         body += [side.channel(row, *about) for row, about in enumerate(_described(other))]
+    markers, elsewhere = _on_the_clock(path, parsed.markers, clock)
+    notes += [Note("warning", message) for message in elsewhere]
     return Recording(
         path=path,
         kind="XDF",
         sample_path=path,
         ch_names=ch_names,
         not_eeg=not_eeg,
+        doubtful=frozenset(doubtful),
         sfreq=sfreq,
         num_samples=len(stamps),
         key=digest(key, scales.tolist(), ch_names),
         read=functools.partial(read_cached, path, array_path, scales),
         clock=clock,
-        read_markers=functools.partial(_read_markers, path, array_path, in_stream, parsed.markers, clock),
+        read_markers=functools.partial(_read_markers, path, array_path, in_stream, markers, clock, elsewhere),
         stated_units=frozenset(units[index] for index in eeg),
         notes=tuple(notes),
         by_position=not any(channel.label for channel in stream.channels),
@@ -124,8 +140,9 @@ def _of_signals(streams: Sequence[Stream]) -> list[Stream]:
 @functools.lru_cache(maxsize=8)
 def _load_beside(path: Path, key: str, number: int, zero: float) -> tuple[np.ndarray, np.ndarray]:
     with blaming(path):
-        [stream] = [stream for stream in list_streams(path) if stream.number == number]
-        signal, stamps, _ = _cached(path, cached_path(digest(key, number, "beside")), stream, [])
+        streams, end = list_streams(path)
+        [stream] = [stream for stream in streams if stream.number == number]
+        signal, stamps, _ = _cached(path, end, cached_path(digest(key, number, "beside")), stream, [])
     clock = _clock(path, stream, stamps)[0]
     return clock.times_of(np.arange(len(stamps))) + clock.zero - zero, signal
 
@@ -175,17 +192,18 @@ def _clock(path: Path, stream: Stream, stamps: Float[np.ndarray, " time"]) -> tu
 
 def _numbered(names: Sequence[str]) -> tuple[str, ...]:
     """Returns the names with running numbers on those that are repeated, as MNE gives them."""
-    return tuple(f"{name}-{names[:i].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names))
+    counts, numbers = collections.Counter(names), collections.defaultdict[str, Iterator[int]](itertools.count)
+    return tuple(f"{name}-{next(numbers[name])}" if counts[name] > 1 else name for name in names)
 
 
 def _cached(
-    path: Path, array_path: Path, stream: Stream, streams: Sequence[Stream]
+    path: Path, end: int, array_path: Path, stream: Stream, streams: Sequence[Stream]
 ) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
     stamps_path, json_path = array_path.with_stem(digest(array_path.stem, "stamps")), array_path.with_suffix(".json")
     try:
         return np.load(array_path, mmap_mode="r"), np.load(stamps_path), _Parsed(**json.loads(json_path.read_text()))
     except (OSError, ValueError, TypeError, EOFError):
-        signal, stamps, parsed = _parse(path, stream, streams)
+        signal, stamps, parsed = _parse(path, end, stream, streams)
     with caching(json_path) as json_draft, caching(stamps_path) as stamps_draft, caching(array_path) as array_draft:
         np.save(array_draft, signal)
         np.save(stamps_draft, stamps)
@@ -194,14 +212,15 @@ def _cached(
 
 
 def _parse(
-    path: Path, stream: Stream, streams: Sequence[Stream]
+    path: Path, end: int, stream: Stream, streams: Sequence[Stream]
 ) -> tuple[Float[np.ndarray, "channel time"], Float[np.ndarray, " time"], _Parsed]:
     import pyxdf
 
     marking = [other for other in streams if _holds_markers(other) and other.num_samples]
+    whole = path if end == path.stat().st_size else io.BytesIO(start_of(path, end))
     with noting_warnings(path) as notes:
         # pyxdf's smoothing of the stamps would spread a short dropout over the whole recording.
-        loaded, _ = pyxdf.load_xdf(path, [wanted.number for wanted in (stream, *marking)], dejitter_timestamps=False)
+        loaded, _ = pyxdf.load_xdf(whole, [wanted.number for wanted in (stream, *marking)], dejitter_timestamps=False)
     content = {parsed["info"]["stream_id"]: (parsed["time_series"], parsed["time_stamps"]) for parsed in loaded}
     markers = {}
     for marker_stream, name in zip(marking, _numbered([marker_stream.name for marker_stream in marking]), strict=True):
@@ -220,13 +239,32 @@ def _parse(
     return np.ascontiguousarray(values.T), stamps, _Parsed(markers, [note.message for note in notes])
 
 
+def _on_the_clock(path: Path, markers: _Stamped, clock: Clock) -> tuple[_Stamped, list[str]]:
+    """Returns the marker streams that share the EEG's clock, and a message for each of the others."""
+    kept, messages = {}, []
+    for name, marks in markers.items():
+        times = np.array([mark[0] for mark in marks]) - clock.zero
+        distances = np.maximum(-times, times - clock.stretches[-1].end)
+        if len(marks) and (apart := distances.min()) > _MOST_SECONDS_APART:
+            messages.append(
+                f"The clocks of the markers {name!r} and of the EEG in {path.name} are {apart:.3g} s apart, so the "
+                "markers cannot be placed. Stamp both streams with LSL's clock, or list the onsets in the manifest."
+            )
+        else:
+            kept[name] = marks
+    return kept, messages
+
+
 def _read_markers(
     path: Path,
     array_path: Path,
     in_stream: dict[str, int],
-    stamped: dict[str, list[tuple[float, float, str]]],
+    stamped: _Stamped,
     clock: Clock,
+    elsewhere: list[str],
 ) -> dict[str, list[Marker]]:
+    if elsewhere and not in_stream and not any(stamped.values()):
+        raise UserError(elsewhere[0])
     signal = map_cached(path, array_path)
     markers = {name: trigger_runs(signal[row].astype(np.float64), clock.rate) for name, row in in_stream.items()}
     for name, marks in stamped.items():

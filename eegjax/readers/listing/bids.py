@@ -1,30 +1,25 @@
 """Opens the EEG recordings of a BIDS root, with the participants, channels and events from its sidecar files."""
 
-import csv
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.formats import open_with_header
-from eegjax.readers.formats.annotations import cut_to_recording, split_joints
 from eegjax.readers.formats.channel_table import ChannelTable
-from eegjax.readers.formats.legacy_text import decode_names
+from eegjax.readers.formats.event_tables import Row, annotations_of, read_rows
 from eegjax.readers.formats.library_warnings import noting_warnings
 from eegjax.readers.listing.bids_physio import physio_channels
 from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.annotations import cut_to_recording, split_joints
 from eegjax.readers.recordings.clock import Clock
-from eegjax.readers.recordings.recording import Annotation, Hints, Recording
-from eegjax.readers.tables.decoding import decode_text
-
-Row = Mapping[str, str]
+from eegjax.readers.recordings.recording import Hints, Recording
 
 _EXTENSIONS = [".edf", ".bdf", ".vhdr", ".set"]
-_DESCRIBING_COLUMNS = ("trial_type", "stim_type", "value")
 _UNRECORDED = "BAD_ACQ_SKIP"  # Marks the zeros that pad a file, which an events.tsv need not repeat.
 
 
@@ -75,7 +70,9 @@ class _Tables:
         if path is None or not (path.exists() or path.is_symlink()):
             return []
         if path not in self._rows:
-            self._rows[path], notes = _read_tsv(path, self.encoding)
+            if not path.exists():
+                raise _not_downloaded(path)
+            self._rows[path], notes = read_rows(path, self.encoding)
             self.notes += notes
         return self._rows[path]
 
@@ -121,28 +118,6 @@ def _not_downloaded(path: Path) -> UserError:
     return UserError(f"{path} is a link to content that has not been downloaded. Fetch it, as with datalad get.")
 
 
-def _read_tsv(path: Path, encoding: str | None) -> tuple[list[Row], list[Note]]:
-    if not path.exists():
-        raise _not_downloaded(path)
-    content = path.read_bytes()
-    if b"\0" in content:  # UTF-16, as Excel saves it.
-        content = decode_text(path, content, encoding).encode()
-    lines, notes = decode_names(path, content.splitlines(), encoding)
-    header = next((line for line in lines if line.strip()), "")
-    separator = next((mark for mark in "\t;," if mark in header), "\t")  # A spreadsheet may have saved it as CSV.
-    # Line by line, so that a stray quotation mark cannot swallow the rows below it.
-    cells = [next(csv.reader([line.lstrip("\ufeff")], delimiter=separator), []) for line in lines]
-    filled = [(number, [cell.strip() for cell in row]) for number, row in enumerate(cells, 1) if "".join(row).strip()]
-    names = [name.lower() for name in filled[0][1]] if filled else []
-    rows: list[Row] = []
-    for number, row in filled[1:]:
-        if any(row[len(names) :]):
-            raise UserError(f"Row {number} of {path} has more cells than its header. Remove the stray separator.")
-        padded = zip(names, [*row, *[""] * len(names)], strict=False)
-        rows.append({name: "" if cell == "n/a" else cell for name, cell in padded if name})
-    return rows, notes
-
-
 def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
     channel_table = ChannelTable(tables.rows(tables.nearest(path, "channels.tsv")))
     recording = open_with_header(path, hints, channel_table=channel_table)
@@ -150,7 +125,7 @@ def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
     notes = [*recording.notes, *_rate_notes(tables.inherited(path, "eeg.json"), recording.sfreq)]
     if events_path := tables.nearest(path, "events.tsv"):
         clock = recording.clock or Clock.steady(recording.num_samples, recording.sfreq)
-        listed, skipped = _annotations(events_path, tables.rows(events_path))
+        listed, skipped = annotations_of(events_path, tables.rows(events_path))
         unrecorded = [mark for mark in recording.annotations if mark.description == _UNRECORDED]
         unrecorded = [mark for mark in unrecorded if mark[:3] not in {event[:3] for event in listed}]
         events, joints = split_joints([*listed, *unrecorded], clock)
@@ -172,30 +147,3 @@ def _rate_notes(sidecars: Sequence[Path], sfreq: float) -> list[Note]:
         message = f"An eeg.json states {stated:g} Hz, but its recording {sfreq:g} Hz, which was used."
         return [] if math.isclose(stated, sfreq, rel_tol=1e-3) else [Note("warning", message)]
     return []
-
-
-def _annotations(path: Path, rows: Sequence[Row]) -> tuple[list[Annotation], list[Note]]:
-    """Returns the events, described as by mne-bids: a type with several values is "type/value"."""
-    if rows and "onset" not in rows[0]:
-        raise UserError(f"{path} has no column onset. Name its columns onset and duration, with tabs between them.")
-    timed = [row for row in rows if not math.isnan(_seconds(path, row, "onset"))]
-    column = next((name for name in _DESCRIBING_COLUMNS if any(row.get(name) for row in timed)), "")
-    values: dict[str, set[str]] = {}
-    for row in timed:
-        values.setdefault(row.get(column, ""), set()).add(row.get("value", ""))
-    marks = []
-    for row in timed:
-        name, duration = row.get(column, ""), _seconds(path, row, "duration")
-        description = f"{name}/{row['value'] or 'na'}" if name and len(values[name]) > 1 else name
-        marks.append(Annotation(_seconds(path, row, "onset"), duration if duration > 0 else 0.0, description, row))
-    untimed = len(rows) - len(timed)
-    return marks, [Note("skipped", "Rows of events.tsv without an onset were left out.", untimed)] if untimed else []
-
-
-def _seconds(path: Path, row: Row, column: str) -> float:
-    try:
-        if math.isinf(seconds := float(row.get(column, "").replace(",", ".") or "nan")):
-            raise ValueError(seconds)
-    except ValueError as error:
-        raise UserError(f"{path} has the {column} {row[column]!r}. Give seconds as a number, or n/a.") from error
-    return seconds

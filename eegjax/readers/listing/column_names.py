@@ -7,14 +7,12 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few, require_choice
 from eegjax.readers.listing.manifest import Entry
+from eegjax.readers.recordings.id_names import FILE_ROLES, role_of
 from eegjax.readers.recordings.recording import Annotation
 
 _IDS = ("subject", "session", "trial", "stimulus")
-_OURS = ("file", *_IDS, "label", "onset", "duration", "sfreq", "split")
+_OURS = tuple(dict.fromkeys(["file", *FILE_ROLES, "label", "onset", "duration", "sfreq"]))
 _STANDARD = ("stim_file", "stimulus")
-_LIKE_A_STIMULUS = re.compile(
-    r"(stim(?!$)|stimulus|video|clip|movie|film|song|track|image|picture|sound)[ _]?(id|index|idx|name|file|number|no)?"
-)
 
 
 def parse_columns(given: Sequence[str]) -> dict[str, str]:
@@ -22,7 +20,7 @@ def parse_columns(given: Sequence[str]) -> dict[str, str]:
     names: dict[str, str] = {}
     for item in (item for text in given for item in text.split(",") if item.strip()):
         ours, equals, theirs = (part.strip().lower() for part in item.partition("="))
-        if not equals or not (theirs or ours == "stimulus"):
+        if not equals or not (theirs or ours in FILE_ROLES):
             raise UserError(f"data.columns has {item!r}. Give our name and yours, as in subject=ID,stimulus=video.")
         require_choice("column of ours, before the = in data.columns:", ours, _OURS)
         if names.setdefault(ours, theirs) != theirs:
@@ -48,13 +46,14 @@ def overlooked_ids(others: Iterable[object], present: Collection[object]) -> Ite
 
 
 def with_named_ids(entries: Sequence[Entry], names: Mapping[str, str], *, of_manifest: bool) -> list[Entry]:
-    """Returns the entries with their ids from the named columns. A label or stimulus may still be found in events."""
+    """Returns the entries with their ids from the named columns. The other names may be of the files' own columns."""
     present = list(dict.fromkeys(name for entry in entries for name in entry.columns))
     for ours, theirs in names.items():
-        if ours not in (*_IDS, "label") and not of_manifest:
+        if ours not in (*FILE_ROLES, "label") and not of_manifest:
             raise UserError(f"data.columns can name {ours} in a manifest only, and would be ignored. Leave it out.")
-        if theirs not in present and ours not in ("label", "stimulus"):
-            raise _absent(ours, theirs, present)
+        if theirs not in present and ours not in (*FILE_ROLES, "label"):
+            raise absent_column(ours, theirs, present)
+    names = {ours: theirs for ours, theirs in names.items() if theirs in present or (ours, theirs) == ("stimulus", "")}
     for entry in entries if "subject" in names else ():
         if not entry.columns.get(names["subject"]):
             raise UserError(
@@ -67,6 +66,17 @@ def with_named_ids(entries: Sequence[Entry], names: Mapping[str, str], *, of_man
     ]
 
 
+def unused_id_notes(entries: Sequence[Entry], names: Mapping[str, str]) -> Iterator[Note]:
+    """Yields a warning for each column of a manifest that is named as one of our ids usually is, but not used."""
+    present = dict.fromkeys(name for entry in entries for name in entry.columns)
+    for name in (name for name in present if name not in names.values()):
+        role = role_of(name)
+        if role in _IDS and role not in (*present, *names) and len({entry.columns.get(name) for entry in entries}) > 1:
+            yield Note(
+                "warning", f"The column {name!r} is not used. If it is the {role}, set data.columns={role}={name}."
+            )
+
+
 def stimulus_column(
     named: str | None, entries: Iterable[Entry], events: Iterable[Annotation]
 ) -> tuple[str, list[Note]]:
@@ -74,18 +84,19 @@ def stimulus_column(
     filled = list(dict.fromkeys(name for event in events for name, cell in event.columns.items() if cell))
     if named is not None:
         if named and named not in (present := [*filled, *(name for entry in entries for name in entry.columns)]):
-            raise _absent("stimulus", named, list(dict.fromkeys(present)))
+            raise absent_column("stimulus", named, list(dict.fromkeys(present)))
         return named, []
     if standard := [name for name in _STANDARD if name in filled]:
         return standard[0], []
     # A stimulus that is overlooked lets a model score by recognising it, and a wrong guess can only cost a claim.
-    for name in filter(_LIKE_A_STIMULUS.fullmatch, filled):
+    for name in (name for name in filled if role_of(name) == "stimulus"):
         way_out = "data.columns can name another (stimulus=NAME) or none (stimulus=)."
         return name, [Note("repaired", f"The events' column {name!r} was taken for the stimulus. {way_out}")]
     return "", []
 
 
-def _absent(ours: str, theirs: str, present: Sequence[str]) -> UserError:
+def absent_column(ours: str, theirs: str, present: Sequence[str]) -> UserError:
+    """Returns the error for a name in `data.columns` that no table has."""
     return UserError(
         f"data.columns takes the {ours} from the column {theirs!r}, which these tables lack or leave empty. "
         f"Choose from: {first_few(present, 50)}."

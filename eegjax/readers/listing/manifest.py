@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from types import MappingProxyType
@@ -9,11 +10,15 @@ from typing import Any
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.recordings.channel_names import is_electrode_name
+from eegjax.readers.recordings.recording import start_of
 from eegjax.readers.tables import read_table
 
 _REQUIRED = ("file", "subject")
 _NO_NAMES: Mapping[str, str] = MappingProxyType({})
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
+_EXAMINED_BYTES, _FEWEST_VALUES = 2**16, 128
+_FILE_NAME = re.compile(r"\w\.(edf|bdf|gdf|vhdr|set|fif|xdf|cnt|hea|mat|np[yz]|[ct]sv|txt|zip|easy)\b", re.IGNORECASE)
 SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
 
 
@@ -22,6 +27,7 @@ class Entry:
     """A recording, or a part of one, as a manifest or BIDS root lists it.
 
     Attributes:
+        subject: Empty if nothing but the file itself can tell.
         origin: Where it is listed, for messages, such as "row 3 of trials.csv".
         columns: All cells of its row in the manifest or in `participants.tsv`, by their names in lower case.
     """
@@ -43,18 +49,17 @@ class Entry:
 def find_manifest(folder: Path, *, encoding: str | None, names: Mapping[str, str] = _NO_NAMES) -> Path:
     """Returns the one table in the folder that has the columns of a manifest."""
     tables = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in _SUFFIXES and path.is_file()]
-    required = [names.get(column, column) for column in _REQUIRED]
-    found = [
-        path for path in tables if not path.name.startswith((".", "~$")) and _is_manifest(path, encoding, required)
-    ]
+    tables = [path for path in tables if not path.name.startswith((".", "~$"))]
+    found = [path for path in tables if _is_manifest(path, encoding, _required(path, encoding, names))]
     if len(found) > 1:
         listed = ", ".join(path.name for path in found)
         raise UserError(f"{folder} holds several manifests: {listed}. Set data.source to one of them.")
     if not found:
         raise UserError(
             f"{folder} holds no manifest (a CSV, TSV or xlsx table with the columns file, subject and label) "
-            "and no dataset_description.json, as a BIDS root would. Set data.source to the manifest itself, or "
-            "name the files with data.pattern, as in --config.data.pattern='{subject}/{label}_{trial}.edf'."
+            "and no dataset_description.json, as a BIDS root would. Set data.source to the manifest, or to the one "
+            "file that holds the study. Or name the files with data.pattern, as in "
+            "--config.data.pattern='{subject}/{label}_{trial}.edf'."
         )
     return found[0]
 
@@ -67,7 +72,8 @@ def read_manifest(
     Args:
         names: Its names for our columns, where those differ.
     """
-    table = read_table(path, required=[names.get(column, column) for column in _REQUIRED], encoding=encoding)
+    table = read_table(path, required=_required(path, encoding, names), encoding=encoding)
+    names = {ours: theirs for ours, theirs in names.items() if theirs in table.frame}  # The rest are the files' own.
     if table.frame.empty:
         raise UserError(f"{path} lists no recordings. Add a row for each.")
     numbers = {
@@ -102,6 +108,33 @@ def read_manifest(
     return entries, notes
 
 
+def holds_samples(path: Path) -> bool:
+    """Whether a file that was given as the source is a recording, and not the list of them."""
+    if path.suffix.lower() not in (*_SUFFIXES, ".txt", ""):
+        return True
+    start = start_of(path, _EXAMINED_BYTES).replace(b"\0", b"").decode("latin-1")
+    words = re.findall(r"[\w.]+", start)
+    numbers = sum(word[0].isdigit() and word[-1].isdigit() for word in words)
+    if path.suffix.lower() == ".xlsx" or numbers < max(_FEWEST_VALUES, len(words) / 5):
+        return False
+    # A table that was joined from many files may still name them.
+    header = next((re.findall(r"[\w.]+", line) for line in start.lower().splitlines() if "file" in line), [])
+    return sum(map(is_electrode_name, header)) > 1 or not (
+        "file" in header or _FILE_NAME.search(start.partition("\n")[2][-_EXAMINED_BYTES // 2 :])
+    )
+
+
+def _required(path: Path, encoding: str | None, names: Mapping[str, str]) -> list[str]:
+    """The column that `names` has for the subject may be in the listed files, if the manifest has ours."""
+    required = [names.get(column) or column for column in _REQUIRED]
+    usual = [required[0], "subject"]
+    return (
+        usual
+        if usual != required and not _is_manifest(path, encoding, required) and _is_manifest(path, encoding, usual)
+        else required
+    )
+
+
 def _is_manifest(path: Path, encoding: str | None, required: Sequence[str]) -> bool:
     if path.suffix.lower() == ".xlsx":
         try:
@@ -110,8 +143,7 @@ def _is_manifest(path: Path, encoding: str | None, required: Sequence[str]) -> b
             return False
         return True
     # Only the start is read, as other tables can be long signals. Without its zero bytes, UTF-16 matches too.
-    with path.open("rb") as file:
-        start = file.read(8192).replace(b"\0", b"").lower()
+    start = start_of(path, 8192).replace(b"\0", b"").lower()
     return any(all(column.encode() in line for column in required) for line in start.splitlines())
 
 

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 from eegjax.data.targets import natural_order
 from eegjax.data.trials import Note
 from eegjax.errors import UserError, first_few
+from eegjax.readers.formats.sidecars import is_sidecar
 from eegjax.readers.listing.manifest import SPLITS, Entry
 
 _EXAMPLE = "{subject}/{session}/{label}_{trial}.edf"
@@ -19,23 +20,25 @@ def match_files(folder: Path, pattern: str) -> tuple[list[Entry], list[Note]]:
     if not folder.is_dir():
         raise UserError(f"data.pattern names files in a folder, but data.source is {folder}. Give the folder.")
     pattern = pattern.replace("\\", "/").removeprefix("./")
-    fields = _fields(pattern)
+    _check_pattern(pattern)
     depth, suffix = pattern.count("/") + 1, PurePosixPath(_TOKEN.sub("_", pattern)).suffix.lower()
     names = [path.relative_to(folder).as_posix() for path in folder.glob("/".join(["[!.]*"] * depth))]
-    names.sort(key=natural_order)
+    names = sorted((name for name in names if not is_sidecar(folder / name)), key=natural_order)
     found = {name: cells for name in names if (cells := _parse(name, pattern)) is not None}
     if not found:
         seen = first_few(names or sorted(path.name for path in folder.iterdir()), 3) or "nothing"
         raise UserError(f"No file in {folder} fits data.pattern, {pattern}. It holds {seen}. Correct the pattern.")
     notes = []
-    alike = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if suffix and path.suffix.lower() == suffix)
+    alike = (
+        path.relative_to(folder)
+        for path in sorted(folder.rglob("*"))
+        if suffix and path.suffix.lower() == suffix and not is_sidecar(path)
+    )
     if others := [
         path.as_posix() for path in alike if path.as_posix() not in found and "/." not in f"/{path.as_posix()}"
     ]:
         message = f"Files that do not fit data.pattern were left out: {first_few(others, 5)}."
         notes.append(Note("skipped", message, len(others)))
-    if "subject" not in fields:
-        notes.append(Note("warning", "data.pattern has no {subject}, so all files count as one person's."))
     entries = [_entry(folder / name, cells) for name, cells in found.items()]
     ids = [(entry.subject, entry.session, entry.trial) for entry in entries if entry.trial]
     if len(set(ids)) < len(ids):  # In "rest_1.edf" and "task_1.edf", the number counts each label's trials.
@@ -45,13 +48,12 @@ def match_files(folder: Path, pattern: str) -> tuple[list[Entry], list[Note]]:
     return entries, notes
 
 
-def _fields(pattern: str) -> list[str]:
+def _check_pattern(pattern: str) -> None:
     fields = [token[1:-1].lower() for token in _TOKEN.findall(pattern) if token != "*"]
     if re.search(r"[{}]|^/|^\w:|(^|/)\.\.(/|$)|/$|//", _TOKEN.sub("_", pattern)) or re.search(r"\{\d", pattern):
         raise UserError(f"data.pattern is {pattern!r}. Give a path within data.source, with fields as in {_EXAMPLE}.")
     if cutting := {"onset", "duration"} & {*fields}:
         raise UserError(f"data.pattern cannot give {{{cutting.pop()}}}. Use data.event_seconds, or a manifest.")
-    return fields
 
 
 def _parse(name: str, pattern: str) -> dict[str, str] | None:
@@ -97,5 +99,5 @@ def _entry(path: Path, cells: dict[str, str]) -> Entry:
     session, trial, label, stimulus = (cells.get(key, "") for key in ("session", "trial", "label", "stimulus"))
     sfreq = float(cells["sfreq"]) if "sfreq" in cells else None
     return Entry(
-        str(path), path, cells.get("subject", "1"), session, trial, label, stimulus, split, sfreq, columns=cells
+        str(path), path, cells.get("subject", ""), session, trial, label, stimulus, split, sfreq, columns=cells
     )

@@ -38,7 +38,7 @@ def contents_of_export(path: Path, table: SignalTable, device: Device, names: li
         not_eeg=[name for name in numbered if name not in eeg],
         doubtful=[],
         headerless=device.name_columns is not None,
-        sfreq=device.rate_in(table.title),
+        sfreq=device.rate_in(table.title + ",".join(names)),
         usual_sfreq=device.usual_sfreq,
         all_microvolts=device.microvolts,
         if_slow=device.if_slow,
@@ -49,8 +49,10 @@ def contents_of_export(path: Path, table: SignalTable, device: Device, names: li
             if name not in eeg or not _only_lacks_samples(cells[name], numeric[name], rows)
         },
     )
+    roles.microvolts |= dict.fromkeys(eeg if device.factor != 1 else (), device.factor)
     _add_missing(roles, {name: numeric[name] for name in eeg})
-    _add_codes(roles, device, {name: column for name, column in cells.items() if name not in eeg}, is_sample)
+    passed_over = {*eeg, *_named(device.internal, cells)}
+    _add_codes(roles, device, {name: column for name, column in cells.items() if name not in passed_over}, is_sample)
     clocks = {name: cells[name][rows] for name in _named(device.clock, cells)}
     stamps, lost = best_timing(clocks, [cells[name][rows] for name in _named(device.counter, cells)])
     if clocks and stamps is None and lost is None:
@@ -75,7 +77,7 @@ def _add_missing(roles: Roles, eeg: Mapping[str, np.ndarray]) -> None:
         roles.faults[name] = f": column {name!r} is mostly empty. Leave it out with data.channels."
     is_nan = [np.isnan(samples) for name, samples in eeg.items() if name not in roles.faults]
     missing = np.any(is_nan or [np.zeros(1, bool)], axis=0)
-    roles.missing = true_runs(missing).tolist()
+    roles.events += [(start, stop - start, "BAD_missing") for start, stop in true_runs(missing).tolist()]
 
 
 def _add_codes(roles: Roles, device: Device, cells: Cells, is_sample: np.ndarray) -> None:

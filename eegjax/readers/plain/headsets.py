@@ -12,6 +12,8 @@ from eegjax.readers.tables import SignalTable
 
 Names = list[str] | None
 
+ENOBIO_TITLE = "EEG units: nV"
+
 _NOTHING = "(?!)"
 _SITE = r"(Fp|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(\d+|z)"
 
@@ -21,15 +23,17 @@ class Device:
     """The layout of one program's export. The strings are case-insensitive regular expressions.
 
     Attributes:
-        title: Found in the lines above the table.
+        title: Found in the lines above the table, or in the file beside it that describes it.
         header: Found in the columns' names, joined by commas.
         name_columns: For a layout without a header: returns the columns' names, or None for another layout.
         eeg, clock, counter, markers: The whole names of such columns.
         codes: The cells of a marker column that are markers.
         marker_ends: A column that is negative where a marker ends the interval that had that number.
         usual_sfreq: The rate to take if the file states none and the clock agrees.
-        stated_rate: Finds the rate in the title. Otherwise it is `sfreq`, or that of the clock.
+        stated_rate: Finds the rate in the title or the header. Otherwise it is `sfreq`, or that of the clock.
         microvolts: Whether only the vendor's program writes this layout, so that the unit is certain.
+        factor: From the unit of its EEG to microvolts.
+        internal: The columns that mean nothing to a study, although their names suggest it.
         event_rows: Whether rows without EEG are events between the samples.
         if_slow: The advice to give if there are too few rows a second to be a waveform.
     """
@@ -48,6 +52,8 @@ class Device:
     stated_rate: str = _NOTHING
     sfreq: float | None = None
     microvolts: bool = True
+    factor: float = 1
+    internal: str = _NOTHING
     event_rows: bool = False
     if_slow: str = ""
 
@@ -161,6 +167,20 @@ def _neurosity_names(table: SignalTable) -> Names:
     return ["Sample Count", *(f"ch{number}" for number in range(2, 10)), "Marker", "Timestamp"]
 
 
+def _enobio_names(table: SignalTable) -> Names:
+    """Names the columns of an `.easy` file: the EEG, perhaps acceleration and one more input, a marker and the time."""
+    width = len(table.columns)
+    sites = dict(re.findall(r"(?m)^\s*Channel (\d+):[ \t]*(\S*)", table.title))
+    stated = re.search(r"Number of EEG channels:\s*(\d+)", table.title)
+    count = int(stated[1]) if stated else len(sites) or next((n for n in (8, 20, 32) if n + 2 <= width <= n + 6), 0)
+    if not 0 < count <= width - 2:
+        return None
+    names = {position: f"EEG {sites.get(str(position + 1)) or f'ch{position + 1}'}" for position in range(count)}
+    if len(set(names.values())) < count:
+        names = {position: f"EEG ch{position + 1}" for position in names}
+    return _by_position(width, names | {width - 2: "Marker", width - 1: "Timestamp"})
+
+
 _OPENBCI = Device(
     "OpenBCI GUI",
     header=r"Sample Index,EXG Channel 0\b",
@@ -222,6 +242,27 @@ DEVICES = (
         counter="COUNTER",
         markers="MARKER(_HARDWARE)?",
         stated_rate=r"sampling:\s*(\d+)",
+    ),
+    Device(
+        "OpenViBE",
+        header=r"^Time:[\d.]+Hz,Epoch,.*,Event Id,Event Date,Event Duration",
+        eeg="(?!Time:|Epoch$|Event (Id|Date|Duration)$).*",
+        clock="Time:.*",
+        markers="Event Id",
+        internal="Epoch|Event Date|Event Duration",  # Its epochs are the buffers in which the samples came.
+        stated_rate=r"Time:([\d.]*\d)Hz",
+        microvolts=False,
+    ),
+    Device(
+        "Enobio",
+        title=ENOBIO_TITLE,
+        name_columns=_enobio_names,
+        eeg="EEG .*",
+        clock="Timestamp",
+        markers="Marker",
+        stated_rate=r"(?m)^\s*EEG sampling rate:\s*(\d+)",
+        usual_sfreq=500,
+        factor=1e-3,
     ),
     Device(
         "BrainFlow",

@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import json
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,13 @@ from eegjax.data.body.sensors import MICROVOLTS, BodyChannel, kind_of_channel
 from eegjax.data.cache import caching, digest
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
-from eegjax.readers.plain.column_roles import contents_of_array, contents_of_table
+from eegjax.files import require_unpackable
+from eegjax.readers.plain.column_roles import contents_of_table
+from eegjax.readers.plain.headsets import ENOBIO_TITLE
+from eegjax.readers.plain.named_arrays import contents_of_variables
 from eegjax.readers.plain.stamps import Stamps, clock_of
 from eegjax.readers.plain.table_contents import Contents, Roles
+from eegjax.readers.recordings.annotations import split_joints
 from eegjax.readers.recordings.cached_samples import cached_path, read_cached, read_cached_row
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.recording import (
@@ -31,41 +36,46 @@ from eegjax.readers.recordings.recording import (
 )
 from eegjax.readers.tables import read_signal_table
 
-PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".zip", ".npy", ".npz")
+PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".easy", ".zip", ".npy", ".npz")
 
 # Part of the key by which stored runs identify their data. Raise it only if the same columns and rows would give
 # other samples.
 _SAMPLES_VERSION = 1
-_CACHE_VERSION = 4  # Raise this whenever anything that is cached about a file could differ.
 _SLOWEST_WAVEFORM_HZ = 50
-
-LoadArray = Callable[[], tuple[np.ndarray, Sequence[str] | None, float | None]]
+_MOST_INFO_BYTES = 2**20
 
 
 def open_plain(path: Path, hints: Hints) -> Recording:
     """Returns the recording in a signal table or a NumPy file."""
     if path.suffix.lower() in (".npy", ".npz"):
-        return recording_of_array(path, lambda: (_load_array(path), None, None), hints)
-    return _cached(path, lambda: contents_of_table(path, read_signal_table(path, encoding=hints.encoding)), hints)
-
-
-def recording_of_array(path: Path, load: LoadArray, hints: Hints) -> Recording:
-    """Returns the recording of a file's one array. `load` returns it, with its channels' names and rate if known."""
+        return cached_recording(path, lambda: contents_of_variables(path, _load_arrays(path)), hints)
+    with blaming(path):
+        description = _description_beside(path)
 
     def parse() -> Contents:
-        array, names, sfreq = load()
-        contents = contents_of_array(path, array, None if names is None else list(names), f"{path.suffix} array")
-        contents.roles.sfreq = sfreq
+        table = read_signal_table(path, encoding=hints.encoding)
+        contents = contents_of_table(path, table._replace(title=table.title + description))
+        if path.suffix.lower() == ".easy" and contents.roles.kind != "Enobio":
+            raise UserError(f"{path} lacks the columns that NIC writes. Put its .info file beside it, or export EDF.")
+        contents.roles.warnings += table.warnings
         return contents
 
-    return _cached(path, parse, hints)
+    return cached_recording(path, parse, hints, described_by=description)
 
 
-def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recording:
+def _description_beside(path: Path) -> str:
+    """Enobio's tables have their channels and their rate in an `.info` file."""
+    info = path.with_suffix(".info")
+    text = info.read_text("latin-1") if info.is_file() and info.stat().st_size < _MOST_INFO_BYTES else ""
+    text = text if "EEG sampling rate" in text else ""
+    return text + ENOBIO_TITLE if text or path.suffix.lower() == ".easy" else ""
+
+
+def cached_recording(path: Path, parse: Callable[[], Contents], hints: Hints, *, described_by: str = "") -> Recording:
     """Returns a recording whose samples come from a cached array, so that the file is parsed only once."""
     with blaming(path):
         key = digest(_SAMPLES_VERSION, files_digest([path]), path.suffix.lower(), hints.encoding)
-    array_path = cached_path(digest(_CACHE_VERSION, key))
+    array_path = cached_path(digest(key, described_by))
     if (stored := _load(array_path)) is None:
         with blaming(path):
             stored = parse()
@@ -84,6 +94,7 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
     unit = "uV" if roles.all_microvolts else hints.unit or "uV"
     scales = np.array([roles.microvolts.get(name, MICROVOLTS_PER_UNIT[unit]) for name in roles.ch_names])
     eeg = [name for name in roles.ch_names if name not in roles.not_eeg]
+    events, joints = _events(roles, clock, num_samples, sfreq or hints.sfreq)
     body = []
     for row, name in enumerate(roles.ch_names):
         in_name = re.fullmatch(r".*?(?:[(\[](.+)[)\]]|[ _]([uµ]S|bpm))?", name, re.DOTALL)
@@ -105,7 +116,9 @@ def _cached(path: Path, parse: Callable[[], Contents], hints: Hints) -> Recordin
         num_samples=num_samples,
         key=digest(key, unit, *roles.microvolts.items()),
         read=functools.partial(read_cached, path, array_path, scales),
-        annotations=_missing_samples(roles, clock, num_samples, sfreq or hints.sfreq),
+        annotations=events,
+        joints=joints,
+        misfit=roles.misfit and f"{path} {roles.misfit}",
         read_markers=functools.partial(_as_markers, roles.markers),
         other_codes=_as_markers(roles.other_codes),
         stated_units=frozenset(roles.microvolts.get(name, 1.0 if roles.all_microvolts else None) for name in eeg),
@@ -118,14 +131,19 @@ def _as_markers(runs: dict[str, list]) -> dict[str, list[Marker]]:
     return {name: [Marker(*run) for run in column_runs] for name, column_runs in runs.items()}
 
 
-def _missing_samples(roles: Roles, clock: Clock | None, count: int, sfreq: float | None) -> tuple[Annotation, ...]:
-    if not (sfreq := sfreq or (clock.nominal_rate if clock else None)):
-        return ()
+def _events(
+    roles: Roles, clock: Clock | None, count: int, sfreq: float | None
+) -> tuple[tuple[Annotation, ...], tuple[int, ...]]:
+    """Returns the listed events in seconds, and the joints."""
+    if not roles.events or not (sfreq := sfreq or (clock.nominal_rate if clock else None)):
+        return (), ()
     clock = (clock or Clock.steady(count, sfreq)).at_rate(sfreq)
-    return tuple(
-        Annotation(clock.seconds_at(start), clock.seconds_at(stop) - clock.seconds_at(start), "BAD_missing")
-        for start, stop in roles.missing
+    marks = (
+        Annotation(onset := clock.seconds_at(start), clock.seconds_at(start + length) - onset, description)
+        for start, length, description in roles.events
+        if math.isfinite(start)
     )
+    return split_joints(marks, clock)
 
 
 def _store(contents: Contents, array_path: Path) -> None:
@@ -155,21 +173,19 @@ def _load(array_path: Path) -> Contents | None:
     return None
 
 
-def _load_array(path: Path) -> np.ndarray:
+def _load_arrays(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file:
-        if not file.read(6).startswith((b"\x93NUMPY", b"PK")):
+        if not (start := file.read(6)).startswith((b"\x93NUMPY", b"PK")):
             raise damaged(path, "it is not a NumPy file")
-        file.seek(0)
-        if path.suffix.lower() == ".npy":
-            array = np.load(path, mmap_mode="r", allow_pickle=False)  # Mapping checks the header against the size.
-        else:
-            with np.load(file, allow_pickle=False) as archive:
-                if len(archive.files) != 1:
-                    raise UserError(f"{path} holds the arrays {archive.files}. Save the signal alone, with np.save.")
-                array = archive[archive.files[0]]
-    if array.ndim != 2 or array.dtype.kind not in "fiu":
+    try:
+        if not start.startswith(b"PK"):  # Mapping checks the header against the size.
+            return {"an array": np.load(path, mmap_mode="r", allow_pickle=False)}
+        require_unpackable(path)
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return dict(archive)
+    except ValueError as error:
+        if "object" not in str(error).lower():
+            raise
         raise UserError(
-            f"{path} holds {array.dtype} values of shape {array.shape}. "
-            "Save one recording per file, as real numbers of shape (channel, time)."
-        )
-    return array
+            f"{path} holds Python objects, which are never unpickled. Save numbers, and texts with .astype(str)."
+        ) from error

@@ -17,7 +17,9 @@ class Roles:
         microvolts: For each column that states its unit, the factor that converts it to microvolts.
         all_microvolts: Whether the layout fixes the unit.
         markers, other_codes: The runs of each marker column, and of each other column that holds a few values.
-        missing: The runs of samples that the device did not deliver, each a start and a stop.
+        events: The first sample, the length and the description of each event that the file lists. Samples that the
+            device did not deliver are among them, as `BAD_missing`.
+        misfit: As in `Recording`, but without the file's path.
         The others are as in `Recording` and `Device`.
     """
 
@@ -35,7 +37,8 @@ class Roles:
     faults: dict[str, str] = dataclasses.field(default_factory=dict)
     markers: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     other_codes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
-    missing: list[Any] = dataclasses.field(default_factory=list)
+    events: list[Any] = dataclasses.field(default_factory=list)
+    misfit: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 

@@ -1,17 +1,28 @@
 """Reads the cached `.npy` copy of a recording, which is kept for formats that are slow to parse."""
 
+import functools
+import hashlib
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from eegjax.data.cache import cache_root
+from eegjax.data.cache import cache_root, digest
 from eegjax.errors import UserError
+
+_ALSO_PARSING = ("data/units.py", "data/channels.py", "data/body/sensors.py")
 
 
 def cached_path(key: str) -> Path:
-    """Returns where the copy with this key is kept."""
-    return cache_root() / "eegjax_folder" / f"{key}.npy"
+    """Returns where the copy with this key is kept. Any change to the readers gives it another place."""
+    return cache_root() / "eegjax_folder" / f"{digest(key, _readers_digest())}.npy"
+
+
+@functools.cache
+def _readers_digest() -> str:
+    package = Path(__file__).parents[2]
+    sources = [*sorted(package.glob("readers/**/*.py")), *(package / name for name in _ALSO_PARSING)]
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
 def map_cached(path: Path, array_path: Path) -> Float[np.ndarray, "channel time"]:

@@ -19,7 +19,14 @@ from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.recordings.clock import Clock
 
-MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+MICROVOLTS_PER_UNIT = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
+OVERLAPPING_EPOCHS = (
+    "Epochs share samples with the one before, which leaks from training to test wherever the two fall into "
+    "different folds. Cut shorter epochs, or split by subject or session."
+)
+
+
+REJECTED = "BAD_rejected"  # Covers a trial that its file marks as rejected.
 
 
 class Hints(NamedTuple):
@@ -51,6 +58,13 @@ class Marker(NamedTuple):
     description: str
 
 
+class Column(NamedTuple):
+    """A column of a file, by its name in lower case, as its runs of equal values."""
+
+    name: str
+    runs: Sequence[Marker]
+
+
 @dataclasses.dataclass(frozen=True)
 class Recording:
     """One file's channels, timing and events, and a function that reads its samples.
@@ -66,9 +80,11 @@ class Recording:
         clock: None if the samples are evenly spaced, as far as the file tells.
         joints: The first sample after each place where separate parts were joined, without a gap in the clock.
         epochs: If the file holds epochs, which `read` gives end to end: where each lies, and its event.
-        cut_at: For each epoch, its time in the recording that it was cut from, or NaN if that is unknown.
+        cut_at: For each epoch of a FIF or EEGLAB file, its time in the recording that it was cut from, or NaN.
         read_markers: Returns the runs of each marker column, trigger channel or marker stream, by its name.
         other_codes: The runs of a table's other columns that hold a few values, which `data.target` can name.
+        ids: Once it is divided, the columns that give its subject, session, trial and so on, by these roles.
+        misfit: If it seems to be no table of samples by channels, the message that says what it is instead.
         stated_units: The factors to microvolts that the file states for its EEG. None stands for channels that state
             none, and so get the user's.
         doubtful: The channels that may or may not be EEG, so that the user has to choose.
@@ -95,6 +111,8 @@ class Recording:
     cut_at: tuple[float, ...] = ()
     read_markers: Callable[[], Mapping[str, list[Marker]]] = dict
     other_codes: Mapping[str, list[Marker]] = dataclasses.field(default_factory=dict)
+    ids: Mapping[str, Column] = dataclasses.field(default_factory=dict)
+    misfit: str = ""
     stated_units: frozenset[float | None] = frozenset({1.0})
     notes: tuple[Note, ...] = ()
     doubtful: frozenset[str] = frozenset()
@@ -164,6 +182,23 @@ def _missing_package(error: BaseException | None) -> str | None:
     if isinstance(error, ModuleNotFoundError) and error.name:
         return error.name.partition(".")[0]
     return _missing_package(error.__context__)
+
+
+def start_of(path: Path, num_bytes: int) -> bytes:
+    """Returns the first bytes of a file."""
+    with path.open("rb") as file:
+        return file.read(num_bytes)
+
+
+def cut_off(path: Path, num_bytes: int) -> Note:
+    """Returns the note on a binary file whose recorder was stopped while it wrote the last bytes.
+
+    Raises:
+        UserError: If the bytes are more likely left over from a transfer as text, which shifts all samples.
+    """
+    if (lines := (start := start_of(path, 2**20)).count(b"\n")) > 2 and start.count(b"\r\n") == lines:
+        raise damaged(path, "it was copied as text, which has added bytes to it")
+    return Note("warning", f"{path.name} was cut off while it was written. Its last {num_bytes:,} bytes were left out.")
 
 
 def files_digest(paths: Sequence[Path]) -> str:

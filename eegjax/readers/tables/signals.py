@@ -2,10 +2,10 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,7 @@ class SignalTable(NamedTuple):
     faults: dict[Label, UserError]
     unnamed: list[Label]
     title: str
+    warnings: list[str]
 
 
 def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable:
@@ -53,20 +54,20 @@ def read_signal_table(path: Path, *, encoding: str | None = None) -> SignalTable
     text, separators = find_separators(decode_text(path, read(path, max_bytes=_MAX_BYTES), encoding))
     layout = find_layout(path, text, separators)
     parts: dict[int, list[pd.Series]] = {position: [] for position in layout.labels}
-    cut: dict[int, UserError] = {}
+    warnings: list[str] = []
     for first_row, chunk, is_last in _chunks(text, layout):
         cells = _parse(path, chunk, first_row, layout)
-        if is_last:
-            cut = _cut_short(path, text, layout, cells)
+        if is_last and _is_cut_short(text, layout, cells):
+            cells, warnings = cells.iloc[:-1], [f"{path.name} ends in the middle of its last line, which was left out."]
         for position, column_parts in parts.items():
             column_parts.append(cells[position].copy())
     title = "".join(line[0] for _, line in zip(range(layout.title_rows), re.finditer(".*\n", text), strict=False))
     del text
 
-    table = SignalTable({}, {}, {}, [], title)
+    table = SignalTable({}, {}, {}, [], title, warnings)
     for position, label in layout.labels.items():
         column, fault = _convert(path, label, parts.pop(position), layout)
-        _add_column(path, table, position, column, cut.get(position, fault) if fault else None, layout)
+        _add_column(path, table, position, column, fault, layout)
     return table
 
 
@@ -136,7 +137,7 @@ def _parse_quickly(text: str, first_row: int, layout: TableLayout, number_type: 
     types: dict[int, str | None] = {index: "str" if index < layout.width else "float64" for index in range(n_columns)}
     types |= dict.fromkeys(layout.numeric, number_type)
     try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+        with catch_warnings(action="error", category=pd.errors.ParserWarning):
             cells = pd.read_csv(
                 io.BytesIO(text.encode()),
                 sep=layout.separator,
@@ -176,21 +177,14 @@ def _clean(cells: pd.Series) -> pd.Series:
     return cells
 
 
-def _cut_short(path: Path, text: str, layout: TableLayout, cells: pd.DataFrame) -> dict[int, UserError]:
-    """Returns an error for each column that a truncated last line affects, and empties that line's last cell.
-
-    The line counts as truncated if it is shorter than those before.
-    """
+def _is_cut_short(text: str, layout: TableLayout, cells: pd.DataFrame) -> bool:
+    """Whether the last line is shorter than those before, as it is when a recorder was stopped while writing it."""
     tail = text[-(_COMPARED_LINES + 1) * 40 * layout.width :].rstrip("\n").split("\n")[1:][-_COMPARED_LINES:]
     rows = split_lines("\n".join(tail[-len(cells) :]), layout.separator, limit=_COMPARED_LINES)
     if len(rows) < 2 or cells.empty:
-        return {}
-    if (length := len(rows[-1].cells)) >= min(layout.width, *(row.width for row in rows[:-1] if row.width > 1), 2**31):
-        return {}
-    column = next(label for position, label in layout.labels.items() if position >= length)
-    problem = f"the last line ends before column {column!r}, so the file seems cut short. Complete or remove it."
-    cells.loc[cells.index[-1], length - 1] = np.nan if cells[length - 1].dtype == np.float64 else ""
-    return dict.fromkeys(range(length - 1, layout.width), row_error(path, cells.index[-1], problem))
+        return False
+    usual = min(layout.width, *(row.width for row in rows[:-1] if row.width > 1), 2**31)
+    return (len(rows[-1].cells) if text.endswith("\n") else rows[-1].width) < usual
 
 
 def _convert(

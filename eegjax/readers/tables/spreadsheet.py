@@ -12,7 +12,7 @@ from eegjax.errors import UserError
 from eegjax.readers.tables.rows import NumberedRow, clean_cell, row_error
 
 _MAX_UNPACKED_BYTES = 64 * 2**20
-_MAX_ROWS = 2**20  # Excel's own limit.
+_MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # Excel's own limits.
 _MAX_CELLS = 5_000_000
 
 
@@ -28,6 +28,8 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[NumberedRow]]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if (size := sum(member.file_size for member in archive.infolist())) > _MAX_UNPACKED_BYTES:
                 raise _too_large(path, f"{size:,} bytes when unpacked")
+            for member in archive.infolist():
+                _require_few_cells(path, archive.read(member))
         with warnings.catch_warnings():
             # These concern styles and extensions, which only matter when saving.
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
@@ -44,6 +46,19 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[NumberedRow]]:
         raise
     except Exception as error:  # Damage surfaces as any error of zipfile, zlib, the XML parser or openpyxl.
         raise UserError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
+
+
+def _require_few_cells(path: Path, xml: bytes) -> None:
+    """Counts a sheet's cells in its text, since openpyxl builds a whole row before it can be asked, and is slow."""
+    if not (sheet := re.search(rb"<(\w+:)?sheetData", xml)):
+        return
+    prefix = sheet[1] or b""
+    cells = [b"<" + prefix + b"c" + end for end in (b" ", b">", b"/")]
+    if sum(map(xml.count, cells)) > _MAX_CELLS:
+        raise _too_large(path, f"over {_MAX_CELLS:,} cells")
+    long_rows = (row for row in xml.split(b"</" + prefix + b"row>") if len(row) > MAX_COLUMNS)
+    if any(sum(map(row.count, cells)) > MAX_COLUMNS for row in long_rows):
+        raise _too_large(path, f"a row of over {MAX_COLUMNS:,} cells")
 
 
 def _read_sheet(path: Path, values: Any, formulas: Any) -> list[NumberedRow]:

@@ -12,10 +12,9 @@ from eegjax.readers.tables.decimals import find_decimal_mark, parse_numbers, usu
 from eegjax.readers.tables.decoding import decode_text, read_bytes
 from eegjax.readers.tables.delimited import find_separators, skip_lines, split_lines, split_rows
 from eegjax.readers.tables.rows import NumberedRow, align_header, name_columns, require_width, row_error
-from eegjax.readers.tables.spreadsheet import StoredNumber, read_sheets
+from eegjax.readers.tables.spreadsheet import MAX_COLUMNS, StoredNumber, read_sheets
 
 _MAX_BYTES = 64 * 2**20
-_MAX_COLUMNS = 2**14  # Excel's own limit.
 _HEADER_SEARCH_ROWS = 200
 
 
@@ -109,8 +108,8 @@ def _find_headers(
 
 
 def _build_table(path: Path, header: NumberedRow, body: list[NumberedRow], *, usual_mark: str) -> Table:
-    if header.width > _MAX_COLUMNS:
-        raise row_error(path, header.number, f"the header has over {_MAX_COLUMNS:,} columns. Remove unused ones.")
+    if header.width > MAX_COLUMNS:
+        raise row_error(path, header.number, f"the header has over {MAX_COLUMNS:,} columns. Remove unused ones.")
     names = name_columns(path, NumberedRow(header.number, [cell.lower() for cell in header.cells]))
     records = {}
     for row in body:

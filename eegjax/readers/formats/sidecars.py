@@ -1,0 +1,123 @@
+"""Events that lie in a file beside their recording: a table, Emotiv's markers, or Neuracle's `evt.bdf`."""
+
+import dataclasses
+import datetime
+import functools
+import json
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from eegjax.data.trials import Note
+from eegjax.errors import UserError
+from eegjax.readers.formats.edf_annotations import annotations_in
+from eegjax.readers.formats.event_tables import annotations_of, read_rows
+from eegjax.readers.recordings.annotations import split_joints
+from eegjax.readers.recordings.clock import Clock
+from eegjax.readers.recordings.markers import as_events
+from eegjax.readers.recordings.recording import Annotation, Hints, Recording, blaming
+
+_ENDING = re.compile(
+    r"[_.-]?(intervalmarker|cortex\.marker)\.\w+$|[_.-](events?|eve|markers?|annot(ations)?|triggers?)\.\w+$|\.json$"
+)
+_OF_A_RECORDING = re.compile(r"(\.(md|mc|pm|fe|bp|edf))+$|[_-](eeg|data|raw)$")  # Its sidecar's name lacks these.
+_DESCRIBING = ("description", "label", "class", "condition", "event", "marker", "type", "code")
+_NEURACLE, _NEURACLE_DATA = "evt.bdf", re.compile(r"data(\.\d+)?\.bdf")
+
+
+def is_sidecar(path: Path) -> bool:
+    """Whether a file holds the events of another one in its folder."""
+    if (name := path.name.lower()) == _NEURACLE:
+        return True
+    return (ending := _ENDING.search(name)) is not None and name[: ending.start()] in _listing(path.parent)[1]
+
+
+def with_events_beside(recording: Recording, hints: Hints) -> Recording:
+    """Returns the recording with the events of a file beside it, if that has more of them than the recording."""
+    sfreq = recording.sfreq or hints.sfreq or (recording.clock and recording.clock.nominal_rate)
+    if recording.epochs or not sfreq or not (paths := _beside(recording.path)):
+        return recording
+    clock, notes = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq), []
+    found: dict[Path, list[Annotation]] = {}
+    for path in paths:
+        try:
+            with blaming(path):
+                found[path] = _READERS.get(path.suffix.lower(), _unknown)(path, clock, hints)
+        except UserError as error:  # The manifest may give the classes, and then nothing needs these.
+            notes.append(Note("warning", f"Events beside a recording were not read. {error}"))
+    if events := max(found.values(), key=len, default=[]):
+        markers = (as_events(runs, sfreq) for runs in recording.read_markers().values())
+        if len(events) > max([len(recording.annotations), *map(len, markers)]):
+            merged = {mark[:3]: mark for mark in (*recording.annotations, *events)}
+            marks, joints = split_joints(merged.values(), clock)
+            recording = dataclasses.replace(recording, annotations=marks, joints=(*recording.joints, *joints))
+        else:
+            notes.append(Note("skipped", "Files of events were left out, as their recordings hold as many events."))
+    return dataclasses.replace(recording, notes=(*recording.notes, *notes))
+
+
+def _beside(path: Path) -> list[Path]:
+    sidecars, _ = _listing(path.parent)
+    stems = [*_stems(path.name), *[""] * bool(_NEURACLE_DATA.fullmatch(path.name.lower()))]
+    return [path.with_name(name) for stem in stems for name in sidecars.get(stem, ()) if name != path.name]
+
+
+def _stems(name: str) -> list[str]:
+    stem = name.lower().rpartition(".")[0]
+    return list(dict.fromkeys([stem, _OF_A_RECORDING.sub("", stem)])) if stem else []
+
+
+def _listing(folder: Path) -> tuple[dict[str, list[str]], set[str]]:
+    return _listing_at(folder, folder.stat().st_mtime_ns)
+
+
+@functools.lru_cache(maxsize=8)  # A folder may hold thousands of recordings. The time tells when it has changed.
+def _listing_at(folder: Path, changed: int) -> tuple[dict[str, list[str]], set[str]]:
+    """Returns the names of a folder's sidecars by their stems, and the stems of its other files."""
+    sidecars: dict[str, list[str]] = {}
+    stems: set[str] = set()
+    for name in sorted(os.listdir(folder)):  # noqa: PTH208  # Making a `Path` of each takes ten times as long.
+        if (ending := _ENDING.search(name.lower())) and ending.start():
+            sidecars.setdefault(name.lower()[: ending.start()], []).append(name)
+        elif name.lower() == _NEURACLE:
+            sidecars[""] = [name]
+        else:
+            stems.update(_stems(name))
+    return sidecars, stems
+
+
+def _of_table(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
+    rows, _ = read_rows(path, hints.encoding)
+    if path.stem.lower().endswith("intervalmarker"):
+        rows = [{"onset": row["latency"], "duration": row["duration"], "trial_type": row["type"]} for row in rows]
+    elif rows and not {"trial_type", "value"} & rows[0].keys():
+        rows = [{**row, "trial_type": next((row[name] for name in _DESCRIBING if name in row), "")} for row in rows]
+    return annotations_of(path, rows)[0]
+
+
+def _of_emotiv(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
+    """Any other JSON file of the same name is none of our business."""
+    if b'"Markers"' not in (content := path.read_bytes()):
+        return []
+    if not clock.zero:
+        raise UserError(f"{path} gives dates, and its recording has no time stamps. Export it as CSV.")
+    events = []
+    for marker in json.loads(content)["Markers"]:
+        start, end = (marker.get(key) or marker["startDatetime"] for key in ("startDatetime", "endDatetime"))
+        start, end = (datetime.datetime.fromisoformat(date).timestamp() for date in (start, end))
+        value = str(marker.get("value", ""))
+        name = value if value.isdigit() else str(marker.get("label") or value)  # The CSV file has the numbers.
+        events.append(Annotation(start - clock.zero, max(end - start, 0), name, {"label": str(marker.get("label"))}))
+    return events
+
+
+def _unknown(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
+    raise UserError(f"Save those of {path} as NAME_events.tsv, with onset and duration in seconds, and trial_type.")
+
+
+_READERS: dict[str, Callable[[Path, Clock, Hints], list[Annotation]]] = {
+    **dict.fromkeys((".tsv", ".csv", ".txt"), _of_table),
+    **dict.fromkeys((".bdf", ".edf"), lambda path, clock, hints: annotations_in(path, hints.encoding)),
+    ".json": _of_emotiv,
+}
