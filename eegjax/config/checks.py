@@ -43,6 +43,13 @@ _AT_LEAST = {
     "cohort.memory_gb": 0,
     "cohort.checkpoint_seconds": 0,
 }
+# Far above any study. Beyond them, a slip of the keyboard would fill the memory or never end.
+_AT_MOST = {
+    "model.seeds": 1000,
+    "protocol.permutations": 100_000,
+    "train.crops_per_trial": 100_000,
+    **dict.fromkeys(("train.batch_size", "train.min_epoch_steps", "train.epochs", "train.pretrain_epochs"), 10**6),
+}
 _BELOW = {"train.label_smoothing": 1, "model.dropout_rate": 1, "augment.channel_dropout": 1}
 # Keys that have a default, but may be switched off with None.
 _OPTIONAL: tuple[str, ...] = ("data.sfreq", "data.l_freq", "data.h_freq", "data.notch_freq", "train.cosine_half_period")
@@ -137,5 +144,7 @@ def _check_range(key: str, value: Any) -> None:
     low, high = _AT_LEAST[key], _BELOW.get(key, math.inf)
     if key in _CHANCES and not 0 <= value <= 1:
         raise UserError(f"{key} is {value}. Give a chance from 0 to 1.")
+    if value > _AT_MOST.get(key, math.inf):
+        raise UserError(f"{key} is {value:,}, and the limit is {_AT_MOST[key]:,}. Give no more than that.")
     if not low <= value < high:
         raise UserError(f"{key} is {value}. Give at least {low}{f' and less than {high}' if key in _BELOW else ''}.")

@@ -14,6 +14,12 @@ def _no_rows() -> np.ndarray:
     return np.empty(0, int)
 
 
+def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """As `np.union1d`, which would sort and hash the rows anew for every fold."""
+    rows = np.concatenate([first, second])
+    return rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Exposure:
     """Everything that can influence a test window's prediction, besides that window. `|` joins two.
@@ -38,9 +44,9 @@ class Exposure:
 
     def __or__(self, other: Self) -> Self:
         return type(self)(
-            labelled=np.union1d(self.labelled, other.labelled),
-            unlabelled=np.union1d(self.unlabelled, other.unlabelled),
-            baselines=np.union1d(self.baselines, other.baselines),
+            labelled=_union(self.labelled, other.labelled),
+            unlabelled=_union(self.unlabelled, other.unlabelled),
+            baselines=_union(self.baselines, other.baselines),
             changes_training=self.changes_training or other.changes_training,
             removes_means=self.removes_means or other.removes_means,
             seen=self.seen | other.seen,

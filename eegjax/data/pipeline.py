@@ -14,11 +14,11 @@ from eegjax.data.body.sensors import MOTION
 from eegjax.data.channels import rereferenced
 from eegjax.data.entropy import as_entropies, less_baseline, smoothed
 from eegjax.data.exposure import Exposure
-from eegjax.data.preprocessing import preprocess
+from eegjax.data.preprocessing import check_crop, check_frequencies, outline, preprocess
 from eegjax.data.rejection import without_large_windows
 from eegjax.data.scaling import scale_each_trial
 from eegjax.data.trials import BODY, Trials, describe_trial
-from eegjax.data.windows import Windowing
+from eegjax.data.windows import Windowing, drop_short_trials
 from eegjax.errors import UserError
 from eegjax.progress import progress_bar
 
@@ -83,6 +83,20 @@ class Pipeline:
         for adapt in self._adaptations:
             done = adapt(done, done)
         return done
+
+    def check_settings(self) -> None:
+        """Refuses the settings that suit no data, so that none need be opened."""
+        check_frequencies(**{key: getattr(self, key) for key in EEG_FILTERS})
+        check_crop(self.start_seconds, self.stop_seconds)
+
+    def check_lengths(self, trials: Trials) -> None:
+        """Refuses filters, a crop or windows that do not suit these trials of EEG, before any signal is read."""
+        if trials.ch_names and not trials.features:
+            trials = outline(trials, **{key: getattr(self, key) for key in _FILTERS})
+            overlap = self.overlap_seconds
+            drop_short_trials(
+                trials, Windowing.from_seconds(self.window_seconds, overlap_seconds=overlap, sfreq=trials.sfreq)
+            )
 
     def check(self, trials: Trials) -> None:
         """Refuses the steps that these trials cannot take, or that would undo each other."""

@@ -4,7 +4,9 @@ import dataclasses
 import functools
 import math
 import threading
+from collections.abc import Mapping
 from fractions import Fraction
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Float
 
+from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from eegjax.data.body.body_features import Part
 from eegjax.data.breaks import Breaks
 from eegjax.data.derived import derive
@@ -26,6 +29,7 @@ _VERSION = 1  # Raise this whenever the same settings would give other samples.
 _BUTTERWORTH_ORDER = 8
 _NOTCH_SLOPE_HZ = 0.5
 _MAX_PAD_SECONDS = 120
+_LOWEST_HZ, _HIGHEST_HZ = 1e-4, 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,14 +93,49 @@ def preprocess(
         last_seconds: Keeps no more than this much of the end of what those two leave.
         progress: Called with the number of trials done and the number to do, which leaves out those already cached.
     """
-    _check_settings(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
-    _check_crop(start_seconds, stop_seconds)
+    filters = {"sfreq": sfreq, "l_freq": l_freq, "h_freq": h_freq, "notch_freq": notch_freq}
+    trials, steps_of = _planned(trials, start_seconds, stop_seconds, last_seconds, **filters)
+    trials, sfreq = _follow(trials, steps_of, progress), steps_of[0].sfreq
+    if notch_freq and (count := sum(steps.notch_freq is None for steps in steps_of)):
+        message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
+        trials = trials.with_notes(Note("skipped", message, count))
+    if h_freq and h_freq >= sfreq / 2:
+        message = f"Resampling to {sfreq:g} Hz ends the band at {sfreq / 2:g} Hz, before data.h_freq ({h_freq:g} Hz)."
+        trials = trials.with_notes(Note("warning", message, len(trials)))
+    return trials
+
+
+def outline(trials: Trials, **settings: Any) -> Trials:
+    """Returns the trials with the rate and lengths that `preprocess` would give. It checks all, and reads nothing."""
+    trials, steps_of = _planned(trials, **settings)
+    table = _retimed(trials.table.assign(num_samples=[steps.num_samples for steps in steps_of]), steps_of)
+    return dataclasses.replace(trials, table=table)
+
+
+def _planned(
+    trials: Trials,
+    start_seconds: float,
+    stop_seconds: float | None,
+    last_seconds: float | None,
+    *,
+    sfreq: float | None,
+    l_freq: float | None,
+    h_freq: float | None,
+    notch_freq: float | None,
+) -> tuple[Trials, list[_Steps]]:
+    """Returns the trials of which the crop leaves something, and the steps for each."""
+    check_frequencies(sfreq=sfreq, l_freq=l_freq, h_freq=h_freq, notch_freq=notch_freq)
+    check_crop(start_seconds, stop_seconds)
     sfreq = _only_rate(trials) if sfreq is None else sfreq
     steps_of = []
-    for _, row in trials.table.iterrows():
+    for row in trials.table.to_dict("records"):
         _check_edges(row, sfreq=sfreq, l_freq=l_freq, h_freq=h_freq)
         start, stop = _crop(row, sfreq=sfreq, start_seconds=start_seconds, stop_seconds=stop_seconds)
         start = start if last_seconds is None else max(start, stop - round(last_seconds * row["sfreq"]))
+        if sfreq > row["sfreq"] and (stop - start) * len(trials.ch_names) * sfreq / row["sfreq"] > MAX_VALUES_PER_TRIAL:
+            raise UserError(
+                f"At data.sfreq={sfreq:g}, {describe_trial(row)} has over {MAX_VALUES_PER_TRIAL:,} values. Lower it."
+            )
         if breaks := row.get("breaks"):
             breaks = breaks.cropped(start, stop, shortest=2 * max(1, row["sfreq"] / sfreq))
         steps_of.append(
@@ -121,27 +160,26 @@ def preprocess(
         trials = keep_trials(trials.with_notes(note), usable, because=cause)
         steps_of = [steps for steps in steps_of if steps.parts]
     cropped_at = ([steps.start for steps in steps_of] - trials.table["start"]) / trials.table["sfreq"]
-    trials = _follow(dataclasses.replace(trials, table=trials.table.assign(cropped_at=cropped_at)), steps_of, progress)
-    if notch_freq and (count := sum(steps.notch_freq is None for steps in steps_of)):
-        message = f"The {notch_freq:g} Hz notch was left out where it reaches the recording's Nyquist frequency."
-        trials = trials.with_notes(Note("skipped", message, count))
-    if h_freq and h_freq >= sfreq / 2:
-        message = f"Resampling to {sfreq:g} Hz ends the band at {sfreq / 2:g} Hz, before data.h_freq ({h_freq:g} Hz)."
-        trials = trials.with_notes(Note("warning", message, len(trials)))
-    return trials
+    return dataclasses.replace(trials, table=trials.table.assign(cropped_at=cropped_at)), steps_of
 
 
-def _check_settings(**frequencies: float | None) -> None:
+def check_frequencies(**frequencies: float | None) -> None:
+    """Refuses values of `sfreq`, `l_freq`, `h_freq` and `notch_freq` that suit no recording."""
     for name, value in frequencies.items():
         lowest = 1 if name == "notch_freq" else 0  # A notch is about 1 Hz wide.
         if value is not None and not lowest < value < math.inf:
             raise UserError(f"data.{name} is {value}. Give a frequency above {lowest} Hz, or None to leave it out.")
+        if value is not None and not _LOWEST_HZ <= value <= _HIGHEST_HZ:
+            raise UserError(
+                f"data.{name} is {value:g}, and the limits are {_LOWEST_HZ:g} and {_HIGHEST_HZ:,} Hz. Give one between."
+            )
     l_freq, h_freq = frequencies["l_freq"], frequencies["h_freq"]
     if l_freq is not None and h_freq is not None and l_freq >= h_freq:
         raise UserError(f"data.l_freq ({l_freq:g} Hz) must be below data.h_freq ({h_freq:g} Hz).")
 
 
-def _check_crop(start_seconds: float, stop_seconds: float | None) -> None:
+def check_crop(start_seconds: float, stop_seconds: float | None) -> None:
+    """Refuses a crop that suits no trial."""
     if not math.isfinite(start_seconds):
         raise UserError(f"data.start_seconds is {start_seconds}. Give the seconds from the stimulus's start.")
     if stop_seconds is not None and not start_seconds < stop_seconds < math.inf:
@@ -159,7 +197,7 @@ def _only_rate(trials: Trials) -> float:
     return float(rates[0])
 
 
-def _check_edges(row: pd.Series, *, sfreq: float, l_freq: float | None, h_freq: float | None) -> None:
+def _check_edges(row: Mapping[str, Any], *, sfreq: float, l_freq: float | None, h_freq: float | None) -> None:
     for name, edge, rate in [("l_freq", l_freq, min(row["sfreq"], sfreq)), ("h_freq", h_freq, row["sfreq"])]:
         if edge is not None and edge >= rate / 2:
             raise UserError(
@@ -168,7 +206,7 @@ def _check_edges(row: pd.Series, *, sfreq: float, l_freq: float | None, h_freq: 
             )
 
 
-def _crop(row: pd.Series, *, sfreq: float, start_seconds: float, stop_seconds: float | None) -> tuple[int, int]:
+def _crop(row: Mapping[str, Any], *, sfreq: float, start_seconds: float, stop_seconds: float | None) -> tuple[int, int]:
     onset, stop, rate = int(row["start"]), int(row["stop"]), float(row["sfreq"])
     if breaks := row.get("breaks"):  # Then the crop is in time, which gaps make longer than the signal.
         stop = breaks.recorded[-1].time + breaks.recorded[-1].stop - breaks.recorded[-1].start
@@ -216,12 +254,16 @@ def _follow(trials: Trials, steps_of: list[_Steps], progress: Progress | None) -
             threaded=True,
             progress=progress,
         )
-    table = done.table.assign(sfreq=[steps.sfreq for steps in steps_of])
+    return dataclasses.replace(done, table=_retimed(done.table, steps_of))
+
+
+def _retimed(table: pd.DataFrame, steps_of: list[_Steps]) -> pd.DataFrame:
+    table = table.assign(sfreq=[steps.sfreq for steps in steps_of])
     if BODY in table:
         table = table.assign(parts=[steps.timed_parts for steps in steps_of])
     if "breaks" in table:
         table = table.assign(breaks=[steps.breaks and steps.breaks.joined(steps.ratio) for steps in steps_of])
-    return dataclasses.replace(done, table=table)
+    return table
 
 
 def _read_parts(trials: Trials, row: int, steps: _Steps) -> list[Samples]:

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -130,7 +130,7 @@ class Trials:
         return dataclasses.replace(self, notes=(*self.notes, *notes))
 
 
-def describe_trial(row: pd.Series) -> str:
+def describe_trial(row: pd.Series | Mapping[str, Any]) -> str:
     """Returns a trial's subject, session and id, for use in a message."""
     return f"subject {row['subject']}, session {row['session']}, trial {row['trial']}"
 

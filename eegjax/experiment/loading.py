@@ -57,6 +57,7 @@ def open_trials(config: ConfigDict) -> Trials:
         raise UserError("This run's data were arrays, which its config does not hold. Call evaluate with them again.")
     require_choice("dataset", data.dataset, DATASETS)
     require_choice("value of data.features", data.features, FEATURES)
+    Pipeline.of(data).check_settings()
     if data.sources and data.dataset != "joint":
         raise UserError("data.sources is for several corpora. Give this one's download as data.source.")
     if task_of(config) is Numbers and data.dataset == "joint":
@@ -128,6 +129,7 @@ def preprocess_and_cut(config: ConfigDict, trials: Trials) -> tuple[Trials, Wind
         _require_unfiltered(config, f"data.variant={data.variant} holds features.")
         _require_whole_steps(config, 1 / trials.sfreq, "These files' features come")
         pipeline = Pipeline.of(data.to_dict() | dict.fromkeys(EEG_FILTERS))
+    pipeline.check_lengths(trials)
     trials = pipeline.apply(with_health_notes(trials))
     windowing = Windowing.from_seconds(data.window_seconds, overlap_seconds=data.overlap_seconds, sfreq=trials.sfreq)
     shortest = trials.table.loc[~is_labelled(trials.labels), "num_samples"].min()
@@ -245,7 +247,7 @@ def _open_own(config: ConfigDict) -> Trials:
     if not data.source:
         raise UserError(
             "Give your recordings with --config.data.source=PATH: a BIDS root, a table with the columns "
-            "file, subject and label, or a folder whose files data.pattern names."
+            "file, subject and label, a folder whose files data.pattern names, or one file that holds the study."
         )
     opened = functools.partial(
         open_folder,

@@ -95,7 +95,7 @@ def make_plan(
     if "protocol.train_trials" in given and config.protocol.train_trials and protocol != CHRONOLOGICAL:
         raise UserError(f"protocol.train_trials is for protocol.name={CHRONOLOGICAL!r}. Set that, or unset it.")
 
-    def divide(trials: Trials) -> tuple[Design, list[Fold]]:
+    def divide(trials: Trials, *, sketch: bool = False) -> tuple[Design, list[Fold]]:
         require_variety(trials)
         design = Design.of(table := trials.table, identification=identification, version=design_version)
         if final:
@@ -105,16 +105,15 @@ def make_plan(
             fold = training_fold(table, np.arange(len(table)), "final", held_out=held_out or "trial", **settings)
             return design, [fold]
         strict = design.is_trait and design.exceptions and first_release
-        folds = _folds(
-            config, protocol, table, dataclasses.replace(design, label_level="trial") if strict else design, method
-        )
+        used = dataclasses.replace(design, label_level="trial") if strict else design
+        folds = _folds(config, protocol, table, used, method, sketch=sketch)
         return design_under(design, protocol, folds, table), folds
 
     if inputs:
         trials, windowing = inputs.trials, inputs.windowing
     else:
         trials = with_source_keys(open_labelled(config, is_begun=is_begun))
-        divide(trials)  # A wrong protocol is refused before the slow steps.
+        divide(trials, sketch=True)  # A wrong protocol is refused before the slow steps.
         trials, windowing = preprocess_and_cut(config, trials)
     method = method_of(config, features=True) if trials.features else method
     (design, folds), table, pipeline = divide(trials), trials.table, Pipeline.of(config.data)
@@ -159,11 +158,19 @@ def folds_of(
 
 
 def _folds(
-    config: ConfigDict, protocol: str | Protocol, table: pd.DataFrame, design: Design, method: Method
+    config: ConfigDict,
+    protocol: str | Protocol,
+    table: pd.DataFrame,
+    design: Design,
+    method: Method,
+    *,
+    sketch: bool = False,
 ) -> list[Fold]:
     # Where the test labels are hidden, the validation scores are all that there is to show.
     fraction = validation_fraction(method, config, needed=not is_labelled(table["label"]).all())
-    return folds_of(config.protocol, protocol, table, design, seed=config.seed, validation_fraction=fraction)
+    return folds_of(
+        config.protocol, protocol, table, design, seed=config.seed, validation_fraction=fraction, sketch=sketch
+    )
 
 
 def _permuted_folds(

@@ -71,7 +71,7 @@ def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
         if protocol.holds_out == "block" and design.label_level not in ("block", "recording"):
             continue
         try:
-            folds = make_folds(table, name, validation_fraction=0, seed=0, design=design)
+            folds = make_folds(table, name, validation_fraction=0, seed=0, design=design, sketch=True)
         except UserError:
             continue
         if not design_under(design, name, folds, table).confound:
@@ -85,7 +85,7 @@ def suitable_protocols(table: pd.DataFrame, design: Design) -> list[str]:
 def describe_folds(table: pd.DataFrame, design: Design, sides: Sides) -> dict[str, Any]:
     """Returns the entry `study` of `results.json`: whose models these are, and which other questions the data allow."""
     columns, people, stimuli = Columns(table, design), design.groups["person"], stimulus_numbers(table)
-    protocols = []
+    protocols, columns.is_sketch = [], True
     for name in (
         () if columns.anonymous.any() else ("loso", "cross_session", "cross_stimulus", "cross_subject_stimulus")
     ):

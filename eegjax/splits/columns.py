@@ -25,6 +25,7 @@ class Columns:
         self.dataset = table["dataset"].to_numpy()
         self.person = np.array(["{}/subject {}".format(*row[:2]) for row in ids], dtype=object)
         self.trial = np.array(["{}/subject {}/session {}/trial {}".format(*row) for row in ids], dtype=object)
+        self.trial_number = pd.factorize(self.trial)[0]
         self.corpus = "+".join(sorted(set(self.dataset)))
         self.design = design
         self.pool = np.full(len(table), self.corpus, dtype=object) if design.label_level == "person" else self.person
@@ -42,6 +43,7 @@ class Columns:
         self.usual_label = target_of(self.label).usual(self.label, design.label_groups)
         self.split = table["split"].to_numpy()
         self.anonymous = ids[:, 1] == ""
+        self.is_sketch = False  # See `make_folds`.
         self.subset = table["subset"].to_numpy() if "subset" in table else np.full(len(table), "", dtype=object)
 
     def stratified_by(self, rows: Rows) -> Self:
@@ -59,6 +61,12 @@ class Columns:
 
     def classes(self, rows: Rows) -> set[int]:
         return set(self.label[rows].tolist()) - {UNLABELLED}
+
+
+def without(rows: Rows, others: Rows) -> Rows:
+    """As `np.setdiff1d`, which would sort and hash the rows anew for every fold."""
+    rows = rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
+    return rows[~np.isin(rows, others)] if len(others) else rows
 
 
 def group_rows(keys: np.ndarray, rows: Rows) -> dict[str, Rows]:

@@ -12,11 +12,13 @@ from eegjax.data.targets import is_subject, natural_order
 from eegjax.data.trials import UNLABELLED, Note
 from eegjax.errors import UserError
 from eegjax.splits.balance import balance_partitions, balance_sessions, balance_stimuli
-from eegjax.splits.columns import Columns
+from eegjax.splits.columns import Columns, without
 from eegjax.splits.design import Design, Groups, Rows, is_split, stimulus_numbers
 from eegjax.splits.protocols import CHRONOLOGICAL, CUSTOM, Protocol, find_protocol
 from eegjax.splits.validation import Unit, draw_validation
 from eegjax.target import Classes, target_of
+
+_MOST_TRIALS_IN_FULL = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,7 @@ def make_folds(
     design: Design | None = None,
     balance: bool = False,
     allow_confounded: bool = False,
+    sketch: bool = False,
 ) -> list[Fold]:
     """Returns the protocol's folds, each checked for leaks. Those of a named one are in the order of their names.
 
@@ -79,6 +82,8 @@ def make_folds(
         design: The table's, if it is known already or the classes are the people.
         balance: Whether to leave training trials out, so that holding a class out does not make it rarer in training.
         allow_confounded: Whether people may be on both sides of a fold although the label is a trait of theirs.
+        sketch: Whether the folds only serve to tell if the protocol suits. Of a large table, a few then stand for many:
+            they part the same trials, and are neither balanced nor validated.
 
     Raises:
         UserError: If the data cannot support the protocol.
@@ -102,6 +107,8 @@ def make_folds(
             raise UserError(f"Protocol {protocol!r} tests every subject. Use 'fixed', or empty protocol.test_subjects.")
         table = table.assign(split=np.where(is_subject(table, test_subjects), "test", "train"))
     columns = Columns(table, design or Design.of(table))
+    if sketch and len(table) > _MOST_TRIALS_IN_FULL:
+        columns.is_sketch, balance, validation_fraction = True, False, 0
     if repeated := [trial for trial, count in collections.Counter(columns.trial).items() if count > 1]:
         raise UserError(f"{repeated[0]} is listed twice, so it could be on both sides. Give each trial its own id.")
 
@@ -138,8 +145,8 @@ def make_folds(
         else:
             validation = columns.labelled(partition.validation)
         inner = columns.design.inner_levels(held_out or columns.design.coarsest_apart([(train, partition.test)]))
-        sides = np.setdiff1d(train, validation), validation, partition.test
-        fold = Fold(partition.name, *sides, inner=inner, withheld=np.setdiff1d(available[partition.name], train))
+        sides = without(train, validation), validation, partition.test
+        fold = Fold(partition.name, *sides, inner=inner, withheld=without(available[partition.name], train))
         check_fold(columns, fold)
         folds.append(fold)
     return folds if protocol == CUSTOM else sorted(folds, key=lambda fold: natural_order(fold.name))
@@ -208,33 +215,38 @@ def of_unseen_people(table: pd.DataFrame, fold: Fold, rows: Rows) -> np.ndarray:
 def fold_notes(table: pd.DataFrame, folds: Sequence[Fold], *, has_epochs: bool = True) -> list[Note]:
     """Returns what a reader of the scores should know about these folds."""
     labels = target_of(labels := table["label"].to_numpy()).classes(labels)
-    used = {row for fold in folds for row in fold.rows.tolist()}
+    used = np.zeros(len(table), bool)
+    for fold in folds:
+        used[fold.rows] = True
     notes = [
         Note(
             "warning",
             "Folds are tested on a class that their training trials lack.",
-            sum(not set(labels[fold.test]) <= {*labels[fold.train], UNLABELLED} for fold in folds),
+            sum(not np.isin(labels[fold.test], np.append(labels[fold.train], UNLABELLED)).all() for fold in folds),
         ),
         Note(
             "warning",
             "Folds have no validation trials to choose an epoch on.",
             sum(has_epochs and not len(fold.validation) for fold in folds),
         ),
-        Note("skipped", "Trials are in no fold of this protocol.", len(table) - len(used)),
+        Note("skipped", "Trials are in no fold of this protocol.", int((~used).sum())),
     ]
     return [note for note in notes if note.count]
 
 
 def check_fold(columns: Columns, fold: Fold) -> None:
     """Raises a `UserError` if the fold uses a trial twice, by row or by id, or has nothing to train or test on."""
-    side_of: dict[str, str] = {}
-    for side, rows in [("training", fold.train), ("validation", fold.validation), ("test", fold.test)]:
-        if not len(rows):
-            if side == "validation":
-                continue
+    sides = {"training": fold.train, "validation": fold.validation, "test": fold.test}
+    for side, rows in sides.items():
+        if not len(rows) and side != "validation":
             raise UserError(f"Fold {fold.name!r} has no {side} trials.")
-        if np.min(rows) < 0 or np.max(rows) >= len(columns.rows):
+        if len(rows) and (np.min(rows) < 0 or np.max(rows) >= len(columns.rows)):
             raise UserError(f"Fold {fold.name!r} has {side} rows outside the table of {len(columns.rows)} trials.")
+    numbers = columns.trial_number[fold.rows.astype(int)]
+    if np.bincount(numbers - numbers.min()).max() == 1:
+        return
+    side_of: dict[str, str] = {}
+    for side, rows in sides.items():
         for trial in columns.trial[rows]:
             if trial in side_of:
                 raise UserError(

@@ -10,9 +10,11 @@ import numpy as np
 
 from eegjax.data.targets import natural_order
 from eegjax.errors import UserError, require_choice
-from eegjax.splits.columns import Columns, group_rows
-from eegjax.splits.design import Rows
+from eegjax.splits.columns import Columns, group_rows, without
+from eegjax.splits.design import Rows, numbered
 from eegjax.splits.validation import Unit
+
+_MOST_SKETCHED_FOLDS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,15 +94,24 @@ def _require_classes_to_learn(columns: Columns, protocol: str, what: str, partit
 def _leave_out(columns: Columns, names: np.ndarray) -> Iterator[Partition]:
     """Yields a leave-one-group-out split within each pool, where `names` gives each row's group."""
     for rows in group_rows(columns.pool, columns.rows).values():
-        for name, test in group_rows(names, rows).items():
-            if len(train := columns.labelled(np.setdiff1d(rows, test))):
+        for name, test in _test_sets(columns, names, rows).items():
+            if len(train := columns.labelled(without(rows, test))):
                 yield Partition(name, train, test, validation="trials")
+
+
+def _test_sets(columns: Columns, names: np.ndarray, rows: Rows) -> dict[str, Rows]:
+    """Returns each group's rows. A sketch divides many groups by each bit of their numbers, which parts any two."""
+    groups = group_rows(names, rows)
+    if not columns.is_sketch or len(groups) <= _MOST_SKETCHED_FOLDS:
+        return groups
+    numbers, bits = numbered(names[rows]), range((len(groups) - 1).bit_length())
+    return {f"{names[rows[0]]}/{bit}={side}": rows[numbers >> bit & 1 == side] for bit in bits for side in (0, 1)}
 
 
 def _leave_one_subject_out(columns: Columns, num_folds: int) -> Iterator[Partition]:
     _refuse("loso", _loso_obstacle(columns), columns)
-    for person, rows in group_rows(columns.person, columns.rows).items():
-        yield Partition(person, train=np.setdiff1d(columns.rows, rows), test=rows, validation="people")
+    for person, rows in _test_sets(columns, columns.person, columns.rows).items():
+        yield Partition(person, train=without(columns.rows, rows), test=rows, validation="people")
 
 
 def _subject_kfold(columns: Columns, num_folds: int) -> Iterator[Partition]:

@@ -17,7 +17,7 @@ from eegjax.data.windows import Windowing
 from eegjax.errors import UserError
 from eegjax.methods.catalog import make_method
 from eegjax.methods.experts import overlaps
-from eegjax.methods.experts.ridge import ThroughFeatures, ThroughWindows
+from eegjax.methods.experts.ridge import ThroughFeatures, ThroughFewFeatures, ThroughWindows, exact_solver
 from eegjax.methods.method import Member
 from eegjax.models import RidgeExperts
 from eegjax.splits import make_folds
@@ -27,7 +27,7 @@ WINDOWING = Windowing(128, 128)
 TIME = np.arange(512) / 128
 
 
-@pytest.mark.parametrize("solver", [ThroughWindows, ThroughFeatures])
+@pytest.mark.parametrize("solver", [ThroughWindows, ThroughFeatures, ThroughFewFeatures])
 @pytest.mark.parametrize("width", [7, 90])
 def test_a_shared_solution_equals_a_ridge_regression_from_scratch(solver, width):
     generator = np.random.default_rng(0)
@@ -45,7 +45,27 @@ def test_a_shared_solution_equals_a_ridge_regression_from_scratch(solver, width)
         np.testing.assert_allclose(residuals, given[1] - inner, atol=1e-5)
 
 
-@pytest.mark.parametrize("solver", [ThroughWindows, ThroughFeatures])
+@pytest.mark.parametrize("sizes", [[40, 40, 40], [1] * 120, [2] * 30 + [60]])
+@pytest.mark.parametrize("strata", [None, np.arange(120) // 30])
+def test_the_choice_between_the_exact_solvers_changes_no_result(sizes, strata):
+    generator, groups = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    x, targets = generator.normal(3, 1, (120, 20)).astype("f"), generator.standard_normal((120, 2))
+    solvers = [solver(x, targets, strata) for solver in (ThroughWindows, ThroughFewFeatures)]
+    for train in (np.arange(120), np.arange(31, 120), np.flatnonzero(np.arange(120) % 7 != 3)):
+        dual, primal = (solver.solve(train, groups, np.arange(2), [20, 200]) for solver in solvers)
+        for (residuals, coefficients), (same, weights) in zip(dual, primal, strict=True):
+            np.testing.assert_allclose(same, residuals, atol=1e-8)
+            np.testing.assert_allclose(weights, solvers[0].weights(coefficients), atol=1e-8)
+
+
+def test_a_matrix_of_windows_is_made_only_for_wide_features_or_many_training_sets():
+    people, trials = np.arange(6000) // 600, np.arange(6000) // 2
+    assert exact_solver((6000, 200), np.arange(600, 6000), people, 10) is ThroughFewFeatures
+    assert exact_solver((6000, 5000), np.arange(600, 6000), people, 10) is ThroughWindows
+    assert exact_solver((6000, 200), np.arange(2, 6000), trials, 3000) is ThroughWindows
+
+
+@pytest.mark.parametrize("solver", [ThroughWindows, ThroughFeatures, ThroughFewFeatures])
 @pytest.mark.parametrize("width", [7, 90])
 def test_with_strata_each_has_its_own_intercept(solver, width):
     generator, strata = np.random.default_rng(0), np.arange(60) // 15

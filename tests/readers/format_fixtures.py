@@ -4,6 +4,7 @@ import struct
 
 import h5py
 import numpy as np
+import scipy.io
 
 NAMES = ["C3", "Cz", "C4"]
 SIGNAL = np.random.default_rng(0).integers(-800, 800, (3, 600)) / 8  # Exact in float32, and as EDF's digits.
@@ -130,4 +131,49 @@ def xdf_stream(number, name, kind, rate, stamps, values, *, channels=(), offset=
 
 def write_xdf(path, *streams):
     path.write_bytes(b"XDF:" + xdf_chunk(1, b"<info><version>1.0</version></info>") + b"".join(streams))
+    return path
+
+
+def write_neuroscan(path, signal, *, dtype="<i2", events=()):
+    """Writes 100 Hz in steps of 1/8 uV, with a header that states no length. `events` has each sample and code."""
+    header = bytearray(900)
+    header[:11], header[225:233], header[235:243] = b"Version 3.0", b"01/01/20", b"10:00:00"
+    samples, first = np.rint(signal.T * 8).astype(dtype), 900 + 75 * len(signal)
+    struct.pack_into("<H4xH", header, 370, len(signal), 100)
+    struct.pack_into("<i", header, 886, first + samples.nbytes)
+    for number, name in enumerate(NAMES[: len(signal)]):
+        channel = bytearray(name.encode().ljust(75, b"\0"))
+        struct.pack_into("<ff", channel, 19, 10 + 20 * number, 30 - 7 * number**2)
+        struct.pack_into("<f8xf", channel, 59, 204.8, 1 / 8)
+        header += channel
+    table = b"".join(struct.pack("<HBBi", code, 0, 0, first + (at + 1) * samples[0].nbytes) for at, code in events)
+    path.write_bytes(header + samples.tobytes() + struct.pack("<Bii", 1, len(table), 0) + table)
+    return path
+
+
+def write_nedf(path, counts, codes):
+    """Writes these digital values at 500 Hz, in blocks of five samples."""
+    montage = "".join(f"<Channel{number}>{name}</Channel{number}>" for number, name in enumerate(NAMES, start=1))
+    header = (
+        f"<nedf><NEDFversion>1.4</NEDFversion><NumberOfChannelsOfAccelerometer>3</NumberOfChannelsOfAccelerometer>"
+        "<EEGSettings><TotalNumberOfChannels>3</TotalNumberOfChannels>"
+        f"<EEGSamplingRate>500</EEGSamplingRate><NumberOfRecordsOfEEG>{len(codes)}</NumberOfRecordsOfEEG>"
+        f"<EEGMontage>{montage}</EEGMontage></EEGSettings></nedf>"
+    )
+    eeg = np.ascontiguousarray(counts.T, ">i4").view("u1").reshape(len(codes), 3, 4)[:, :, 1:].reshape(len(codes), -1)
+    samples = np.hstack([eeg, codes.astype(">i4").view("u1").reshape(-1, 4)])
+    blocks = np.pad(samples.reshape(len(codes) // 5, -1), [(0, 0), (6, 0)])  # Each begins with the acceleration.
+    path.write_bytes(header.encode().ljust(10240, b"\0") + blocks.tobytes())
+    return path
+
+
+def write_mat5(path, variables, **options):
+    """Writes lists as cells and dictionaries as structs."""
+
+    def stored(value):
+        if isinstance(value, dict):
+            return {name: stored(inner) for name, inner in value.items()}
+        return np.fromiter(map(stored, value), object) if isinstance(value, list) else value
+
+    scipy.io.savemat(path, stored(variables), **options)
     return path

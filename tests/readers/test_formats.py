@@ -15,7 +15,7 @@ from eegjax.readers.formats import open_with_header
 from eegjax.readers.formats.library_warnings import noting_warnings
 from eegjax.readers.recordings.recording import Hints, Marker, files_digest
 from tests.readers import format_fixtures as write
-from tests.readers.format_fixtures import NAMES, SIGNAL
+from tests.readers.format_fixtures import NAMES, SIGNAL, write_mat5
 
 EPOCHS = SIGNAL.reshape(3, 3, 200).transpose(1, 0, 2)
 STAMPS = 1000 + np.arange(600) / 100
@@ -141,11 +141,6 @@ def test_eeglab_epochs_are_named_after_their_event_at_time_zero(tmp_path, compan
     described = [(epoch.onset, epoch.description, epoch.columns["side"]) for epoch in recording.epochs]
     assert described == [(0, "left", "b"), (2, "7", "c"), (4, "press", "d")]
     assert [(note.count, "leaks" in note.message) for note in recording.notes] == [(1, True)]
-
-
-def write_mat5(path, variables):
-    scipy.io.savemat(path, {name: np.array(x, object) if isinstance(x, list) else x for name, x in variables.items()})
-    return path
 
 
 @pytest.mark.parametrize("save", [write_mat5, write.write_mat73])

@@ -80,6 +80,23 @@ def test_each_persons_own_ratings_of_repeated_stimuli_belong_to_the_stimulus():
     assert [under(table, name).confound for name in ("loto", "cross_stimulus", "loso")] == ["stimulus", "", ""]
 
 
+@pytest.mark.parametrize("level", TABLES)
+@pytest.mark.parametrize("shape", [(2, 3, 40), (40, 2, 4)])
+def test_a_sketch_of_the_folds_finds_the_protocols_that_all_folds_do(level, shape, monkeypatch):
+    table = table_of(level, *shape)
+    sketched = suitable_protocols(table, Design.of(table))
+    monkeypatch.setattr("eegjax.splits.folds._MOST_TRIALS_IN_FULL", len(table))
+    assert sketched == suitable_protocols(table, Design.of(table))
+
+
+def test_a_sketch_has_few_folds_and_parts_every_two_trials():
+    folds = make_folds(table := table_of("trial", 1, 1, 300), "loto", seed=0, sketch=True)
+    parted = np.eye(len(table), dtype=bool)
+    for fold in folds:
+        parted[np.ix_(fold.train, fold.test)] = True
+    assert (len(folds), parted.all()) == (18, True)
+
+
 @pytest.mark.parametrize(
     ("level", "protocols"),
     [

@@ -10,7 +10,7 @@ from eegjax.splits import Fold
 from eegjax.splits.design import Groups
 from eegjax.target import target_of
 
-# Up to here a training set is solved through its windows. It is fixed, so that no result depends on the machine.
+# Up to here each group of a training set is an inner fold. It is fixed, so that no result depends on the machine.
 MOST_WINDOWS = 5500
 HALVES = "halves"
 

@@ -21,6 +21,7 @@ Ridge = tuple[Columns | None, Columns]
 
 INNER_FOLDS = 5
 
+_PASSES = 100  # Passing through a matrix in memory takes about as long as this many operations on each entry.
 _CHUNK_ROWS, _ROWS_IN_CACHE = 4096, 32
 _STRATUM_FREEDOM = 100  # A stratum's intercept is penalised this many times less than the features together.
 
@@ -111,6 +112,74 @@ def _groups_by_size(train: Rows, groups: Rows | None) -> list[Int[np.ndarray, "g
     rows = train[np.argsort(groups[train], kind="stable")]
     _, firsts, sizes = np.unique(groups[rows], return_index=True, return_counts=True)
     return [rows[firsts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+
+
+class ThroughFewFeatures:
+    """Gives the results of `ThroughWindows` with matrices of feature by feature, one for each training set.
+
+    With the design Z and S = Z'Z + penalty, a model that lacks the rows G misses their targets by
+    (I - Z[G] S^-1 Z[G]')^-1 times their residuals. For many rows it is cheaper to solve again with S - Z[G]'Z[G].
+    """
+
+    def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
+        in_stratum = np.zeros((len(x), 0)) if strata is None else strata[:, None] == np.unique(strata)
+        self._design = np.hstack([x - x.mean(0, dtype=float), in_stratum, np.ones((len(x), 1))])
+        self._targets, self._width, self._squares = targets, x.shape[1], self._design.T @ self._design
+        self._group_squares: dict[int, tuple[Rows, np.ndarray]] = {}
+
+    def solve(self, train: Rows, groups: Rows | None, columns: Rows, penalties: list[float]) -> Iterator[Ridge]:
+        """As `ThroughWindows.solve`."""
+        design, targets, batches = self._design, self._targets[:, columns], _groups_by_size(train, groups)
+        others = np.setdiff1d(np.arange(len(design)), train)
+        squares = self._squares - (left_out := design[others]).T @ left_out
+        targets[others] = 0
+        products, size = design.T @ targets, len(squares)
+        for penalty in penalties:
+            diagonal = np.full(size, penalty / (_STRATUM_FREEDOM * penalties[0]))
+            diagonal[: self._width], diagonal[-1] = penalty, 0
+            matrix = squares + np.diag(diagonal)
+            weights = np.linalg.solve(matrix, products)
+            residuals, root = targets - design @ weights, None
+            for batch in batches:
+                if _is_large_group(batch.shape[1], size):
+                    for rows in batch:
+                        rest, z = matrix - self._squares_of(rows), design[rows]
+                        residuals[rows] += z @ np.linalg.solve(rest, z.T @ residuals[rows])
+                    continue
+                root = np.linalg.inv(np.linalg.cholesky(matrix)).T if root is None else root
+                whitened = (design[batch.ravel()] @ root).reshape(*batch.shape, size)
+                residuals[batch] = np.linalg.solve(np.eye(batch.shape[1]) - whitened @ whitened.mT, residuals[batch])
+            yield residuals[train] if batches else None, weights[: self._width]
+
+    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
+        """Returns the vectors times the weights."""
+        return vectors @ coefficients
+
+    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
+        return coefficients
+
+    def _squares_of(self, rows: Rows) -> np.ndarray:
+        """Most training sets have the same groups, so the last sums for each are kept."""
+        if not np.array_equal(self._group_squares.get(first := int(rows[0]), (rows[:0],))[0], rows):
+            self._group_squares[first] = rows, (z := self._design[rows]).T @ z
+        return self._group_squares[first][1]
+
+
+def exact_solver(
+    shape: tuple[int, ...], train: Rows, groups: Rows | None, num_sets: int
+) -> type[ThroughWindows | ThroughFewFeatures]:
+    """Returns the solver that needs fewer operations for features of this shape, and training sets like this one."""
+    (size, width), batches = map(float, shape), [batch.shape for batch in _groups_by_size(train, groups)]
+    others = size - len(train)
+    of_groups = sum(count * rows**2 * (2 * others + rows) for count, rows in batches)
+    by_windows = size**2 * min(width + _PASSES, size) + num_sets * (2 * others**2 * size + of_groups)
+    of_groups = sum(count * width**2 * (width if _is_large_group(rows, width) else 2 * rows) for count, rows in batches)
+    by_features = num_sets * (2 * width**3 + others * width**2 / 2 + of_groups + _PASSES * size * width)
+    return ThroughFewFeatures if by_features < by_windows else ThroughWindows
+
+
+def _is_large_group(rows: int, width: float) -> bool:
+    return 3 * rows > width
 
 
 class _Sums(NamedTuple):

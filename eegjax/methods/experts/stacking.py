@@ -19,7 +19,7 @@ from eegjax.data.body.sensors import EEG
 from eegjax.data.trials import Note, Trials
 from eegjax.methods.experts import overlaps
 from eegjax.methods.experts.feature_blocks import FeatureBlock
-from eegjax.methods.experts.ridge import INNER_FOLDS, ThroughFeatures, ThroughWindows
+from eegjax.methods.experts.ridge import INNER_FOLDS, ThroughFeatures, ThroughWindows, exact_solver
 from eegjax.methods.experts.scaled_block import ScaledBlock
 from eegjax.methods.experts.weighing import TOGETHER, Expert, NumberSet, TrainingSet
 from eegjax.methods.linear import Linear
@@ -130,7 +130,8 @@ class Overlap:
         block = FeatureBlock(self._features, self.counts, self._trials, columns, self._trial_strata)
         targets = self.targets.reshape(len(block.x), -1).astype(float)
         strata = None if self._trial_strata is None else self.strata
-        solver = (ThroughFeatures if self._is_large else ThroughWindows)(block.x, targets, strata)
+        exact = exact_solver(block.x.shape, sets[0].train, sets[0].inner_folds, len(sets))
+        solver = (ThroughFeatures if self._is_large else exact)(block.x, targets, strata)
         scales, solved = [block.scale(training.fold.train) for training in sets], []
         for scale, training in sorted(zip(scales, sets, strict=True), key=lambda pair: pair[0]):
             training.reference[columns] = block.mean(training.fold.train) if strata is None else 0

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import mne
 
-from eegjax.data.trials import Note
 from eegjax.readers.recordings.recording import damaged, start_of
 
 _BYTES_PER_VALUE = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
@@ -37,11 +36,8 @@ def read_raw(path: Path) -> mne.io.BaseRaw:
     return mne.io.read_raw_brainvision(path, overrides={key: file for key, file in files if file.is_file()})
 
 
-def check_length(
-    path: Path, header: dict[str, str], sample_path: Path, marker_path: Path, *, num_samples: int
-) -> list[Note]:
-    """Raises a `UserError` if the file of samples was cut short. If only its last sample was, it returns a note."""
-    notes = []
+def check_length(path: Path, header: dict[str, str], sample_path: Path, marker_path: Path, *, num_samples: int) -> None:
+    """Raises a `UserError` if the file of samples was cut short."""
     if header.get("dataformat") == "BINARY":
         frame_bytes = int(header["numberofchannels"]) * _BYTES_PER_VALUE[header["binaryformat"]]
         if sample_path.stat().st_size % frame_bytes:  # A header with the wrong number of channels looks the same.

@@ -45,7 +45,7 @@ def _read_ant(path: Path) -> mne.io.BaseRaw:
         # After the number of segments comes a line for each but the first, which ends in its length.
         lengths = [int(line.split()[-1]) for line in listing.read_bytes().splitlines()[1:] if line.strip()]
         for start in raw.n_times - np.cumsum(lengths[::-1]):
-            raw.annotations.append(start / raw.info["sfreq"], 0, "boundary")
+            raw.annotations.append(raw.first_time + start / raw.info["sfreq"], 0, "boundary")
     return raw
 
 
