@@ -84,6 +84,8 @@ class _Stream:
         flags, _ = self._integers(self._take(16)[8:])
         array_class, parts = flags & 0xFF, 2 if flags & _COMPLEX_FLAG else 1
         shape = () if array_class == _OPAQUE else self._integers(self._element())
+        if array_class != _OPAQUE and not shape:
+            raise ValueError("an array has no shape")
         stored_name = self._element().decode("latin1")
         name = name or stored_name
         if array_class == _SPARSE:  # Its rows and columns come before its values.

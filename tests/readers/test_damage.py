@@ -2,6 +2,7 @@
 
 import ctypes
 import io
+import os
 import pickle
 import struct
 import subprocess
@@ -25,7 +26,7 @@ from eegjax.trained.storage import read_archive
 from tests.readers import format_fixtures as write
 from tests.readers.format_fixtures import SIGNAL
 from tests.readers.mutations import KINDS
-from tests.readers.test_formats import eeg_stream
+from tests.readers.test_formats import eeg_stream, make_raw
 
 
 def test_damaged_files_are_read_or_refused_and_never_end_the_process(tmp_path):
@@ -37,14 +38,18 @@ def test_damaged_files_are_read_or_refused_and_never_end_the_process(tmp_path):
     assert {kind for kind, _, outcome in outcomes if outcome == "refused"} == set(KINDS)
 
 
-def test_an_unknown_type_of_data_in_a_mat_file_is_damage(tmp_path):
-    content = write.write_mat5(path := tmp_path / "a.mat", {"eeg": SIGNAL}).read_bytes()
-    path.write_bytes(content.replace(struct.pack("<II", 9, SIGNAL.nbytes), struct.pack("<II", 0, SIGNAL.nbytes)))
+@pytest.mark.parametrize(
+    ("value", "tag", "broken", "message"),
+    [(SIGNAL, (9, SIGNAL.nbytes), (0, SIGNAL.nbytes), "no known type"), ("words", (5, 8), (5, 0), "no shape")],
+)
+def test_what_crashes_scipy_in_a_mat_file_is_called_damage(tmp_path, value, tag, broken, message):
+    content = write.write_mat5(path := tmp_path / "a.mat", {"eeg": value}).read_bytes()
+    path.write_bytes(content.replace(struct.pack("<II", *tag), struct.pack("<II", *broken)))
     for named in (path, Path(path).with_suffix(".set")):
         named.write_bytes(path.read_bytes())
-        with pytest.raises(UserError, match=r"it is damaged.*no known type"):
+        with pytest.raises(UserError, match=f"it is damaged.*{message}"):
             open_folder(named)
-    with pytest.raises(CorpusError, match="no known type"):
+    with pytest.raises(CorpusError, match=message):
         read_variable(path, "eeg")
 
 
@@ -56,6 +61,13 @@ def test_a_library_that_crashes_or_hangs_ends_only_its_own_process(tmp_path, mon
     monkeypatch.setattr(isolation, "_LEAST_SECONDS", 1)
     with pytest.raises(UserError, match="had not finished after 1 s"):
         isolation.require_survival(path, lambda path: time.sleep(600))
+
+
+def test_what_a_library_only_prints_is_heard(tmp_path):
+    (path := tmp_path / "a.cnt").write_bytes(b"content")
+    raw = make_raw()
+    with pytest.raises(UserError, match="reports 'checksum error'"):
+        isolation.raw_copy(path, lambda path: os.write(2, b"checksum error\n") and raw)
 
 
 def zeros(path):

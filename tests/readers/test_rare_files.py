@@ -4,13 +4,13 @@ import os
 import subprocess
 import sys
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 
 from eegjax.errors import UserError
 from eegjax.readers import open_folder
-from eegjax.readers.formats import cnt
 from tests.readers import format_fixtures as write
 from tests.readers.format_fixtures import NAMES, SIGNAL
 from tests.readers.readings import assert_samples, found, said
@@ -68,11 +68,16 @@ def test_neuroscan_without_a_length(tmp_path, dtype, offset, count):
 
 def test_an_ant_file_is_split_where_it_was_restarted(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "antio", "installed")
-    monkeypatch.setattr(cnt, "require_survival", lambda *given, **options: None)
-    monkeypatch.setattr("mne.io.read_raw_ant", lambda path: make_raw())
+    raw = make_raw().set_annotations(mne.Annotations([1], [0], ["go"]))
+    monkeypatch.setattr("mne.io.read_raw_ant", lambda path: raw)
     (tmp_path / "a.cnt").write_bytes(b"RF64" + bytes(1000))
     (tmp_path / "a.seg").write_text("NumberSegments=      3\n4.5e+004 8.7e-001 250\n4.5e+004 7.2e-003 150\n")
-    assert [piece.start for piece in open_folder(tmp_path / "a.cnt").table["breaks"][0].pieces] == [0, 200, 450]
+    trials = open_folder(tmp_path / "a.cnt", event_seconds=5)
+    assert (found(trials), [piece.start for piece in trials.table["breaks"][0].pieces]) == (
+        [("go", 100, 500)],
+        [0, 100, 350],
+    )
+    assert_samples(trials, SIGNAL)
 
 
 @pytest.mark.parametrize(

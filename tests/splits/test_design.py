@@ -80,10 +80,10 @@ def test_each_persons_own_ratings_of_repeated_stimuli_belong_to_the_stimulus():
     assert [under(table, name).confound for name in ("loto", "cross_stimulus", "loso")] == ["stimulus", "", ""]
 
 
-@pytest.mark.parametrize("level", TABLES)
+@pytest.mark.parametrize("level", ["trial", "block", "session", "stimulus", "person"])
 @pytest.mark.parametrize("shape", [(2, 3, 40), (40, 2, 4)])
 def test_a_sketch_of_the_folds_finds_the_protocols_that_all_folds_do(level, shape, monkeypatch):
-    table = table_of(level, *shape)
+    table = table_of(level, *shape, block=2)
     sketched = suitable_protocols(table, Design.of(table))
     monkeypatch.setattr("eegjax.splits.folds._MOST_TRIALS_IN_FULL", len(table))
     assert sketched == suitable_protocols(table, Design.of(table))

@@ -7,14 +7,13 @@ import mne
 import numpy as np
 
 from eegjax.errors import UserError
-from eegjax.readers.formats.isolation import require_survival
+from eegjax.readers.formats.isolation import raw_copy
 from eegjax.readers.recordings.recording import damaged, start_of
 
 NEUROSCAN, ANT = "Neuroscan", "ANT Neuro"
 
 _CHANNELS_AT, _EVENTS_AT, _HEADER_BYTES, _CHANNEL_BYTES = 370, 886, 900, 75
 _EXAMINED_SAMPLES = 2000
-_BLOCK_SAMPLES = 100_000
 
 
 def kind_of(path: Path) -> str:
@@ -39,20 +38,13 @@ def _read_ant(path: Path) -> mne.io.BaseRaw:
     """Returns the recording, with a boundary wherever it was stopped and started again."""
     import antio  # noqa: F401  # If it is missing, the error names it.
 
-    require_survival(path, _read_all, beside=[path.with_suffix(".evt"), path.with_suffix(".trg")])
-    raw = mne.io.read_raw_ant(path)
+    raw = raw_copy(path, mne.io.read_raw_ant, beside=[path.with_suffix(".evt"), path.with_suffix(".trg")])
     if (listing := path.with_suffix(".seg")).is_file():
         # After the number of segments comes a line for each but the first, which ends in its length.
         lengths = [int(line.split()[-1]) for line in listing.read_bytes().splitlines()[1:] if line.strip()]
         for start in raw.n_times - np.cumsum(lengths[::-1]):
-            raw.annotations.append(raw.first_time + start / raw.info["sfreq"], 0, "boundary")
+            raw.annotations.append(start / raw.info["sfreq"], 0, "boundary")
     return raw
-
-
-def _read_all(path: Path) -> None:
-    raw = mne.io.read_raw_ant(path)
-    for start in range(0, raw.n_times, _BLOCK_SAMPLES):
-        raw.get_data(start=start, stop=min(start + _BLOCK_SAMPLES, raw.n_times))
 
 
 def _data_format(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Continuous recordings in the formats that MNE reads with little help."""
 
 import functools
+import glob
 import importlib
 import re
 from pathlib import Path
@@ -17,7 +18,7 @@ from eegjax.errors import UserError
 from eegjax.readers.formats import brainvision, cnt, gdf
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.edf_samples import mne_gains
-from eegjax.readers.formats.isolation import require_survival
+from eegjax.readers.formats.isolation import raw_copy
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
 from eegjax.readers.formats.matlab_files import require_sound
 from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
@@ -149,9 +150,6 @@ def _checked_kind(path: Path, kind: str) -> str:
     suffix = path.suffix.lower()
     if suffix == ".set":
         require_sound(path)
-    elif suffix in _COMPILED:
-        importlib.import_module(_COMPILED[suffix])  # If it is missing, the error names it.
-        require_survival(path, _read_whole)
     elif suffix == ".dat" and b"HeaderLen=" in start_of(path, 64):
         raise UserError(
             f"{path} is in BCI2000's format, which is not read. Convert it to BrainVision or GDF with BCI2000's "
@@ -165,11 +163,10 @@ def _checked_kind(path: Path, kind: str) -> str:
     return cnt.kind_of(path) if suffix == ".cnt" else kind
 
 
-def _read_whole(path: Path) -> None:
-    mne.io.read_raw(path, preload=True)
-
-
 def _read_raw(path: Path) -> mne.io.BaseRaw:
+    if library := _COMPILED.get(path.suffix.lower()):
+        importlib.import_module(library)  # If it is missing, the error names it.
+        return raw_copy(path, mne.io.read_raw, beside=sorted(path.parent.glob(f"{glob.escape(path.stem)}*")))
     readers = {".gdf": gdf.read_raw, ".cnt": cnt.read_raw, ".vhdr": brainvision.read_raw, ".dat": mne.io.read_raw_curry}
     return readers.get(path.suffix.lower(), mne.io.read_raw)(path)
 

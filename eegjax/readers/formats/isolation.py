@@ -1,45 +1,104 @@
-"""Tries a file in another process first, where compiled code parses it and could crash or hang on damage."""
+"""Reads a file in another process, where compiled code parses it and could crash or hang on damage."""
 
 import concurrent.futures
+import contextlib
 import functools
+import json
 import os
 import signal
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
+import mne
+import numpy as np
 from joblib.externals import loky
 
 from eegjax.data.cache import caching, digest
 from eegjax.errors import UserError
+from eegjax.readers.formats.library_warnings import collected_warnings
 from eegjax.readers.recordings.cached_samples import cached_path
 from eegjax.readers.recordings.recording import blaming, damaged, files_digest
 
 _IDLE_SECONDS = 10
 _LEAST_SECONDS, _BYTES_PER_SECOND = 30, 10**6
+_BLOCK_SAMPLES = 100_000
 
 
-def require_survival(path: Path, read: Callable[[Path], object], *, beside: Sequence[Path] = ()) -> None:
-    """Raises a `UserError` unless `read`, a module's function, gets through the file. A pass is remembered.
+def require_survival(path: Path, read: Callable[[Path], object]) -> None:
+    """Raises a `UserError` unless `read` gets through the file in another process. A pass is remembered."""
+    passed = cached_path(digest("survived", read.__qualname__, files_digest([path]))).with_suffix(".json")
+    if not passed.exists():
+        _isolated(path, read)
+        with caching(passed) as draft:
+            draft.write_text("true")
+
+
+def raw_copy(path: Path, read_raw: Callable[[Path], mne.io.BaseRaw], *, beside: Sequence[Path] = ()) -> mne.io.BaseRaw:
+    """Returns what `read_raw` does, from a cached copy that another process has made. This one never parses the file.
 
     Args:
         beside: The other files that it reads, if they exist.
     """
-    passed = cached_path(digest("survived", read.__qualname__, files_digest([path, *beside]))).with_suffix(".json")
-    if passed.exists():
-        return
-    seconds = _LEAST_SECONDS + path.stat().st_size // _BYTES_PER_SECOND
+    array_path = cached_path(digest("copy", files_digest([path, *beside])))
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return _load_copy(array_path)
+    _isolated(path, functools.partial(_save_copy, read_raw, array_path))
+    return _load_copy(array_path)
+
+
+def _save_copy(read_raw: Callable[[Path], mne.io.BaseRaw], array_path: Path, path: Path) -> None:
+    with caching(array_path.with_suffix(".json")) as about, caching(array_path) as draft:
+        with collected_warnings() as messages, tempfile.TemporaryFile() as printed:
+            os.dup2(printed.fileno(), 2)
+            raw = read_raw(path)
+            samples = np.lib.format.open_memmap(draft, "w+", float, (len(raw.ch_names), int(raw.n_times)))
+            for start in range(0, raw.n_times, _BLOCK_SAMPLES):
+                stop = min(start + _BLOCK_SAMPLES, raw.n_times)
+                samples[:, start:stop] = raw.get_data(start=start, stop=stop)
+            del samples
+            # A failed checksum is only printed, and the wrong samples are returned all the same.
+            printed.seek(0)
+            if complaint := printed.readline(200).decode(errors="replace").strip():
+                raise damaged(path, f"it seems damaged, as the library that reads it reports {complaint!r}")
+        marks = raw.annotations
+        description = {
+            "info": [raw.ch_names, raw.info["sfreq"], raw.get_channel_types()],
+            "bads": raw.info["bads"],
+            "annotations": [(marks.onset - raw.first_time).tolist(), marks.duration.tolist(), list(marks.description)],
+            "warnings": messages,
+        }
+        about.write_text(json.dumps(description))
+
+
+def _load_copy(array_path: Path) -> mne.io.BaseRaw:
+    description = json.loads(array_path.with_suffix(".json").read_text())
+    raw = mne.io.RawArray(np.load(array_path, mmap_mode="r"), mne.create_info(*description["info"]), copy=None)
+    raw.info["bads"] = description["bads"]
+    for message in description["warnings"]:
+        warnings.warn(message, stacklevel=1)
+    return raw.set_annotations(mne.Annotations(*description["annotations"]))
+
+
+def _isolated(path: Path, work: Callable[[Path], Any]) -> None:
+    files = path.rglob("*") if path.is_dir() else [path]
+    seconds = _LEAST_SECONDS + sum(file.stat().st_size for file in files) // _BYTES_PER_SECOND
+    is_used = bool(_worker.cache_info().currsize)
     try:
-        refusal = _worker().submit(_attempt, read, path).result(seconds)
-    except (concurrent.futures.BrokenExecutor, TimeoutError) as error:
+        refusal = _worker().submit(_attempt, work, path).result(seconds)
+    except (concurrent.futures.BrokenExecutor, TimeoutError, KeyboardInterrupt) as error:
         _worker().shutdown(kill_workers=True)
         _worker.cache_clear()
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        if is_used and not isinstance(error, TimeoutError):  # An earlier file may have done the harm.
+            return _isolated(path, work)
         problem = f"had not finished after {seconds} s" if isinstance(error, TimeoutError) else "crashed"
         raise damaged(path, f"it seems damaged, as the library that reads it {problem}") from None
     if refusal:
         raise UserError(refusal)
-    with caching(passed) as draft:
-        draft.write_text("true")
 
 
 @functools.cache  # Starting it takes a second or two, and a study has many files.
@@ -48,17 +107,17 @@ def _worker() -> loky.ProcessPoolExecutor:
 
 
 def _silence() -> None:
-    """The caller speaks for the worker, and hears the warnings when it reads the file itself."""
+    """The caller speaks for the worker, and answers Ctrl-C."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     warnings.simplefilter("ignore")
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
 
 
-def _attempt(read: Callable[[Path], object], path: Path) -> str:
+def _attempt(work: Callable[[Path], Any], path: Path) -> str:
     try:
         with blaming(path):
-            read(path)
+            work(path)
     except UserError as error:
         return str(error)
     return ""

@@ -54,7 +54,7 @@ def noting_warnings(path: Path, *, handled: Collection[str] = ()) -> Iterator[li
         handled: Patterns of the warnings whose cause the caller deals with.
     """
     notes: list[Note] = []
-    with _collecting() as messages:
+    with collected_warnings() as messages:
         yield notes
     for message in _unexplained(path, messages, handled):
         # Without the file's name, a warning that all files give adds up to one note.
@@ -65,7 +65,7 @@ def noting_warnings(path: Path, *, handled: Collection[str] = ()) -> Iterator[li
 @contextlib.contextmanager
 def refusing_warnings(path: Path) -> Iterator[None]:
     """Raises a `UserError` for a warning in the block. Once samples are being read, it is too late for a note."""
-    with _collecting() as messages:
+    with collected_warnings() as messages:
         yield
     if unexplained := _unexplained(path, messages, ()):
         raise UserError(
@@ -75,7 +75,8 @@ def refusing_warnings(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _collecting() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
+    """Yields a list that holds, once the block has ended, the text of each warning about a file."""
     messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
