@@ -66,6 +66,8 @@ def open_eeglab_epochs(path: Path, table: ChannelTable) -> Recording:
         promised = count * length * int(dataset["nbchan"]) * _FLOAT32_BYTES
         if (actual := sample_path.stat().st_size) != promised:
             raise damaged(path, f"{sample_path.name} has {actual:,} bytes, where the header promises {promised:,}")
+    elif np.size(name) != count * length * int(dataset["nbchan"]):
+        raise damaged(path, f"it claims {count:,} epochs of {length:,} samples, and has {np.size(name):,} values")
     with noting_warnings(path) as more_notes:
         epochs = _load(path, count)
 
