@@ -86,6 +86,7 @@ def test_where_either_axis_could_be_time_the_values_decide(tmp_path):
         ({"X": waves(40, 500), "y": np.arange(40) % 2}, "its rows are trials"),
         ({"X": waves(500, 20), "y": np.arange(500) % 2}, "a trial in each row"),
         ({"X": X, "y": np.array(list("aababb"), object)}, r"never unpickled.*astype\(str\)"),
+        ({"X": X.transpose(1, 2, 0)}, "which axis is trials"),
         ({"rest": X, "task": X}, "several arrays"),
     ],
 )
@@ -154,6 +155,15 @@ def test_runs_with_their_own_events_and_marks_of_artefacts(mat):
     assert found(trials) == [("1", 50, 100), ("2", 500, 100), ("1", 650, 100), ("2", 850, 100), ("2", 1100, 100)]
     assert "marks as rejected" in said(trials) and "'part' looks like an identifier" in said(trials)
     assert_samples(trials, EEG)
+
+
+def test_a_cell_for_each_trial(mat):
+    cells = [
+        {"eeg": trial, "label": label, "subject": index // 3}
+        for index, (trial, label) in enumerate(zip(X, Y, strict=True))
+    ]
+    trials = open_folder(mat({"trials": cells, "fs": 100}))
+    assert (found(trials), trials.table["subject"].tolist(), trials.notes) == (TRIALS, [*"000111"], ())
 
 
 def test_events_of_an_unknown_layout_are_named(mat, listed):

@@ -113,7 +113,10 @@ def test_neuracles_events(tmp_path):
 def test_events_beside_a_recording_are_never_passed_over_in_silence(tmp_path, listed):
     write.write_edf(tmp_path / "a.edf", write.eeg(), marks=[(1, 1, b"left"), (3.5, 1, b"right")])
     (tmp_path / "a_events.csv").write_text("id,HandStart\n1,0\n")
-    assert "a_events.csv has no column onset" in said(listed("file,subject,label", "a.edf,1,x"))
+    assert "the header has no column 'onset'" in said(listed("file,subject,label", "a.edf,1,x"))
+    write.write_edf(tmp_path / "a.bdf", write.eeg())
+    with pytest.raises(UserError, match=r"a_events\.csv, row 1: the header has no column 'onset'"):
+        listed("file,subject,duration", "a.bdf,1,1")
     (tmp_path / "a_events.csv").write_text("onset,label\n1,other\n")
     trials = listed("file,subject", "a.edf,1")
     assert (found(trials), "Files of events were left out" in said(trials)) == (TWO, True)

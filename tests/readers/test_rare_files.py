@@ -34,7 +34,7 @@ def test_enobio_by_its_info_file(tmp_path, name):
     trials = open_folder(write_easy(tmp_path / name, SIGNAL), event_seconds=0.2)
     assert (found(trials), trials.ch_names, trials.sfreq) == ([("1", 102, 100), ("2", 303, 100)], tuple(NAMES), 500)
     assert_samples(trials, SIGNAL)
-    (tmp_path / "a.info").write_text(INFO.replace("Cz", "Pz"))
+    (tmp_path / "a.info").write_text(INFO.replace("Cz", "Pz").strip())
     assert open_folder(tmp_path / name, event_seconds=0.2).ch_names == ("C3", "Pz", "C4")
 
 

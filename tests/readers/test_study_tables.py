@@ -177,6 +177,15 @@ def test_a_number_of_the_row_or_a_time_divides_nothing(table, listed, column):
     assert found(listed("file,subject,label,sfreq", "all.csv,p,x,100")) == [("x", 0, 1200)]
 
 
+def test_a_cell_in_another_letter_case_divides_nothing(table):
+    columns = {
+        "subject": ["ANNA", *["anna"] * 1199],
+        "trial": each(1, 2),
+        "label": ["Calm", *each("calm", "tense")[1:]],
+    }
+    assert found(open_folder(table(columns), sfreq=100)) == [("calm", 0, 600), ("tense", 600, 600)]
+
+
 def test_a_person_must_be_named_on_every_row(table):
     with pytest.raises(UserError, match=r"has no subject at sample.*Fill it in"):
         open_folder(table({"subject": each("a", "", "b"), "label": each(0, 1, 0)}), sfreq=100)

@@ -105,6 +105,7 @@ def assemble_trials(
         table = with_timelines(table, [_cut_at(span, used[span.entry.path]) for span in spans])
     has_target = class_names or as_numbers or cutting.target == "subject"
     file_notes = [note for recording in used.values() for note in recording.notes]
+    file_notes += [Note("warning", one.unread_events) for one in used.values() if one.unread_events]
     trials = Trials(
         table if table["breaks"].any() else table.drop(columns="breaks"),
         readers,

@@ -1,6 +1,7 @@
 """Divides a file that holds a whole study, by its columns for the person, session, trial, epoch and stimulus."""
 
 import bisect
+import collections
 import dataclasses
 import itertools
 import re
@@ -12,11 +13,11 @@ import numpy as np
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.cutting.events import Cutting, as_annotation, chosen_markers, is_a_class, marker_events
-from eegjax.readers.cutting.recording_timing import checked_rate, timing_of
+from eegjax.readers.cutting.recording_timing import Timing, checked_rate, timing_of
 from eegjax.readers.listing.column_names import absent_column
 from eegjax.readers.listing.manifest import SPLITS, Entry
 from eegjax.readers.recordings.id_names import FILE_ROLES, is_named_like_an_id, role_of
-from eegjax.readers.recordings.markers import run_at, runs_of
+from eegjax.readers.recordings.markers import is_named_as_labels, run_at, runs_of
 from eegjax.readers.recordings.recording import Annotation, Column, Marker, Recording
 
 Runs = Mapping[str, Sequence[Marker]]
@@ -92,89 +93,94 @@ def _values(runs: Sequence[Marker]) -> set[str]:
 def _divided(
     recording: Recording, rows: Sequence[Entry], columns: Runs, cutting: Cutting, names: Mapping[str, str]
 ) -> Recording:
-    if not columns:
-        return recording
-    ids = _identifiers(columns, names, target=cutting.column)
-    if recording.epochs:  # These are the trials, whatever else their metadata number.
-        ids = {role: name for role, name in ids.items() if role not in ("trial", "epoch")}
-    numbering = [
-        name
-        for name, runs in columns.items()
-        if len(runs) == len(recording.epochs) and role_of(name) in ("trial", "epoch")
-    ]
-    notes = list(_unused_notes(columns, {*ids.values(), *numbering, cutting.column}))
+    ids, harmless = _identifiers(columns, names, target=cutting.column), {cutting.column}
+    for role in {"trial", "epoch"} & ids.keys() if recording.epochs else ():  # Those are the trials in any case.
+        name = ids.pop(role)
+        harmless |= {name} if len(columns[name]) == len(recording.epochs) else set()
+    notes = [*recording.notes, *_unused_notes(columns, {*ids.values(), *harmless})]
     if "subject" not in names and ids.get("subject") == "id":
         message = "The column 'id' was taken for the person. data.columns can give it another role, as in trial=id."
         notes.append(Note("repaired", message))
-    if not ids:
-        return dataclasses.replace(recording, notes=(*recording.notes, *notes))
-
-    sfreq = checked_rate(rows[0], recording, cutting.sfreq)
-    clock, marks = timing_of(recording, sfreq).clock, list(recording.annotations)
-    if flags := ids.pop("rejected", ""):
-        rejected = [run for run in columns[flags] if _FLAGS.get(run.description.lower(), True)]
-        marks += [as_annotation(run._replace(description="BAD_marked"), flags, clock) for run in rejected]
+    flags = ids.pop("rejected", "")
+    rejected = [run for run in columns.get(flags, ()) if _FLAGS.get(run.description.lower(), True)]
+    if rejected:
         message = f"What the column {flags!r} marks was left out. To keep it, set data.columns=rejected=."
-        notes += [Note("skipped", message, len(rejected))] * bool(rejected)
-    recording = dataclasses.replace(
-        recording, annotations=tuple(marks), ids={role: Column(name, columns[name]) for role, name in ids.items()}
-    )
-    if not recording.epochs and any(len(column.runs) > 1 for column in recording.ids.values()):
-        has_length = bool(cutting.event_seconds) or any(row.duration for row in rows)
-        if trials := _trials(recording, rows, cutting, sfreq, has_length=has_length):
-            cells = {**columns, **{name.lower(): runs for name, runs in recording.read_markers().items()}}
-            events = tuple(as_annotation(trial, "", clock)._replace(columns=_cells(cells, trial)) for trial in trials)
-            # As events, they can be given another length or a lead. Epochs have nothing around them.
-            is_recut = (has_length or cutting.lead_seconds) and "epoch" not in ids and not rows[0].label
-            if is_recut and any(map(cutting.label_of, events)):
-                recording = dataclasses.replace(recording, annotations=(*marks, *events))
-            else:
-                recording = dataclasses.replace(recording, epochs=events)
-        elif unused := [ids[role] for role in ("trial", "epoch") if role in ids]:
-            message = f"The column {unused[0]!r} does not give the trials, since onsets or events place them."
-            notes.append(Note("skipped", message))
-    joints = set(recording.joints)
-    if {"trial", "epoch"} <= ids.keys():
-        joints |= {*_edges([columns[ids["epoch"]]], recording)} - {*_edges([columns[ids["trial"]]], recording)}
-    return dataclasses.replace(recording, joints=tuple(sorted(joints)), notes=(*recording.notes, *notes))
+        notes.append(Note("skipped", message, len(rejected)))
+    found = {role: Column(name, columns[name]) for role, name in ids.items()}
+    recording = dataclasses.replace(recording, ids=found, notes=tuple(notes))
+    divides = not recording.epochs and any(len(column.runs) > 1 for column in found.values())
+    if not (divides or rejected):
+        return recording
+    timing = timing_of(recording, checked_rate(rows[0], recording, cutting.sfreq))
+    marks = (as_annotation(run._replace(description="BAD_marked"), flags, timing.clock) for run in rejected)
+    recording = dataclasses.replace(recording, annotations=(*recording.annotations, *marks))
+    return _with_trials(recording, rows, cutting, timing) if divides else recording
 
 
-def _trials(
-    recording: Recording, rows: Sequence[Entry], cutting: Cutting, sfreq: float, *, has_length: bool
-) -> list[Marker]:
+def _with_trials(recording: Recording, rows: Sequence[Entry], cutting: Cutting, timing: Timing) -> Recording:
+    ids = recording.ids
+    if "trial" in ids and "epoch" in ids:
+        within = {*_edges([ids["epoch"].runs], recording)} - {*_edges([ids["trial"].runs], recording)}
+        recording = dataclasses.replace(recording, joints=tuple(sorted({*recording.joints, *within})))
+    if not (trials := _trials(recording, rows, cutting, timing.sfreq)):
+        unused = (ids[role].name for role in ("trial", "epoch") if role in ids)
+        messages = (
+            f"The column {name!r} does not give the trials, since onsets or events place them." for name in unused
+        )
+        return dataclasses.replace(recording, notes=(*recording.notes, *(Note("skipped", text) for text in messages)))
+    columns = {name.lower(): runs for name, runs in {**recording.other_codes, **recording.read_markers()}.items()}
+    events = [as_annotation(trial, "", timing.clock)._replace(columns=_cells(columns, trial)) for trial in trials]
+    # As events, they can be given another length or a lead. Epochs have nothing around them.
+    is_recut = (_has_length(rows, cutting) or cutting.lead_seconds) and "epoch" not in ids
+    if is_recut and any(map(cutting.label_of, events)) and (cutting.event_seconds or not rows[0].label):
+        return dataclasses.replace(recording, annotations=(*recording.annotations, *events))
+    return dataclasses.replace(recording, epochs=tuple(events))
+
+
+def _trials(recording: Recording, rows: Sequence[Entry], cutting: Cutting, sfreq: float) -> list[Marker]:
     """Returns the stretches in which neither an id nor the class changes, or none if something else places trials."""
     if any(row.onset is not None for row in rows) or any(map(is_a_class, recording.annotations)):
         return []
-    ids = {role: column.runs for role, column in recording.ids.items()}
-    edges = _edges(ids.values(), recording)
     is_listed = cutting.column in rows[0].columns if cutting.column else rows[0].label or cutting.target == "subject"
-    held: list[Marker] = []
-    pulses: list[Marker] = []
-    for name, runs in (
-        chosen_markers(recording, sfreq, cutting).items() if cutting.asks_for_events or not is_listed else ()
-    ):
-        is_of_trials = {"trial", "epoch"} & ids.keys() and {*_edges([runs], recording)} <= {*edges}
-        events = runs if is_of_trials else marker_events(recording, name, runs, sfreq)
-        held, pulses = (
-            held or [event for event in events if event.length],
-            [*pulses, *(event for event in events if not event.length)],
-        )
-    if pulses and has_length:
+    held, pulses = _classes(recording, cutting, sfreq) if cutting.asks_for_events or not is_listed else ([], [])
+    if pulses and _has_length(rows, cutting):
         return []
-    # Epochs that were cut from one trial stay together, so that they are never on both sides of a fold.
-    nested = "trial" in ids and "epoch" in ids
-    edges = _edges([held, *(runs for role, runs in ids.items() if not (nested and role == "epoch"))], recording)
-    codes: dict[int, dict[str, None]] = {}
-    for pulse in pulses if {"trial", "epoch"} & ids.keys() else ():
+    ids = {role: column.runs for role, column in recording.ids.items()}
+    if "trial" in ids:  # Epochs that were cut from one trial stay together, or they could be on both sides of a fold.
+        ids.pop("epoch", None)
+    edges, numbers = _edges([held, *ids.values()], recording), ids.get("trial") or ids.get("epoch")
+    cues: dict[int, dict[str, None]] = collections.defaultdict(dict)
+    for pulse in pulses if numbers else ():
         if cutting.takes(Annotation(0, 0, pulse.description)):
-            codes.setdefault(edges[bisect.bisect_right(edges, pulse.start) - 1], {})[pulse.description] = None
+            cues[edges[bisect.bisect_right(edges, pulse.start) - 1]][pulse.description] = None
     trials = []
     for start, stop in itertools.pairwise(edges):
-        name = run.description if (run := run_at(held, start)) else "/".join(codes.get(start, ()))
-        # Rows without a class, or without a trial, lie between the trials.
-        if name or (not held and all(run_at(ids[role], start) for role in {"trial", "epoch"} & ids.keys())):
+        name = run.description if (run := run_at(held, start)) else "/".join(cues[start])
+        # Rows without a class, or without a number, lie between the trials.
+        if name or not (held or (numbers and not run_at(numbers, start))):
             trials.append(Marker(start, stop - start, name))
     return trials
+
+
+def _classes(recording: Recording, cutting: Cutting, sfreq: float) -> tuple[list[Marker], list[Marker]]:
+    """Returns the runs of a column that holds each sample's class, and the pulses of those that hold cues."""
+    numbers = [recording.ids[role].runs for role in ("trial", "epoch") if role in recording.ids]
+    held: list[Marker] = []
+    pulses: list[Marker] = []
+    for name, runs in chosen_markers(recording, sfreq, cutting).items():
+        # Short trials would pass for pulses, but their classes change with their numbers, or fill the column.
+        is_filled = 2 * sum(run.length for run in runs if run.description != "0") > recording.num_samples
+        is_held = {*_edges([runs], recording)} <= {*_edges(numbers, recording)} or (
+            is_filled and is_named_as_labels(name)
+        )
+        events = runs if numbers and is_held else marker_events(recording, name, runs, sfreq)
+        held = held or [event for event in events if event.length]
+        pulses += [event for event in events if not event.length]
+    return held, pulses
+
+
+def _has_length(rows: Sequence[Entry], cutting: Cutting) -> bool:
+    return bool(cutting.event_seconds) or any(row.duration for row in rows)
 
 
 def _edges(columns: Iterable[Sequence[Marker]], recording: Recording) -> list[int]:

@@ -81,6 +81,8 @@ def find_events(recording: Recording, clock: Clock, sfreq: float, cutting: Cutti
     if lacking and (cutting.target != "subject" or cutting.asks_for_events):
         for name, runs in chosen_markers(recording, sfreq, cutting).items():
             events += [as_annotation(marker, name, clock) for marker in marker_events(recording, name, runs, sfreq)]
+        if not events and recording.unread_events:
+            raise UserError(recording.unread_events)
     return sorted(events, key=lambda event: event[:3])
 
 

@@ -12,18 +12,21 @@ from pathlib import Path
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
 from eegjax.readers.formats.edf_annotations import annotations_in
-from eegjax.readers.formats.event_tables import annotations_of, read_rows
+from eegjax.readers.formats.event_tables import annotations_of
 from eegjax.readers.recordings.annotations import split_joints
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.markers import as_events
 from eegjax.readers.recordings.recording import Annotation, Hints, Recording, blaming
+from eegjax.readers.tables import read_table
 
 _ENDING = re.compile(
     r"[_.-]?(intervalmarker|cortex\.marker)\.\w+$|[_.-](events?|eve|markers?|annot(ations)?|triggers?)\.\w+$|\.json$"
 )
 _OF_A_RECORDING = re.compile(r"(\.(md|mc|pm|fe|bp|edf))+$|[_-](eeg|data|raw)$")  # Its sidecar's name lacks these.
-_DESCRIBING = ("description", "label", "class", "condition", "event", "marker", "type", "code")
+_DESCRIBING = ("trial_type", "description", "label", "class", "condition", "event", "marker", "type", "value", "code")
 _NEURACLE, _NEURACLE_DATA = "evt.bdf", re.compile(r"data(\.\d+)?\.bdf")
+
+_Events = tuple[list[Annotation], list[Note]]
 
 
 def is_sidecar(path: Path) -> bool:
@@ -38,23 +41,26 @@ def with_events_beside(recording: Recording, hints: Hints) -> Recording:
     sfreq = recording.sfreq or hints.sfreq or (recording.clock and recording.clock.nominal_rate)
     if recording.epochs or not sfreq or not (paths := _beside(recording.path)):
         return recording
-    clock, notes = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq), []
-    found: dict[Path, list[Annotation]] = {}
+    clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
+    found: list[_Events] = [([], [])]
     for path in paths:
         try:
             with blaming(path):
-                found[path] = _READERS.get(path.suffix.lower(), _unknown)(path, clock, hints)
+                found.append(_READERS.get(path.suffix.lower(), _unknown)(path, clock, hints))
         except UserError as error:  # The manifest may give the classes, and then nothing needs these.
-            notes.append(Note("warning", f"Events beside a recording were not read. {error}"))
-    if events := max(found.values(), key=len, default=[]):
-        markers = (as_events(runs, sfreq) for runs in recording.read_markers().values())
-        if len(events) > max([len(recording.annotations), *map(len, markers)]):
-            merged = {mark[:3]: mark for mark in (*recording.annotations, *events)}
-            marks, joints = split_joints(merged.values(), clock)
-            recording = dataclasses.replace(recording, annotations=marks, joints=(*recording.joints, *joints))
-        else:
-            notes.append(Note("skipped", "Files of events were left out, as their recordings hold as many events."))
-    return dataclasses.replace(recording, notes=(*recording.notes, *notes))
+            recording = dataclasses.replace(
+                recording, unread_events=f"Events beside a recording were not read. {error}"
+            )
+    events, notes = max(found, key=lambda listed: len(listed[0]))
+    if not events:
+        return recording
+    markers = (as_events(runs, sfreq) for runs in recording.read_markers().values())
+    if len(events) <= max([len(recording.annotations), *map(len, markers)]):
+        note = Note("skipped", "Files of events were left out, as their recordings hold as many events.")
+        return dataclasses.replace(recording, notes=(*recording.notes, note))
+    marks, joints = split_joints({mark[:3]: mark for mark in (*recording.annotations, *events)}.values(), clock)
+    joints, notes = (*recording.joints, *joints), [*recording.notes, *notes]
+    return dataclasses.replace(recording, annotations=marks, joints=joints, notes=tuple(notes))
 
 
 def _beside(path: Path) -> list[Path]:
@@ -87,19 +93,24 @@ def _listing_at(folder: Path, changed: int) -> tuple[dict[str, list[str]], set[s
     return sidecars, stems
 
 
-def _of_table(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
-    rows, _ = read_rows(path, hints.encoding)
-    if path.stem.lower().endswith("intervalmarker"):
-        rows = [{"onset": row["latency"], "duration": row["duration"], "trial_type": row["type"]} for row in rows]
-    elif rows and not {"trial_type", "value"} & rows[0].keys():
-        rows = [{**row, "trial_type": next((row[name] for name in _DESCRIBING if name in row), "")} for row in rows]
-    return annotations_of(path, rows)[0]
+def _of_table(path: Path, clock: Clock, hints: Hints) -> _Events:
+    onset = "latency" if path.stem.lower().endswith("intervalmarker") else "onset"
+    table = read_table(path, required=[onset], encoding=hints.encoding)
+    table = dataclasses.replace(table, frame=table.frame.replace("n/a", ""))
+    if not (names := [name for name in _DESCRIBING if name in table.frame and table.frame[name].any()]):
+        raise UserError(f"{path} does not name its events. Add a column trial_type.")
+    times = {
+        ours: table.numbers(name).map(repr)
+        for ours, name in (("onset", onset), ("duration", "duration"))
+        if name in table.frame
+    }
+    return annotations_of(path, table.frame.assign(trial_type=table.frame[names[0]], **times).to_dict("records"))
 
 
-def _of_emotiv(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
+def _of_emotiv(path: Path, clock: Clock, hints: Hints) -> _Events:
     """Any other JSON file of the same name is none of our business."""
     if b'"Markers"' not in (content := path.read_bytes()):
-        return []
+        return [], []
     if not clock.zero:
         raise UserError(f"{path} gives dates, and its recording has no time stamps. Export it as CSV.")
     events = []
@@ -109,15 +120,15 @@ def _of_emotiv(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
         value = str(marker.get("value", ""))
         name = value if value.isdigit() else str(marker.get("label") or value)  # The CSV file has the numbers.
         events.append(Annotation(start - clock.zero, max(end - start, 0), name, {"label": str(marker.get("label"))}))
-    return events
+    return events, []
 
 
-def _unknown(path: Path, clock: Clock, hints: Hints) -> list[Annotation]:
+def _unknown(path: Path, clock: Clock, hints: Hints) -> _Events:
     raise UserError(f"Save those of {path} as NAME_events.tsv, with onset and duration in seconds, and trial_type.")
 
 
-_READERS: dict[str, Callable[[Path, Clock, Hints], list[Annotation]]] = {
+_READERS: dict[str, Callable[[Path, Clock, Hints], _Events]] = {
     **dict.fromkeys((".tsv", ".csv", ".txt"), _of_table),
-    **dict.fromkeys((".bdf", ".edf"), lambda path, clock, hints: annotations_in(path, hints.encoding)),
+    **dict.fromkeys((".bdf", ".edf"), lambda path, clock, hints: (annotations_in(path, hints.encoding), [])),
     ".json": _of_emotiv,
 }

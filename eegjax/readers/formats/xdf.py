@@ -98,7 +98,6 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         side = SideStream(load, other.rate, digest(key, other.number), clock, sfreq)
         body += [side.channel(row, *about) for row, about in enumerate(_described(other))]
     markers, elsewhere = _on_the_clock(path, parsed.markers, clock)
-    notes += [Note("warning", message) for message in elsewhere]
     return Recording(
         path=path,
         kind="XDF",
@@ -111,7 +110,8 @@ def open_xdf(path: Path, hints: Hints) -> Recording:
         key=digest(key, scales.tolist(), ch_names),
         read=functools.partial(read_cached, path, array_path, scales),
         clock=clock,
-        read_markers=functools.partial(_read_markers, path, array_path, in_stream, markers, clock, elsewhere),
+        read_markers=functools.partial(_read_markers, path, array_path, in_stream, markers, clock),
+        unread_events=" ".join(elsewhere),
         stated_units=frozenset(units[index] for index in eeg),
         notes=tuple(notes),
         by_position=not any(channel.label for channel in stream.channels),
@@ -261,10 +261,7 @@ def _read_markers(
     in_stream: dict[str, int],
     stamped: _Stamped,
     clock: Clock,
-    elsewhere: list[str],
 ) -> dict[str, list[Marker]]:
-    if elsewhere and not in_stream and not any(stamped.values()):
-        raise UserError(elsewhere[0])
     signal = map_cached(path, array_path)
     markers = {name: trigger_runs(signal[row].astype(np.float64), clock.rate) for name, row in in_stream.items()}
     for name, marks in stamped.items():

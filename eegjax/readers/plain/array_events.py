@@ -1,7 +1,7 @@
 """Finds the list of events among the variables of a MAT or NumPy file. Each toolbox has its own names for it."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,16 @@ _OF_EVENTS = r"(events?|markers?|mrk|triggers?|trig|stims?)"
 _LEAST_SAMPLES_APART = 4
 
 
-def find_events(
-    variables: Variables, num_samples: int, sfreq: float | None, *, first_sample: int
-) -> tuple[list[Annotation], list[str]]:
-    """Returns the events in samples from 0, and warnings.
+class Listed(NamedTuple):
+    """A file's events in samples from 0, a warning if their unit was guessed, and why others could not be read."""
+
+    events: Sequence[Annotation] = ()
+    warning: str = ""
+    unread: str = ""
+
+
+def find_events(variables: Variables, num_samples: int, sfreq: float | None, *, first_sample: int) -> Listed:
+    """Returns the first list of events that has a known layout.
 
     Args:
         first_sample: The number that the file gives to the first sample.
@@ -34,7 +40,7 @@ def find_events(
         if struct.endswith("mrk") and "pos" not in fields and is_numeric(fields.get("time")) and sfreq:
             fields["pos"] = np.round(fields["time"] * sfreq / 1000)  # The newer Berlin toolbox counts milliseconds.
         if not struct.endswith("urevent") and (events := list(_of_fields(fields, num_samples, first_sample))):
-            return (with_gdf_marks(events, num_samples) if "typ" in fields else events), []
+            return Listed(with_gdf_marks(events, num_samples) if "typ" in fields else events)
 
     lists = {name: value for name, value in called(variables, _OF_EVENTS).items() if is_numeric(value)}
     lists = {name: value for name, value in lists.items() if np.size(value) > 1 and num_samples not in np.shape(value)}
@@ -43,7 +49,7 @@ def find_events(
             zero = next((np.ravel(times)[0] for times in called(variables, "sampletime").values()), 0)
             rows = np.atleast_2d(value).tolist()
             marks = [Annotation((at - zero) * sfreq, seconds * sfreq, code_name(code)) for at, code, seconds in rows]
-            return with_gdf_marks(marks, num_samples), []
+            return Listed(with_gdf_marks(marks, num_samples))
         if found := _of_matrix(name, value, num_samples, sfreq, first_sample):
             return found
     unread = [
@@ -51,9 +57,7 @@ def find_events(
         *(struct for struct, fields in structs.items() if called({struct: 0}, _OF_EVENTS) and _holds(fields)),
     ]
     way_out = "Save them as a struct mrk with the samples in pos and the codes in y, or list them in the manifest."
-    return [], [f"The events in {first_few(unread, 3)} have no known layout, and were not read. {way_out}"] * bool(
-        unread
-    )
+    return Listed(unread=f"The events in {first_few(unread, 3)} have no known layout. {way_out}" if unread else "")
 
 
 def _holds(fields: Variables) -> bool:
@@ -88,7 +92,7 @@ def _codes(fields: Variables, name: str, count: int) -> np.ndarray | None:
 
 def _of_matrix(
     name: str, matrix: np.ndarray, num_samples: int, sfreq: float | None, first_sample: int
-) -> tuple[list[Annotation], list[str]] | None:
+) -> Listed | None:
     """Reads a row for each event, if exactly one column rises as times do, and exactly one repeats a few codes."""
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         return None
@@ -104,6 +108,7 @@ def _of_matrix(
     else:
         return None
     events = [Annotation(start, 0, code_name(code)) for start, code in zip(starts.tolist(), codes[0], strict=True)]
-    return events, [
-        f"The times in the variable {name} were taken for {unit}. If they are not, list the trials in the manifest."
-    ]
+    return Listed(
+        events,
+        f"The times in the variable {name} were taken for {unit}. If they are not, list the trials in the manifest.",
+    )

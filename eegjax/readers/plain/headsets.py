@@ -245,7 +245,7 @@ DEVICES = (
     ),
     Device(
         "OpenViBE",
-        header=r"^Time:[\d.]+Hz,Epoch,.*,Event Id,Event Date,Event Duration",
+        header=r"^(?=.*\bEvent Id\b).*\bTime:[\d.]+Hz\b",
         eeg="(?!Time:|Epoch$|Event (Id|Date|Duration)$).*",
         clock="Time:.*",
         markers="Event Id",

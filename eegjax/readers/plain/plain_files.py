@@ -68,7 +68,7 @@ def _description_beside(path: Path) -> str:
     info = path.with_suffix(".info")
     text = info.read_text("latin-1") if info.is_file() and info.stat().st_size < _MOST_INFO_BYTES else ""
     text = text if "EEG sampling rate" in text else ""
-    return text + ENOBIO_TITLE if text or path.suffix.lower() == ".easy" else ""
+    return f"{text}\n{ENOBIO_TITLE}" if text or path.suffix.lower() == ".easy" else ""
 
 
 def cached_recording(path: Path, parse: Callable[[], Contents], hints: Hints, *, described_by: str = "") -> Recording:
@@ -118,6 +118,7 @@ def cached_recording(path: Path, parse: Callable[[], Contents], hints: Hints, *,
         read=functools.partial(read_cached, path, array_path, scales),
         annotations=events,
         joints=joints,
+        unread_events=roles.unread_events and f"{path}: {roles.unread_events}",
         misfit=roles.misfit and f"{path} {roles.misfit}",
         read_markers=functools.partial(_as_markers, roles.markers),
         other_codes=_as_markers(roles.other_codes),

@@ -19,7 +19,7 @@ class Roles:
         markers, other_codes: The runs of each marker column, and of each other column that holds a few values.
         events: The first sample, the length and the description of each event that the file lists. Samples that the
             device did not deliver are among them, as `BAD_missing`.
-        misfit: As in `Recording`, but without the file's path.
+        misfit, unread_events: As in `Recording`, but without the file's path.
         The others are as in `Recording` and `Device`.
     """
 
@@ -39,6 +39,7 @@ class Roles:
     other_codes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     events: list[Any] = dataclasses.field(default_factory=list)
     misfit: str = ""
+    unread_events: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 

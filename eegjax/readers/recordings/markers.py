@@ -60,7 +60,17 @@ def few_runs(cells: pd.Series, *, always: bool) -> list[Marker]:
         mean_run <= _SHORTEST_MEAN_RUN or (not always and is_numeric and (mean_run < _LONG_RUN or (values % 1).any()))
     ):
         return []
-    return runs_of(codes) if always or mean_run > _SHORTEST_MEAN_RUN else []
+    if not (always or mean_run > _SHORTEST_MEAN_RUN):
+        return []
+    runs: list[Marker] = []
+    for run in runs_of(codes):  # A cell in another letter case ends no run.
+        last = runs[-1] if runs and runs[-1].start + runs[-1].length == run.start else None
+        if last and last.description.casefold() == run.description.casefold():
+            run = max(runs.pop(), run, key=lambda part: part.length)._replace(
+                start=last.start, length=last.length + run.length
+            )
+        runs.append(run)
+    return runs
 
 
 def run_at(runs: Sequence[Marker], sample: int) -> Marker | None:

@@ -85,6 +85,7 @@ class Recording:
         other_codes: The runs of a table's other columns that hold a few values, which `data.target` can name.
         ids: Once it is divided, the columns that give its subject, session, trial and so on, by these roles.
         misfit: If it seems to be no table of samples by channels, the message that says what it is instead.
+        unread_events: If it has events that could not be read, the message that says why.
         stated_units: The factors to microvolts that the file states for its EEG. None stands for channels that state
             none, and so get the user's.
         doubtful: The channels that may or may not be EEG, so that the user has to choose.
@@ -113,6 +114,7 @@ class Recording:
     other_codes: Mapping[str, list[Marker]] = dataclasses.field(default_factory=dict)
     ids: Mapping[str, Column] = dataclasses.field(default_factory=dict)
     misfit: str = ""
+    unread_events: str = ""
     stated_units: frozenset[float | None] = frozenset({1.0})
     notes: tuple[Note, ...] = ()
     doubtful: frozenset[str] = frozenset()
