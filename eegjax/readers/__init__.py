@@ -1,13 +1,14 @@
 """Reads EEG into trials, from a user's files, from arrays, or from a published corpus.
 
-- Files: `open_folder` reads the recordings that a manifest, a pattern or a BIDS root lists, and `open_recording` one.
-  Each becomes a `Recording`: by `formats` if it has a header, and else by `plain_files`, for which `tables` parses the
-  text, `headsets` knows the headsets' layouts and `screening` judges the rest. `spans` cuts out the trials, at the
-  `events` and by the `clock`.
-  A recording's signals of the body keep their own rates; `side_channels` aligns those that have another clock.
-- Features: `feature_table` reads a table with a row for each window, whose features `feature_columns` finds.
-- Arrays: `in_memory` checks NumPy arrays and `mne.Epochs`.
-- Corpora: `sources` finds a download, `corpora` reads it through `datasets_tfds`, and `joint` combines several.
+A user's files pass through three stages, which `opening` calls in turn:
+
+1. `listing` finds the files and whose they are, by a manifest, a pattern or a BIDS root.
+2. `formats` opens a file that has a header, and `plain` a table or an array. `tables` parses text for all stages.
+   Each file becomes a `Recording`, which `recordings` defines.
+3. `cutting` divides the recordings into trials, at their ids and events, and matches their channels.
+
+Beside that, `features` reads a table with a row for each window, `in_memory` checks arrays and `mne.Epochs`, and
+`corpora` reads a download through `datasets_tfds`.
 """
 
 from eegjax.readers.opening import open_folder, open_recording

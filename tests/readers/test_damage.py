@@ -21,7 +21,7 @@ from datasets_tfds.matlab import read_variable
 from eegjax.errors import UserError
 from eegjax.models.torch_files import read_state_dict
 from eegjax.readers import open_folder
-from eegjax.readers.formats import isolation
+from eegjax.readers.formats import isolation, other_process
 from eegjax.trained.storage import read_archive
 from tests.readers import format_fixtures as write
 from tests.readers.format_fixtures import SIGNAL
@@ -58,7 +58,9 @@ def test_a_library_that_crashes_or_hangs_ends_only_its_own_process(tmp_path, mon
     with pytest.raises(UserError, match="the library that reads it crashed"):
         isolation.require_survival(path, lambda path: ctypes.string_at(0))
     isolation.require_survival(path, Path.read_bytes)
-    monkeypatch.setattr(isolation, "_LEAST_SECONDS", 1)
+    other_process._worker().kill()  # As after an idle while, which is not the next file's fault.
+    isolation.require_survival(path, Path.stat)
+    monkeypatch.setattr(other_process, "_LEAST_SECONDS", 1)
     with pytest.raises(UserError, match="had not finished after 1 s"):
         isolation.require_survival(path, lambda path: time.sleep(600))
 

@@ -4,7 +4,8 @@
   (whatever else MNE reads, with `brainvision`, `cnt` and `gdf`), `epochs`, `matlab_files`, `xdf` (with `xdf_chunks`),
   `wfdb_records` and `empatica`.
 - Events in another file: `sidecars` and `event_tables`.
-- What they share: `library_warnings`, `isolation`, `triggers`, `voltage`, `legacy_text` and `channel_table`.
+- What they share: `library_warnings`, `isolation` (with `other_process`), `triggers`, `voltage`,
+  `legacy_text` and `channel_table`.
 """
 
 from pathlib import Path

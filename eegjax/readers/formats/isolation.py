@@ -1,29 +1,23 @@
-"""Reads a file in another process, where compiled code parses it and could crash or hang on damage."""
+"""Tries or copies a file in another process, where compiled code parses it and could crash on damage."""
 
-import concurrent.futures
 import contextlib
 import functools
 import json
 import os
-import signal
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
-from joblib.externals import loky
 
 from eegjax.data.cache import caching, digest
-from eegjax.errors import UserError
 from eegjax.readers.formats.library_warnings import collected_warnings
+from eegjax.readers.formats.other_process import call_elsewhere
 from eegjax.readers.recordings.cached_samples import cached_path
-from eegjax.readers.recordings.recording import blaming, damaged, files_digest
+from eegjax.readers.recordings.recording import damaged, files_digest
 
-_IDLE_SECONDS = 10
-_LEAST_SECONDS, _BYTES_PER_SECOND = 30, 10**6
 _BLOCK_SAMPLES = 100_000
 
 
@@ -31,7 +25,7 @@ def require_survival(path: Path, read: Callable[[Path], object]) -> None:
     """Raises a `UserError` unless `read` gets through the file in another process. A pass is remembered."""
     passed = cached_path(digest("survived", read.__qualname__, files_digest([path]))).with_suffix(".json")
     if not passed.exists():
-        _isolated(path, read)
+        call_elsewhere(read, path)
         with caching(passed) as draft:
             draft.write_text("true")
 
@@ -45,7 +39,7 @@ def raw_copy(path: Path, read_raw: Callable[[Path], mne.io.BaseRaw], *, beside: 
     array_path = cached_path(digest("copy", files_digest([path, *beside])))
     with contextlib.suppress(OSError, ValueError, EOFError):
         return _load_copy(array_path)
-    _isolated(path, functools.partial(_save_copy, read_raw, array_path))
+    call_elsewhere(functools.partial(_save_copy, read_raw, array_path.absolute()), path)
     return _load_copy(array_path)
 
 
@@ -80,44 +74,3 @@ def _load_copy(array_path: Path) -> mne.io.BaseRaw:
     for message in description["warnings"]:
         warnings.warn(message, stacklevel=1)
     return raw.set_annotations(mne.Annotations(*description["annotations"]))
-
-
-def _isolated(path: Path, work: Callable[[Path], Any]) -> None:
-    files = path.rglob("*") if path.is_dir() else [path]
-    seconds = _LEAST_SECONDS + sum(file.stat().st_size for file in files) // _BYTES_PER_SECOND
-    is_used = bool(_worker.cache_info().currsize)
-    try:
-        refusal = _worker().submit(_attempt, work, path).result(seconds)
-    except (concurrent.futures.BrokenExecutor, TimeoutError, KeyboardInterrupt) as error:
-        _worker().shutdown(kill_workers=True)
-        _worker.cache_clear()
-        if isinstance(error, KeyboardInterrupt):
-            raise
-        if is_used and not isinstance(error, TimeoutError):  # An earlier file may have done the harm.
-            return _isolated(path, work)
-        problem = f"had not finished after {seconds} s" if isinstance(error, TimeoutError) else "crashed"
-        raise damaged(path, f"it seems damaged, as the library that reads it {problem}") from None
-    if refusal:
-        raise UserError(refusal)
-
-
-@functools.cache  # Starting it takes a second or two, and a study has many files.
-def _worker() -> loky.ProcessPoolExecutor:
-    return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_silence)
-
-
-def _silence() -> None:
-    """The caller speaks for the worker, and answers Ctrl-C."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    warnings.simplefilter("ignore")
-    for stream in (1, 2):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-
-
-def _attempt(work: Callable[[Path], Any], path: Path) -> str:
-    try:
-        with blaming(path):
-            work(path)
-    except UserError as error:
-        return str(error)
-    return ""

@@ -52,8 +52,8 @@ def contents_of_variables(path: Path, nested: Variables) -> Contents:
     names = _channel_names(variables, variables[signals[0]])
     scopes: dict[str, dict[str, Any]] = collections.defaultdict(dict)
     for name, value in variables.items():
-        part, plain_name = split_part(name) if signals[1:] else ("", name)
-        scopes[part] |= {} if names and texts_of(value) == names else {plain_name: value}
+        scope, plain_name = split_part(name) if signals[1:] else ("", name)
+        scopes[scope] |= {} if names and texts_of(value) == names else {plain_name: value}
     named = [split_part(name) if signals[1:] else ("", name) for name in signals]
     parts = [_part(path, part, name, scopes[""] | scopes[part], names, sfreq) for part, name in named]
     pieces = [signal for part in parts for signal in part.signals]
