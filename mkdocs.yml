@@ -8,6 +8,7 @@ nav:
   - index.md
   - Data:
       - own-data.md
+      - one-file.md
       - formats.md
       - tables.md
       - body.md

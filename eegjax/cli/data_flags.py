@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the arguments for the dataset and its source, and allows `--config.KEY=VALUE`."""
     parser.add_argument("dataset", help="a name from `eegjax datasets`")
-    parser.add_argument("--source", default="", help="the download, a manifest, a BIDS root, a folder or a table")
+    parser.add_argument("--source", default="", help="the download, a manifest, a BIDS root, a folder or one file")
     parser.set_defaults(config=None)
     parser.epilog = "Keys under data can be set as for train, as in --config.data.subjects=1,2."
 

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--fold", help="a fold's number or name (default: the final model, or else all folds' average)")
     parser.add_argument("--sfreq", type=float, help="the rate of a table or array that states none")
-    parser.add_argument("--unit", help="V, mV or uV, for a table or array that states none (default: as in training)")
+    parser.add_argument(
+        "--unit", help="V, mV, uV or nV, for a table or array that states none (default: as in training)"
+    )
     parser.add_argument("--output", help="a CSV file for the windows (default: standard output)")
 
 

@@ -173,7 +173,7 @@ class TrainedModel:
 
         Args:
             sfreq: The rate of a table or array that states none.
-            unit: V, mV or uV, for a table or array that states none. By default the one that was trained on.
+            unit: V, mV, uV or nV, for a table or array that states none. By default the one that was trained on.
             calibration: For a model trained with `data.align` or `data.scaling="subject"`: one or several recordings of
                 the same session, which together cover the classes as a training session did. They get the run's crop,
                 and the session's statistics come from them alone. With `data.baseline`, recordings of its rest instead.
