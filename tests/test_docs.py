@@ -94,6 +94,9 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
             mne.io.RawArray(np.random.default_rng(0).normal(0, 2e-5, (4, 512)), info).export("recording.edf")
         if "headset" in words:
             write_headset_exports(tmp_path)
+        if "study.csv" in " ".join(words):
+            rows = pd.read_csv("trials.csv").reset_index(names="trial").to_dict("records")
+            pd.concat(pd.read_csv(row.pop("file")).assign(**row) for row in rows).to_csv("study.csv", index=False)
         if "wearable_loso" in " ".join(words):
             write_wristbands(tmp_path / "wrists")
         if "table_loso" in words:

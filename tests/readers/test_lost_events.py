@@ -103,6 +103,13 @@ def test_events_beside_a_recording(tmp_path, name):
     assert_samples(trials, SIGNAL)
 
 
+def test_emotivs_files_without_markers_need_no_note(tmp_path, listed):
+    write.write_edf(tmp_path / "a.edf", write.eeg())
+    (tmp_path / "a_intervalMarker.csv").write_text("latency,duration,type,marker_value\n")
+    (tmp_path / "a.json").write_text('{"Markers": []}')
+    assert listed("file,subject,label", "a.edf,1,x").notes == ()
+
+
 def test_neuracles_events(tmp_path):
     (folder := tmp_path / "anna").mkdir()
     write.write_edf(folder / "data.bdf", write.eeg())

@@ -16,7 +16,7 @@ from eegjax.readers.formats.event_tables import annotations_of
 from eegjax.readers.recordings.annotations import split_joints
 from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.markers import as_events
-from eegjax.readers.recordings.recording import Annotation, Hints, Recording, blaming
+from eegjax.readers.recordings.recording import Annotation, Hints, Recording, blaming, start_of
 from eegjax.readers.tables import read_table
 
 _ENDING = re.compile(
@@ -43,17 +43,16 @@ def with_events_beside(recording: Recording, hints: Hints) -> Recording:
         return recording
     clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
     found: list[_Events] = [([], [])]
+    unread = recording.unread_events
     for path in paths:
         try:
             with blaming(path):
                 found.append(_READERS.get(path.suffix.lower(), _unknown)(path, clock, hints))
         except UserError as error:  # The manifest may give the classes, and then nothing needs these.
-            recording = dataclasses.replace(
-                recording, unread_events=f"Events beside a recording were not read. {error}"
-            )
+            unread = f"Events beside a recording were not read. {error}"
     events, notes = max(found, key=lambda listed: len(listed[0]))
     if not events:
-        return recording
+        return dataclasses.replace(recording, unread_events=unread)
     markers = (as_events(runs, sfreq) for runs in recording.read_markers().values())
     if len(events) <= max([len(recording.annotations), *map(len, markers)]):
         note = Note("skipped", "Files of events were left out, as their recordings hold as many events.")
@@ -94,6 +93,8 @@ def _listing_at(folder: Path, changed: int) -> tuple[dict[str, list[str]], set[s
 
 
 def _of_table(path: Path, clock: Clock, hints: Hints) -> _Events:
+    if len(start_of(path, 2**16).strip().splitlines()) == 1:  # EmotivPRO writes the header even without markers.
+        return [], []
     onset = "latency" if path.stem.lower().endswith("intervalmarker") else "onset"
     table = read_table(path, required=[onset], encoding=hints.encoding)
     table = dataclasses.replace(table, frame=table.frame.replace("n/a", ""))
@@ -109,12 +110,12 @@ def _of_table(path: Path, clock: Clock, hints: Hints) -> _Events:
 
 def _of_emotiv(path: Path, clock: Clock, hints: Hints) -> _Events:
     """Any other JSON file of the same name is none of our business."""
-    if b'"Markers"' not in (content := path.read_bytes()):
+    if b'"Markers"' not in (content := path.read_bytes()) or not (markers := json.loads(content)["Markers"]):
         return [], []
     if not clock.zero:
         raise UserError(f"{path} gives dates, and its recording has no time stamps. Export it as CSV.")
     events = []
-    for marker in json.loads(content)["Markers"]:
+    for marker in markers:
         start, end = (marker.get(key) or marker["startDatetime"] for key in ("startDatetime", "endDatetime"))
         start, end = (datetime.datetime.fromisoformat(date).timestamp() for date in (start, end))
         value = str(marker.get("value", ""))
