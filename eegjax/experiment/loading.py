@@ -36,7 +36,7 @@ from eegjax.readers import open_folder
 from eegjax.readers.corpora import default_threshold, describe_corpus, open_corpus
 from eegjax.readers.corpora.joint import JOINABLE, THRESHOLD, join_corpora
 from eegjax.readers.corpora.sources import Downloads
-from eegjax.readers.features.feature_table import open_table
+from eegjax.readers.feature_tables.feature_table import open_table
 from eegjax.simulation import cached_simulation
 from eegjax.splits import Design, Fold, describe_study
 from eegjax.splits.audit import Audit

@@ -7,8 +7,8 @@ A user's files pass through three stages, which `opening` calls in turn:
    Each file becomes a `Recording`, which `recordings` defines.
 3. `cutting` divides the recordings into trials, at their ids and events, and matches their channels.
 
-Beside that, `features` reads a table with a row for each window, `in_memory` checks arrays and `mne.Epochs`, and
-`corpora` reads a download through `datasets_tfds`.
+Beside that, `feature_tables` reads a table with a row for each window, `in_memory` checks arrays and `mne.Epochs`,
+and `corpora` reads a download through `datasets_tfds`.
 """
 
 from eegjax.readers.opening import open_folder, open_recording

@@ -225,7 +225,7 @@ def _open_source(
     elif is_bids_root(source):
         entries, recordings = open_bids(source, hints)
         return with_named_ids(entries, names, of_manifest=False), recordings, []
-    elif _is_a_study(source):
+    elif "file" not in names and _is_a_study(source):
         entries, notes = [Entry("data.source", source, subject="")], []
     else:
         manifest = find_manifest(source, encoding=hints.encoding, names=names) if source.is_dir() else source

@@ -31,7 +31,7 @@ from eegjax.models.calling import class_of, takes_mask
 from eegjax.models.nnx_module import NnxModule
 from eegjax.models.registry import is_shipped
 from eegjax.readers import open_recording
-from eegjax.readers.features.feature_table import open_rows
+from eegjax.readers.feature_tables.feature_table import open_rows
 from eegjax.readers.in_memory import as_labels, as_windows, is_recording, typical_amplitude, typical_offset
 from eegjax.readers.plain.plain_files import PLAIN_SUFFIXES
 from eegjax.target import Target, target_for

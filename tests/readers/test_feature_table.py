@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from eegjax.errors import UserError
-from eegjax.readers.features.feature_table import open_table
+from eegjax.readers.feature_tables.feature_table import open_table
 
 ROWS = pd.DataFrame({"Subject": np.repeat(["b", "a"], 10), "label": np.tile(np.repeat(["rest", "task"], 5), 2)})
 VALUES = np.random.default_rng(0).normal(size=(20, 4)).round(5)

@@ -202,6 +202,15 @@ def test_a_long_manifest_with_a_slip_is_not_taken_for_samples(listed):
         listed("path,subject,label,onset,duration", *(f"a.edf,1,0,{second},1" for second in range(300)))
 
 
+@pytest.mark.parametrize("name", ["trials.csv", "trials.tab"])
+def test_nor_is_one_whose_columns_are_named_like_electrodes(tmp_path, name):
+    for number in range(80):
+        np.save(tmp_path / f"{number}.npy", EEG[:, :100])
+    rows = [f"{number}.npy,1,0,100,3,4" for number in range(80)]
+    (tmp_path / name).write_text("\n".join(["file,subject,label,sfreq,T1,T2", *rows]))
+    assert len(open_folder(tmp_path / name)) == 80
+
+
 def test_people_in_one_table_are_held_out_whole(tmp_path):
     """Each person's signal has its own size, and the label is theirs. Merged, they would be told apart with ease."""
     people = np.repeat(np.arange(8), 1024)
@@ -231,6 +240,7 @@ MISFITS = {
     "holds features.*table_loso": pd.DataFrame(BANDS | {"Attention": np.abs(EEG[1]), "Raw": EEG[0]}),
     "holds features": pd.DataFrame({f"{site}_{measure}": EEG[0] for site in SITES for measure in ("mean", "std")}),
     "'label' changes from row to row": pd.DataFrame(SITES | {"label": each(0, 1)}).sample(frac=1, random_state=0),
+    "'ID' changes from row to row": pd.DataFrame(SITES | {"ID": ["anna", "ben"] * 600}),
     "'subject' changes from row to row": pd.DataFrame(SITES | {"subject": COUNT % 3}),
 }
 

@@ -1,7 +1,7 @@
 """Opens recordings in the formats that have a header, such as EDF, BrainVision, FIF and XDF.
 
 - Formats: `edf_recordings` (with `edf_annotations`, `edf_samples` and `datasets_tfds.edf_header`), `continuous`
-  (whatever else MNE reads, with `brainvision`, `cnt` and `gdf`), `epochs`, `matlab_files`, `xdf` (with `xdf_chunks`),
+  (whatever else MNE reads, with `brainvision`, `cnt` and `gdf`), `epochs`, `matlab_arrays`, `xdf` (with `xdf_chunks`),
   `wfdb_records` and `empatica`.
 - Events in another file: `sidecars` and `event_tables`.
 - What they share: `library_warnings`, `isolation` (with `other_process`), `triggers`, `voltage`,
@@ -15,7 +15,7 @@ from eegjax.readers.formats.channel_table import ChannelTable
 from eegjax.readers.formats.continuous import KINDS, open_continuous
 from eegjax.readers.formats.edf_recordings import open_edf
 from eegjax.readers.formats.epochs import open_eeglab_epochs, open_fif_epochs
-from eegjax.readers.formats.matlab_files import open_matlab
+from eegjax.readers.formats.matlab_arrays import open_matlab
 from eegjax.readers.formats.wfdb_records import open_wfdb
 from eegjax.readers.formats.xdf import open_xdf
 from eegjax.readers.recordings.recording import Hints, Recording, blaming

@@ -20,7 +20,7 @@ from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.edf_samples import mne_gains
 from eegjax.readers.formats.isolation import raw_copy
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
-from eegjax.readers.formats.matlab_files import require_sound
+from eegjax.readers.formats.matlab_arrays import require_sound
 from eegjax.readers.formats.triggers import is_named_as_trigger, trigger_runs
 from eegjax.readers.formats.voltage import assume_microvolts
 from eegjax.readers.recordings.annotations import cut_to_recording, split_joints

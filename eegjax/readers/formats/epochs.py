@@ -15,7 +15,7 @@ from jaxtyping import Float
 from eegjax.data.trials import Note
 from eegjax.readers.formats.channel_table import BAD_CHANNELS, ChannelTable
 from eegjax.readers.formats.library_warnings import noting_warnings, refusing_warnings
-from eegjax.readers.formats.matlab_files import read_variables
+from eegjax.readers.formats.matlab_arrays import read_variables
 from eegjax.readers.recordings.markers import code_name
 from eegjax.readers.recordings.recording import (
     OVERLAPPING_EPOCHS,

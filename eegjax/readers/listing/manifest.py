@@ -10,6 +10,7 @@ from typing import Any
 
 from eegjax.data.trials import Note
 from eegjax.errors import UserError
+from eegjax.readers.formats.continuous import KINDS
 from eegjax.readers.recordings.channel_names import is_electrode_name
 from eegjax.readers.recordings.recording import start_of
 from eegjax.readers.tables import read_table
@@ -17,8 +18,10 @@ from eegjax.readers.tables import read_table
 _REQUIRED = ("file", "subject")
 _NO_NAMES: Mapping[str, str] = MappingProxyType({})
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
-_EXAMINED_BYTES, _FEWEST_VALUES = 2**16, 128
-_FILE_NAME = re.compile(r"\w\.(edf|bdf|gdf|vhdr|set|fif|xdf|cnt|hea|mat|np[yz]|[ct]sv|txt|zip|easy)\b", re.IGNORECASE)
+_EXAMINED_BYTES, _FEWEST_VALUES, _FEWEST_ROWS = 2**16, 128, 32
+_NEVER_TEXT = (*KINDS, ".edf", ".bdf", ".xdf", ".hea", ".mat", ".npy", ".npz", ".zip", ".easy")
+_RECORDINGS = (*_NEVER_TEXT, ".csv", ".tsv", ".txt")
+_NUMBER = re.compile(r"-?\.?\d[\d.e-]*")
 SPLITS = {"": "", "train": "train", "validation": "validation", "val": "validation", "test": "test"}
 
 
@@ -110,18 +113,19 @@ def read_manifest(
 
 def holds_samples(path: Path) -> bool:
     """Whether a file that was given as the source is a recording, and not the list of them."""
-    if path.suffix.lower() not in (*_SUFFIXES, ".txt", ""):
+    if path.name.lower().endswith(_NEVER_TEXT):
         return True
-    start = start_of(path, _EXAMINED_BYTES).replace(b"\0", b"").decode("latin-1")
-    words = re.findall(r"[\w.]+", start)
-    numbers = sum(word[0].isdigit() and word[-1].isdigit() for word in words)
-    if path.suffix.lower() == ".xlsx" or numbers < max(_FEWEST_VALUES, len(words) / 5):
+    start = start_of(path, _EXAMINED_BYTES).replace(b"\0", b"").decode("latin-1").lower()
+    lines = [re.findall(r"[\w./\\-]+", line) for line in start.splitlines()]
+    words = [word for line in lines for word in line]
+    if start.startswith("pk") or sum(map(bool, map(_NUMBER.fullmatch, words))) < max(_FEWEST_VALUES, len(words) / 5):
         return False
-    # A table that was joined from many files may still name them.
-    header = next((re.findall(r"[\w.]+", line) for line in start.lower().splitlines() if "file" in line), [])
-    return sum(map(is_electrode_name, header)) > 1 or not (
-        "file" in header or _FILE_NAME.search(start.partition("\n")[2][-_EXAMINED_BYTES // 2 :])
-    )
+    header = next((line for line in lines if set(_REQUIRED) <= set(line)), [])
+    files = {word for line in lines[len(lines) // 2 :] for word in line if word.endswith(_RECORDINGS)}
+    # A table that was joined from many files may still name them, each on many rows.
+    if sum(map(is_electrode_name, header)) > 1 and "onset" not in header:
+        return len(files) * _FEWEST_ROWS < len(lines)
+    return not (header or files)
 
 
 def _required(path: Path, encoding: str | None, names: Mapping[str, str]) -> list[str]:

@@ -101,7 +101,8 @@ def _runs_along_rows(columns: Sequence[np.ndarray]) -> bool:
 
 
 def _flickers(name: str, cells: pd.Series) -> bool:
-    is_class = is_named_as_labels(name) or name.lower() == "y"
+    # An id of numbers may count packets.
+    is_class = is_named_as_labels(name) or name.lower() == "y" or (name.lower() == "id" and cells.dtype == "str")
     if not (is_class or role_of(name) in ("subject", "session", "trial")) or len(cells) < _FEWEST_ROWS:
         return False
     return _changes(pd.factorize(cells)[0]) > 0.3 and (

@@ -13,7 +13,7 @@ from eegjax.data.targets import QUADRANT, natural_order
 from eegjax.data.trials import ID_COLUMNS, MOVEMENT, TABLE, Note, Trials, trials_from_arrays
 from eegjax.errors import UserError, first_few
 from eegjax.readers.cutting.naming import raw_numbers, read_labels, read_numbers, unify_spellings, without_missing
-from eegjax.readers.features.feature_columns import choose_features, feature_values
+from eegjax.readers.feature_tables.feature_columns import choose_features, feature_values
 from eegjax.readers.listing.column_names import overlooked_ids, parse_columns, require_one_target
 from eegjax.readers.listing.manifest import SPLITS
 from eegjax.readers.tables import Table, read_table
