@@ -14,9 +14,9 @@ def _no_rows() -> np.ndarray:
     return np.empty(0, int)
 
 
-def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As `np.union1d`, which would sort and hash the rows anew for every fold."""
-    rows = np.concatenate([first, second])
+def union(*parts: np.ndarray) -> np.ndarray:
+    """Returns each row once, in order. `np.unique` would sort and hash ordered rows anew for every fold."""
+    rows = np.concatenate(parts)
     return rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
 
 
@@ -44,9 +44,9 @@ class Exposure:
 
     def __or__(self, other: Self) -> Self:
         return type(self)(
-            labelled=_union(self.labelled, other.labelled),
-            unlabelled=_union(self.unlabelled, other.unlabelled),
-            baselines=_union(self.baselines, other.baselines),
+            labelled=union(self.labelled, other.labelled),
+            unlabelled=union(self.unlabelled, other.unlabelled),
+            baselines=union(self.baselines, other.baselines),
             changes_training=self.changes_training or other.changes_training,
             removes_means=self.removes_means or other.removes_means,
             seen=self.seen | other.seen,

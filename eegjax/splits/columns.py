@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from eegjax.data.exposure import union
 from eegjax.data.trials import ID_COLUMNS, UNLABELLED
 from eegjax.splits.design import Design, Rows, numbered, timeline
 from eegjax.target import target_of
@@ -65,7 +66,7 @@ class Columns:
 
 def without(rows: Rows, others: Rows) -> Rows:
     """As `np.setdiff1d`, which would sort and hash the rows anew for every fold."""
-    rows = rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
+    rows = union(rows)
     return rows[~np.isin(rows, others)] if len(others) else rows
 
 

@@ -114,7 +114,18 @@ def _groups_by_size(train: Rows, groups: Rows | None) -> list[Int[np.ndarray, "g
     return [rows[firsts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
 
 
-class ThroughFewFeatures:
+class _SolvesForWeights:
+    """A solver whose coefficients are the weights of the features themselves."""
+
+    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
+        """Returns the vectors times the weights."""
+        return vectors @ coefficients
+
+    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
+        return coefficients
+
+
+class ThroughFewFeatures(_SolvesForWeights):
     """Gives the results of `ThroughWindows` with matrices of feature by feature, one for each training set.
 
     With the design Z and S = Z'Z + penalty, a model that lacks the rows G misses their targets by
@@ -150,13 +161,6 @@ class ThroughFewFeatures:
                 whitened = (design[batch.ravel()] @ root).reshape(*batch.shape, size)
                 residuals[batch] = np.linalg.solve(np.eye(batch.shape[1]) - whitened @ whitened.mT, residuals[batch])
             yield residuals[train] if batches else None, weights[: self._width]
-
-    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
-        """Returns the vectors times the weights."""
-        return vectors @ coefficients
-
-    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
-        return coefficients
 
     def _squares_of(self, rows: Rows) -> np.ndarray:
         """Most training sets have the same groups, so the last sums for each are kept."""
@@ -195,7 +199,7 @@ class _Sums(NamedTuple):
         return _Sums(*(whole - taken for whole, taken in zip(self, other, strict=True)))
 
 
-class ThroughFeatures:
+class ThroughFeatures(_SolvesForWeights):
     """Solves with a matrix of feature by feature, so the number of windows hardly matters. It suits few inner folds."""
 
     def __init__(self, x: np.ndarray, targets: Columns, strata: Rows | None) -> None:
@@ -225,13 +229,6 @@ class ThroughFeatures:
                 errors[rows] = targets - x @ weights.astype(x.dtype) - intercepts[self._strata[rows]]
         for errors, weights in zip(residuals, _solve(total, columns, penalties), strict=True):
             yield errors[train] if has_folds else None, weights
-
-    def apply(self, vectors: np.ndarray, coefficients: Columns) -> Columns:
-        """Returns the vectors times the weights."""
-        return vectors @ coefficients
-
-    def weights(self, coefficients: Columns) -> Float[np.ndarray, "feature column"]:
-        return coefficients
 
     def _sums(self, rows: Rows) -> _Sums:
         def of_chunk(chunk: Rows) -> _Sums:

@@ -130,8 +130,9 @@ class Overlap:
         block = FeatureBlock(self._features, self.counts, self._trials, columns, self._trial_strata)
         targets = self.targets.reshape(len(block.x), -1).astype(float)
         strata = None if self._trial_strata is None else self.strata
-        exact = exact_solver(block.x.shape, sets[0].train, sets[0].inner_folds, len(sets))
-        solver = (ThroughFeatures if self._is_large else exact)(block.x, targets, strata)
+        train, groups = sets[0].train, sets[0].inner_folds
+        through = ThroughFeatures if self._is_large else exact_solver(block.x.shape, train, groups, len(sets))
+        solver = through(block.x, targets, strata)
         scales, solved = [block.scale(training.fold.train) for training in sets], []
         for scale, training in sorted(zip(scales, sets, strict=True), key=lambda pair: pair[0]):
             training.reference[columns] = block.mean(training.fold.train) if strata is None else 0

@@ -48,7 +48,7 @@ class Timing:
 
 def timing_of(recording: Recording, sfreq: float) -> Timing:
     """Returns the timing of a recording at its checked rate."""
-    clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
+    clock = recording.clock_or_steady(sfreq).at_rate(sfreq)
     edges = sorted({*(stretch.start for stretch in clock.stretches), *recording.joints, recording.num_samples})
     stretches = (
         clock.stretch_of(start)._replace(start=start, stop=stop, onset=clock.seconds_at(start))

@@ -23,9 +23,9 @@ def read_header(path: Path) -> dict[str, str]:
 def companions(path: Path, header: dict[str, str]) -> dict[str, Path]:
     """Returns the files of samples and of markers: those that the header names, or else those of its own name."""
     found = {}
-    for key, field, usual in (("data_fname", "datafile", ".eeg"), ("marker_fname", "markerfile", ".vmrk")):
+    for key, field in (("data_fname", "datafile"), ("marker_fname", "markerfile")):
         named = path.parent / header.get(field, "")
-        renamed = path.with_suffix(named.suffix if header.get(field) else usual)
+        renamed = path.with_suffix(named.suffix)
         found[key] = renamed if header.get(field) and not named.exists() and renamed.is_file() else named
     return found
 

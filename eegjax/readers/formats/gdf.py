@@ -53,7 +53,7 @@ def _check_size(path: Path, file: BinaryIO, start: bytes, fields: bytes, count: 
     layout = struct.unpack_from(f"<{2 * count}i", fields, _BYTES_BEFORE_SAMPLE_COUNTS * count)
     if not count or records < 0 or min(layout) < 0 or not set(layout[count:]) <= _BYTES_BY_TYPE.keys():
         raise damaged(path, "its header gives no size or type of its samples")
-    record_bytes = sum(n * _BYTES_BY_TYPE.get(kind, 0) for n, kind in zip(layout[:count], layout[count:], strict=True))
+    record_bytes = sum(n * _BYTES_BY_TYPE[kind] for n, kind in zip(layout[:count], layout[count:], strict=True))
     if (actual := path.stat().st_size) < (promised := len(start) + len(fields) + records * record_bytes):
         raise damaged(path, f"it has {actual:,} bytes, where its header promises {promised:,}")
     # The table of events follows the samples. MNE allocates for as many as it claims.

@@ -41,7 +41,7 @@ def with_events_beside(recording: Recording, hints: Hints) -> Recording:
     sfreq = recording.sfreq or hints.sfreq or (recording.clock and recording.clock.nominal_rate)
     if recording.epochs or not sfreq or not (paths := _beside(recording.path)):
         return recording
-    clock = (recording.clock or Clock.steady(recording.num_samples, sfreq)).at_rate(sfreq)
+    clock = recording.clock_or_steady(sfreq).at_rate(sfreq)
     found: list[_Events] = [([], [])]
     unread = recording.unread_events
     for path in paths:

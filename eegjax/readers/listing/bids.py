@@ -16,7 +16,6 @@ from eegjax.readers.formats.library_warnings import noting_warnings
 from eegjax.readers.listing.bids_physio import physio_channels
 from eegjax.readers.listing.manifest import Entry
 from eegjax.readers.recordings.annotations import cut_to_recording, split_joints
-from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.recording import Hints, Recording
 
 _EXTENSIONS = [".edf", ".bdf", ".vhdr", ".set"]
@@ -124,7 +123,7 @@ def _open_with_sidecars(path: Path, hints: Hints, tables: _Tables) -> Recording:
     assert recording.sfreq is not None
     notes = [*recording.notes, *_rate_notes(tables.inherited(path, "eeg.json"), recording.sfreq)]
     if events_path := tables.nearest(path, "events.tsv"):
-        clock = recording.clock or Clock.steady(recording.num_samples, recording.sfreq)
+        clock = recording.clock_or_steady(recording.sfreq)
         listed, skipped = annotations_of(events_path, tables.rows(events_path))
         unrecorded = [mark for mark in recording.annotations if mark.description == _UNRECORDED]
         unrecorded = [mark for mark in unrecorded if mark[:3] not in {event[:3] for event in listed}]

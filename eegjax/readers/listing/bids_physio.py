@@ -12,7 +12,6 @@ import pandas as pd
 from eegjax.data.body.sensors import BodyChannel, kind_of_channel
 from eegjax.data.cache import digest
 from eegjax.data.trials import Note
-from eegjax.readers.recordings.clock import Clock
 from eegjax.readers.recordings.recording import Recording, blaming, damaged, files_digest
 from eegjax.readers.recordings.side_channels import SideStream
 
@@ -22,7 +21,7 @@ def physio_channels(
 ) -> tuple[list[BodyChannel], list[Note]]:
     """Returns the channels of the files that share the recording's entities. Their samples are read when needed."""
     assert recording.sfreq is not None
-    path, clock = recording.path, recording.clock or Clock.steady(recording.num_samples, recording.sfreq)
+    path, clock = recording.path, recording.clock_or_steady(recording.sfreq)
     channels, notes = [], []
     for file in sorted(path.parent.glob("*_physio.tsv.gz")):
         if {part for part in file.name.split("_")[:-1] if not part.startswith("recording-")} != _entities(path):

@@ -130,6 +130,10 @@ class Recording:
         """Returns a recording without EEG. Its rate and length are only the grid on which trials are cut."""
         return cls(path, kind, path, (), frozenset(), sfreq, num_samples, key, _no_eeg, body=tuple(body), **more)
 
+    def clock_or_steady(self, sfreq: float) -> Clock:
+        """Returns the file's clock or, if it has none, that of samples taken at this rate without a gap."""
+        return self.clock or Clock.steady(self.num_samples, sfreq)
+
     def key_of(self, picks: Sequence[int]) -> str:
         """Returns a digest that changes whenever the samples of these channels could."""
         converted = [(index, self.conversions[index]) for index in picks if index in self.conversions]
