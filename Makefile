@@ -3,10 +3,14 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test quick newest lint package docs lock benchmark-setup tpu-setup tpu-check
+.PHONY: demo eegmat test quick newest lint package docs notebook lock benchmark-setup tpu-setup tpu-check
 
 demo: $(VENV)/installed
 	$(BIN)/python train.py --config configs/quickstart.py
+
+# Real EEG. FLAGS is for others of `eegjax train`, such as --url for a mirror.
+eegmat: $(VENV)/installed
+	$(BIN)/python train.py --config configs/eegmat_loso.py --download $(FLAGS)
 
 # Each of the two workers has one core, on which idle BLAS threads would spin.
 test: $(VENV)/installed
@@ -33,8 +37,13 @@ newest:
 package: .venv/installed
 	bash .ci/check_package
 
+# It runs the tutorials for their output and plots, unless RUN_TUTORIALS=false.
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
+	@echo To read and search it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory site
+
+notebook: .venv/installed
+	$(BIN)/jupytext --quiet --to notebook --update --output notebooks/colab.ipynb docs/tutorials/colab.py
 
 lock:
 	$(PYTHON) -m venv --clear .venv

@@ -27,7 +27,7 @@ from datasets_tfds.digests import remembered_digest
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.notes import Note
 from datasets_tfds.parquet_source import ParquetSource
-from datasets_tfds.source_files import SIMULATION_MARKER
+from datasets_tfds.source_files import is_simulated
 from datasets_tfds.workers import Progress, in_threads, worker_processes
 
 # Raise this when a change to the shared code alters what is stored. A corpus's own reader has its `VERSION`.
@@ -217,7 +217,7 @@ class CorpusBuilder(tfds.core.ShardBasedBuilder):
         try:
             self._shards, self._search_notes = self._search()
             self._files = sorted({path for shard in self._shards for path in shard.files})
-            self._simulated = any((path.parent / SIMULATION_MARKER).exists() for path in self._files)
+            self._simulated = is_simulated(self._files)
             self.key = self._compute_key()
         except CorpusError as error:
             if self._source_is_given:

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import requests
 import tensorflow_datasets as tfds
 
 from datasets_tfds.digests import content_digest
@@ -12,6 +13,7 @@ from datasets_tfds.eegmat import Eegmat
 from datasets_tfds.failures import CorpusError
 from datasets_tfds.workers import Progress
 
+_TIMEOUT_SECONDS = 30
 _CHECKSUM_FILE = "SHA256SUMS.txt"
 _CHECKSUM_LINE = re.compile(r"^([0-9a-f]{64})\s+\*?(\S+)\s*$", re.MULTILINE)
 
@@ -23,6 +25,7 @@ def download_eegmat(folder: Path, *, url: str | None = None, progress: Progress 
     missing = [name for name in names if not (folder / name).exists()]
     if not missing:
         return
+    _require_reachable(base)
     tfds.disable_progress_bar()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".download-", dir=folder) as staging:
@@ -44,3 +47,16 @@ def download_eegmat(folder: Path, *, url: str | None = None, progress: Progress 
             shutil.move(path, folder / name)
             if progress is not None:
                 progress(done, len(missing))
+
+
+def _require_reachable(url: str) -> None:
+    """Without a network, TFDS would retry for eight minutes before it gave up."""
+    if not url.startswith("http"):
+        return
+    try:
+        requests.head(f"{url}/{_CHECKSUM_FILE}", timeout=_TIMEOUT_SECONDS)
+    except requests.RequestException as error:
+        raise CorpusError(
+            f"Cannot reach {url} ({type(error).__name__}). Check the network, or give a mirror with --url. Or copy "
+            "the files from another machine, and give their folder as the source."
+        ) from error

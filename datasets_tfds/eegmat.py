@@ -33,7 +33,10 @@ class Eegmat(CorpusBuilder):
             "Zyma, Tukaev, Seleznov, Kiyono, Popov, Chernykh and Shpenkov, Data 4(1):14, 2019, "
             "doi:10.3390/data4010014. PhysioNet: Goldberger et al., Circulation 101(23), 2000."
         ),
-        how_to_obtain="Download it from https://physionet.org/files/eegmat/1.0.0/ (open, ODC-By 1.0).",
+        how_to_obtain=(
+            "Download it from https://physionet.org/files/eegmat/1.0.0/ (open, ODC-By 1.0), or add --download to "
+            "`eegjax train`."
+        ),
         folder_name="eegmat",
         class_names=("rest", "arithmetic"),
         subjects=ids(range(36)),

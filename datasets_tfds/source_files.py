@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from datasets_tfds.failures import CorpusError
@@ -16,6 +17,11 @@ MAX_DEPTH = 4
 def is_litter(name: str) -> bool:
     """Returns whether a file or folder is hidden, or was added by an archiver."""
     return name.startswith(".") or name == "__MACOSX"
+
+
+def is_simulated(paths: Iterable[Path]) -> bool:
+    """Returns whether the simulator has marked the folder that holds any of these."""
+    return any((folder / SIMULATION_MARKER).exists() for folder in {path.parent for path in paths})
 
 
 def find_files(source: Path, pattern: re.Pattern[str]) -> list[Path]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from eegjax.challenges import eegain_flags as eegain
 from eegjax.cli import cluster, runtime
+from eegjax.cli.download_flags import add_download_arguments, download_if_asked
 from eegjax.errors import UserError
 
 
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="discard the run in the work directory and start again"
     )
     parser.add_argument("--dry-run", action="store_true", help="print the folds, memory and estimated time, and stop")
+    add_download_arguments(parser)
     cluster.add_host_arguments(parser)
     eegain.add_arguments(parser)
     parser.usage = "%(prog)s --config CONFIG [--workdir DIR] [--config.KEY=VALUE ...]"
@@ -39,6 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     name, flags = eegain.translate(arguments) if foreign else (arguments.config, [])
     config = config_from_flags(name, [*flags, *arguments.overrides])
     command = ["eegjax", "train", "--config", name, *flags, *arguments.overrides]
+    download_if_asked(arguments, config)
     runtime.set_up_jax()
 
     with cluster.joined_hosts(arguments) as leading:

@@ -1,6 +1,8 @@
+import contextlib
 import functools
 import hashlib
 import http.server
+import socket
 import threading
 
 import pytest
@@ -15,22 +17,32 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
         pass
 
 
+@contextlib.contextmanager
+def serving(folder):
+    """Yields the address of a folder that is served on loopback, with its checksums."""
+    sums = (f"{hashlib.sha256(path.read_bytes()).hexdigest()} {path.name}\n" for path in folder.glob("*.edf"))
+    (folder / "SHA256SUMS.txt").write_text("".join(sums))
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(QuietHandler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+@pytest.fixture(autouse=True)
+def without_a_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
 @pytest.fixture(scope="module")
 def mirror(tmp_path_factory):
-    """A simulated eegmat with checksums, served on loopback."""
     folder = simulate("eegmat", tmp_path_factory.mktemp("mirror"), subjects=36, trial_seconds=2)
-    files = sorted(folder.rglob("*.edf"))
-    sums = "".join(f"{hashlib.sha256(path.read_bytes()).hexdigest()} {path.name}\n" for path in files)
-    files[0].with_name("SHA256SUMS.txt").write_text(sums)
-    handler = functools.partial(QuietHandler, directory=files[0].parent)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}", files
-        server.shutdown()
+    with serving(folder) as url:
+        yield url, sorted(folder.glob("*.edf"))
 
 
-def test_a_download_checks_each_file_and_resumes(mirror, tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+def test_a_download_checks_each_file_and_resumes(mirror, tmp_path, capsys):
     url, files = mirror
     command = ["prepare", "eegmat", "--download", "--url", url, "--source", str(tmp_path)]
     sound = files[2].read_bytes()
@@ -50,9 +62,44 @@ def test_a_download_checks_each_file_and_resumes(mirror, tmp_path, capsys, monke
     assert all((tmp_path / path.name).read_bytes() == path.read_bytes() for path in files)
 
 
-def test_a_licensed_corpus_is_not_downloaded(capsys):
-    assert main(["prepare", "seed", "--download"]) == 2
-    assert "Only eegmat" in capsys.readouterr().err
+def test_one_command_goes_from_the_download_to_a_report(shared, write_report, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("eegjax.experiment.run.report_run", write_report)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "cache"))
+    monkeypatch.chdir(tmp_path)
+    served = simulate("eegmat", "served", subjects=36, trial_seconds=2)
+    for path in (shared / "data/eegmat").glob("Subject0[0-4]_?.edf"):  # The others are downloaded, but not studied.
+        (served / path.name).write_bytes(path.read_bytes())
+    command = ["train", "--config=eegmat_loso", "--download", "--config.data.subjects=0,1,2,3,4"]
+    with serving(served) as url:
+        assert main([*command, f"--url={url}"]) == 0
+    (report,) = tmp_path.glob("runs/*/report.html")
+    assert "5 people" in report.read_text() and "SIMULATED" not in report.read_text()
+    assert len(list(tmp_path.glob("cache/downloads/manual/eegmat/*.edf"))) == 72
+    assert main([*command, f"--url={url}"]) == 0  # It needs the server no more.
+    assert "nothing is trained" in capsys.readouterr().err
+
+
+def test_an_unreachable_server_is_reported_without_retrying(tmp_path, capsys, caplog):
+    with socket.socket() as deaf:  # Bound, but not listening.
+        deaf.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{deaf.getsockname()[1]}"
+        assert main(["prepare", "eegmat", "--download", "--url", url, "--source", str(tmp_path / "new")]) == 2
+    assert f"Cannot reach {url}" in capsys.readouterr().err
+    assert "Retrying" not in caplog.text and not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("prepare seed --download", "Only eegmat"),
+        ("train --config seed_loto --download", "Only eegmat"),
+        ("train --config eegmat_loso --url mirror", "Add --download"),
+        ("train --config eegmat_loso --download --url mirror --config.simulation.enabled=True", "simulates its data"),
+    ],
+)
+def test_a_download_that_cannot_be_meant_is_refused(command, cause, capsys):
+    assert main(command.split()) == 2
+    assert cause in capsys.readouterr().err
 
 
 def test_datasets_lists_every_corpus_with_an_address(capsys):
