@@ -1,11 +1,11 @@
-"""Write a simulated copy of a corpus, in its real file format."""
+"""Write a simulated corpus, or a device's exports, in the real file format."""
 
 import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds this command's flags."""
-    parser.add_argument("dataset", help="a name from `eegjax datasets`")
+    parser.add_argument("dataset", help="a corpus from `eegjax datasets`, headset or wristband")
     parser.add_argument("folder", help="a new or empty folder, or an earlier simulation to replace")
     parser.add_argument("--subjects", type=int, default=2, help="default: 2")
     parser.add_argument("--sessions", type=int, help="default: as many as the real corpus has")

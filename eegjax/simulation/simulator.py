@@ -21,8 +21,10 @@ from eegjax.simulation.settings import (
     whole_number,
 )
 
-# A corpus can be simulated if it has a module NAME_files here, with `MAX_SUBJECTS`, `MAX_SESSIONS` and `write`.
-SIMULATORS = tuple(name for name in BUILDERS if Path(__file__).with_name(f"{name}_files.py").exists())
+# Each has a module NAME_files here, with `MAX_SUBJECTS`, `MAX_SESSIONS` and `write`. A corpus need not have one.
+SIMULATORS = tuple(
+    name for name in (*BUILDERS, "headset", "wristband") if Path(__file__).with_name(f"{name}_files.py").exists()
+)
 
 # Raise this when the same settings would give other files, so that cached simulations are written anew.
 VERSION = 3

@@ -1,9 +1,14 @@
+import dataclasses
+
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 
+import eegjax
 from eegjax.errors import UserError
+from eegjax.readers import open_folder
 from eegjax.readers.corpora import open_corpus
 from eegjax.simulation import cached_simulation, simulate
 from eegjax.simulation import seed_files as seed
@@ -34,6 +39,25 @@ def test_eegmat_has_the_real_format_and_lengths(tmp_path):
     assert trials.table["num_samples"].tolist() == [91000, 31000]
     assert 5 < trials.readers[0]().std() < 50
     assert trials.simulated
+
+
+def test_a_simulated_headset_reads_as_muse_lsl_and_is_marked_while_its_marker_is_there(tmp_path):
+    simulate("headset", tmp_path, subjects=1, trial_seconds=2)
+    trials = open_folder(tmp_path, pattern="{subject}/{trial}_{label}.csv")
+    assert (trials.formats, trials.sfreq, trials.simulated) == ((("muse-lsl", 8),), 256, True)
+    (first,) = tmp_path.glob("p01/1_*.csv")
+    np.testing.assert_allclose(trials.readers[0](), pd.read_csv(first)[["TP9", "AF7", "AF8", "TP10"]].T, atol=1e-3)
+    (tmp_path / "p01/SIMULATED.json").unlink()
+    assert not open_folder(tmp_path, pattern="{subject}/{trial}_{label}.csv").simulated
+
+
+def test_a_simulated_wristband_has_a_faster_heart_under_stress_and_stays_marked_when_its_windows_change(tmp_path):
+    config = eegjax.load_config("wearable_loso")
+    config.data.source = simulate("wristband", tmp_path, subjects=2, trial_seconds=30, effect=2) / "trials.csv"
+    data = eegjax.load_data(config)
+    rates = np.nanmean(data.X[:, data.ch_names.index("ppg_rate")], axis=1)
+    assert rates[data.y == 1].mean() / rates[data.y == 0].mean() == pytest.approx(1 + 2 * 0.15, abs=0.06)
+    assert eegjax.evaluate("majority", dataclasses.replace(data, X=2 * data.X), protocol="loso").summary["simulated"]
 
 
 @pytest.mark.parametrize("name", ["seed", "eegmat"])

@@ -14,6 +14,7 @@ import pandas as pd
 
 from datasets_tfds.corpus import MAX_VALUES_PER_TRIAL
 from datasets_tfds.notes import add_up
+from datasets_tfds.source_files import is_simulated
 from eegjax.data.body.choice import Signals, body_kinds, offers_of, with_body
 from eegjax.data.body.sensors import EEG, BodyChannel
 from eegjax.data.cache import digest
@@ -125,6 +126,7 @@ def assemble_trials(
         ),
         other_targets=tuple(columns if has_target else _targets(columns, recordings)),
         formats=tuple(collections.Counter(recording.kind for recording in used.values()).items()),
+        simulated=is_simulated(used),
     )
     # One trial of each file and person shows what the file has.
     files = {(span.entry.path, ids[row][0]): row for row, span in enumerate(spans)}
