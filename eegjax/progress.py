@@ -1,6 +1,7 @@
 """Progress bars and spinners, which are hidden when standard error is redirected."""
 
 import contextlib
+import importlib.util
 from collections.abc import Iterator
 
 from rich import progress
@@ -25,7 +26,8 @@ def progress_bar(description: str, *, at_once: bool = False) -> Iterator[Progres
         progress.TimeRemainingColumn(),
         "left",
     )
-    visible = console.is_terminal or console.is_jupyter
+    # A notebook draws the bar with ipywidgets. Without that package, Rich would warn at every update.
+    visible = importlib.util.find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
     # An epoch can take minutes, so the speed is averaged over longer than the default 30 s.
     with progress.Progress(
         *columns, console=console, transient=True, disable=not visible, speed_estimate_period=3600, refresh_per_second=2
