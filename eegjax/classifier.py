@@ -72,14 +72,27 @@ class EEGClassifier(ClassifierMixin, _EEGEstimator):
         model: Any value of `model.name`, such as "eegnet", "recipe" or a Linen class.
         sfreq: The rate of an array, in Hz.
         ch_names: The channels of an array, which TSception needs; or those to take from Epochs.
-        epochs: The learning rate falls to 0 over them. A short one is repeated up to `train.min_epoch_steps`.
+        epochs: The passes over the windows. A small set is gone through several times in each.
+        batch_size: The windows in one step.
+        learning_rate: Adam's rate at the start. It falls to 0 with the last epoch.
+        weight_decay: The share of each weight that is added to its gradient.
+        dropout_rate: By default the model's own.
+        balance_classes: Whether to weight the classes equally.
         validation_fraction: The share of the windows, or of `groups`, that chooses the epoch. With 0 the last counts.
         plain: Whether to train a network without the whitening, augmentation, steps and sizes that suit your own data.
         options: Further arguments of the model's constructor.
+        random_state: Decides the validation set, the initial weights, the order of batches and dropout.
 
     Attributes:
         classes_: The sorted labels.
         model_: The `TrainedModel`, which can be saved, exported and fine-tuned.
+
+    Examples:
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> train, test = data.splits("loso")[0]
+        >>> classifier = eegjax.EEGClassifier("lda", sfreq=data.sfreq).fit(data.X[train], data.y[train])
+        >>> classifier.predict_proba(data.X[test]).shape
+        (90, 3)
     """
 
     plain = True  # For an earlier release's pickle, which lacks it and keeps its way of training.
@@ -140,6 +153,13 @@ class EEGRegressor(RegressorMixin, _EEGEstimator):
 
     Attributes:
         model_: The `TrainedModel`, which can be saved, exported and fine-tuned.
+
+    Examples:
+        >>> sizes = np.linspace(10, 30, 60)
+        >>> X = np.random.default_rng(0).normal(0, sizes[:, None, None], (60, 4, 128))
+        >>> regressor = eegjax.EEGRegressor("bandpower", sfreq=128).fit(X[::2], sizes[::2])
+        >>> regressor.score(X[1::2], sizes[1::2]) > 0.8
+        True
     """
 
     _task: ClassVar[dict[str, str]] = {"data.task": "regression", "train.select_by": "loss"}
@@ -188,7 +208,7 @@ def cross_validate(
     groups: Any = None,
     scoring: Any = "balanced_accuracy",
 ) -> pd.DataFrame:
-    """Trains all folds of any scikit-learn splitter as one cohort.
+    """Trains all folds of a scikit-learn splitter side by side, and scores them. For a verdict, use `evaluate`.
 
     Args:
         cv: A splitter, a number of folds, or pairs of indices. Windows of one trial are alike, so keep them together.
@@ -198,6 +218,14 @@ def cross_validate(
     Returns:
         One row per fold, with its `test_score`, its fitted `estimator` and its `test_indices`. With several
         scorers, each has a column such as `test_accuracy`.
+
+    Examples:
+        >>> from sklearn.model_selection import LeaveOneGroupOut
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> classifier, people = eegjax.EEGClassifier("lda", sfreq=data.sfreq), data.metadata["subject"]
+        >>> folds = eegjax.cross_validate(classifier, data.X, data.y, cv=LeaveOneGroupOut(), groups=people)
+        >>> folds["test_score"].shape
+        (2,)
     """
     if not isinstance(classifier, _EEGEstimator):
         raise UserError(

@@ -9,7 +9,13 @@ _LONGEST_CAUSE = 300
 
 
 class UserError(ValueError):
-    """A wrong path, key, value or file. The message names the cause and the way out."""
+    """A wrong path, key, value or file. The message names the cause and the way out.
+
+    Examples:
+        >>> eegjax.from_arrays(np.zeros((2, 4, 128)), [0, 1], {"subject": [1, 2]})
+        Traceback (most recent call last):
+        eegjax.errors.UserError: An array does not say its sampling rate. Give sfreq, in Hz.
+    """
 
 
 def require_known_format(path: object, version: int, newest: int) -> None:

@@ -50,6 +50,10 @@ def confusion_matrix(
     """Returns how often each class (row) was predicted as each class (column).
 
     As in scikit-learn, an entry with any other value is not counted, so the sum may be less than the entries.
+
+    Examples:
+        >>> eegjax.metrics.confusion_matrix([0, 1, 1], [0, 1, 0], num_classes=2).tolist()
+        [[1, 0], [1, 1]]
     """
     labels, predictions = jnp.asarray(labels), jnp.asarray(predictions)
     if labels.shape != predictions.shape:
@@ -58,7 +62,7 @@ def confusion_matrix(
 
 
 def from_confusion(matrix: ArrayLike) -> dict[str, Score]:
-    """Returns the `CONFUSION_SCORES` of a confusion matrix, which may be fractional.
+    """Returns accuracy, F1 and all other scores of a confusion matrix, by name. Its counts may be fractional.
 
     Precision, recall and F1 are those of class 1 with two classes, and macro averages otherwise.
     """
@@ -77,7 +81,15 @@ def accuracy(labels: ArrayLike, predictions: ArrayLike, *, num_classes: int, whe
 def balanced_accuracy(
     labels: ArrayLike, predictions: ArrayLike, *, num_classes: int, where: ArrayLike | None = None
 ) -> Score:
-    """Returns the mean recall of the classes that occur in `labels`."""
+    """Returns the mean recall of the classes that occur in `labels`.
+
+    Examples:
+        The last entry is masked, so the recalls are 1 and 1/2.
+
+        >>> where = [True, True, True, False]
+        >>> float(eegjax.metrics.balanced_accuracy([0, 1, 1, 0], [0, 1, 0, 1], num_classes=2, where=where))
+        0.75
+    """
     return _score("balanced_accuracy", labels, predictions, num_classes, where)
 
 
@@ -160,7 +172,12 @@ def roc_auc(labels: ArrayLike, probabilities: ArrayLike, *, where: ArrayLike | N
 
 
 def mean_absolute_error(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
-    """Returns the mean distance between labels and predictions."""
+    """Returns the mean distance between labels and predictions.
+
+    Examples:
+        >>> float(eegjax.metrics.mean_absolute_error([1.0, 5.0], [2.0, 3.0]))
+        1.5
+    """
     return _number_score("mean_absolute_error", labels, predictions, where)
 
 
@@ -170,7 +187,7 @@ def mean_squared_error(labels: ArrayLike, predictions: ArrayLike, *, where: Arra
 
 
 def r2(labels: ArrayLike, predictions: ArrayLike, *, where: ArrayLike | None = None) -> Score:
-    """Returns 1 less the squared error over the labels' variance. For constant labels it is 1 if perfect, or else 0."""
+    """Returns R², 1 minus the squared error over the labels' variance. For constant labels: 1 if perfect, or else 0."""
     return _number_score("r2", labels, predictions, where)
 
 

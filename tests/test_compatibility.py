@@ -59,6 +59,7 @@ def surface():
     )
     return {
         *describe("eegjax", eegjax),
+        *describe("eegjax.cli.main", main),
         *(f"key {key}={value!r}" for key, value in flatten(eegjax.default_config()).items()),
         *(
             f"flag {name} {flag}"

@@ -55,7 +55,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs a command and returns its exit status."""
+    """Runs an `eegjax` command in this process, and returns its exit status.
+
+    Examples:
+        >>> from eegjax.cli import main
+        >>> main(["simulate", "headset", "exports", "--subjects=1", "--trial-seconds=2"])
+        Wrote a SIMULATED copy of headset to exports
+        0
+    """
     parser = build_parser()
     arguments, rest = parser.parse_known_args((sys.argv[1:] if argv is None else argv) or ["--help"])
     if rest and "config" not in arguments:

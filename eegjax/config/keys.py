@@ -58,7 +58,14 @@ class _Section(ConfigDict):
 
 
 def default_config() -> ConfigDict:
-    """Returns the locked defaults, which are the EEGain challenge's. docs/configuration.md explains each key."""
+    """Returns the defaults, which are the EEGain challenge's settings for SEED. Setting an unknown key is an error.
+
+    Examples:
+        >>> config = eegjax.default_config()
+        >>> config.train.epochs = 50
+        >>> config.data.dataset, config.model.name
+        ('seed', 'tsception')
+    """
     config = _locked(
         {
             "seed": 2025,

@@ -17,9 +17,10 @@ _SET_BY_THE_DATA = ("num_classes", "sfreq", "parent", "name")
 class Network:
     """A Flax module and how to train it. Give it to `evaluate`, or as a config's `model.name`.
 
-    What is None comes from the config's `train`, or for `from_arrays` from the defaults for your own recordings.
+    A setting that you leave out comes from the config's `train`. Data from `from_arrays` have the config for your own
+    recordings.
 
-    Attributes:
+    Args:
         module: A Linen or NNX class, or the name of one of ours. It is built with those of `num_classes`, `sfreq`,
             `num_channels`, `num_samples`, `num_people`, `num_sessions` and `rngs` that it takes. It maps scaled
             windows of `(batch, channel, time)` to logits, or to a dict that has them under "logits". In regression,
@@ -29,9 +30,28 @@ class Network:
         optimizer: Any of Optax's, such as `optax.adamw(1e-3)`. A schedule counts the steps of each fold.
         metrics: Functions like the loss, by name. After each epoch they get all validation windows, as NumPy arrays.
         select_by: The metric, or a value of `train.select_by`, whose highest value chooses the epoch.
+        epochs: The most epochs that a fold trains for.
+        batch_size: The windows in one step.
         patience: A fold stops after this many epochs without a better one.
         options: Further arguments of the module's constructor: numbers, text or lists.
         name: What results call it. By default the class's name.
+
+    Examples:
+        >>> import flax.linen as nn
+        >>> import optax
+        >>> class Net(nn.Module):
+        ...     num_classes: int
+        ...
+        ...     @nn.compact
+        ...     def __call__(self, x):
+        ...         return nn.Dense(self.num_classes)(x.std(axis=2))
+        >>> def loss(logits, batch):
+        ...     return optax.softmax_cross_entropy_with_integer_labels(logits, batch.target)
+        >>> network = eegjax.Network(Net, loss=loss, optimizer=optax.adamw(1e-2), epochs=3)
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> results = eegjax.evaluate(network, data, protocol="loso")
+        >>> results.history["epoch"].tolist()  # Of two folds.
+        [1, 2, 3, 1, 2, 3]
     """
 
     module: Any

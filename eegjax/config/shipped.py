@@ -10,7 +10,14 @@ from eegjax.errors import UserError, require_choice
 
 
 def load_config(name_or_path: str | Path) -> ConfigDict:
-    """Returns the config of a Python file that defines `get_config()`, or of a shipped one such as "seed_loto"."""
+    """Returns the config of a Python file that defines `get_config()`, or of a shipped one such as "seed_loto".
+
+    Examples:
+        >>> config = eegjax.load_config("folder_loso")
+        >>> config.data.source = "trials.csv"
+        >>> config.protocol.name, config.model.name
+        ('loso', 'experts')
+    """
     path, shipped = Path(name_or_path).expanduser(), shipped_configs()
     if not path.is_file():
         if path.suffix or len(path.parts) > 1:

@@ -31,8 +31,17 @@ def train_cohort(
     Args:
         X: `mne.Epochs`, or an array of `(window, channel, time)` with its `sfreq`. It is not filtered.
         y: Each window's class, or in regression its number. The models' classes are its sorted values, as text.
+        training_sets: For each model, the indices of its windows.
         config: Its `seed`, `data.task`, `model`, `train`, `augment`, `cohort` and `protocol.validation_fraction` apply.
         groups: Each window's person or trial. With them, validation holds out whole groups.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name = "lda"
+        >>> data = eegjax.load_data(config)
+        >>> training_sets = [train for train, _ in data.splits("loso")]
+        >>> len(eegjax.train_cohort(data.X, data.y, training_sets, config, sfreq=data.sfreq))
+        2
     """
     config, windows = resolve(config), as_windows(X, ch_names=ch_names, sfreq=sfreq)
     return fit_arrays(config, given_keys(config), windows, y, training_sets, groups)

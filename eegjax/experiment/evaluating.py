@@ -39,20 +39,29 @@ def evaluate(
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Results:
-    """Cross-validates a method, as a run of the data's config would with this method and protocol.
+    """Cross-validates a method, and returns its scores, predictions and verdict.
+
+    The result is that of a run of the data's config with this method and protocol.
 
     Args:
         method: A model's name, a Flax class, a `Network`, or a scikit-learn estimator of `(window, channel, time)`.
-        data: From `load_data`, or from `from_arrays`, whose config is the one for your own recordings.
+        data: From `load_data` or `from_arrays`.
         protocol: A protocol's name, a scikit-learn splitter, or pairs of training and test windows.
         workdir: With one, the run resumes, and keeps its models and its report. Without one, nothing is written.
         groups: For a splitter: a column of the metadata, or a value for each window.
+        seed: Replaces the config's `seed`.
         name: What the results call the method.
         settings: Other values for the config's keys, such as `{"protocol.permutations": 19}`.
         overwrite: Whether to discard the run that `workdir` holds.
 
     Raises:
         UserError: For a mistake in any of these, or folds that leak, before training starts.
+
+    Examples:
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> results = eegjax.evaluate("lda", data, protocol="loso")
+        >>> [fold["name"] for fold in results.summary["folds"]]
+        ['seed/subject 1', 'seed/subject 2']
     """
     started, (config, trials, windowing) = time.perf_counter(), as_trials(data)
     if isinstance(protocol, str):
@@ -75,12 +84,23 @@ def score(
 ) -> Results:
     """Returns the results of predictions that were made elsewhere. The splits are audited, but the training cannot be.
 
+    The arguments that are not listed are those of `evaluate`.
+
     Args:
         splits: Pairs of training and test windows, or the name of a protocol for those of `data.splits`.
         predictions: An array or tensor for each split, in the order of its test windows: a row of logits or
             probabilities for each window, or its class, or with two classes the score of the second. In regression, a
             number for each.
-        workdir: For the report. The other arguments are those of `evaluate` too.
+        workdir: Where to write the report.
+
+    Examples:
+        Always answering the first of three classes scores a third.
+
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> splits = data.splits("loso")
+        >>> results = eegjax.score(data, splits, [np.zeros(len(test), int) for _, test in splits])
+        >>> round(results.summary["statistics"]["balanced_accuracy"], 3)
+        0.333
     """
     started, (config, trials, windowing) = time.perf_counter(), as_trials(data)
     if (settings or {}).get("protocol.permutations"):

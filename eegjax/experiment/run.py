@@ -49,6 +49,13 @@ def train_and_evaluate(config: ConfigDict, workdir: str | Path, *, overwrite: bo
 
     Raises:
         UserError: For a wrong key, value, path or file, before training starts.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> results = eegjax.train_and_evaluate(config, "runs/example")
+        >>> (results.workdir / "predictions.csv").exists()
+        True
     """
     started, config = time.perf_counter(), resolve(config)
     if (plan := plan_unless_outdated(config, workdir, overwrite=overwrite)) is None:
@@ -60,6 +67,12 @@ def fit_final(config: ConfigDict, workdir: str | Path, *, overwrite: bool = Fals
     """Returns one model trained on all labelled trials, and saves it in `workdir`, beside any cross-validation.
 
     Where an epoch or a candidate has to be chosen, validation trials are held out as the protocol would.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> eegjax.fit_final(config, "runs/example").class_names
+        ['negative', 'neutral', 'positive']
     """
     plan = plan_in(resolve(config), workdir, overwrite=overwrite, final=True)
     require_weights(plan.description)

@@ -66,6 +66,13 @@ def sweep(
         values: For each dotted key, the values to try. `model.name` takes any method.
         seeds: The seeds, or how many to take from the config's on.
         workdir: With one, the sweep resumes, and keeps its table and a work directory for each run.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> table = eegjax.sweep(config, {"model.options.features": ["spectrum", "bandpower"]})
+        >>> table[["score", "low", "high", "difference"]].shape
+        (2, 4)
     """
     root, variants = None if workdir is None else Path(workdir).expanduser().absolute(), _variants(values)
     runs = [

@@ -77,6 +77,15 @@ class WindowedData:
             holds the numbers, with NaN for a hidden one.
         metadata: For each window: `dataset`, `subject`, `session`, `trial`, `window`, `stimulus`, `split`, `subset`
             and `label`; and the raw ratings, such as `valence`, or the columns of numbers in your own tables.
+        class_names: The classes, in the order of their indices.
+        ch_names: The channels or features, in the order of `X`.
+        sfreq: The rate of `X`, in Hz.
+
+    Examples:
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> train, test = data.splits("loso")[0]
+        >>> set(data.metadata["subject"][train]), set(data.metadata["subject"][test])
+        ({'2'}, {'1'})
     """
 
     __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.
@@ -129,7 +138,14 @@ class WindowedData:
     ) -> list[tuple[Indices, Indices]]:
         """Returns a protocol's training and test windows for each fold, which scikit-learn takes as `cv`.
 
-        They are the folds of a run with the config that the data were loaded with, unless an argument says otherwise.
+        They are the folds of a run with the config that the data were loaded with. Validation trials count as training.
+
+        Args:
+            protocol: A value of `protocol.name`.
+            num_folds: For the k-fold protocols; by default the config's.
+            identification: Whether the people are the classes.
+            allow_confounded: Whether to return folds that the study's design would refuse.
+            train_trials: For "chronological": how many of each session's trials are trained on.
         """
         config = self._origin[0] if self._origin else default_config().to_dict() | {"seed": 0}
         trial_of, table, keys = trial_of_each(self), _trial_table(self), config["protocol"]
@@ -155,7 +171,14 @@ class WindowedData:
 
 
 def load_data(config: ConfigDict) -> WindowedData:
-    """Returns the windows that a config's `data` describes, all in memory."""
+    """Returns the preprocessed windows that a config's `data` describes, all in memory.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.data.channels = ("F3", "F4")
+        >>> eegjax.load_data(config)
+        <WindowedData: 180 windows x 2 channels x 256 samples at 128 Hz, classes negative, neutral, positive>
+    """
     config = resolve(config)
     method_of(config)  # For its checks.
     refuse_ignored(config)
@@ -186,7 +209,15 @@ def from_arrays(
         y: Each window's class, or its number. If its classes equal the subject, the task is identification.
         metadata: A data frame or dict with a row for each window; by default that of the Epochs. It needs `subject`,
             and may have `session`, `trial`, `stimulus`, `recording` and, for the protocol "fixed", `split`.
+        sfreq: The rate of an array, in Hz.
+        ch_names: The channels of an array, or those to take from Epochs.
         task: "regression" to predict `y` as a number. Windows with NaN in it are then left out.
+
+    Examples:
+        >>> X = np.random.default_rng(0).normal(0, 20, (60, 4, 128))
+        >>> metadata = {"subject": np.arange(60) // 20, "trial": np.arange(60) // 5}
+        >>> eegjax.from_arrays(X, np.repeat(["rest", "task"] * 6, 5), metadata, sfreq=128)
+        <WindowedData: 60 windows x 4 channels x 128 samples at 128 Hz, classes rest, task>
     """
     if (features := is_table(X)) and sfreq is not None:
         raise UserError(
@@ -255,7 +286,7 @@ def as_trials(data: WindowedData) -> tuple[ConfigDict, Trials, Windowing]:
         notes=loaded.notes if loaded else origin.notes,
         features=features,
         waves=data._waves or (),
-        simulated=config.simulation.enabled,
+        simulated=loaded.simulated if loaded else config.simulation.enabled,
     )
     # The other keys stay, since the audit must still know of the preprocessing.
     config.data.update(threshold=applied_threshold(config), dataset=ARRAYS, corpora=default_config().data.corpora)

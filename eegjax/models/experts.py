@@ -56,7 +56,7 @@ class RidgeExperts(ConvexModel):
 
     Attributes:
         adapt: Whether to subtract each session's mean features. A new session then needs calibration windows.
-        topics: If some channels are features, `Trials.topics`. A run fills it in.
+        topics: If some channels are features, the signal or band that each belongs to. A run fills it in.
     """
 
     adapt: bool = False

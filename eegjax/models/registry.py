@@ -79,6 +79,10 @@ def channel_order(model: Any, ch_names: Sequence[str]) -> list[str]:
     """Returns the channels that a model, given by name or class, gets from data with these, in the order of its input.
 
     TSception gets the left hemisphere's and then their mirror images. The others get all, in the data's order.
+
+    Examples:
+        >>> eegjax.models.channel_order("tsception", ["Fz", "F3", "F4", "C3", "C4"])
+        ['F3', 'C3', 'F4', 'C4']
     """
     network = find_network(model) if isinstance(model, str) else model if isinstance(model, type) else type(model)
     given = {canonical_name(name): name for name in ch_names}

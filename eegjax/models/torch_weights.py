@@ -100,6 +100,13 @@ def load_torch_weights(
         window_shape: The `(channel, time)` of the windows that the weights were trained on.
         layers: What the PyTorch model calls each of our layers. The default is the names in EEGain or, for the
             Conformer and ATCNet, in braindecode. For other models it is our names.
+
+    Examples:
+        >>> state = {"fc.weight": np.zeros((2, 14 * 256)), "fc.bias": np.zeros(2)}  # Or a module's state_dict().
+        >>> model, layers = eegjax.models.DenseNetwork(num_classes=2, hidden=()), {"classifier": "fc"}
+        >>> variables = eegjax.models.load_torch_weights(model, state, window_shape=(14, 256), layers=layers)
+        >>> model.apply(variables, np.ones((5, 14, 256)), train=False).shape
+        (5, 2)
     """
     name = type(model).__name__
     layers = _PUBLISHED_LAYERS.get(name, {}) if layers is None else layers

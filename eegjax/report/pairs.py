@@ -27,6 +27,13 @@ def compare(runs: Sequence[Results] | Mapping[str, Results]) -> pd.DataFrame:
 
     Raises:
         UserError: Unless all runs have the same folds and labels.
+
+    Examples:
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> runs = [eegjax.evaluate(model, data, protocol="loso") for model in ("lda", "majority")]
+        >>> pair = eegjax.compare(runs).iloc[0]
+        >>> bool(pair["difference"] > 0), bool(pair["too_few_units"])  # It leads, but two people prove nothing.
+        (True, True)
     """
     listed = list(runs.values() if isinstance(runs, Mapping) else runs) if isinstance(runs, Iterable) else [runs]
     if not all(isinstance(run, Results) for run in listed):

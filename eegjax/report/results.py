@@ -21,12 +21,20 @@ _PACKAGES = ("jax", "jaxlib", "flax", "optax", "mne", "numpy", "scipy", "tensorf
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """The scores and predictions of a finished run.
+    """The scores and predictions of a finished run. Print it for the verdict.
 
     Attributes:
-        summary: The contents of `results.json`.
-        predictions: The contents of `predictions.csv`.
-        workdir: None if the run had none.
+        summary: The contents of `results.json`. Its `statistics` hold the score, interval and p-value of the verdict.
+        predictions: The contents of `predictions.csv`, with a row for each test window.
+        workdir: The run's folder, or None if it had none.
+
+    Examples:
+        >>> data = eegjax.load_data(eegjax.load_config("quickstart"))
+        >>> results = eegjax.evaluate("majority", data, protocol="loso")
+        >>> print(results.scores.loc["window", "model", "mean"]["balanced_accuracy"].round(3))
+        0.333
+        >>> results.per_subject["balanced_accuracy"].round(3).tolist()
+        [0.333, 0.333]
     """
 
     summary: dict[str, Any]
@@ -80,7 +88,15 @@ class Results:
 
 
 def load_results(workdir: str | Path) -> Results:
-    """Returns the results of the finished run in a work directory."""
+    """Returns the results of the finished run in a work directory. The data are not needed.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> _ = eegjax.train_and_evaluate(config, "runs/example")
+        >>> len(eegjax.load_results("runs/example").predictions)
+        180
+    """
     folder = Path(workdir).expanduser()
     summary, predictions = read_summary(folder), read_stored_table(folder / "predictions.csv")
     if not summary["class_names"]:  # Whole ratings would be read as the indices of classes.

@@ -68,6 +68,14 @@ class TrainedModel:
     array of `(window, channel, time)` in the order of `ch_names`, or `mne.Epochs`, whose channels are matched by name.
     They also take a whole recording, which gets the saved preprocessing and is cut into windows: an `mne.Raw`, or an
     array of `(channel, time)` with its `sfreq`. `read_windows` gives those windows, also of a file.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> model = eegjax.fit_final(config, "runs/example")
+        >>> recording = np.random.default_rng(0).normal(0, 20, (62, 10 * 200))
+        >>> model.predict_proba(recording, sfreq=200).shape  # Ten seconds are five windows.
+        (5, 3)
     """
 
     __module__ = "eegjax"  # Pickles then name the public class, wherever its code may move.

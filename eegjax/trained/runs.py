@@ -28,6 +28,14 @@ def load_model(path: str | Path, *, fold: int | str | None = None, allow_pickle:
         fold: A fold's number, from 1, or its name. Without it: the final model if there is one, or else the average of
             all folds' models, which has seen every fold's test data.
         allow_pickle: Whether to load a scikit-learn estimator. It is a pickle, which can run any code.
+
+    Examples:
+        >>> config = eegjax.load_config("quickstart")
+        >>> config.model.name, config.protocol.name = "lda", "loso"
+        >>> _ = eegjax.train_and_evaluate(config, "runs/example")
+        >>> eegjax.load_model("runs/example", fold=1).save("first.npz")
+        >>> eegjax.load_model("first.npz").class_names
+        ['negative', 'neutral', 'positive']
     """
     model = _load(path := Path(path).expanduser(), fold)
     if not allow_pickle and any(part.entry().get("pickled") for part in model._predictors):

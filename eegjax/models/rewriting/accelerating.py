@@ -26,11 +26,19 @@ SWITCH = "EEGJAX_FAST_LAYERS"
 def accelerate(function: Callable[P, T]) -> Callable[P, T]:
     """Returns a function with fast convolutions and pools, which gives the same values and gradients to rounding.
 
-    Wrap the forward pass or the loss, and apply `grad`, `vmap` and `jit` to the result, as in
-    `jax.jit(jax.grad(eegjax.accelerate(loss)))`.
+    Wrap the forward pass or the loss, and apply `grad`, `vmap` and `jit` to the result.
 
     The function is traced at each call, as by `jit`, but its arguments may be anything, NNX modules too. The layers
     are those for JAX's default device. With `EEGJAX_FAST_LAYERS=0` in the environment, it runs as it is.
+
+    Examples:
+        >>> import flax.linen as nn
+        >>> import jax
+        >>> conv, x = nn.Conv(8, (33,)), np.ones((16, 128, 4), np.float32)
+        >>> params = conv.init(jax.random.key(0), x)
+        >>> fast = eegjax.accelerate(conv.apply)
+        >>> np.allclose(fast(params, x), conv.apply(params, x), atol=1e-4)
+        True
     """
 
     @functools.wraps(function, updated=())
