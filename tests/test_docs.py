@@ -1,6 +1,8 @@
 """The manual builds, and its examples run."""
 
 import contextlib
+import json
+import os
 import re
 import shlex
 import subprocess
@@ -116,6 +118,16 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
             assert main(words) == 0, words
 
 
-def test_the_site_builds_without_broken_links(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path], cwd=ROOT, check=True)
-    assert all((ROOT / link).exists() for link in re.findall(r"\]\(([^#)]+)", PAGES[0].read_text()))
+def test_the_site_builds_without_broken_links_and_its_search_finds_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, env=os.environ | {"RUN_TUTORIALS": "false"}, check=True)
+    for link, anchor in re.findall(r"\]\(([^#)]+)#?([^)]*)", PAGES[0].read_text()):
+        assert (ROOT / link).exists()
+        assert (
+            not anchor or f'id="{anchor}"' in (tmp_path / link.removeprefix("docs/")).with_suffix(".html").read_text()
+        )
+
+    entries = json.loads((tmp_path / "search/search_index.json").read_text())["docs"]
+    found = {re.match(r"[\w.]*", entry["title"])[0].rpartition(".")[2] for entry in entries}
+    assert {*eegjax.__all__, *eegjax.models.__all__, *eegjax.metrics.__all__} <= found
+    assert len(list(tmp_path.glob("tutorials/*.html"))) == len(list(tmp_path.glob("tutorials/files/*.ipynb"))) == 5

@@ -5,29 +5,40 @@ from importlib import metadata
 from pathlib import Path
 from unittest import mock
 
-import nbclient
+import jupytext
 import nbformat
 import pytest
 from packaging.requirements import Requirement
 
+from docs.hooks import tutorials
+
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
-def run_notebook(name, folder):
-    """Returns the outputs as text."""
-    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)
-    nbclient.execute(notebook, cwd=str(folder), timeout=600, extra_arguments=["--HistoryManager.enabled=False"])
-    return str([cell.get("outputs") for cell in notebook.cells])
+def page_of(notebook, folder):
+    tutorials.run(notebook, folder)
+    return "\n".join(tutorials.as_markdown(notebook))
 
 
 def test_vmap_by_hand_runs(tmp_path):
-    assert "Test accuracy" in run_notebook("vmap_by_hand", tmp_path)
+    notebook = nbformat.read(NOTEBOOKS / "vmap_by_hand.ipynb", as_version=4)
+    tutorials.run(notebook, tmp_path)
+    assert "Test accuracy" in str([cell.get("outputs") for cell in notebook.cells])
+
+
+def test_the_colab_notebook_is_the_tutorial():
+    script, notebook = (jupytext.read(NOTEBOOKS / name) for name in ("../docs/tutorials/colab.py", "colab.ipynb"))
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells], "Run make notebook."
 
 
 def test_colab_estimates_then_trains_then_reads_back_and_keeps_its_programs(tmp_path):
-    printed = run_notebook("colab", tmp_path)
-    assert printed.index("Estimated training time") < printed.index("Finished in") < printed.index("nothing is trained")
-    assert any((tmp_path / "eegjax-work/compiled").iterdir())
+    notebook = nbformat.read(NOTEBOOKS / "colab.ipynb", as_version=4)
+    next(cell for cell in notebook.cells if cell.metadata.get("tags")).source = "PEOPLE, EPOCHS = 2, 1"
+    page = page_of(notebook, tmp_path)
+    assert page.index("Estimated training time") < page.index("Finished in") < page.index("nothing is trained")
+    assert any((tmp_path / "runs/tutorials/colab/compiled").iterdir())
+    assert page.count("![Plot](data:image/png") == 1
+    assert not [text for text in (str(tmp_path), "\x1b", "UserWarning") if text in page]
 
 
 class Colab:
