@@ -42,7 +42,7 @@ class Correlation(Evidence):
         """Returns the evidence from tables of predictions per window. Several seeds' give their mean correlation."""
         labels, rows = np.zeros(len(design.ids)), [design.rows_of(table) for table in tables]
         labels[np.concatenate(rows)] = np.concatenate([table["label"] for table in tables])
-        counts = np.array([np.bincount(own, minlength=len(labels)) for own in rows])
+        counts = np.array([np.bincount(tested, minlength=len(labels)) for tested in rows])
         pairs = zip(counts, tables, strict=True)
         each = [cls.unanswered(labels, windows, design).of_windows(table) for windows, table in pairs]
         parts = counts / np.maximum(counts.sum(0), 1)
@@ -153,9 +153,9 @@ class Correlation(Evidence):
     def _deviations(self, terms: PerTrial, powers: PerTrial) -> PerTrial:
         """Between people, these are their scores' deviations. Within one, they are those of a regression's slope."""
         weights, together = self.weights, self._together
-        own = _mean(terms / np.maximum(weights, 1e-300), weights, together)
-        residuals = terms - weights * own * powers / np.maximum(_mean(powers, weights, together), 1e-300)
-        return residuals + weights * (own - terms.sum())
+        group_score = _mean(terms / np.maximum(weights, 1e-300), weights, together)
+        residuals = terms - weights * group_score * powers / np.maximum(_mean(powers, weights, together), 1e-300)
+        return residuals + weights * (group_score - terms.sum())
 
 
 def evidence_of(tables: Sequence[pd.DataFrame], design: Design, class_names: Sequence[str]) -> Evidence:

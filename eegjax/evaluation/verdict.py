@@ -207,8 +207,8 @@ def _about_errors(summary: dict[str, Any]) -> Iterator[str]:
     statistics, scores = summary["statistics"], summary["scores"]["window"]
     if "correlation" not in statistics:
         return
-    own = scores["mean" if statistics["over"] == "subjects" else "pooled"]
-    error, of_mean = (part["mean_absolute_error"] for part in (own, _plainest(summary)))
+    of_model = scores["mean" if statistics["over"] == "subjects" else "pooled"]
+    error, of_mean = (part["mean_absolute_error"] for part in (of_model, _plainest(summary)))
     yield f"The mean absolute error is {error:.3g}, against {of_mean:.3g} for always answering the training mean."
     if (
         statistics["within"]

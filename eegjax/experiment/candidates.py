@@ -82,11 +82,13 @@ def method_of(config: ConfigDict, *, of_arrays: bool = False, features: bool = F
     offers = functools.cache(functools.partial(offers_in, model.start, {} if of_arrays else config.data.to_dict()))
 
     def wrapped(name: str, options: dict[str, Any], settings: dict[str, Any]) -> Method:
-        if isinstance(own := own_method(name), Network):
-            settings = network_settings(own, settings)
-            if own.select_by:
+        if isinstance(users_method := own_method(name), Network):
+            settings = network_settings(users_method, settings)
+            if users_method.select_by:
                 require_choice(
-                    "value of select_by for this task:", own.select_by, [*settings["metrics"], *target.criteria]
+                    "value of select_by for this task:",
+                    users_method.select_by,
+                    [*settings["metrics"], *target.criteria],
                 )
         method = make_method(name, options, **settings)
         for key in ("model.start", "train.pretrain_epochs", "train.adaptation"):
@@ -211,8 +213,8 @@ def _variants(config: ConfigDict, *, features: bool) -> Iterator[_Variant]:
         # Like the settings of training, it applies to the models that have such a thing, so that one config suits all.
         if model.dropout_rate is not None and _has_dropout_rate(module) and "dropout_rate" not in fixed | lists:
             grid["model.dropout_rate"] = as_tuple(model.dropout_rate)
-        has_epochs, own = make_method(name, {}).models()[0].has_epochs, own_method(name)
-        replaced = replaced_keys(own) if isinstance(own, Network) else {}
+        has_epochs, users_method = make_method(name, {}).models()[0].has_epochs, own_method(name)
+        replaced = replaced_keys(users_method) if isinstance(users_method, Network) else {}
         for key, values in listed.items():
             grid[f"train.{key}"] = values if has_epochs and key not in replaced else values[:1]
         sizes = _sizes(model, name) if not features else {}

@@ -38,7 +38,9 @@ class FinishedPeople:
             **plan.description,
             "study": describe_folds(table, plan.study.design, [(fold.labelled, fold.test) for fold in plan.folds]),
             "hidden": hidden,
-            "folds_of_people": {person: [index + 1 for index in sorted(own)] for person, own in self._waiting.items()},
+            "folds_of_people": {
+                person: [index + 1 for index in sorted(folds)] for person, folds in self._waiting.items()
+            },
         }
         on_leader(lambda: files.write_table(plan.study.design.to_stored()[1], self._folder / DESIGN))
         on_leader(lambda: files.write_json(summary, self._folder / PLAN))

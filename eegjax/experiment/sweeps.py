@@ -176,9 +176,9 @@ def _trained_in_cohorts(
         for number, run in enumerate(cohort):
             # A checkpoint's name has all that tells its run from another, as the sweep may have been edited.
             variant = digest(describe_run(run.plan)) if saving else str(number)
-            own = {key: getattr(run.plan.method.models()[0], key) for key in _HYPERPARAMETERS}
+            values = {key: getattr(run.plan.method.models()[0], key) for key in _HYPERPARAMETERS}
             members.append(
-                [dataclasses.replace(member, hyperparameters=own, variant=variant) for member in run.plan.members]
+                [dataclasses.replace(member, hyperparameters=values, variant=variant) for member in run.plan.members]
             )
         # A fold's members are neighbours, so that they share a device's copy of the signal.
         mixed = [member for of_fold in itertools.zip_longest(*members) for member in of_fold if member]

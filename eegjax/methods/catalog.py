@@ -33,8 +33,8 @@ def own_method(name: str) -> Any:
 
 def module_class(name: str) -> Any:
     """Returns the Flax class of this name, or None for an estimator, one of `METHODS` or the recipe."""
-    if (own := own_method(name)) is not None:
-        return class_and_options(own)[0] if isinstance(own, Network) else None
+    if (users_method := own_method(name)) is not None:
+        return class_and_options(users_method)[0] if isinstance(users_method, Network) else None
     if ":" not in name:
         require_choice("model", name, [*NETWORKS, *METHODS, RECIPE])
     return find_network(name) if name in NETWORKS or ":" in name else None
@@ -71,14 +71,14 @@ def make_method(name: str, options: Mapping[str, Any], **settings: Any) -> Metho
     """Returns the method of a model, with those of the settings that it has fields for. `module` may be one."""
     if settings.get("module") is not None:
         module = settings["module"]
-    elif isinstance(own := own_method(name), Method):
-        return own
-    elif is_estimator(own):
-        return Estimator(name=str(name), options=options, estimator=own)
+    elif isinstance(users_method := own_method(name), Method):
+        return users_method
+    elif is_estimator(users_method):
+        return Estimator(name=str(name), options=options, estimator=users_method)
     else:
         module = settings["module"] = module_class(name)
-        if isinstance(own, Network):
-            options = class_and_options(own)[1] | dict(options)
+        if isinstance(users_method, Network):
+            options = class_and_options(users_method)[1] | dict(options)
             # A saved model finds one of our classes by this name.
             name = next((ours for ours, kind in NETWORKS.items() if kind is module and is_shipped(kind)), name)
     if module is None:

@@ -36,9 +36,9 @@ def balance_stimuli(columns: Columns, partitions: Sequence[Partition], *, seed: 
     labels = columns.target.usual(columns.value, stimuli)[np.unique(stimuli, return_index=True)[1]]
     shown = [np.unique(stimuli[partition.train]) for partition in partitions]
     orders = [
-        _generator(seed, partition).permutation(own)[::-1] for partition, own in zip(partitions, shown, strict=True)
+        _generator(seed, partition).permutation(clips)[::-1] for partition, clips in zip(partitions, shown, strict=True)
     ]
-    trained = np.array([np.isin(np.arange(len(labels)), own) for own in shown])
+    trained = np.array([np.isin(np.arange(len(labels)), clips) for clips in shown])
     balanced = columns.target.balanced(labels, np.zeros(len(labels), int), trained, orders)
     for partition, kept in zip(partitions, balanced, strict=True):
         yield dataclasses.replace(partition, train=partition.train[kept[stimuli[partition.train]]])

@@ -259,7 +259,8 @@ class TrainedModel:
 
         def answer(window: Array) -> Array:
             each = (self._target.answers(part.portable_logits(window[None])[0], jax.numpy) for part in self._predictors)
-            mean = jax.numpy.stack([part.weight * own for part, own in zip(self._predictors, each, strict=True)]).sum(0)
+            weighted = [part.weight * output for part, output in zip(self._predictors, each, strict=True)]
+            mean = jax.numpy.stack(weighted).sum(0)
             return mean if self.class_names else mean[0]
 
         shape = (*jax.export.symbolic_shape("windows"), len(self.ch_names), self._windowing.length)

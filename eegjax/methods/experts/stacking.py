@@ -163,13 +163,13 @@ class Overlap:
         kinds = {topic: (columns, 1) for topic, columns in self.topics.items()}
         kinds |= {TOGETHER: (slice(first, first + x.shape[1]), len(kinds))} if len(kinds) > 1 else {}
         for kind, (columns, prior) in kinds.items():
-            own = slice(columns.start - first, columns.stop - first)
-            by_windows = not self._is_large and (len(x) <= _FEW_WINDOWS or own.stop - own.start > _MANY_FEATURES)
-            solver = (ThroughWindows if by_windows else ThroughFeatures)(x[:, own], targets, strata)
+            in_x = slice(columns.start - first, columns.stop - first)
+            by_windows = not self._is_large and (len(x) <= _FEW_WINDOWS or in_x.stop - in_x.start > _MANY_FEATURES)
+            solver = (ThroughWindows if by_windows else ThroughFeatures)(x[:, in_x], targets, strata)
             penalties = [len(x) * penalty for penalty in _SCALED_PENALTIES]
             ridges = list(solver.solve(np.arange(len(x)), folds, np.arange(targets.shape[1]), penalties))
             for ridge, score in zip(ridges, training.score(ridges), strict=True):
-                output, weights = solver.apply(held_out[:, own], ridge[1]), solver.weights(training.of_kept(ridge))
-                offset = training.halfway(solver.apply(x[:, own], ridge[1]), targets)
+                output, weights = solver.apply(held_out[:, in_x], ridge[1]), solver.weights(training.of_kept(ridge))
+                offset = training.halfway(solver.apply(x[:, in_x], ridge[1]), targets)
                 balanced = training.balanced(output) + offset, training.balanced(weights, training.kept)
                 training.experts.append(Expert(kind, columns, prior, *score, *balanced, offset[0]))

@@ -135,7 +135,7 @@ class TrainingSet:
         )
         each = self.overlap.topics.items()
         return {
-            topic: float(squares[own.start - first : own.stop - first].sum() / squares.sum()) for topic, own in each
+            topic: float(squares[span.start - first : span.stop - first].sum() / squares.sum()) for topic, span in each
         }
 
     def balanced(self, outputs: np.ndarray, labellings: list[int] | slice = slice(None)) -> np.ndarray:

@@ -191,13 +191,12 @@ def _begin(
     empty, resumed = network.empty_history(), [paused.get(member.name) if member else None for member in wave]
     if not any(resumed):
         return np.zeros(len(wave), int), initial, layout.stack([empty])
-    each = [
-        own or Paused(0, state, empty) for own, state in zip(resumed, layout.unstack(initial, len(wave)), strict=True)
-    ]
+    fresh = layout.unstack(initial, len(wave))
+    each = [start or Paused(0, state, empty) for start, state in zip(resumed, fresh, strict=True)]
     histories = [{key: np.append(history[key][:done], empty[key][done:]) for key in empty} for done, _, history in each]
     return (
-        np.array([own.epochs_done for own in each]),
-        layout.stack([own.state for own in each]),
+        np.array([start.epochs_done for start in each]),
+        layout.stack([start.state for start in each]),
         layout.stack(histories),
     )
 
@@ -207,11 +206,11 @@ def _measure(network: "NetworkMethod", feed: Feed, wave: Wave, outputs: list[Any
     if not network.metrics:
         return {}
     values = [dict.fromkeys(network.metrics, np.float32(np.nan)) for _ in wave]
-    for slot, (member, own) in enumerate(zip(wave, feed.unpad(outputs, "validation"), strict=True)):
-        if member and epochs[slot] and len(member.fold.validation) and np.isfinite(logits_of(own)).all():
-            logits = unscaled(logits_of(own), feed.label_scale(member))
-            own = {**own, "logits": logits} if isinstance(own, Mapping) else logits
-            values[slot] = network.measured(own, feed.validation_batch(member, epochs[slot] / network.epochs))
+    for slot, (member, output) in enumerate(zip(wave, feed.unpad(outputs, "validation"), strict=True)):
+        if member and epochs[slot] and len(member.fold.validation) and np.isfinite(logits_of(output)).all():
+            logits = unscaled(logits_of(output), feed.label_scale(member))
+            output = {**output, "logits": logits} if isinstance(output, Mapping) else logits
+            values[slot] = network.measured(output, feed.validation_batch(member, epochs[slot] / network.epochs))
     return feed.layout.stack(values)
 
 
