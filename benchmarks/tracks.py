@@ -8,6 +8,7 @@ DIR needs 40 GB. It keeps the simulated downloads for a second time. Everything 
 import argparse
 import sys
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -15,11 +16,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.memory import measure, repeat_first_person
 from eegjax.simulation import simulate
 
-PEOPLE = {"mahnob": 30, "dreamer": 23, "eremus": 26}  # EREMUS adds its held-out people.
+# EREMUS adds its held-out people. For the two SEEDs, one person stands for all.
+PEOPLE = {"mahnob": 30, "dreamer": 23, "eremus": 26, "deap": 32, "amigos": 40, "smile": 45}
 
 
-def simulate_missing(folder: Path) -> None:
-    for name in (*PEOPLE, "seed", "seed_iv"):
+def simulate_missing(folder: Path, corpora: Iterable[str]) -> None:
+    """Simulates at full size those of the corpora that the folder lacks."""
+    for name in corpora:
         if not (source := folder / name.upper()).exists():
             simulate(name, source, subjects=PEOPLE.get(name, 1))
             if name not in PEOPLE:
@@ -29,7 +32,7 @@ def simulate_missing(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    simulate_missing(folder := parser.parse_args().folder)
+    simulate_missing(folder := parser.parse_args().folder, ["mahnob", "dreamer", "eremus", "seed", "seed_iv"])
     runs = {
         track: ["track", track, "--config=eegain_best", f"--source={folder}"] for track in ("dependent", "independent")
     }

@@ -3,6 +3,9 @@
 python train.py --config configs/amigos_fixed.py --config.data.source=DIR
 
 Unlike EEGain, it leaves out the 5 s that precede each clip.
+
+Time: about 14 minutes of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

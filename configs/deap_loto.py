@@ -1,6 +1,9 @@
 """DEAP, leave one trial out, with EEGain's settings.
 
 python train.py --config configs/deap_loto.py --config.data.source=DIR
+
+Time: about 22 hours of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """DREAMER, the EEGain challenge's fixed split of people, with its settings.
 
 python train.py --config configs/dreamer_fixed.py --config.data.source=DIR
+
+Time: about 31 minutes of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """DREAMER, leave one trial out, with the EEGain challenge's settings.
 
 python train.py --config configs/dreamer_loto.py --config.data.source=DIR
+
+Time: about 6.0 hours of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """Our entry for the EEGain challenge: one procedure for every corpus and both tracks. It has not met the real corpora.
 
 eegjax track dependent --config eegain_best --source DIR
+
+Time: 15 minutes for this track on two CPU cores, and 2 more for the independent one, on simulated copies at full
+size.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """Who is it? Train on one recording of each person, test on the other, and then swap.
 
-python train.py --config configs/eegmat_identity.py --config.data.source=DIR
+python train.py --config configs/eegmat_identity.py --download
+
+Time: 12 s on two CPU cores for the first 18 people, without the download.
+Balanced accuracy on them: 0.905 (95% interval 0.81 to 1).
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """The EEG-Music challenge's emotion task, as its baseline does it. It writes the two files to hand in.
 
 python train.py --config configs/eremus_emotion.py --config.data.source=DIR
+
+Time: about 6 minutes of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,8 @@
 """Our entry for the EEG-Music challenge's emotion task. It has not met the real corpus.
 
 python train.py --config configs/eremus_emotion_best.py --config.data.source=DIR
+
+Time: under a minute on two CPU cores, on a simulated copy at full size.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """FACED's nine emotions, leave one subject out. The new person watches clips that the model has been trained on.
 
 python train.py --config configs/faced_loso.py --config.data.source=DIR
+
+Time: 8 minutes on two CPU cores, with simulated signals at full size.
+No score: we have not run the real signals.
 """
 
 from ml_collections import ConfigDict

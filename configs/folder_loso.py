@@ -1,6 +1,9 @@
 """Your own recordings: leave one subject out.
 
 python train.py --config configs/folder_loso.py --config.data.source=trials.csv
+
+Time: 11 s on two CPU cores for 12 people who look at one of three flickering lights, in 576 trials of 4 s.
+Balanced accuracy on them: 0.824 (docs/default.md).
 """
 
 from ml_collections import ConfigDict

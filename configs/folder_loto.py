@@ -1,6 +1,9 @@
 """Your own recordings: leave one trial out.
 
 python train.py --config configs/folder_loto.py --config.data.source=trials.csv
+
+Time: 19 s on two CPU cores for 12 people who look at one of three flickering lights, in 576 trials of 4 s.
+Balanced accuracy on them: 0.775.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """MAHNOB-HCI, valence, leave one trial out, with the EEGain challenge's settings.
 
 python train.py --config configs/mahnob_loto.py --config.data.source=DIR
+
+Time: about 4.9 hours of training on two CPU cores, as estimated by --dry-run on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

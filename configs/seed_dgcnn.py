@@ -1,6 +1,9 @@
 """DGCNN on SEED's feature files: each session's first nine clips against its last six, as in the literature.
 
 python train.py --config configs/seed_dgcnn.py --config.data.source=DIR
+
+Time: 10 minutes on two CPU cores, on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

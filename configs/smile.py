@@ -1,6 +1,9 @@
 """The SMILE challenge: stress from an hour of heart and skin features. It writes answer.zip.
 
 python train.py --config configs/smile.py --config.data.source=DIR
+
+Time: 28 s on two CPU cores, on a simulated copy at full size.
+No score: we have not run the real corpus.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,9 @@
 """Signals of the body, as from a wristband: leave one subject out.
 
 python train.py --config configs/wearable_loso.py --config.data.source=trials.csv
+
+Time: 9 s on two CPU cores for 17 people with an Empatica E4, at rest or under stress.
+Balanced accuracy on them: 0.726 (docs/body.md).
 """
 
 from ml_collections import ConfigDict

@@ -35,6 +35,10 @@ def test_the_quick_config_differs_only_by_early_stopping():
     assert {key: value for key, value in quick.items() if value != full[key]} == {"train.patience": 40}
 
 
+def test_every_config_gives_its_time():
+    assert [name for name, path in shipped_configs().items() if "\nTime: " not in path.read_text()] == []
+
+
 def test_every_key_is_documented():
     manual = (ROOT / "docs/configuration.md").read_text()
     assert [key for key in flatten(default_config()) if f"`{key}`" not in manual] == []
