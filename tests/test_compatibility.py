@@ -6,6 +6,7 @@ import inspect
 import json
 import pickle
 import pickletools
+import runpy
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,7 @@ from eegjax.splits import PROTOCOLS
 
 RELEASED = Path(__file__).parent / "released"
 WORKDIRS = sorted(RELEASED.glob("format_*"))
+BEFORE_CONTROLS_AND_WHITENING = [RELEASED / "format_1", RELEASED / "format_2"]
 CLASSIFIERS = sorted(RELEASED.glob("format_*/classifiers/*.pickle"))
 
 
@@ -96,7 +98,7 @@ def test_a_released_work_directory_opens_whole(released, tmp_path):
     assert eegjax.compare([results, results])["p_value"].tolist() == [1]
 
 
-@pytest.mark.parametrize("released", WORKDIRS, ids=lambda path: path.name)
+@pytest.mark.parametrize("released", BEFORE_CONTROLS_AND_WHITENING, ids=lambda path: path.name)
 def test_a_released_run_keeps_its_verdict_with_a_notice_until_it_is_judged_again(released, tmp_path):
     folder = shutil.copytree(released, tmp_path / "copy")
     stored, config = json.loads((folder / "run/results.json").read_text()), eegjax.load_config(folder / "config.py")
@@ -114,7 +116,8 @@ def test_a_released_run_resumes(released, tmp_path):
     config = eegjax.load_config(folder / "config.py")
     results = eegjax.train_and_evaluate(config, folder / "interrupted")
     kept, found = results.summary["config"], results.predictions.filter(like="probability")
-    assert (config.model.sizes, kept["model"]["sizes"], kept["train"]["whiten"]) == ("own_data", "published", False)
+    expected = ("published", False) if released in BEFORE_CONTROLS_AND_WHITENING else ("own_data", None)
+    assert (config.model.sizes, kept["model"]["sizes"], kept["train"]["whiten"]) == ("own_data", *expected)
     np.testing.assert_allclose(
         found, eegjax.load_results(folder / "run").predictions.filter(like="probability"), atol=1e-3
     )
@@ -148,6 +151,25 @@ def test_a_released_adapted_run_stays_marked_and_needs_its_calibration():
         model.predict_file(folder / "a0.npy", sfreq=128)
 
 
+@pytest.mark.parametrize("kind", ["own", "estimator", "numbers", "body"])
+def test_a_released_run_of_another_kind_reads_back_and_its_model_predicts_the_same(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder := shutil.copytree(RELEASED / "format_3", tmp_path / "copy"))
+    config = runpy.run_path(str(folder / "kinds.py"))["configs"]()[kind]
+    stored, data = eegjax.load_results(folder / kind), eegjax.load_data(config)
+    model, (_, test) = eegjax.load_model(folder / kind, fold=1, allow_pickle=True), data.splits("loso")[0]
+    found = model.predict(data.X[test]) if kind == "numbers" else model.predict_proba(data.X[test])[:, 1]
+    column = "prediction" if kind == "numbers" else "probability_1"
+    np.testing.assert_allclose(found, stored.predictions.query("fold == 1")[column], atol=1e-3)
+    assert main(["report", str(folder / kind)]) == 0
+    assert eegjax.train_and_evaluate(config, folder / kind).summary["statistics"] == stored.summary["statistics"]
+
+
+def test_released_windows_and_a_regressor_unpickle():
+    data, regressor, expected = pickle.loads((RELEASED / "format_3/regression.pickle").read_bytes())
+    np.testing.assert_allclose(regressor.predict(data.X), expected, atol=1e-3)
+    assert [len(test) for _, test in data.splits("loso")] == [8, 8]
+
+
 def test_the_released_classifiers_are_found():
     assert {path.stem for path in CLASSIFIERS} >= {"eegnet", "tsception", "recipe", "tsmnet", "atcnet", "experts"}
 
@@ -161,7 +183,8 @@ def test_a_released_classifier_unpickles_predicts_and_trains_further(path, tmp_p
     np.testing.assert_array_equal(classifier.predict(x), np.unique(y)[expected.argmax(1)])
     assert classifier.n_features_in_ == x.shape[1]
     assert clone(classifier).get_params() == classifier.get_params()
-    assert clone(classifier).plain and not eegjax.EEGClassifier().plain
+    assert clone(classifier).plain == (path.parents[1] in BEFORE_CONTROLS_AND_WHITENING)
+    assert not eegjax.EEGClassifier().plain
 
     classifier.model_.save(tmp_path / "model.npz")
     np.testing.assert_allclose(eegjax.load_model(tmp_path / "model.npz").predict_proba(x), expected, atol=1e-4)
