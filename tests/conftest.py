@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import eegjax
+from eegjax import compiling
 from eegjax.experiment import run
 from eegjax.models import registry
 from eegjax.simulation import simulate
@@ -21,6 +22,7 @@ QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen
 # XLA aborts on a flag that it no longer knows, so this one cannot be probed for.
 QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"
+compiling._CPU_OPTIONS = {"xla_backend_optimization_level": 0}  # A program's own option would override the flag.
 gc.set_threshold(50_000, 20)  # As the command line does; tracing is much faster.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
@@ -30,11 +32,9 @@ hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    base = tmp_path_factory.getbasetemp()
-    # Workers, and the processes that tests start, share what they compile.
-    shared_base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    compiled = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared_base / "compiled"))
+def private_cache(tmp_path_factory, pytestconfig):
+    # Workers, the processes that tests start, and later runs share what they compile. --cache-clear removes it.
+    compiled = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(pytestconfig.rootpath / ".pytest_cache/d/compiled"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled)
         patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

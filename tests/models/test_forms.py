@@ -83,7 +83,9 @@ def test_windows_of_other_types_give_the_plain_logits(network, dtype, compiler):
 @pytest.mark.parametrize("network", [EEGNet, TSception, DeepConvNet])
 def test_a_batch_too_large_for_int32_gets_the_jax_form(network, compiler):
     model = network(num_classes=2, fast="kernel")
-    assert "ffi_call" not in program(model, random_variables(model, X), jax.ShapeDtypeStruct((2**21, 4, 256), "f"))
+    variables = random_variables(model, np.zeros((1, 128, 256), "f"))
+    small, large = (program(model, variables, jax.ShapeDtypeStruct((size, 128, 256), "f")) for size in (16, 2**16))
+    assert "ffi_call" in small and "ffi_call" not in large
 
 
 @pytest.mark.parametrize(
