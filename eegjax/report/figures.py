@@ -124,7 +124,7 @@ def _predictions(windows: pd.DataFrame, within: str) -> Figure:
     trials = windows.groupby(ID_COLUMNS, sort=False)[["label", "prediction"]].mean()
     panels, colours = {"As they are": trials}, [f"C{person % 10}" for person in trials.groupby(ID_COLUMNS[:2]).ngroup()]
     if within and (groups := trials.groupby(ID_COLUMNS[: 3 if within == "session" else 2])).ngroups > 1:
-        panels[f"Less the mean of each {within}"] = trials - groups.transform("mean")
+        panels[f"Minus the mean of each {within}"] = trials - groups.transform("mean")
     figure = Figure((4.2 * len(panels), 4.2), layout="constrained")
     for axes, (title, points) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         many = len(points) > _MANY_POINTS

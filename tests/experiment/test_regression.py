@@ -87,7 +87,7 @@ def test_a_run_predicts_in_the_ratings_units_and_reports(manifest, tmp_path, wri
     )
     trials = table.groupby(["subject", "trial"])[["label", "prediction"]].mean()
     assert results.scores.loc[("trial", "model", "pooled"), "r2"] == pytest.approx(r2_score(*trials.to_numpy().T))
-    assert "Less the mean of each person" in (tmp_path / "figures" / "predictions.svg").read_text()
+    assert "Minus the mean of each person" in (tmp_path / "figures" / "predictions.svg").read_text()
     text = (tmp_path / "report.html").read_text().partition("<h1>")[2].partition("Config")[0].replace('class="', "")
     assert "class" not in text + repr(results)
 
