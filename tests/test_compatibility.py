@@ -6,10 +6,10 @@ import inspect
 import json
 import pickle
 import pickletools
-import runpy
 import shutil
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ from eegjax.cli.main import build_parser
 from eegjax.config import flatten, shipped_configs
 from eegjax.models.registry import NETWORKS
 from eegjax.splits import PROTOCOLS
+from tests.released.format_3 import kinds
 
 RELEASED = Path(__file__).parent / "released"
 WORKDIRS = sorted(RELEASED.glob("format_*"))
@@ -151,17 +152,30 @@ def test_a_released_adapted_run_stays_marked_and_needs_its_calibration():
         model.predict_file(folder / "a0.npy", sfreq=128)
 
 
-@pytest.mark.parametrize("kind", ["own", "estimator", "numbers", "body"])
-def test_a_released_run_of_another_kind_reads_back_and_its_model_predicts_the_same(kind, tmp_path, monkeypatch):
-    monkeypatch.chdir(folder := shutil.copytree(RELEASED / "format_3", tmp_path / "copy"))
-    config = runpy.run_path(str(folder / "kinds.py"))["configs"]()[kind]
-    stored, data = eegjax.load_results(folder / kind), eegjax.load_data(config)
-    model, (_, test) = eegjax.load_model(folder / kind, fold=1, allow_pickle=True), data.splits("loso")[0]
-    found = model.predict(data.X[test]) if kind == "numbers" else model.predict_proba(data.X[test])[:, 1]
-    column = "prediction" if kind == "numbers" else "probability_1"
+@pytest.fixture(params=["own", "estimator", "numbers", "body"])
+def other_kind(request, tmp_path, monkeypatch):
+    """The name of a released work directory, in a copy of its folder."""
+    monkeypatch.chdir(shutil.copytree(RELEASED / "format_3", tmp_path / "copy"))
+    return request.param
+
+
+def test_a_released_run_of_another_kind_opens_and_its_model_predicts_the_same(other_kind):
+    stored, data = eegjax.load_results(other_kind), eegjax.load_data(kinds.configs()[other_kind])
+    assert main(["report", other_kind]) == 0
+    if other_kind == "estimator" and metadata.version("scikit-learn") != "1.9.1":
+        pytest.skip("Only the version of scikit-learn that wrote a pickle promises to read it.")
+    model, x = eegjax.load_model(other_kind, fold=1, allow_pickle=True), data.X[data.splits("loso")[0][1]]
+    found = model.predict(x) if other_kind == "numbers" else model.predict_proba(x)[:, 1]
+    column = "prediction" if other_kind == "numbers" else "probability_1"
     np.testing.assert_allclose(found, stored.predictions.query("fold == 1")[column], atol=1e-3)
-    assert main(["report", str(folder / kind)]) == 0
-    assert eegjax.train_and_evaluate(config, folder / kind).summary["statistics"] == stored.summary["statistics"]
+
+
+def test_the_command_of_a_released_run_of_another_kind_reads_it_back(other_kind):
+    if other_kind in ("own", "estimator") and sys.version_info[:2] != (3, 11):
+        pytest.skip("Under another Python and its libraries, a user's own code counts as edited.")
+    stored = eegjax.load_results(other_kind).summary
+    again = eegjax.train_and_evaluate(kinds.configs()[other_kind], other_kind).summary
+    assert (again["statistics"], again["seconds"]) == (stored["statistics"], stored["seconds"])
 
 
 def test_released_windows_and_a_regressor_unpickle():

@@ -31,7 +31,6 @@ def config_for(model, source, **data):
 
 
 def configs():
-    eegjax.models.register("mine", Mine)
     pipeline = make_pipeline(FunctionTransformer(np.std, kw_args={"axis": 2}), LogisticRegression())
     return {
         "own": config_for(eegjax.Network(Mine, loss=loss, optimizer=optax.sgd(0.1)), "trials.csv"),

@@ -1,9 +1,11 @@
-"""How the files here were made, with eegjax 0.3.0. Later code would not test compatibility."""
+"""How the files here were made, with eegjax 0.3.0. Later code would not test compatibility.
+
+python -m tests.released.format_3.make
+"""
 
 import contextlib
 import json
 import pickle
-import runpy
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -14,6 +16,7 @@ import pandas as pd
 import eegjax
 from eegjax.methods.store import Store
 from eegjax.simulation import simulate
+from tests.released.format_3.kinds import configs
 
 generator, save_epoch = np.random.default_rng(0), Store.save_epoch
 
@@ -42,7 +45,7 @@ def write_work_directories():
     config.cohort.checkpoint_seconds = 0
     with mock.patch.object(Store, "save_epoch", save_and_stop), contextlib.suppress(KeyboardInterrupt):
         eegjax.train_and_evaluate(config, "interrupted")
-    for name, config in runpy.run_path("kinds.py")["configs"]().items():
+    for name, config in configs().items():
         eegjax.train_and_evaluate(config, name)
         for folder in ("figures", "tables"):  # Nothing reads them back.
             shutil.rmtree(f"{name}/{folder}")
@@ -62,7 +65,7 @@ def write_classifiers():
 
 
 def write_pickles():
-    config = runpy.run_path("kinds.py")["configs"]()["numbers"]
+    config = configs()["numbers"]
     data = eegjax.load_data(config)
     regressor = eegjax.EEGRegressor("experts", sfreq=128).fit(data.X, data.y)
     Path("regression.pickle").write_bytes(
