@@ -7,9 +7,6 @@ import argparse
 import contextlib
 import dataclasses
 import io
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -58,14 +55,6 @@ def heart_rate(source):
         )
 
 
-def command_seconds(source):
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "eegjax", "train", "--config", "wearable_loso", "--workdir", f"{folder}/run"]
-        started, environment = time.perf_counter(), os.environ | {"TFDS_DATA_DIR": f"{folder}/cache"}
-        subprocess.run([*command, f"--config.data.source={source}"], env=environment, check=True, capture_output=True)
-        print(f"From the files to the report, with empty caches: {time.perf_counter() - started:.1f} s")
-
-
 def scores(name, data, models):
     for model, adapt in [("experts", False), ("experts", True), *((model, False) for model in models)]:
         started, found = time.perf_counter(), statistics(model, data, adapt=adapt)
@@ -101,7 +90,6 @@ def main():
     arguments = parser.parse_args()
     wrists, noneeg = arguments.data / "e4_stress", arguments.data.absolute() / "noneeg"
     with contextlib.redirect_stderr(io.StringIO()), tempfile.TemporaryDirectory() as folder:
-        command_seconds(wrists)
         heart_rate(wrists)
         scores("e4_stress", data := load(wrists), ["lstm", "cnn1d", "dense"])
         scores("noneeg, four classes", load(noneeg), [])

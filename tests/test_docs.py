@@ -22,7 +22,6 @@ from eegjax.methods.store import Store, fit_members
 from eegjax.methods.trivial import Trivial
 from eegjax.models import registry
 from eegjax.simulation import simulate
-from tests.readers.body_fixtures import wristband, write_e4
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -68,12 +67,6 @@ def write_headset_exports(folder):
         table.set_axis(table.index / 128).to_csv(person / f"{row.label}_{row.Index}.csv", index_label="timestamps")
 
 
-def write_wristbands(folder):
-    for number in range(4):
-        write_e4(folder / str(number), wristband(seconds=30, seed=number))
-    (folder / "trials.csv").write_text("file,subject,label\n0,a,rest\n1,a,task\n2,b,task\n3,b,rest")
-
-
 def test_the_command_lines_are_found():
     assert sum(len(command_lines(page)) for page in PAGES) > 15
 
@@ -100,7 +93,7 @@ def test_command_lines_run(page, downloads, write_recordings, tmp_path, monkeypa
             rows = pd.read_csv("trials.csv").reset_index(names="trial").to_dict("records")
             pd.concat(pd.read_csv(row.pop("file")).assign(**row) for row in rows).to_csv("study.csv", index=False)
         if "wearable_loso" in " ".join(words):
-            write_wristbands(tmp_path / "wrists")
+            simulate("wristband", "wrists", subjects=2, trial_seconds=30)
         if "table_loso" in words:
             rows = pd.DataFrame({"subject": list("aabbcc"), "label": ["rest", "task"] * 3, "hr": range(60, 66)})
             rows.to_csv("features.csv")

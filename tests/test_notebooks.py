@@ -15,11 +15,6 @@ from docs.hooks import tutorials
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
-def page_of(notebook, folder):
-    tutorials.run(notebook, folder)
-    return "\n".join(tutorials.as_markdown(notebook))
-
-
 def test_vmap_by_hand_runs(tmp_path):
     notebook = nbformat.read(NOTEBOOKS / "vmap_by_hand.ipynb", as_version=4)
     tutorials.run(notebook, tmp_path)
@@ -34,7 +29,8 @@ def test_the_colab_notebook_is_the_tutorial():
 def test_colab_estimates_then_trains_then_reads_back_and_keeps_its_programs(tmp_path):
     notebook = nbformat.read(NOTEBOOKS / "colab.ipynb", as_version=4)
     next(cell for cell in notebook.cells if cell.metadata.get("tags")).source = "PEOPLE, EPOCHS = 2, 1"
-    page = page_of(notebook, tmp_path)
+    tutorials.run(notebook, tmp_path)
+    page = "\n".join(tutorials.as_markdown(notebook))
     assert page.index("Estimated training time") < page.index("Finished in") < page.index("nothing is trained")
     assert any((tmp_path / "runs/tutorials/colab/compiled").iterdir())
     assert page.count("![Plot](data:image/png") == 1

@@ -11,6 +11,8 @@ _NOT_OPTIONS = ("parent", "name", "precomputed")
 
 def on_page_markdown(markdown: str, **_: object) -> str:
     """Fills in the models' reference."""
+    if _PLACE not in markdown:
+        return markdown
     return markdown.replace(_PLACE, "\n".join(_section(name, model) for name, model in NETWORKS.items()))
 
 

@@ -66,8 +66,7 @@ from eegjax.cli import main
 # Compiling for an accelerator can take minutes, so the programs are kept where they outlast a disconnection.
 jax.config.update("jax_compilation_cache_dir", str(HOME / "compiled"))
 
-flags = ["--config=eegmat_loso", "--config.model.name=eegnet"]
-flags += [f"--config.train.epochs={EPOCHS}", f"--config.train.cosine_half_period={EPOCHS}"]
+flags = ["--config=eegmat_loso", "--config.model.name=eegnet", f"--config.train.epochs={EPOCHS}"]
 if ON_COLAB:
     flags += ["--download"]
 else:

@@ -26,7 +26,8 @@ SWITCH = "EEGJAX_FAST_LAYERS"
 def accelerate(function: Callable[P, T]) -> Callable[P, T]:
     """Returns a function with fast convolutions and pools, which gives the same values and gradients to rounding.
 
-    Wrap the forward pass or the loss, and apply `grad`, `vmap` and `jit` to the result.
+    Wrap the forward pass or the loss, and apply `grad`, `vmap` and `jit` to the result, as in
+    `jax.jit(jax.grad(eegjax.accelerate(loss)))`.
 
     The function is traced at each call, as by `jit`, but its arguments may be anything, NNX modules too. The layers
     are those for JAX's default device. With `EEGJAX_FAST_LAYERS=0` in the environment, it runs as it is.
